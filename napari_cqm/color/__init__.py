@@ -1,0 +1,1 @@
+"""Spectra to XYZ and sRGB, and colour spaces."""

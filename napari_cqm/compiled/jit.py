@@ -1,0 +1,54 @@
+"""How kernels are compiled, cached and announced."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import event
+
+from napari_cqm.monitor import announce
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Fused multiply-adds are welcome; the rest of fast-math would break the handling of NaN.
+# Kernels allocate nothing, so numba's reference counting, an atomic step at each call, is off.
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"contract"},
+    "_nrt": False,
+}
+
+
+def kernel(function: F) -> F:
+    """Compile a function that Python calls. Threads are left to dask."""
+    try:
+        # numba caches beside the source, or in the user's cache folder if that is read-only.
+        return cast(F, numba.njit(cache=True, **_OPTIONS)(function))
+    except RuntimeError:
+        return cast(F, numba.njit(**_OPTIONS)(function))
+
+
+def inlined(function: F) -> F:
+    """Compile a function that only kernels call."""
+    options = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
+    return cast(F, numba.njit(**options)(function))
+
+
+class _CompileNotice(event.Listener):
+    """numba raises its compile event only when the cache has nothing to load."""
+
+    def __init__(self) -> None:
+        self._given = False
+
+    def on_start(self, compile_event: Any) -> None:
+        module = compile_event.data["dispatcher"].py_func.__module__ or ""
+        if not self._given and module.startswith("napari_cqm."):
+            self._given = True
+            announce("Compiling napari-cqm's kernels for this machine; later runs skip this.")
+
+    def on_end(self, compile_event: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _CompileNotice())

@@ -1,0 +1,171 @@
+"""A lazy (band, y, x) array and what is known about it."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import numpy.typing as npt
+
+from napari_cqm.errors import CqmError
+from napari_cqm.sources import Array, Shape, Source, to_dask
+
+#: The key of a napari layer's `metadata` that holds its Cube.
+LAYER_KEY = "napari_cqm"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Cube:
+    """A spectral image. Make one with `open_cube`, `as_cube` or `sample_cube`.
+
+    Attributes
+    ----------
+    data
+        A dask array, (band, y, x), with the values and dtype as stored, in native byte order.
+    wavelengths
+        One value a band in nm, or None.
+    data_range
+        The value that stands for 1, if the caller or the file declared it. Where it is None, the
+        measures work it out from the values and record it in their results.
+    nodata
+        The stored value that marks a missing voxel, or None.
+    good_bands
+        One bool a band. Bad bands never enter a sum.
+    rgb
+        Whether the three bands are an sRGB picture.
+    name, metadata
+        A name for messages and layers, and whatever else the file held.
+    """
+
+    source: Source
+    wavelengths: Array | None = None
+    data_range: float | None = None
+    nodata: float | None = None
+    good_bands: Array = field(default_factory=lambda: np.ones(0, bool))
+    rgb: bool = False
+    name: str = "cube"
+    metadata: Mapping[str, Any] = field(default_factory=dict)
+    #: Who declared `data_range`, in words that follow "from".
+    range_origin: str = "the caller"
+    #: The cube that this one was derived from; an undeclared range is that cube's.
+    parent: "Cube | None" = None
+
+    def __post_init__(self) -> None:
+        if self.dtype.kind not in "biuf":
+            raise CqmError(f"{self.name} holds {self.dtype} values; a cube needs real numbers.")
+        if 0 in self.shape:
+            raise CqmError(f"{self.name} is empty: its shape is {self.shape}.")
+        if self.rgb and self.shape[0] != 3:
+            raise CqmError(f"{self.name} has {self.shape[0]} bands, so it is not RGB. Drop rgb=.")
+        checked = {
+            "wavelengths": _checked_wavelengths(self.wavelengths, self.shape[0], self.name),
+            "good_bands": _checked_good_bands(self.good_bands, self.shape[0], self.name),
+            "data_range": None if self.data_range is None else checked_range(self.data_range),
+            "nodata": _checked_nodata(self.nodata, self.name),
+        }
+        for attribute, value in checked.items():
+            object.__setattr__(self, attribute, value)
+
+    @cached_property
+    def data(self) -> da.Array:
+        return to_dask(self.source)
+
+    @property
+    def shape(self) -> Shape:
+        return self.source.shape
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.source.dtype
+
+    def __array__(self, dtype: npt.DTypeLike | None = None, copy: bool | None = None) -> Array:
+        return np.asarray(self.data, dtype)
+
+    def __deepcopy__(self, memo: object) -> "Cube":
+        # napari copies a layer's metadata deeply, and a cube never changes.
+        return self
+
+    def __repr__(self) -> str:
+        bands, height, width = self.shape
+        kind = "sRGB" if self.rgb else f"{bands} band{'s' * (bands != 1)}"
+        facts = [f"{kind}, {height} x {width} pixels", str(self.dtype)]
+        if self.wavelengths is not None:
+            facts.append(describe_wavelengths(self.wavelengths))
+        if self.data_range is not None:
+            facts.append(f"range {self.data_range:g}")
+        if self.nodata is not None:
+            facts.append(f"no-data {self.nodata:g}")
+        if bad_bands := int((~self.good_bands).sum()):
+            facts.append(f"{bad_bands} bad band{'s' * (bad_bands != 1)}")
+        return f"<Cube {self.name!r}: {', '.join(facts)}>"
+
+
+def replaced(cube: Cube, **changes: Any) -> Cube:
+    """A copy with some attributes changed and checked."""
+    if "data_range" in changes:
+        changes.setdefault("range_origin", "the caller")
+    return dataclasses.replace(cube, **changes)
+
+
+def describe_wavelengths(wavelengths: Array) -> str:
+    """The span of the bands, for a message."""
+    return f"{wavelengths[0]:g}-{wavelengths[-1]:g} nm"
+
+
+def band_spacing(wavelengths: Array) -> Array:
+    """The width in nm that each band stands for, in any band order."""
+    knots, band_knot, repeats = np.unique(wavelengths, return_inverse=True, return_counts=True)
+    widths = np.gradient(knots) if len(knots) > 1 else np.full(1, 10.0)
+    return np.asarray((widths / repeats)[band_knot])
+
+
+def checked_range(data_range: Any) -> float:
+    """The range as a float, if it is a positive number."""
+    try:
+        value = float(data_range)
+    except (TypeError, ValueError):
+        value = math.nan
+    if not 0 < value < math.inf:
+        raise CqmError(f"data_range must be a number above 0, not {data_range!r}.")
+    return value
+
+
+def _checked_nodata(nodata: Any, name: str) -> float | None:
+    try:
+        return None if nodata is None else float(nodata)
+    except (TypeError, ValueError):
+        raise CqmError(f"The nodata value of {name} must be a number, not {nodata!r}.") from None
+
+
+def _checked_wavelengths(wavelengths: Any, bands: int, name: str) -> Array | None:
+    if wavelengths is None:
+        return None
+    try:
+        values = np.array(wavelengths, dtype=float).ravel()
+    except (TypeError, ValueError):
+        raise CqmError(f"The wavelengths of {name} must be numbers, in nm.") from None
+    if values.size == 2 and bands > 2:
+        if values[0] == values[1]:
+            raise CqmError(f"The first and last wavelengths of {name} must differ.")
+        values = np.linspace(values[0], values[1], bands)
+    if values.size != bands:
+        raise CqmError(
+            f"{name} has {bands} bands but {values.size} wavelengths. Give one for each band, or "
+            "(first, last); if the bands lie along another axis, set band_axis."
+        )
+    if not (np.isfinite(values) & (values > 0)).all():
+        raise CqmError(f"The wavelengths of {name} must all be finite and above 0, in nm.")
+    values.setflags(write=False)
+    return values
+
+
+def _checked_good_bands(good_bands: Any, bands: int, name: str) -> Array:
+    flags = np.ones(bands, bool) if np.size(good_bands) == 0 else np.array(good_bands, bool).ravel()
+    if flags.size != bands:
+        raise CqmError(f"{name} has {bands} bands but a bad-band list of {flags.size}.")
+    flags.setflags(write=False)
+    return flags

@@ -1,0 +1,1 @@
+"""The full-reference measures: a module for each family, and one table."""

@@ -1,0 +1,167 @@
+"""The spectral image distortion map: a kernel's similarity of the two spectra at each pixel."""
+
+from typing import Any
+
+import numpy as np
+
+from napari_cqm.color.cie import Illuminant
+from napari_cqm.errors import CqmError
+from napari_cqm.io.inputs import CubeLike
+from napari_cqm.measures.result import Result
+from napari_cqm.measures.running import DataRange, measure_one
+from napari_cqm.measures.spec import Calculation, Measure, Option, Outcome
+from napari_cqm.measures.spectral_geometry import Geometry, geometry
+from napari_cqm.measures.weighting import WEIGHTING_OPTIONS, Weighting
+from napari_cqm.sources import Array
+from napari_cqm.tiling.pair import Pair
+from napari_cqm.tiling.pair_tile import PairTile
+from napari_cqm.tiling.sums import Partial, Totals, mean_of
+
+
+def sidm(
+    reference: CubeLike,
+    test: CubeLike,
+    *,
+    kernel: str = "rbf",
+    weighting: str = "auto",
+    illuminant: Illuminant = "D65",
+    sigma: float = 0.707,
+    degree: float = 7,
+    gain: float = 1.0,
+    offset: float = 0.7,
+    normalize: bool = True,
+    mask: Any = None,
+    data_range: DataRange = None,
+    maps: bool = True,
+) -> Result:
+    """Kernel similarity of the weighted spectra y and y' at each pixel; 1 is identical.
+
+    ``rbf`` is ``exp(-‖y - y'‖² / 2 sigma²)``, ``polynomial`` is ``cos θ ** degree``, and
+    ``sigmoid`` is ``tanh(gain · cos θ + offset) / tanh(gain + offset)``, each clipped to 0..1. Two
+    zero spectra have cos θ = 1, and one alone 0. The last two kernels see only the angle θ, so they
+    are blind to brightness and sensitive in dark noise. ``normalize=False`` gives them as Kalenova
+    (2009) prints them, on the dot product of y and y', where identical spectra need not score 1.
+
+    The score is the map's mean; `details` adds its ``median`` and ``std``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> gray = np.full((4, 2, 2), 0.5)
+    >>> round(sidm(gray, gray + 0.1).score, 4)
+    0.9608
+    >>> round(sidm(gray, gray + 0.1, kernel="sigmoid").score, 4)
+    1.0
+    """
+    return measure_one(SIDM, **locals())
+
+
+def kernel_values(
+    spectra: Geometry,
+    kernel: str,
+    *,
+    sigma: float,
+    degree: float,
+    gain: float,
+    offset: float,
+    normalize: bool,
+) -> Array:
+    """The similarity, on 0..1, of pairs of spectra with this geometry."""
+    if kernel == "rbf":
+        return np.asarray(np.exp(spectra.difference * (-0.5 / sigma**2)))
+    product = spectra.cosine if normalize else spectra.dot
+    if kernel == "polynomial":
+        # Clipping first keeps an even degree from calling opposite spectra alike.
+        return np.asarray(np.clip(product, 0, 1) ** degree)
+    peak = np.tanh(gain + offset) if normalize else 1
+    return np.asarray(np.clip(np.tanh(gain * product + offset) / peak, 0, 1))
+
+
+class _Sidm(Calculation):
+    def __init__(
+        self, pair: Pair, *, kernel: str, weighting: str, illuminant: Illuminant, **constants: Any
+    ) -> None:
+        if (
+            kernel == "sigmoid"
+            and constants["normalize"]
+            and constants["gain"] + constants["offset"] <= 0
+        ):
+            raise CqmError("sidm: gain + offset must be above 0 for identical spectra to score 1.")
+        self.kernel, self.constants = kernel, constants
+        self.weighting = Weighting.of(pair, weighting, illuminant)
+        self.settled = {"weighting": self.weighting.kind}
+        self.convention = f"{kernel} kernel, {self.weighting.description}"
+
+    def on_tile(self, tile: PairTile) -> Partial:
+        values = kernel_values(
+            geometry(tile, self.weighting.weights), self.kernel, **self.constants
+        )
+        # Distances from 1 keep the deviation exact where the values crowd there.
+        loss = 1 - values[tile.selected & ~np.isnan(values)]
+        sums = {"loss": loss.sum(), "squares": np.square(loss).sum(), "count": loss.size}
+        return Partial(sums, planes={"map": values.astype(np.float32)})
+
+    def finish(self, totals: Totals) -> Outcome:
+        sums, values = totals.sums, totals.planes["map"]
+        loss = mean_of(sums["loss"], sums["count"])
+        counted = ~np.isnan(values) if totals.mask is None else totals.mask & ~np.isnan(values)
+        details = {
+            "median": _median(values[counted]),
+            "std": float(np.sqrt(np.maximum(mean_of(sums["squares"], sums["count"]) - loss**2, 0))),
+            "weighting": self.weighting.kind,
+            "ignored_bands": self.weighting.ignored_bands,
+        }
+        return Outcome(1 - loss, details=details, map=values)
+
+
+def _median(scratch: Array) -> float:
+    # np.median asks for several ranks at once, which takes NumPy's much slower selection.
+    if not scratch.size:
+        return float("nan")
+    middle = scratch.size // 2
+    scratch.partition(middle)
+    below = scratch[middle] if scratch.size % 2 else scratch[:middle].max()
+    return (float(below) + float(scratch[middle])) / 2
+
+
+def _for(*kernels: str) -> dict[str, Any]:
+    return {"only_with": ("kernel", kernels)}
+
+
+_POSITIVE: dict[str, Any] = {"minimum": 0, "exclusive": True}
+
+SIDM = Measure(
+    sidm,
+    _Sidm,
+    title="SIDM",
+    group="Spectral shape",
+    summary="How alike the two spectra are at each pixel, through a kernel.",
+    higher_is_better=True,
+    best=1.0,
+    citation="Kalenova (2009), Eqs. 2.50-2.52",
+    variant="kernel",
+    options=(
+        Option(
+            "kernel",
+            "Kernel",
+            "rbf sees distance; polynomial and sigmoid see only the angle between spectra.",
+            "choice",
+            ("rbf", "polynomial", "sigmoid"),
+        ),
+        *WEIGHTING_OPTIONS,
+        Option("sigma", "Width σ", "A smaller width is stricter.", **_POSITIVE, **_for("rbf")),
+        Option(
+            "degree", "Degree d", "A higher degree is stricter.", **_POSITIVE, **_for("polynomial")
+        ),
+        Option("gain", "Gain k", "The slope of the sigmoid.", **_POSITIVE, **_for("sigmoid")),
+        Option("offset", "Offset ϑ", "The shift of the sigmoid.", **_for("sigmoid")),
+        Option(
+            "normalize",
+            "Unit vectors",
+            "Off, the kernel takes the plain dot product, and identical spectra need not score 1.",
+            "bool",
+            advanced=True,
+            **_for("polynomial", "sigmoid"),
+        ),
+    ),
+)

@@ -1,0 +1,142 @@
+"""From the user's arguments to Results, through one pass of the engine."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple, TypeAlias, cast
+
+import numpy as np
+
+from napari_cqm.errors import CqmError, warn
+from napari_cqm.io.inputs import CubeLike, as_cube
+from napari_cqm.measures.result import Result
+from napari_cqm.measures.spec import Calculation, Measure
+from napari_cqm.sources import Array
+from napari_cqm.tiling.pair import Pair
+from napari_cqm.tiling.pair_pass import Measured, run_pass
+from napari_cqm.tiling.selection import checked_labels, checked_mask
+from napari_cqm.tiling.sums import Totals
+
+#: One number for both cubes, (reference, test), or None to take it from the cubes.
+DataRange: TypeAlias = float | tuple[float, float] | None
+
+
+class Request(NamedTuple):
+    measure: Measure
+    options: Mapping[str, Any]
+
+
+def measure_one(
+    measure: Measure,
+    /,
+    *,
+    reference: CubeLike,
+    test: CubeLike,
+    mask: Any,
+    data_range: DataRange,
+    maps: bool,
+    **options: Any,
+) -> Result:
+    """The body of every public measure: ``return measure_one(ROW, **locals())``."""
+    request = Request(measure, options)
+    return measure_all(reference, test, [request], mask=mask, data_range=data_range, maps=maps)[0]
+
+
+def measure_all(
+    reference: CubeLike,
+    test: CubeLike,
+    requests: list[Request],
+    *,
+    mask: Any = None,
+    regions: Any = None,
+    data_range: DataRange = None,
+    maps: bool = True,
+) -> list[Result]:
+    """Check everything, then run all the requests in one pass."""
+    requests = [Request(measure, measure.checked(options)) for measure, options in requests]
+    reference, test = as_cube(reference), as_cube(test)
+    for measure, _ in requests:
+        if reason := measure.why_unavailable(reference, test):
+            raise CqmError(f"{measure.title} cannot run: {reason}.")
+    selected, labels = _selection(mask, regions, reference.shape[1:])
+    pair = Pair.of(reference, test, data_range)
+    calculations = [measure.calculation(pair, **options) for measure, options in requests]
+    title = ", ".join(dict.fromkeys(measure.title for measure, _ in requests))
+    found = run_pass(pair, calculations, mask=selected, labels=labels, maps=maps, title=title)
+    counts = {"valid_voxels": found.valid_voxels, "invalid_voxels": found.invalid_voxels}
+    results = [
+        _result(pair, request, calculation, measured, labels, counts, maps)
+        for request, calculation, measured in zip(
+            requests, calculations, found.measured, strict=True
+        )
+    ]
+    _report_unscored(results, pair)
+    return results
+
+
+def _selection(
+    mask: Any, regions: Any, shape: tuple[int, int]
+) -> tuple[Array | None, Array | None]:
+    selected = None if mask is None else checked_mask(mask, shape)
+    if regions is None:
+        return selected, None
+    labels = checked_labels(regions, shape)
+    if selected is not None:
+        labels = np.where(selected, labels, 0)
+    return checked_mask(labels, shape), labels
+
+
+def _result(
+    pair: Pair,
+    request: Request,
+    calculation: Calculation,
+    measured: Measured,
+    labels: Array | None,
+    counts: dict[str, int],
+    maps: bool,
+) -> Result:
+    measure, totals = request.measure, measured.totals
+    outcome = calculation.finish(totals)
+    regions = {
+        label: float(
+            calculation.finish(
+                Totals(part.sums, part.maxima, totals.planes, np.equal(cast(Array, labels), label))
+            ).score
+        )
+        for label, part in measured.by_label.items()
+    }
+    ranges = pair.data_range, pair.test_range
+    parameters = {**request.options, **calculation.settled}
+    parameters["data_range"] = ranges[0] if ranges[0] == ranges[1] else ranges
+    if totals.mask is not None:
+        parameters["mask"] = totals.mask
+    late_map = None if outcome.map is None or not maps else np.asarray(outcome.map, np.float32)
+    return Result(
+        name=measure.name,
+        title=measure.title,
+        score=float(outcome.score),
+        higher_is_better=measure.higher_is_better,
+        unit=measure.unit,
+        map=measured.map if late_map is None else late_map,
+        per_band=outcome.per_band,
+        volume=calculation.volume(pair),
+        regions=regions,
+        details={**outcome.details, **counts, "range_origin": pair.reference_range.origin},
+        parameters=parameters,
+        convention=calculation.convention,
+        reference=pair.reference,
+        test=pair.test,
+    )
+
+
+def _report_unscored(results: list[Result], pair: Pair) -> None:
+    unscored = [result.title for result in results if math.isnan(result.score)]
+    if not unscored:
+        return
+    message = (
+        f"{', '.join(unscored)} found nothing to score in {pair.reference.name} and "
+        f"{pair.test.name}: every selected voxel is in the border that it leaves out, beside an "
+        "invalid voxel, or a case that it is undefined for. Select more pixels."
+    )
+    if len(unscored) == len(results):
+        raise CqmError(message)
+    warn(message)

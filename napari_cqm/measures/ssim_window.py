@@ -1,0 +1,169 @@
+"""SSIM's window and constants, applied to a tile."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from napari_cqm.compiled.blocks import aligned_zeros, block_of, rounded_up
+from napari_cqm.compiled.lanes import FLOATS
+from napari_cqm.measures._ssim_kernels import (
+    GROUP,
+    LINE,
+    REACH,
+    SPAN,
+    WIDTH,
+    Output,
+    Settings,
+    Workspace,
+    ssim_losses,
+)
+from napari_cqm.sources import Array
+from napari_cqm.sources.regions import shape_of
+from napari_cqm.tiling.pair_tile import PairTile
+
+# The ring of planes should stay in a core's second-level cache.
+_RING_BYTES = 512 * 2**10
+# float32 keeps SSIM within 1e-4 while (spread of values / range)² / C2 stays under this.
+_FLOAT32_LIMIT = 2500
+_TAP_STEP = 2.0**-24
+
+
+def gaussian_taps(size: int, sigma: float) -> Array:
+    """Weights that sum to exactly 1 in float32 too; one slightly off would bias every variance."""
+    taps = np.exp(-0.5 * (np.arange(-(size // 2), size // 2 + 1) / sigma) ** 2)
+    taps = np.round(taps / taps.sum() / _TAP_STEP) * _TAP_STEP
+    taps[size // 2] += 1 - taps.sum()
+    return np.asarray(taps)
+
+
+@dataclass(frozen=True)
+class SsimWindow:
+    spatial_taps: Array
+    #: A single 1 for SSIM band by band.
+    spectral_taps: Array
+    c1: float
+    c2: float
+    #: Of luminance, contrast and structure.
+    exponents: tuple[float, ...] = (1.0, 1.0, 1.0)
+
+    def losses(self, tile: PairTile, selected: Array) -> tuple[Array, Array]:
+        """Sums of 1 - SSIM over valid voxels: by pixel, and by band over the selected pixels."""
+        if not self._is_compiled:
+            loss = np.nan_to_num(1 - self._in_general(tile), copy=False)
+            return loss.sum(axis=0), loss.sum(axis=(1, 2), where=selected)
+        out = self._run(tile, selected, np.empty((0, 0, 0), np.float32))
+        pixel_loss = out.pixel_loss.transpose(1, 0, 2).reshape(len(selected), -1)
+        return pixel_loss[:, : selected.shape[1]], out.band_loss.sum(axis=1)
+
+    def volume(self, tile: PairTile) -> Array:
+        """SSIM at each measured voxel, NaN at invalid ones."""
+        if not self._is_compiled:
+            return self._in_general(tile).astype(np.float32)
+        return self._run(
+            tile, tile.selected[:0], np.empty(shape_of(tile.wanted), np.float32)
+        ).volume
+
+    @property
+    def _is_compiled(self) -> bool:
+        # Exponents need each cube's own variance, which the kernel never forms.
+        return self.exponents == (1, 1, 1) and len(self.spatial_taps) <= 2 * REACH + 1
+
+    def _run(self, tile: PairTile, selected: Array, volume: Array) -> Output:
+        reference, test = tile.reference, tile.test
+        if not self._fits_float32(tile):
+            reference, test = np.asarray(reference, np.float64), np.asarray(test, np.float64)
+        dtype, moments, spectral = reference.dtype, 4 + tile.has_holes, len(self.spectral_taps) > 1
+        ring = min(SPAN, len(reference)) if spectral else 1
+        height = shape_of(tile.wanted)[1]
+        patches = -(-height * SPAN * moments * WIDTH * dtype.itemsize // _RING_BYTES)
+        patch_height = rounded_up(-(-height // patches), GROUP)
+        settings = Settings(
+            *self._levels(tile),
+            1 / tile.data_range,
+            self.c1,
+            self.c2,
+            moments,
+            patch_height,
+            spectral,
+        )
+        work = Workspace(
+            np.pad(self.spatial_taps, REACH - len(self.spatial_taps) // 2).astype(dtype),
+            np.pad(self.spectral_taps, REACH - len(self.spectral_taps) // 2).astype(dtype),
+            aligned_zeros((2, LINE), dtype),
+            aligned_zeros((moments, patch_height + 2 * REACH, LINE), dtype),
+            # Planes a multiple of 4 KiB apart would all fall in the same cache sets.
+            aligned_zeros((ring, patch_height * moments * WIDTH + 5 * FLOATS), dtype),
+            aligned_zeros((GROUP, moments, WIDTH), dtype),
+            aligned_zeros((WIDTH,), dtype),
+            np.zeros(SPAN, np.int64),
+        )
+        by_patch = _by_patch_column(selected, dtype)
+        band_loss = aligned_zeros((len(reference), FLOATS), np.float64)
+        out = Output(by_patch, aligned_zeros(by_patch.shape, np.float64), band_loss, volume)
+        box: Any = tuple(edge for part in tile.core for edge in (part.start, part.stop))
+        ssim_losses(block_of(reference), block_of(test), box, settings, work, out)
+        return out
+
+    def _fits_float32(self, tile: PairTile) -> bool:
+        spread = sum(survey.high - survey.low for survey in tile.surveys) / 2 / tile.data_range
+        return bool(spread <= np.sqrt(_FLOAT32_LIMIT * self.c2))
+
+    def _levels(self, tile: PairTile) -> tuple[float, float]:
+        """A typical value of each cube, to take off before squaring."""
+        if self._fits_float32(tile):
+            levels = [(s.low + s.high) / 2 if s.low <= s.high else 0.0 for s in tile.surveys]
+        else:
+            # One wild value would drag the middle of the span away from all the others.
+            levels = [_middle_value(values) for values in (tile.reference, tile.test)]
+        return levels[0], levels[1]
+
+    def _in_general(self, tile: PairTile) -> Array:
+        valid = ~np.isnan(tile.reference)
+        weight = self._filtered(valid.astype(float), tile) if tile.has_holes else 1.0
+        with np.errstate(invalid="ignore", divide="ignore"):
+            levels = [level / tile.data_range for level in self._levels(tile)]
+            a, b = (
+                np.where(valid, np.divide(values, tile.data_range, dtype=float) - level, 0)
+                for values, level in zip((tile.reference, tile.test), levels, strict=True)
+            )
+            a_mean, b_mean = self._filtered(a, tile) / weight, self._filtered(b, tile) / weight
+            a_variance = np.maximum(self._filtered(a * a, tile) / weight - a_mean**2, 0)
+            b_variance = np.maximum(self._filtered(b * b, tile) / weight - b_mean**2, 0)
+            d_variance = self._filtered((a - b) ** 2, tile) / weight - (a_mean - b_mean) ** 2
+            covariance = (a_variance + b_variance - d_variance) / 2
+            a_mean, b_mean = a_mean + levels[0], b_mean + levels[1]
+            deviations = np.sqrt(a_variance * b_variance)
+            terms = (
+                (2 * a_mean * b_mean + self.c1) / (a_mean**2 + b_mean**2 + self.c1),
+                (2 * deviations + self.c2) / (a_variance + b_variance + self.c2),
+                (covariance + self.c2 / 2) / (deviations + self.c2 / 2),
+            )
+        ssim = np.where(valid[tile.core], 1.0, np.nan)
+        for term, exponent in zip(terms, self.exponents, strict=True):
+            if exponent:
+                ssim *= np.sign(term) * np.abs(term) ** exponent
+        return ssim
+
+    def _filtered(self, values: Array, tile: PairTile) -> Array:
+        from scipy.ndimage import correlate1d
+
+        for axis, taps in enumerate((self.spectral_taps, self.spatial_taps, self.spatial_taps)):
+            values = correlate1d(values, taps, axis, mode="reflect")
+            values = values[(slice(None),) * axis + (tile.core[axis],)]
+        return values
+
+
+def _middle_value(values: Array) -> float:
+    sample = values[::3, ::5, ::7]
+    valid = sample[~np.isnan(sample)]
+    return float(np.median(valid)) if valid.size else 0.0
+
+
+def _by_patch_column(selected: Array, dtype: np.dtype[Any]) -> Array:
+    height, width = selected.shape
+    patches = aligned_zeros((rounded_up(width, WIDTH) // WIDTH, height, WIDTH), dtype)
+    for index, patch in enumerate(patches):
+        part = selected[:, index * WIDTH : (index + 1) * WIDTH]
+        patch[:, : part.shape[1]] = part
+    return patches

@@ -1,0 +1,71 @@
+name: napari-cqm
+display_name: napari-cqm
+categories: [Image Processing, Measurement, IO, Visualization]
+contributions:
+  commands:
+    - id: napari-cqm.compare
+      title: Compare cubes
+      python_name: napari_cqm.viewer.widgets.compare:CompareWidget
+    - id: napari-cqm.inspect
+      title: Inspect spectra
+      python_name: napari_cqm.viewer.widgets.inspect:InspectWidget
+    - id: napari-cqm.appearance
+      title: Adjust appearance
+      python_name: napari_cqm.viewer.widgets.appearance:AppearanceWidget
+    - id: napari-cqm.distort
+      title: Distort a cube
+      python_name: napari_cqm.viewer.widgets.distort:DistortWidget
+    - id: napari-cqm.study
+      title: Run an observer study
+      python_name: napari_cqm.viewer.widgets.study:StudyWidget
+    - id: napari-cqm.cube_settings
+      title: Cube settings
+      python_name: napari_cqm.viewer.widgets.cube_settings:CubeSettingsWidget
+    - id: napari-cqm.read
+      title: Open a spectral cube
+      python_name: napari_cqm.viewer.reading:get_reader
+    - id: napari-cqm.write
+      title: Save a cube or map
+      python_name: napari_cqm.viewer.writing:write_image
+    - id: napari-cqm.still_life
+      title: Open the still life
+      python_name: napari_cqm.viewer.sample_layers:still_life
+    - id: napari-cqm.still_life_pca2
+      title: Open the compressed still life
+      python_name: napari_cqm.viewer.sample_layers:still_life_pca2
+    - id: napari-cqm.metamer_chart
+      title: Open the metamer chart
+      python_name: napari_cqm.viewer.sample_layers:metamer_chart
+  widgets:
+    - { command: napari-cqm.compare, display_name: Compare }
+    - { command: napari-cqm.inspect, display_name: Inspect }
+    - { command: napari-cqm.appearance, display_name: Appearance }
+    - { command: napari-cqm.distort, display_name: Distort }
+    - { command: napari-cqm.study, display_name: Study }
+    - { command: napari-cqm.cube_settings, display_name: Cube settings }
+  menus:
+    napari/layers/measure:
+      - command: napari-cqm.compare
+      - command: napari-cqm.study
+    napari/layers/visualize:
+      - command: napari-cqm.inspect
+    napari/layers/filter:
+      - command: napari-cqm.appearance
+      - command: napari-cqm.distort
+    napari/layers/data:
+      - command: napari-cqm.cube_settings
+  readers:
+    - command: napari-cqm.read
+      accepts_directories: true
+      filename_patterns: ["*"]
+  writers:
+    - command: napari-cqm.write
+      display_name: Spectral cube (ENVI, OME-Zarr or TIFF)
+      layer_types: [image]
+      filename_extensions: [.hdr, .zarr, .tif, .tiff]
+  sample_data:
+    - { command: napari-cqm.still_life, key: still_life, display_name: Still life (synthetic) }
+    - command: napari-cqm.still_life_pca2
+      key: still_life_pca2
+      display_name: Still life, 2 PCA components (synthetic)
+    - { command: napari-cqm.metamer_chart, key: metamer_chart, display_name: Metamer chart (synthetic) }

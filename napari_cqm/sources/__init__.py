@@ -1,0 +1,20 @@
+"""Where a cube's values come from. A source reads any box of voxels and little else."""
+
+from napari_cqm.sources.arrays import ArraySource, DaskSource, source_of, to_dask
+from napari_cqm.sources.base import Source
+from napari_cqm.sources.derived import DerivedSource
+from napari_cqm.sources.raw import RawSource
+from napari_cqm.sources.regions import Array, Region, Shape
+
+__all__ = [
+    "Array",
+    "ArraySource",
+    "DaskSource",
+    "DerivedSource",
+    "RawSource",
+    "Region",
+    "Shape",
+    "Source",
+    "source_of",
+    "to_dask",
+]

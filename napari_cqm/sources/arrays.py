@@ -1,0 +1,177 @@
+"""NumPy and dask arrays as sources, and sources as dask arrays."""
+
+import bisect
+import itertools
+import uuid
+import weakref
+from functools import partial
+from pathlib import Path
+from typing import Any, cast
+
+import dask.array as da
+import numpy as np
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import DataNode, Task, TaskRef
+
+from napari_cqm.sources.base import Source
+from napari_cqm.sources.regions import (
+    Array,
+    Region,
+    Shape,
+    blocks,
+    shape_of,
+    tile_shape,
+    tile_voxels,
+    within,
+)
+
+# Lets `source_of` see through the dask arrays that `to_dask` made, whatever their chunks.
+_SOURCES_BY_DASK_NAME: weakref.WeakValueDictionary[str, Source] = weakref.WeakValueDictionary()
+
+
+class ArraySource(Source):
+    """A NumPy array. It is not copied."""
+
+    def __init__(self, array: Array) -> None:
+        mapped_file = getattr(array, "filename", None)
+        paths = (Path(mapped_file),) if mapped_file else ()
+        super().__init__(cast(Shape, array.shape), array.dtype, paths=paths)
+        self._array = array
+
+    def _read(self, region: Region) -> Array:
+        return self._array[region]
+
+    def task(self, region: Region) -> Any:
+        # A view costs nothing here, and a cluster is sent this region alone.
+        return Task(None, partial(np.asarray, dtype=self.dtype), DataNode(None, self._read(region)))
+
+
+class DaskSource(Source):
+    """Somebody else's dask array. Its chunks join our graphs, so each is computed once a pass."""
+
+    def __init__(self, array: da.Array) -> None:
+        super().__init__(
+            array.shape,
+            array.dtype,
+            grain=cast(Shape, array.chunksize),
+            bands_together=array.numblocks[0] == 1,
+        )
+        self.array = array
+        self._edges = [[0, *itertools.accumulate(sizes)] for sizes in array.chunks]
+
+    def _read(self, region: Region) -> Array:
+        return np.asarray(self.array[region].compute())
+
+    def task(self, region: Region) -> Any:
+        if self.staged is not None:
+            return self.staged.task(region)
+        touched = [
+            range(bisect.bisect_right(edges, part.start) - 1, bisect.bisect_left(edges, part.stop))
+            for edges, part in zip(self._edges, region, strict=True)
+        ]
+        indices = list(itertools.product(*touched))
+        assemble = partial(_assemble, self.dtype, region, [self._chunk(i) for i in indices])
+        return Task(None, assemble, *(TaskRef((self.array.name, *index)) for index in indices))
+
+    def chunks(self) -> list[Region]:
+        """The region of each of the array's chunks."""
+        return [self._chunk(index) for index in np.ndindex(self.array.numblocks)]
+
+    def _chunk(self, index: tuple[int, ...]) -> Region:
+        return cast(
+            Region,
+            tuple(
+                slice(edges[i], edges[i + 1]) for edges, i in zip(self._edges, index, strict=True)
+            ),
+        )
+
+
+def _assemble(dtype: np.dtype[Any], region: Region, places: list[Region], *chunks: Any) -> Array:
+    if len(chunks) == 1:
+        return np.asarray(chunks[0], dtype)[within(region, places[0])]
+    values = np.empty(shape_of(region), dtype)
+    for place, chunk in zip(places, chunks, strict=True):
+        shared = cast(
+            Region,
+            tuple(
+                slice(max(one.start, other.start), min(one.stop, other.stop))
+                for one, other in zip(place, region, strict=True)
+            ),
+        )
+        values[within(shared, region)] = chunk[within(shared, place)]
+    return values
+
+
+class _Indexable:
+    """A source with NumPy's indexing, so that dask can narrow a read to the wanted slice."""
+
+    ndim = 3
+
+    def __init__(self, source: Source) -> None:
+        self.source, self.shape, self.dtype = source, source.shape, source.dtype
+
+    def __getitem__(self, key: Any) -> Array:
+        key = key if isinstance(key, tuple) else (key,)
+        key += (slice(None),) * (3 - len(key))
+        picked = [range(size)[part] for size, part in zip(self.shape, key, strict=True)]
+        spans = [range(p, p + 1) if isinstance(p, int) else p for p in picked]
+        if not all(spans):
+            return np.empty([len(p) for p in picked if isinstance(p, range)], self.dtype)
+        region = tuple(slice(min(span[0], span[-1]), max(span[0], span[-1]) + 1) for span in spans)
+        steps = tuple(0 if isinstance(p, int) else slice(None, None, p.step) for p in picked)
+        return self.source.read(cast(Region, region))[steps]
+
+
+def source_of(array: Any) -> Source:
+    """A source for a (band, y, x) NumPy, dask, zarr or HDF5 array."""
+    if isinstance(array, np.ndarray):
+        return ArraySource(array)
+    if not isinstance(array, da.Array):
+        return DaskSource(da.from_array(array, name=False))
+    return _SOURCES_BY_DASK_NAME.get(array.name) or DaskSource(array)
+
+
+def to_dask(source: Source, *, by_band: bool = False) -> da.Array:
+    """The source as a dask array.
+
+    Chunks follow the way the values are stored or computed. `by_band` asks for one band a chunk
+    whatever that way is, which suits a viewer.
+    """
+    if isinstance(source, DaskSource):
+        return source.array
+    _, height, width = source.shape
+    if source.bands_together and not by_band:
+        chunks = tile_shape(source.shape)
+    else:
+        rows = tile_shape(source.shape)[1] if _is_computed_from_spectra(source) else None
+        chunks = (1, min(rows or max(tile_voxels() // width, source.grain[1]), height), width)
+    name = f"cube-{uuid.uuid4().hex}"
+    meta = np.empty((0, 0, 0), source.dtype)
+    inputs = dask_inputs([source])
+    if inputs:
+        layer: dict[Any, Any] = {}
+        for region in blocks(source.shape, chunks):
+            key = (name, *(part.start // size for part, size in zip(region, chunks, strict=True)))
+            layer[key] = Task(key, np.asarray, source.task(region))
+        graph = HighLevelGraph.from_collections(name, layer, dependencies=cast(Any, inputs))
+        array = da.Array(graph, name, chunks, meta=meta, shape=source.shape)
+        # The graph does not hold the source itself, so the array has to.
+        weakref.finalize(array, id, source)
+    else:
+        array = da.from_array(_Indexable(source), chunks, name=name, fancy=False, meta=meta)
+    _SOURCES_BY_DASK_NAME[array.name] = source
+    return array
+
+
+def _is_computed_from_spectra(source: Source) -> bool:
+    return source.bands_together and next(source.leaves()) is not source
+
+
+def dask_inputs(sources: list[Source]) -> list[da.Array]:
+    """The dask arrays whose chunks the sources' tasks refer to."""
+    return [
+        leaf.array
+        for source in sources
+        for leaf in source.leaves()
+        if isinstance(leaf, DaskSource) and leaf.staged is None
+    ]

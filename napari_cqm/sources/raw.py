@@ -1,0 +1,125 @@
+"""Uncompressed values in a file, in any axis order."""
+
+import math
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+import numpy.typing as npt
+
+from napari_cqm.errors import CqmError
+from napari_cqm.sources.base import Source
+from napari_cqm.sources.regions import Array, Region, Shape, shape_of
+
+# Mapped pages count as resident memory, so only this much of a file is mapped at a time.
+_WINDOW_BYTES = 16 * 2**20
+# From this length on, a call for each unbroken run of bytes beats a mapping.
+_LONG_RUN_BYTES = 16 * 2**10
+
+
+class RawSource(Source):
+    """A block of a file that holds every voxel, uncompressed.
+
+    `order` names the axes from slowest to fastest on disk: "byx" is BSQ, "ybx" BIL, "yxb" BIP.
+    `dtype` carries the file's byte order.
+    """
+
+    def __init__(
+        self, path: Path, shape: Shape, dtype: npt.DTypeLike, *, order: str = "byx", offset: int = 0
+    ) -> None:
+        self.path = path.absolute()
+        super().__init__(shape, dtype, bands_together=order[-1] == "b", paths=(self.path,))
+        self._stored_dtype: np.dtype[Any] = np.dtype(dtype)
+        self._axes = tuple("byx".index(letter) for letter in order)
+        self._stored_shape = tuple(self.shape[axis] for axis in self._axes)
+        self._offset = offset
+
+    def _read(self, region: Region) -> Array:
+        box = self._in_stored_order(region)
+        values = np.empty(shape_of(box), self._stored_dtype)
+        try:
+            with self.path.open("rb", buffering=0) as file:
+                if os.fstat(file.fileno()).st_size < self._offset + self.nbytes:
+                    raise CqmError(f"{self.path} has shrunk since it was opened. Open it again.")
+                if self._has_long_runs(box):
+                    for position, run in self._runs(box, values):
+                        file.seek(position)
+                        _fill(file, run)
+                else:
+                    for part, window in self._windows(file, box):
+                        values[part] = window
+        except OSError as error:
+            raise CqmError(f"Cannot read {self.path}: {error.strerror or error}.") from error
+        return values.transpose(np.argsort(self._axes))
+
+    def write(self, region: Region, values: Array) -> None:
+        """Put (band, y, x) values into the file, which must already have its full size."""
+        box = self._in_stored_order(region)
+        stored = np.ascontiguousarray(values.transpose(self._axes), self._stored_dtype)
+        # Plain writes report a full disk as an error, where a mapping would kill the process.
+        with self.path.open("r+b") as file:
+            for position, run in self._runs(box, stored):
+                file.seek(position)
+                file.write(run)
+
+    def _in_stored_order(self, region: Region) -> Region:
+        first, second, third = self._axes
+        return region[first], region[second], region[third]
+
+    def _position(self, plane: int, row: int = 0, column: int = 0) -> int:
+        _, rows, columns = self._stored_shape
+        return self._offset + ((plane * rows + row) * columns + column) * self.dtype.itemsize
+
+    def _run_axes(self, box: Region) -> int:
+        """How many of the fastest axes make one unbroken run of bytes."""
+        size = shape_of(box)
+        if size[2] < self._stored_shape[2]:
+            return 1
+        return 2 if size[1] < self._stored_shape[1] else 3
+
+    def _has_long_runs(self, box: Region) -> bool:
+        size, run_axes = shape_of(box), self._run_axes(box)
+        run_bytes = math.prod(size[-run_axes:]) * self.dtype.itemsize
+        # A spectrum is one short run in each plane; mapping whole planes for it would be slow.
+        return run_bytes >= _LONG_RUN_BYTES or run_axes > 1 or size[1] == 1
+
+    def _runs(self, box: Region, values: Array) -> Iterator[tuple[int, memoryview]]:
+        if not values.size:
+            return
+        starts = [part.start for part in box]
+        for index in np.ndindex(values.shape[: 3 - self._run_axes(box)]):
+            plane, row = (*index, 0, 0)[:2]
+            position = self._position(starts[0] + plane, starts[1] + row, starts[2])
+            yield position, values[index].reshape(-1).view(np.uint8).data
+
+    def _windows(self, file: BinaryIO, box: Region) -> Iterator[tuple[tuple[slice, slice], Array]]:
+        planes, rows, columns = box
+        _, height, width = self._stored_shape
+        rows_at_once = max(_WINDOW_BYTES // (width * self.dtype.itemsize), 1)
+        planes_at_once = max(rows_at_once // height, 1)
+        for plane in range(planes.start, planes.stop, planes_at_once):
+            plane_count = min(planes_at_once, planes.stop - plane)
+            for row in range(rows.start, rows.stop, rows_at_once):
+                row_count = min(rows_at_once, rows.stop - row)
+                span = ((plane_count - 1) * height + row_count, width)
+                mapped = np.memmap(file, self._stored_dtype, "r", self._position(plane, row), span)
+                window = np.lib.stride_tricks.as_strided(
+                    mapped,
+                    (plane_count, row_count, width),
+                    (height * mapped.strides[0], *mapped.strides),
+                )
+                part = (
+                    slice(plane - planes.start, plane - planes.start + plane_count),
+                    slice(row - rows.start, row - rows.start + row_count),
+                )
+                yield part, window[:, :, columns]
+
+
+def _fill(file: Any, run: memoryview) -> None:
+    while run.nbytes:
+        count = file.readinto(run)
+        if not count:
+            raise OSError("the file ends early")
+        run = run[count:]

@@ -1,0 +1,62 @@
+"""Making one lazy cube from another."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from napari_cqm.cube import Cube, replaced
+from napari_cqm.sources import Array, DerivedSource, Region, Shape, Source
+from napari_cqm.sources.regions import within
+from napari_cqm.tiling.validity import Validity, float_dtype
+
+
+def derive(
+    cube: Cube,
+    function: Callable[..., Array],
+    *,
+    name: str,
+    step: Mapping[str, Any],
+    halo: Shape = (0, 0, 0),
+    whole_spectra: bool = False,
+    others: Sequence[Source] = (),
+) -> Cube:
+    """A lazy float cube of the same shape, units and range, whose invalid voxels are untouched.
+
+    ``function(wanted, given, values, *others)`` works as for a `DerivedSource`; `values` are floats
+    with NaN at invalid voxels. `step` names the operation and its parameters, and is added to
+    ``metadata["history"]``.
+    """
+    source = DerivedSource(
+        partial(_keeping_invalid, function, Validity.of(cube)),
+        [cube.source, *others],
+        float_dtype(cube.dtype),
+        halo=halo,
+        bands=cube.shape[0] if whole_spectra else None,
+    )
+    metadata = with_step(cube.metadata, step)
+    return replaced(cube, source=source, name=name, metadata=metadata, parent=cube)
+
+
+def with_step(metadata: Mapping[str, Any], step: Mapping[str, Any]) -> dict[str, Any]:
+    """The metadata with one more step in its history."""
+    return {**metadata, "history": [*metadata.get("history", ()), dict(step)]}
+
+
+def _keeping_invalid(
+    function: Callable[..., Array],
+    validity: Validity,
+    wanted: Region,
+    given: Region,
+    stored: Array,
+    *others: Array,
+) -> Array:
+    dtype = float_dtype(stored.dtype)
+    result = np.asarray(function(wanted, given, validity.floats(stored, given[0]), *others), dtype)
+    original = stored[within(wanted, given)]
+    if validity.nodata is not None and (collides := result == validity.nodata).any():
+        # A valid voxel that lands on the no-data value would vanish from every later sum.
+        result = np.where(collides, np.nextafter(result, dtype.type(np.inf)), result)
+    invalid = validity.invalid(original, wanted[0])
+    return np.where(invalid, original, result) if invalid.any() else result

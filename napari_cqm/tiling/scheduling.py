@@ -1,0 +1,94 @@
+"""Running a graph on whichever dask scheduler is active."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, suppress
+from typing import Any
+
+import dask.base
+import dask.config
+import dask.local
+import dask.system
+import dask.threaded
+
+from napari_cqm.monitor import adopt, current_monitor, progress
+
+_POLL_SECONDS = 0.1
+
+
+def active_client() -> Any:
+    """The `distributed` client that computes would go to, or None."""
+    owner = getattr(dask.base.get_scheduler(), "__self__", None)
+    return owner if hasattr(owner, "submit") and hasattr(owner, "scheduler") else None
+
+
+def stays_in_process() -> bool:
+    """Whether tasks run in this process, and so see its scratch files."""
+    return dask.base.get_scheduler() in (None, dask.threaded.get, dask.local.get_sync)
+
+
+def run_graph(
+    graph: dict[Any, Any], results: Sequence[Any], steps: Sequence[Any], title: str
+) -> list[Any]:
+    """The values of the `results` keys. Progress counts the `steps` keys."""
+    with progress(title, len(steps)) as advance:
+        client = active_client()
+        if client is None:
+            return _run_locally(graph, list(results), set(steps), advance)
+        return _run_on_cluster(client, graph, list(results), list(steps), advance)
+
+
+def _run_locally(
+    graph: dict[Any, Any], results: list[Any], steps: set[Any], advance: Callable[[], None]
+) -> list[Any]:
+    monitor = current_monitor()
+
+    def before(*_: object) -> None:
+        monitor.check()
+
+    def after(key: Any, *_: object) -> None:
+        if key in steps:
+            advance()
+
+    get = dask.base.get_scheduler() or dask.threaded.get
+    options: dict[str, Any] = {"callbacks": [(None, None, before, after, None)]}
+    with ExitStack() as stack:
+        if get is dask.threaded.get and dask.config.get("pool", None) is None:
+            # With a pool of our own, no task is still reading or writing once we have raised.
+            workers = dask.config.get("num_workers", None) or dask.system.CPU_COUNT
+            pool = ThreadPoolExecutor(workers, initializer=adopt, initargs=(monitor,))
+            options["pool"] = stack.enter_context(pool)
+        values = get(graph, [*results, *steps.difference(results)], **options)
+    return list(values[: len(results)])
+
+
+def _run_on_cluster(
+    client: Any,
+    graph: dict[Any, Any],
+    results: list[Any],
+    steps: list[Any],
+    advance: Callable[[], None],
+) -> list[Any]:
+    from distributed import wait
+
+    monitor = current_monitor()
+    keys = list(dict.fromkeys([*results, *steps]))
+    futures = dict(zip(keys, client.get(graph, keys, sync=False), strict=True))
+    pending = [futures[key] for key in steps]
+    try:
+        while pending:
+            monitor.check()
+            with suppress(TimeoutError):
+                wait(pending, timeout=_POLL_SECONDS)
+            unfinished = []
+            for future in pending:
+                if not future.done():
+                    unfinished.append(future)
+                    continue
+                if future.status in ("error", "cancelled"):
+                    future.result()
+                advance()
+            pending = unfinished
+        return list(client.gather([futures[key] for key in results]))
+    finally:
+        client.cancel(list(futures.values()))

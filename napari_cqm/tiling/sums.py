@@ -1,0 +1,68 @@
+"""What a measure gives for a tile, and how tiles add up."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from napari_cqm.sources import Array, Region
+
+
+@dataclass
+class Partial:
+    """A measure's figures for one tile."""
+
+    #: Numbers or float64 arrays over the selected pixels, which add up across tiles.
+    sums: dict[str, Any]
+    #: Numbers or arrays whose largest value across tiles is kept.
+    maxima: dict[str, Any] = field(default_factory=dict)
+    #: The map over all the measured pixels, selected or not, with NaN where nothing is valid.
+    map: Array | None = None
+    #: (..., y, x) arrays that the measure needs whole in order to finish, maps wanted or not.
+    planes: dict[str, Array] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Totals:
+    """A measure's figures for the whole image, or for one region of it."""
+
+    sums: Mapping[str, Any]
+    maxima: Mapping[str, Any]
+    planes: Mapping[str, Array]
+    #: The pixels that enter the score, (y, x); None for all of them.
+    mask: Array | None
+
+
+def added(partials: Iterable[Partial]) -> Partial:
+    """The sums and maxima of several tiles."""
+    whole = Partial({})
+    for partial in partials:
+        for key, value in partial.sums.items():
+            whole.sums[key] = whole.sums.get(key, 0) + value
+        for key, value in partial.maxima.items():
+            whole.maxima[key] = np.fmax(whole.maxima.get(key, -np.inf), value)
+    return whole
+
+
+def stitched(pieces: list[tuple[Region, Array]], image_shape: tuple[int, int]) -> Array:
+    """Tiles' (..., y, x) arrays as one."""
+    example = pieces[0][1]
+    whole = np.empty((*example.shape[:-2], *image_shape), example.dtype)
+    for (_, rows, columns), piece in pieces:
+        whole[..., rows, columns] = piece
+    return whole
+
+
+def mean_of(total: Any, count: Any) -> Any:
+    """``total / count`` in float64, with NaN where nothing was counted."""
+    total, count = np.broadcast_arrays(np.asarray(total, float), count)
+    mean = np.divide(total, count, out=np.full(total.shape, np.nan), where=count > 0)
+    return mean if mean.ndim else float(mean)
+
+
+def pixel_partial(values: Array, selected: Array) -> Partial:
+    """The figures of a measure whose score is the mean of a map: "total" and "count"."""
+    counted = values[selected & ~np.isnan(values)]
+    sums = {"total": counted.sum(dtype=np.float64), "count": counted.size}
+    return Partial(sums, {"largest": counted.max(initial=-np.inf)}, values)

@@ -1,0 +1,56 @@
+"""Fixtures that the whole suite shares."""
+
+import json
+import os
+from pathlib import Path
+
+import dask
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, settings
+
+import napari_cqm as cqm
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=25,
+    suppress_health_check=[HealthCheck.too_slow],
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data_folder():
+    """Other people's cubes and reference figures, which cannot ship with the project."""
+    default = Path(__file__).parents[2] / "shared" / "data"
+    folder = Path(os.environ.get("CQM_TEST_DATA", default))
+    if not folder.is_dir():
+        reason = "the real test data is absent; point CQM_TEST_DATA at it"
+        pytest.fail(reason) if os.environ.get("CI") else pytest.skip(reason)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def expected(data_folder):
+    return json.loads((data_folder / "expected.json").read_text())
+
+
+@pytest.fixture(scope="session")
+def cave(data_folder):
+    """The CAVE stuffed toys in memory: uint16, 31 x 512 x 512, 400-700 nm, range 65535."""
+    import imageio.v3 as iio
+
+    files = sorted((data_folder / "cubes" / "stuffed_toys_ms").glob("*_ms_??.png"))
+    values = np.stack([iio.imread(file) for file in files]).astype(np.uint16)
+    values.setflags(write=False)
+    return cqm.as_cube(values, wavelengths=(400, 700), data_range=65535, name="stuffed toys")
+
+
+@pytest.fixture
+def small_tiles():
+    """Cuts even a small cube into many tiles."""
+    with dask.config.set({"napari_cqm.tile-size": "16 KiB"}):
+        yield
