@@ -1,0 +1,77 @@
+"""Color spaces. Colors lie along the last axis, XYZ has Y = 100 for white, and NaN stays NaN.
+
+colour-science has one process-wide setting that rescales what most of its functions take and give.
+Switching it would race with other threads, so only its parts that ignore the setting are used.
+"""
+
+import numpy as np
+
+from napari_cqm.color.cie import colour_science
+from napari_cqm.sources import Array
+
+#: Poirson and Wandell's luminance, red-green and blue-yellow planes, as S-CIELAB has them.
+XYZ_TO_OPPONENT: Array = np.array(
+    [
+        [0.2787336, 0.7218031, -0.1065520],
+        [-0.4487736, 0.2898056, 0.0771569],
+        [0.0859513, -0.5899859, 0.5011089],
+    ]
+)
+_OPPONENT_TO_XYZ = np.linalg.inv(XYZ_TO_OPPONENT)
+
+_IPT_EXPONENT = 0.43
+
+# Toet and Lucassen (2004), Eq. 5, which misprints 0.1228 as 0.1288.
+_RGB_TO_CONES = np.array(
+    [[0.3811, 0.5783, 0.0402], [0.1967, 0.7244, 0.0782], [0.0241, 0.1228, 0.8444]]
+)
+_CONES_TO_RGB = np.linalg.inv(_RGB_TO_CONES)
+# Orthonormal, so its transpose is its inverse.
+_LOG_CONES_TO_LALPHABETA = np.array([[1, 1, 1], [1, 1, -2], [1, -1, 0]]) / np.sqrt([[3], [6], [2]])
+_LEVELS = 255
+
+
+def xyz_to_lab(xyz: Array, white: Array) -> Array:
+    """CIELAB. Negative values follow the linear part, and nothing is clipped."""
+    compress = colour_science().colorimetry.intermediate_lightness_function_CIE1976
+    x, y, z = np.moveaxis(compress(xyz, white), -1, 0)
+    return np.stack([116 * y - 16, 500 * (x - y), 200 * (y - z)], axis=-1)
+
+
+def lightness_to_luminance(lightness: Array) -> Array:
+    """Y on 0..100 from L*."""
+    expand = colour_science().colorimetry.intermediate_luminance_function_CIE1976
+    return np.asarray(expand((lightness + 16) / 116, 100))
+
+
+def xyz_to_ipt(xyz: Array) -> Array:
+    """IPT of XYZ under D65: I on 0..1, P (red-green) and T (yellow-blue) within about ±1."""
+    tables = colour_science().models.ipt
+    cones = xyz @ (tables.MATRIX_IPT_XYZ_TO_LMS.T / 100)
+    compressed = np.copysign(np.abs(cones) ** _IPT_EXPONENT, cones)
+    return np.asarray(compressed @ tables.MATRIX_IPT_LMS_P_TO_IPT.T)
+
+
+def xyz_to_opponent(xyz: Array) -> Array:
+    """The luminance, red-green and blue-yellow planes."""
+    return np.asarray(xyz @ XYZ_TO_OPPONENT.T)
+
+
+def opponent_to_xyz(planes: Array) -> Array:
+    """The inverse of `xyz_to_opponent`."""
+    return np.asarray(planes @ _OPPONENT_TO_XYZ.T)
+
+
+def rgb_to_lalphabeta(rgb: Array) -> Array:
+    """Ruderman's lαβ of display values on 0..1, which are not linearized.
+
+    The cone values are taken on 0..255 and floored at 1, so that black has a logarithm.
+    """
+    cones = np.maximum(rgb @ (_LEVELS * _RGB_TO_CONES.T), 1)
+    return np.asarray(np.log10(cones) @ _LOG_CONES_TO_LALPHABETA.T)
+
+
+def lalphabeta_to_rgb(lalphabeta: Array) -> Array:
+    """Display values, nominally on 0..1 and not clipped, of lαβ."""
+    cones = 10 ** (lalphabeta @ _LOG_CONES_TO_LALPHABETA)
+    return np.asarray(cones @ (_CONES_TO_RGB.T / _LEVELS))
