@@ -1,0 +1,39 @@
+"""The synthetic cubes that ship with the package."""
+
+from pathlib import Path
+
+from napari_cqm.cube import Cube
+from napari_cqm.errors import CqmError
+from napari_cqm.io.opening import open_cube
+
+SAMPLE_NAMES = ("still_life", "still_life_pca2", "metamer_chart")
+
+
+def sample_cube(name: str = "still_life") -> Cube:
+    """Open one of the synthetic sample cubes: 31 bands, 400-700 nm in 10 nm steps.
+
+    Parameters
+    ----------
+    name
+        ``"still_life"`` is a ray-traced scene painted with measured reflectances, and
+        ``"still_life_pca2"`` is that scene rebuilt from two principal components.
+        ``"metamer_chart"`` has patches whose halves match under D65 and differ under A.
+
+    Examples
+    --------
+    >>> sample_cube().shape
+    (31, 224, 320)
+    """
+    return open_cube(sample_path(name))
+
+
+def sample_path(name: str) -> Path:
+    """The ENVI header of a sample cube."""
+    if not isinstance(name, str) or name not in SAMPLE_NAMES:
+        raise CqmError(f"There is no sample {name!r}. The samples are {', '.join(SAMPLE_NAMES)}.")
+    package = Path(__file__).parents[1]
+    # A wheel holds the folder inside the package, and a checkout beside it.
+    for parent in (package, package.parent):
+        if (path := parent / "sample_cubes" / f"{name}.hdr").is_file():
+            return path
+    raise CqmError(f"The sample {name}.hdr is missing from {package}. Reinstall napari-cqm.")
