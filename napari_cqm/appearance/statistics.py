@@ -1,0 +1,94 @@
+"""The mean, deviation and kurtosis of each band."""
+
+import operator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from napari_cqm.appearance._kernels import region_of_pixels
+from napari_cqm.appearance.moments import Moments
+from napari_cqm.io.inputs import CubeLike, as_cube
+from napari_cqm.sources import Array, Region
+from napari_cqm.tiling import fold_tiles, valid_source
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class BandStatistics:
+    """Arrays with one value a band, in the cube's stored units.
+
+    Attributes
+    ----------
+    mean, std, kurtosis
+        The mean, the population deviation and Pearson's kurtosis (3 for a Gaussian).
+    count
+        How many voxels were valid.
+    wavelengths, name
+        The cube's.
+    """
+
+    mean: Array
+    std: Array
+    kurtosis: Array
+    count: Array
+    wavelengths: Array | None
+    name: str
+
+    def to_frame(self) -> "pd.DataFrame":
+        """The figures as a pandas table with a row for each band."""
+        import pandas as pd
+
+        columns = {} if self.wavelengths is None else {"wavelength": self.wavelengths}
+        columns |= {name: getattr(self, name) for name in ("mean", "std", "kurtosis", "count")}
+        return pd.DataFrame(columns).rename_axis("band")
+
+    def __repr__(self) -> str:
+        bands = len(self.mean)
+        lines = [f"Statistics of {self.name!r}, {bands} band{'s' * (bands != 1)}"]
+        lines += [f"  {name:<9}{self._span(name)}" for name in ("mean", "std", "kurtosis")]
+        return "\n".join(lines)
+
+    def _span(self, name: str) -> str:
+        values = getattr(self, name)
+        if np.isnan(values).all():
+            return "undefined"
+        peak = np.nanargmax(values)
+        place = f"band {peak}" if self.wavelengths is None else f"{self.wavelengths[peak]:g} nm"
+        return f"{np.nanmin(values):.5g} to {values[peak]:.5g}, largest at {place}"
+
+
+def band_statistics(cube: CubeLike) -> BandStatistics:
+    """Each band's mean, deviation and kurtosis over its valid voxels, from one pass.
+
+    ``std = sqrt(mean((x - mean)²))`` and ``kurtosis = mean((x - mean)⁴) / std⁴``. A constant band
+    has no kurtosis (NaN); a band with nothing valid has NaN for all three. A cube with nothing
+    valid is an error.
+
+    Examples
+    --------
+    >>> import napari_cqm as cqm
+    >>> cqm.band_statistics(np.array([[[1, 3], [1, 3]], [[0, 0], [0, 4]]]))
+    Statistics of 'array', 2 bands
+      mean     1 to 2, largest at band 0
+      std      1 to 1.7321, largest at band 1
+      kurtosis 1 to 2.3333, largest at band 1
+    """
+    cube = as_cube(cube)
+    title = f"Band statistics of {cube.name}"
+    moments = fold_tiles(_tile_moments, operator.add, [valid_source(cube)], title=title)
+    moments.require_valid(cube)
+    return BandStatistics(
+        moments.mean[:, 0],
+        moments.std[:, 0],
+        moments.kurtosis[:, 0],
+        moments.count[:, 0].astype(np.int64),
+        cube.wavelengths,
+        cube.name,
+    )
+
+
+def _tile_moments(wanted: Region, given: Region, values: Array) -> Moments:
+    return Moments.of(values, region_of_pixels(values), 1)
