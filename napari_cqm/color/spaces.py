@@ -21,7 +21,7 @@ _OPPONENT_TO_XYZ = np.linalg.inv(XYZ_TO_OPPONENT)
 
 _IPT_EXPONENT = 0.43
 
-# Toet and Lucassen (2004), Eq. 5, which misprints 0.1228 as 0.1288.
+# Toet and Lucassen (2003), Eq. 5, which misprints 0.1228 as 0.1288.
 _RGB_TO_CONES = np.array(
     [[0.3811, 0.5783, 0.0402], [0.1967, 0.7244, 0.0782], [0.0241, 0.1228, 0.8444]]
 )

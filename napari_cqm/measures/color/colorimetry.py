@@ -1,0 +1,121 @@
+"""The colors of a tile, worked out once for all the color measures."""
+
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from napari_cqm.color import cie, srgb
+from napari_cqm.color.spaces import xyz_to_lab
+from napari_cqm.color.spectra import Tristimulus
+from napari_cqm.errors import warn
+from napari_cqm.measures.spec import ILLUMINANT, OBSERVER, Calculation, Option
+from napari_cqm.sources import Array
+from napari_cqm.tiling.pair import Pair
+from napari_cqm.tiling.pair_tile import PairTile
+
+#: The reference's and the test's colors: float64, (y, x, 3), NaN in the same pixels of both.
+Colors: TypeAlias = tuple[Array, Array]
+
+LIGHT_OPTIONS = (ILLUMINANT, OBSERVER)
+SAMPLES_PER_DEGREE = Option(
+    "samples_per_degree",
+    "Samples per degree",
+    "Pixels in one degree of visual angle: 23 is 72 ppi from 46 cm, 40 is 96 ppi from 60 cm.",
+    minimum=1,
+    maximum=500,
+)
+
+_SRGB_LIGHT = {"illuminant": "D65", "observer": "1931"}
+# Spectra are converted to float64 in pieces of this many values, which stay in the cache.
+_PIECE_VOXELS = 2**17
+
+
+@dataclass(frozen=True)
+class Colorimetry:
+    """How a pair's values become colors."""
+
+    #: None for RGB pictures.
+    tristimulus: Tristimulus | None
+    white: Array
+    description: str
+
+    @classmethod
+    def of(cls, pair: Pair, illuminant: cie.Illuminant, observer: str | int) -> "Colorimetry":
+        is_1931 = np.array_equal(cie.matching_functions(observer), cie.matching_functions("1931"))
+        if pair.rgb or pair.wavelengths is None:
+            is_d65 = np.array_equal(cie.illuminant_power(illuminant), cie.illuminant_power("D65"))
+            if not (is_d65 and is_1931):
+                warn(
+                    f"{pair.reference.name} and {pair.test.name} are taken as sRGB pictures, which "
+                    "have no spectra, so the illuminant and observer are ignored. Leave them out."
+                )
+            return cls(None, srgb.srgb_white(), "sRGB")
+        tristimulus = Tristimulus.of(pair.wavelengths, illuminant, observer, pair.good_bands)
+        light = f"{cie.illuminant_name(illuminant)}, {2 if is_1931 else 10}° observer"
+        return cls(tristimulus, tristimulus.white, f"under {light}")
+
+    def xyz(self, tile: PairTile) -> Colors:
+        """XYZ of the tile and its halo."""
+        return tile.shared(
+            ("xyz", self._key),
+            lambda: (
+                self._to_xyz(tile.reference, tile.data_range),
+                self._to_xyz(tile.test, tile.data_range),
+            ),
+        )
+
+    def xyz_under_d65(self, tile: PairTile) -> Colors:
+        """XYZ of the tile and its halo, adapted to sRGB's white."""
+        reference, test = self.xyz(tile)
+        adaptation = srgb.adaptation_to_d65(self.white).T
+        return reference @ adaptation, test @ adaptation
+
+    def srgb(self, tile: PairTile) -> Colors:
+        """Display values of the tile and its halo. Those of spectra are clipped to 0..1."""
+        if self.tristimulus is None:
+            return _picture(tile.reference, tile.data_range), _picture(tile.test, tile.data_range)
+        reference, test = self.xyz(tile)
+        return srgb.xyz_to_srgb(reference, self.white), srgb.xyz_to_srgb(test, self.white)
+
+    def lab(self, tile: PairTile) -> Colors:
+        """CIELAB of the measured pixels only."""
+
+        def convert() -> Colors:
+            reference, test = (xyz[tile.core[1:]] for xyz in self.xyz(tile))
+            return xyz_to_lab(reference, self.white), xyz_to_lab(test, self.white)
+
+        return tile.shared(("lab", self._key), convert)
+
+    @property
+    def _key(self) -> bytes | None:
+        return None if self.tristimulus is None else self.tristimulus.response.tobytes()
+
+    def _to_xyz(self, values: Array, data_range: float) -> Array:
+        if self.tristimulus is None:
+            return srgb.srgb_to_xyz(_picture(values, data_range))
+        # In float32, a color's last digits would depend on where in a tile its pixel lies.
+        bands, height, width = values.shape
+        rows = max(_PIECE_VOXELS // (bands * width), 1)
+        xyz = np.empty((height, width, 3))
+        for top in range(0, height, rows):
+            piece = np.ascontiguousarray(values[:, top : top + rows], np.float64)
+            xyz[top : top + rows] = self.tristimulus(piece) / data_range
+        return xyz
+
+
+def _picture(values: Array, data_range: float) -> Array:
+    picture = np.divide(np.moveaxis(values, 0, -1), data_range, dtype=np.float64, order="C")
+    picture[np.isnan(values).any(axis=0)] = np.nan
+    return np.asarray(picture)
+
+
+class ColorCalculation(Calculation):
+    """A measure of colors. `notes` open its convention."""
+
+    def __init__(
+        self, pair: Pair, *notes: str, illuminant: cie.Illuminant, observer: str | int
+    ) -> None:
+        self.colors = Colorimetry.of(pair, illuminant, observer)
+        self.settled = _SRGB_LIGHT if self.colors.tristimulus is None else {}
+        self.convention = ", ".join([*notes, self.colors.description, f"white {pair.data_range:g}"])
