@@ -54,7 +54,8 @@ def cmpsnr(
     ``T · max(1, C / T) ** masking_exponent``, where T is the threshold on a plain field and C the
     reference's contrast. Over each block of 2°, ``E = mean(mean|error|⁴) ** ¼``, the inner mean
     over pixels and the outer over channels. `map` holds E, so low is good there. The score is
-    ``-20 log10(mean(E⁴) ** ¼)`` over the selected pixels: 0 dB is an error of one threshold.
+    ``-20 log10(mean(E⁴) ** ¼)`` over the selected pixels. 0 dB is an error at threshold in
+    every channel at once, so an error can be seen at scores well above it.
 
     The paper gives no sensitivities, masking exponent or zero of the scale, so these dB values are
     not comparable with its own. Invalid pixels are filled from the valid ones around them for the
@@ -148,7 +149,7 @@ class _Cmpsnr(ColorCalculation):
         self, pair: Pair, *, samples_per_degree: float, masking_exponent: float, **light: Any
     ) -> None:
         viewing = f"{samples_per_degree:g} samples per degree"
-        super().__init__(pair, "0 dB at threshold", viewing, **light)
+        super().__init__(pair, f"masking exponent {masking_exponent:g}", viewing, **light)
         self.bank, self.masking_exponent = GaborBank(samples_per_degree), masking_exponent
         # Every label is finished from the same planes, so the first call's map serves them all.
         self._map: Array | None = None
@@ -194,7 +195,7 @@ CMPSNR = Measure(
     _Cmpsnr,
     title="CMPSNR",
     group="Color",
-    summary="How far the error lies below what an eye detects, given that texture hides it.",
+    summary="The error as the eye's channels weigh it, where texture hides some of it.",
     higher_is_better=True,
     map_higher_is_better=False,
     best=math.inf,
