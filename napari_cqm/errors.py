@@ -5,6 +5,8 @@ import warnings
 from pathlib import Path
 from types import FrameType
 
+from napari_cqm.monitor import current_monitor
+
 _PACKAGE_FOLDER = str(Path(__file__).parent)
 
 
@@ -18,6 +20,9 @@ class CqmWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a `CqmWarning` that points at the user's line, however deep the call."""
+    if listener := current_monitor().warn:
+        listener(message)
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):

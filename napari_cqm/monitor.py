@@ -22,6 +22,8 @@ class Cancelled(Exception):  # noqa: N818 - an outcome that was asked for, not a
 class Monitor:
     report: Report | None = None
     cancel: threading.Event | None = None
+    #: Takes the text of each `CqmWarning` in its place; warning filters are not per thread.
+    warn: Callable[[str], None] | None = None
 
     def check(self) -> None:
         """Raise `Cancelled` if the work should stop."""
@@ -43,10 +45,12 @@ def adopt(monitor: Monitor) -> None:
 
 @contextmanager
 def monitored(
-    report: Report | None = None, cancel: threading.Event | None = None
+    report: Report | None = None,
+    cancel: threading.Event | None = None,
+    warn: Callable[[str], None] | None = None,
 ) -> Iterator[None]:
     """Send the progress of the passes inside to `report`, and stop them once `cancel` is set."""
-    token = _CURRENT.set(Monitor(report, cancel))
+    token = _CURRENT.set(Monitor(report, cancel, warn))
     try:
         yield
     finally:

@@ -11,6 +11,9 @@ from hypothesis import HealthCheck, settings
 
 import napari_cqm as cqm
 
+# An empty value keeps napari from reading or writing the settings of whoever runs the tests.
+os.environ["NAPARI_CONFIG"] = ""
+
 settings.register_profile(
     "seeded",
     derandomize=True,

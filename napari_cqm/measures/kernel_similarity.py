@@ -26,6 +26,7 @@ def sidm(
     weighting: str = "auto",
     illuminant: Illuminant = "D65",
     sigma: float = 0.707,
+    power: float = 2.0,
     degree: float = 7,
     gain: float = 1.0,
     offset: float = 0.7,
@@ -36,7 +37,7 @@ def sidm(
 ) -> Result:
     """Kernel similarity of the weighted spectra y and y' at each pixel; 1 is identical.
 
-    ``rbf`` is ``exp(-‖y - y'‖² / 2 sigma²)``, ``polynomial`` is ``cos θ ** degree``, and
+    ``rbf`` is ``exp(-‖y - y'‖ ** power / 2 sigma²)``, ``polynomial`` is ``cos θ ** degree``, and
     ``sigmoid`` is ``tanh(gain · cos θ + offset) / tanh(gain + offset)``, each clipped to 0..1. Two
     zero spectra have cos θ = 1, and one alone 0. The last two kernels see only the angle θ, so they
     are blind to brightness and sensitive in dark noise. ``normalize=False`` gives them as Kalenova
@@ -61,6 +62,7 @@ def kernel_values(
     kernel: str,
     *,
     sigma: float,
+    power: float = 2.0,
     degree: float,
     gain: float,
     offset: float,
@@ -68,7 +70,8 @@ def kernel_values(
 ) -> Array:
     """The similarity, on 0..1, of pairs of spectra with this geometry."""
     if kernel == "rbf":
-        return np.asarray(np.exp(spectra.difference * (-0.5 / sigma**2)))
+        distance = spectra.difference if power == 2 else spectra.difference ** (power / 2)
+        return np.asarray(np.exp(distance * (-0.5 / sigma**2)))
     product = spectra.cosine if normalize else spectra.dot
     if kernel == "polynomial":
         # Clipping first keeps an even degree from calling opposite spectra alike.
@@ -150,6 +153,14 @@ SIDM = Measure(
         ),
         *WEIGHTING_OPTIONS,
         Option("sigma", "Width σ", "A smaller width is stricter.", **_POSITIVE, **_for("rbf")),
+        Option(
+            "power",
+            "Power b",
+            "Of the distance; 2 makes the kernel Gaussian.",
+            advanced=True,
+            **_POSITIVE,
+            **_for("rbf"),
+        ),
         Option(
             "degree", "Degree d", "A higher degree is stricter.", **_POSITIVE, **_for("polynomial")
         ),

@@ -53,11 +53,11 @@ def measure_all(
 ) -> list[Result]:
     """Check everything, then run all the requests in one pass."""
     requests = [Request(measure, measure.checked(options)) for measure, options in requests]
-    reference, test = as_cube(reference), as_cube(test)
+    like, reference, test = reference, as_cube(reference), as_cube(test)
     for measure, _ in requests:
         if reason := measure.why_unavailable(reference, test):
             raise CqmError(f"{measure.title} cannot run: {reason}.")
-    selected, labels = _selection(mask, regions, reference.shape[1:])
+    selected, labels = _selection(mask, regions, reference.shape[1:], like)
     pair = Pair.of(reference, test, data_range)
     calculations = [measure.calculation(pair, **options) for measure, options in requests]
     title = ", ".join(dict.fromkeys(measure.title for measure, _ in requests))
@@ -74,12 +74,12 @@ def measure_all(
 
 
 def _selection(
-    mask: Any, regions: Any, shape: tuple[int, int]
+    mask: Any, regions: Any, shape: tuple[int, int], like: Any
 ) -> tuple[Array | None, Array | None]:
-    selected = None if mask is None else checked_mask(mask, shape)
+    selected = None if mask is None else checked_mask(mask, shape, like)
     if regions is None:
         return selected, None
-    labels = checked_labels(regions, shape)
+    labels = checked_labels(regions, shape, like)
     if selected is not None:
         labels = np.where(selected, labels, 0)
     return checked_mask(labels, shape), labels

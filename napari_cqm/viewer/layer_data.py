@@ -1,0 +1,167 @@
+"""What things look like as layers. Nothing here touches a viewer, so it can run in a job."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from napari.utils import Colormap
+from napari.utils.colormaps import ensure_colormap
+
+from napari_cqm.cube import LAYER_KEY, Cube
+from napari_cqm.measures.result import Result
+from napari_cqm.sources import Array, Region, to_dask
+from napari_cqm.tiling.validity import Validity
+
+#: Keys of a layer's `metadata`, beside `LAYER_KEY`: the Result that a map or volume comes from,
+#: and a series' {label: Cube}.
+RESULT_KEY = "napari_cqm_result"
+SERIES_KEY = "napari_cqm_series"
+
+_SAMPLE_VOXELS = 2**20
+_SAMPLED_BANDS = 5
+_SAMPLED_STRIPS = 6
+_BRIGHT_PERCENTILE = 99.7
+_DAMAGE_PERCENTILE = 99
+
+
+class LayerData(NamedTuple):
+    """napari's layer data tuple."""
+
+    data: Any
+    options: dict[str, Any]
+    kind: str = "image"
+
+
+def cube_data(cube: Cube) -> LayerData:
+    """A lazy layer of the stored values. A few rows are read, for the contrast."""
+    data = to_dask(cube.source, by_band=not cube.rgb)
+    options = {
+        "name": cube.name,
+        "rgb": cube.rgb,
+        "contrast_limits": _cube_contrast(cube),
+        "metadata": {LAYER_KEY: cube},
+    }
+    if cube.rgb:
+        return LayerData(data.transpose(1, 2, 0), options)
+    if cube.shape[0] == 1:
+        # A (1, y, x) layer would show at the first band alone.
+        return LayerData(data[0], options)
+    return LayerData(data, options | {"axis_labels": ("band", "y", "x")})
+
+
+def picture_data(picture: Array, name: str) -> LayerData:
+    """A layer for a (y, x, 3) sRGB picture: uint8, or floats on 0..1 where NaN shows as black."""
+    return LayerData(_as_bytes(picture), {"name": name, "rgb": True, "contrast_limits": (0, 255)})
+
+
+def series_data(cubes: Mapping[str, Cube], pictures: Sequence[Array], name: str) -> LayerData:
+    """One layer with a slider of its own through the labelled cubes' pictures."""
+    stack = np.stack([_as_bytes(picture) for picture in pictures])[:, None]
+    # Repeating each picture at every band, at no cost, keeps it off the band slider.
+    bands = max(1 if cube.rgb else cube.shape[0] for cube in cubes.values())
+    data = np.broadcast_to(stack, (len(stack), bands, *stack.shape[2:]))
+    options = {
+        "name": name,
+        "rgb": True,
+        "contrast_limits": (0, 255),
+        "axis_labels": ("setting", "band", "y", "x"),
+        "metadata": {SERIES_KEY: dict(cubes)},
+    }
+    return LayerData(data, options)
+
+
+def map_data(result: Result, title: str | None = None) -> LayerData:
+    """A layer for a result's map, in which damage is bright."""
+    return LayerData(result.map, _damage_options(result, result.map, title or result.title))
+
+
+def volume_data(result: Result, title: str | None = None) -> LayerData:
+    """A lazy layer for a result's volume, in which damage is bright."""
+    # One band's damage can go well beyond the mean over bands that the map shows.
+    spread = None if result.map is None else 1 - 2 * (1 - result.map)
+    options = _damage_options(result, spread, f"{title or result.title} volume")
+    return LayerData(result.volume, options | {"axis_labels": ("band", "y", "x")})
+
+
+def damage_is_low(result: Result) -> bool:
+    """Whether the low values of a result's map are the bad ones."""
+    from napari_cqm.measures.table import MEASURES
+
+    row = MEASURES.get(result.name)
+    if row is None or row.map_higher_is_better is None:
+        return result.higher_is_better
+    return row.map_higher_is_better
+
+
+def _damage_options(result: Result, values: Array | None, title: str) -> dict[str, Any]:
+    low_is_bad = damage_is_low(result)
+    colormap = ensure_colormap("inferno")
+    if low_is_bad:
+        colormap = Colormap(
+            colormap.colors[::-1], name="inferno_r", display_name="inferno reversed"
+        )
+    subject = result.test or result.reference
+    return {
+        "name": f"{title}: {subject.name}" if subject else title,
+        "rgb": False,
+        "colormap": colormap,
+        "contrast_limits": _damage_contrast(values, low_is_bad),
+        "metadata": {RESULT_KEY: result},
+    }
+
+
+def _damage_contrast(values: Array | None, low_is_bad: bool) -> tuple[float, float]:
+    """From the best value to the worst but for outliers, however close together those lie."""
+    if values is None:
+        return 0.0, 1.0
+    finite = values[np.isfinite(values)]
+    if not finite.size:
+        return 0.0, 1.0
+    low, high = float(finite.min()), float(finite.max())
+    sample = finite[:: max(finite.size // _SAMPLE_VOXELS, 1)]
+    cut = float(
+        np.percentile(sample, 100 - _DAMAGE_PERCENTILE if low_is_bad else _DAMAGE_PERCENTILE)
+    )
+    if low == high:
+        return (low - 1, high) if low_is_bad else (low, high + 1)
+    # Damage in under one pixel in a hundred leaves the percentile at the best value.
+    if low_is_bad:
+        return (cut if cut < high else low), high
+    return low, (cut if cut > low else high)
+
+
+def _cube_contrast(cube: Cube) -> tuple[float, float]:
+    if cube.rgb and (declared := cube.data_range or (255 if cube.dtype == np.uint8 else None)):
+        return 0.0, float(declared)
+    validity = Validity.of(cube)
+    parts = [validity.floats(cube.source.read(part), part[0]).ravel() for part in _samples(cube)]
+    values = np.concatenate(parts)
+    values = values[~np.isnan(values)]
+    if not values.size:
+        return 0.0, cube.data_range or 1.0
+    low, high = map(float, np.percentile(values, (100 - _BRIGHT_PERCENTILE, _BRIGHT_PERCENTILE)))
+    if low == high:
+        low, high = float(values.min()), float(values.max())
+    if 0 < low < high / 4 or 0 < low == high:
+        low = 0.0
+    return low, (high if high > low else low + (cube.data_range or 1.0))
+
+
+def _samples(cube: Cube) -> list[Region]:
+    bands, height, width = cube.shape
+    good = np.flatnonzero(cube.good_bands) if cube.good_bands.any() else np.arange(bands)
+    picked = np.unique(good[np.linspace(0, len(good) - 1, _SAMPLED_BANDS + 2).astype(int)[1:-1]])
+    together = cube.source.bands_together or cube.source.grain[0] >= bands
+    groups = [slice(0, bands)] if together else [slice(int(b), int(b) + 1) for b in picked]
+    rows = max(_SAMPLE_VOXELS // (width * (bands if together else len(groups))), 1)
+    strips = 1 if rows >= height or cube.source.grain[1] > rows else min(_SAMPLED_STRIPS, rows)
+    rows = min(max(math.ceil(rows / strips), cube.source.grain[1] * (not together)), height)
+    tops = [(2 * strip + 1) * (height - rows) // (2 * strips) for strip in range(strips)]
+    return [(group, slice(top, top + rows), slice(0, width)) for group in groups for top in tops]
+
+
+def _as_bytes(picture: Array) -> Array:
+    if picture.dtype == np.uint8:
+        return picture
+    return np.asarray(np.fmin(np.fmax(picture, 0), 1) * 255 + 0.5).astype(np.uint8)

@@ -1,0 +1,136 @@
+"""Plots that follow napari's theme."""
+
+import html
+from pathlib import Path
+from typing import Any
+
+import pyqtgraph as pg
+from napari.utils.theme import get_theme
+from qtpy.QtCore import QRect, QSize, Signal
+from qtpy.QtGui import QPainter
+from qtpy.QtWidgets import QSizePolicy
+
+from napari_cqm.errors import CqmError
+from napari_cqm.viewer.widgets.base import CqmWidget
+from napari_cqm.viewer.widgets.controls import ask_save_path
+
+# Hues that people with a color deficiency can tell apart, in a shade for each background.
+_CURVE_COLORS = {
+    "dark": (
+        "#56b4e9",
+        "#ffa733",
+        "#2fd0a0",
+        "#f08fc0",
+        "#f0e442",
+        "#b79cff",
+        "#ff7b5c",
+        "#cccccc",
+    ),
+    "light": (
+        "#0072b2",
+        "#d55e00",
+        "#008562",
+        "#b4538a",
+        "#8a7a00",
+        "#6a48c9",
+        "#b00020",
+        "#555555",
+    ),
+}
+
+
+class Plot(pg.PlotWidget):
+    """A pyqtgraph plot. Draw with `curve`, and again on `restyled`, when the colors change."""
+
+    restyled = Signal()
+
+    def __init__(
+        self, owner: CqmWidget, x_label: str = "", y_label: str = "", height: int = 160
+    ) -> None:
+        super().__init__(enableMenu=False)
+        self._owner, self._height = owner, height
+        self._legend: Any = None
+        self._labels = x_label, y_label
+        self.setMinimumHeight(height * 3 // 4)
+        self.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Expanding)
+        # napari's style sheet pads every frame, which would cut off the axes.
+        self.setStyleSheet("padding: 0; border: none")
+        for side in ("bottom", "left"):
+            self.getAxis(side).enableAutoSIPrefix(False)
+        self.showGrid(x=True, y=True, alpha=0.15)
+        owner.lifetime.listen(owner.viewer.events.theme, self._on_theme)
+        self._restyle()
+
+    @property
+    def text_color(self) -> str:
+        return str(self._theme.text.as_hex())
+
+    def color(self, index: int) -> str:
+        """The color of the plot's nth curve."""
+        colors = _CURVE_COLORS[self._theme.type]
+        return colors[index % len(colors)]
+
+    def curve(self, x: Any, y: Any, index: int = 0, name: str | None = None, **style: Any) -> Any:
+        """Add a line with gaps at NaN. A `name` goes into the legend as plain text."""
+        if name is not None and self._legend is None:
+            self._legend = self.addLegend(offset=(-2, 2), verSpacing=-6, labelTextSize="8pt")
+            self._legend.setLabelTextColor(self.text_color)
+        style = {"pen": pg.mkPen(self.color(index), width=1.5), "antialias": True} | style
+        name = None if name is None else html.escape(name)
+        return self.plot(x, y, name=name, connect="finite", **style)
+
+    def set_labels(self, x_label: str, y_label: str) -> None:
+        """Name the axes, in plain text."""
+        self._labels = x_label, y_label
+        for side, text in zip(("bottom", "left"), self._labels, strict=True):
+            self.getAxis(side).setLabel(html.escape(text), color=self.text_color)
+
+    def save(self, path: Path) -> None:
+        """Write the plot as SVG or, at twice the screen's size, as PNG."""
+        if path.suffix.lower() == ".svg":
+            from qtpy.QtSvg import QSvgGenerator
+
+            target = QSvgGenerator()
+            target.setFileName(str(path))
+            target.setSize(self.size())
+            target.setViewBox(QRect(0, 0, self.width(), self.height()))
+            painter = QPainter()
+            written = painter.begin(target)
+            if written:
+                self.render(painter)
+                painter.end()
+        else:
+            from pyqtgraph.exporters import ImageExporter
+
+            exporter = ImageExporter(self.getPlotItem())
+            exporter.parameters()["width"] = 2 * self.width()
+            written = exporter.export(toBytes=True).save(str(path), "PNG")
+        if not written:
+            raise CqmError(f"Cannot write {path}. Check that its folder exists and is writable.")
+
+    def ask_and_save(self, name: str = "plot.png") -> None:
+        """Save the plot where the user says."""
+        if path := ask_save_path(self, name, {".png": "PNG picture", ".svg": "SVG drawing"}):
+            with self._owner.reporting():
+                self.save(path)
+                self._owner.status.say(f"Saved {path}")
+
+    def sizeHint(self) -> QSize:
+        return QSize(200, self._height)
+
+    @property
+    def _theme(self) -> Any:
+        return get_theme(self._owner.viewer.theme)
+
+    def _on_theme(self) -> None:
+        self._restyle()
+        self.restyled.emit()
+
+    def _restyle(self) -> None:
+        self.setBackground(self._theme.background.as_hex())
+        for side in ("bottom", "left"):
+            self.getAxis(side).setPen(self.text_color)
+            self.getAxis(side).setTextPen(self.text_color)
+        if self._legend is not None:
+            self._legend.setLabelTextColor(self.text_color)
+        self.set_labels(*self._labels)

@@ -1,0 +1,88 @@
+"""A real viewer for the widget tests. They need a display, such as Xvfb."""
+
+import os
+import threading
+
+import napari
+import pytest
+from qtpy.QtCore import QEvent
+from qtpy.QtWidgets import QApplication, QFileDialog
+
+
+def _new_viewer():
+    viewer = napari.Viewer()
+    viewer.window.resize(1366, 768)
+    return viewer
+
+
+def _settle():
+    for thread in threading.enumerate():
+        if thread.name == "napari-cqm job":
+            thread.join(60)
+    QApplication.processEvents()
+    QApplication.sendPostedEvents(None, QEvent.Type.DeferredDelete)
+
+
+@pytest.fixture(scope="session")
+def _session_viewer(qapp):
+    if os.environ.get("QT_QPA_PLATFORM") == "offscreen":
+        pytest.fail("napari cannot draw offscreen; run the tests under xvfb-run")
+    viewer = _new_viewer()
+    yield viewer
+    viewer.close()
+    _settle()
+
+
+@pytest.fixture
+def viewer(_session_viewer):
+    """An empty viewer. Opening one is slow, so tests share it."""
+    yield _session_viewer
+    for widget in list(_session_viewer.window.dock_widgets.values()):
+        _session_viewer.window.remove_dock_widget(widget)
+    _settle()
+    _session_viewer.layers.clear()
+    _session_viewer.canvas.grid.enabled = False
+    _session_viewer.theme = "dark"
+
+
+@pytest.fixture
+def own_viewer(qapp):
+    """A viewer that the test must close itself."""
+    yield _new_viewer()
+    _settle()
+
+
+@pytest.fixture
+def dock(viewer):
+    """Opens one of the plugin's widgets as its menu entry does."""
+
+    def open_widget(name):
+        _, widget = viewer.window.add_plugin_dock_widget("napari-cqm", name)
+        QApplication.processEvents()
+        return widget
+
+    return open_widget
+
+
+@pytest.fixture
+def wait_idle(qtbot):
+    """Waits until a widget's jobs have all ended."""
+    from napari_cqm.viewer.jobs import Jobs
+
+    def wait(widget):
+        qtbot.waitUntil(
+            lambda: not any(jobs.busy for jobs in widget.findChildren(Jobs)), timeout=120_000
+        )
+
+    return wait
+
+
+@pytest.fixture
+def save_as(monkeypatch):
+    """Answers the next save dialog with this path."""
+
+    def answer(path):
+        monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *_: (str(path), ""))
+        return path
+
+    return answer
