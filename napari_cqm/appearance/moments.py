@@ -81,6 +81,11 @@ class Moments:
         return np.where(self.count > 0, spread, np.nan)
 
     @property
+    def skewness(self) -> Array:
+        with np.errstate(all="ignore"):
+            return np.where(self.varies, self.cubes / (self.count * self.std**3), np.nan)
+
+    @property
     def kurtosis(self) -> Array:
         with np.errstate(all="ignore"):
             return np.where(self.varies, self.count * self.fourths / self.squares**2, np.nan)

@@ -17,7 +17,7 @@ from napari_cqm.color.cie import Illuminant
 from napari_cqm.color.spectra import why_no_color
 from napari_cqm.cube import Cube
 from napari_cqm.io.inputs import CubeLike, as_cube
-from napari_cqm.sources import Array, Region, Source
+from napari_cqm.sources import Array, DerivedSource, Region, Source
 from napari_cqm.sources.arrays import dask_inputs
 from napari_cqm.sources.regions import blocks, tile_shape
 from napari_cqm.tiling import map_tiles, valid_source
@@ -65,17 +65,25 @@ def to_srgb(
     [0.461, 0.461, 0.461]
     """
     cube = as_cube(cube)
-    palette = true_color(cube, illuminant, observer, exposure)
-    source = PickedBands(valid_source(cube), palette.bands)
+    source = srgb_source(cube, illuminant=illuminant, observer=observer, exposure=exposure)
     _, rows, columns = tile_shape(cube.shape)
     name = f"srgb-{uuid.uuid4().hex}"
     tasks: dict[Any, Any] = {}
-    for region in blocks(source.shape, (source.shape[0], rows, columns)):
+    for region in blocks(source.shape, (3, rows, columns)):
         key = (name, region[1].start // rows, region[2].start // columns, 0)
-        tasks[key] = Task(key, palette, source.task(region))
+        tasks[key] = Task(key, np.moveaxis, source.task(region), 0, -1)
     graph = HighLevelGraph.from_collections(name, tasks, cast(Any, dask_inputs([source])))
     meta = np.empty((0, 0, 0), np.float32)
     return da.Array(graph, name, (rows, columns, 3), meta=meta, shape=(*cube.shape[1:], 3))
+
+
+def srgb_source(
+    cube: Cube, *, illuminant: Illuminant = "D65", observer: str | int = "1931", exposure: float = 1
+) -> Source:
+    """The values of `to_srgb` as a (3, y, x) source, with NaN where nothing is valid."""
+    palette = true_color(cube, illuminant, observer, exposure)
+    needed = PickedBands(valid_source(cube), palette.bands)
+    return DerivedSource(partial(_channels, palette), [needed], np.float32, bands=3)
 
 
 def render(
@@ -140,6 +148,10 @@ def reduced(source: Source, step: int, title: str) -> Array:
     for region, tile in map_tiles(partial(_thinned, step), [source], title=title):
         values[:, *reduced_place(region, step)] = tile
     return values
+
+
+def _channels(palette: Palette, wanted: Region, given: Region, values: Array) -> Array:
+    return np.moveaxis(palette(values), -1, 0)[wanted[0]]
 
 
 def _thinned(step: int, wanted: Region, given: Region, values: Array) -> Array:

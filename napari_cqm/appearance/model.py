@@ -1,0 +1,134 @@
+"""The statistical appearance model of Kalenova (2009): colorfulness and vividness."""
+
+from typing import Any
+
+import numpy as np
+
+from napari_cqm.appearance.curves import Fit, Setting
+from napari_cqm.appearance.histograms import Histograms
+from napari_cqm.appearance.survey import Regions, Survey
+from napari_cqm.cube import Cube
+from napari_cqm.errors import warn
+from napari_cqm.io.inputs import CubeLike, as_cube
+from napari_cqm.sources import Array
+from napari_cqm.tiling import derive, value_range
+
+
+def adjust_appearance(
+    cube: CubeLike,
+    *,
+    alpha: float = 1.0,
+    beta: float = 1.0,
+    kmax: float | None = None,
+    regions: Any = None,
+    clip: bool = False,
+) -> Cube:
+    """Change a cube's colorfulness and vividness (Kalenova 2009, Eqs. 3.6-3.8).
+
+    Each band becomes ``μ + σ'·g``. Its mean μ stays, its deviation σ becomes
+    ``σ' = α·β·σ + (1 - α)·min(σ)``, and g is the standardized band after a monotone transform that
+    takes its kurtosis k to ``k·kmax / max(k)``, but not below ``min(k, 1.8)``. Constant bands and
+    invalid voxels stay as they are, and the defaults return the input.
+
+    The statistics are read now, in one pass, or two with `kmax`. The result is a lazy float cube in
+    the same units. ``metadata["history"][-1]`` holds each band's "target_kurtosis" and
+    "reached_kurtosis", and a miss of more than 1% gives a warning.
+
+    Parameters
+    ----------
+    alpha
+        From 0 to 1. Below 1, colors fade as the bands' deviations fall toward the smallest.
+    beta
+        Above 0. Above 1, contrast and saturation rise.
+    kmax
+        The new largest kurtosis. Above the cube's own (see `band_statistics`), highlights and
+        shadows grow stronger. None keeps the shape of the histograms.
+    regions
+        A (y, x) label image or a Labels layer. Each label, 0 too, is adjusted as if it were an
+        image of its own; the kurtosis lists then have a row for each of "labels".
+    clip
+        Whether to clip the result to 0..data_range, which shifts its statistics.
+
+    Examples
+    --------
+    >>> import napari_cqm as cqm
+    >>> cube = np.random.default_rng(0).gamma(4, 0.05, (5, 64, 64))
+    >>> vivid = cqm.band_statistics(cqm.adjust_appearance(cube, beta=1.3, kmax=30))
+    >>> round(float(vivid.kurtosis.max()), 3), round(float(vivid.std[0] / cube[0].std()), 3)
+    (30.0, 1.3)
+    """
+    setting = Setting.checked(alpha, beta, kmax)
+    return AppearanceModel(as_cube(cube), regions).adjusted(setting, clip)
+
+
+class AppearanceModel:
+    """A cube's statistics, read when first needed and shared by any number of settings."""
+
+    def __init__(self, cube: Cube, regions: Any = None) -> None:
+        self.cube = cube
+        self.regions = Regions.of(regions, cube)
+        self._survey: Survey | None = None
+        self._histograms: Histograms | None = None
+
+    def survey(self) -> Survey:
+        if self._survey is None:
+            self._survey = Survey.of(self.cube, self.regions)
+        return self._survey
+
+    def histograms(self) -> Histograms:
+        if self._histograms is None:
+            self._histograms = Histograms.of(self.cube, self.regions, self.survey())
+        return self._histograms
+
+    def largest_kurtosis(self) -> float:
+        """max(k) over the whole image; NaN if every band is constant."""
+        return float(np.fmax.reduce(self.survey().moments.pooled().kurtosis, axis=None))
+
+    def vividness(self, setting: Setting) -> float:
+        """``kmax / max(k)``, which is 1 for the original."""
+        largest = self.largest_kurtosis()
+        return 1.0 if setting.kmax is None or np.isnan(largest) else setting.kmax / largest
+
+    def fit(self, setting: Setting, clip: bool = False) -> Fit:
+        moments = self.survey().moments
+        histograms = None if setting.kmax is None else self.histograms()
+        return Fit.of(setting, moments, histograms, value_range(self.cube).value if clip else None)
+
+    def adjusted(self, setting: Setting, clip: bool = False) -> Cube:
+        if setting == Setting() and not clip:
+            return self.cube
+        fit = self.fit(setting, clip)
+        if miss := self.describe_miss(fit):
+            warn(miss)
+        step = {
+            "operation": "adjust_appearance",
+            **setting._asdict(),
+            "clip": bool(clip),
+            "vividness": self.vividness(setting),
+        }
+        if self.regions.index is not None:
+            step["labels"] = self.regions.labels.tolist()
+        if setting.kmax is not None:
+            step["target_kurtosis"] = self._listed(fit.target_kurtosis)
+            step["reached_kurtosis"] = self._listed(fit.reached_kurtosis)
+        name = f"{self.cube.name} ({'clipped' if setting == Setting() else setting.label})"
+        return derive(self.cube, fit.curves, name=name, step=step, others=self.regions.sources)
+
+    def describe_miss(self, fit: Fit) -> str | None:
+        """Which bands missed their kurtosis, if any did."""
+        shortfall = fit.shortfall
+        if not shortfall.any():
+            return None
+        worst = np.unravel_index(shortfall.argmax(), shortfall.shape)
+        place = f"band {worst[0]}"
+        if self.regions.index is not None:
+            place += f" in region {self.regions.labels[worst[1]]}"
+        return (
+            f"The kurtosis target was missed in {shortfall.any(axis=1).sum()} of {len(shortfall)} "
+            f"bands of {self.cube.name}: {place} reached {fit.reached_kurtosis[worst]:.3g}, not "
+            f"{fit.target_kurtosis[worst]:.3g}. It has too few pixels or levels, or too many equal "
+            "values, for that. Choose a kmax nearer its own, or mark a flat background as no-data."
+        )
+
+    def _listed(self, figures: Array) -> Any:
+        return (figures[:, 0] if self.regions.index is None else figures.T).tolist()

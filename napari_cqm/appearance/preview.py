@@ -1,0 +1,85 @@
+"""What a setting would do to a cube, quickly enough to follow a slider."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from napari_cqm.appearance.curves import Fit, Setting
+from napari_cqm.appearance.model import AppearanceModel
+from napari_cqm.appearance.moments import Moments
+from napari_cqm.appearance.picked_bands import PickedBands
+from napari_cqm.appearance.rendering import default_palette, reduced, step_for
+from napari_cqm.sources import Array
+from napari_cqm.tiling import valid_source, value_range
+
+_PICTURE_VOXELS = 32 * 512 * 512
+_PICTURE_PIXELS = 600 * 600
+_SAMPLE_VOXELS = 2**20
+# Rounding alone must not count as leaving the range.
+_RANGE_MARGIN = 1e-6
+
+
+@dataclass(frozen=True)
+class Preview:
+    setting: Setting
+    #: float32 (y, x, 3) on 0..1, of every `Previewer.step`-th pixel; NaN where nothing is valid.
+    picture: Array
+    #: One value a band, for the whole image at full size, before any clipping.
+    std: Array
+    kurtosis: Array
+    #: The shares of valid values that were in range and now lie below 0, and above the range.
+    below: float
+    above: float
+    #: Which bands missed their kurtosis target.
+    miss: str | None
+
+
+class Previewer:
+    """Reads a model's statistics and a reduced copy of its cube once; `preview` reads nothing.
+
+    The first setting with a kmax is the exception, unless the model has its histograms already.
+    """
+
+    def __init__(self, model: AppearanceModel) -> None:
+        cube, image_shape = model.cube, model.cube.shape[1:]
+        self.model = model
+        self.before = model.survey().moments.pooled()
+        self.palette = default_palette(cube)
+        self.data_range = value_range(cube).value
+        bands = self.palette.bands
+        self.step = step_for(image_shape, min(_PICTURE_VOXELS // len(bands), _PICTURE_PIXELS))
+        title = f"Reading {cube.name} for the preview"
+        self._values = reduced(PickedBands(valid_source(cube), bands), self.step, title)
+        self._index = self._reduced_index(self.step)
+        self.original = self.palette(self._values)
+        sample_step = step_for(image_shape, _SAMPLE_VOXELS // cube.shape[0])
+        self._sample = reduced(valid_source(cube), sample_step, title)
+        self._sample_index = self._reduced_index(sample_step)
+        self._was_in_range = (self._sample >= 0) & (self._sample <= self.data_range)
+        self._valid_in_sample = max(np.count_nonzero(~np.isnan(self._sample)), 1)
+
+    def preview(self, setting: Setting, clip: bool = False) -> Preview:
+        """The picture and figures of a setting."""
+        fit = self.model.fit(setting)
+        values = fit.curves.apply(self._values, self.palette.bands, *self._index)
+        if clip:
+            np.clip(values, 0, self.data_range, out=values)
+        sample = fit.curves.apply(self._sample, slice(None), *self._sample_index)
+        margin = _RANGE_MARGIN * self.data_range
+        below, above = (
+            np.count_nonzero(outside & self._was_in_range) / self._valid_in_sample
+            for outside in (sample < -margin, sample > self.data_range + margin)
+        )
+        after = self._moments_after(fit)
+        std, kurtosis, miss = after.std[:, 0], after.kurtosis[:, 0], self.model.describe_miss(fit)
+        return Preview(setting, self.palette(values), std, kurtosis, below, above, miss)
+
+    def _moments_after(self, fit: Fit) -> Moments:
+        old = self.model.survey().moments
+        std, skewness, kurtosis = np.nan_to_num([fit.std, fit.skewness, fit.reached_kurtosis])
+        sums = old.count * std**2, old.count * skewness * std**3, old.count * kurtosis * std**4
+        return Moments(old.count, old.center, *sums, old.minimum, old.maximum).pooled()
+
+    def _reduced_index(self, step: int) -> list[Array]:
+        index = self.model.regions.index
+        return [] if index is None else [index[::step, ::step].astype(np.int32)]
