@@ -4,18 +4,38 @@ import difflib
 from typing import TYPE_CHECKING
 
 from napari_cqm.errors import CqmError
+from napari_cqm.measures import color
 from napari_cqm.measures.blockwise import BDMM
+from napari_cqm.measures.classical import SIMILARITY
+from napari_cqm.measures.correlation import CC
 from napari_cqm.measures.kernel_similarity import SIDM
+from napari_cqm.measures.plain_errors import ERGAS, MAE, MPSNR, MRAE, MSE, PAE, PSNR, RMSE, SNR
 from napari_cqm.measures.spec import Measure
+from napari_cqm.measures.spectral_shape import SAM, SID
 from napari_cqm.measures.structural import SSIM, SSIM3D
+from napari_cqm.measures.universal_index import UQI
 
 if TYPE_CHECKING:
     import pandas as pd
 
-MEASURES: dict[str, Measure] = {measure.name: measure for measure in (SSIM3D, SSIM, BDMM, SIDM)}
+#: Every measure by name, in the order that lists show them: group by group.
+MEASURES: dict[str, Measure] = {
+    measure.name: measure
+    for group in (
+        (SSIM3D, SSIM, BDMM, UQI, CC),
+        (SIDM, SAM, SID, SIMILARITY),
+        (PSNR, MPSNR, SNR, MSE, RMSE, MAE, PAE, ERGAS, MRAE),
+        color.MEASURES,
+    )
+    for measure in group
+}
 
 #: Sets of measures that are often wanted together.
-PRESETS: dict[str, tuple[str, ...]] = {"thesis": ("ssim3d", "sidm", "bdmm")}
+PRESETS: dict[str, tuple[str, ...]] = {
+    "thesis": ("ssim3d", "sidm", "bdmm"),
+    "paper": ("psnr", "mpsnr", "ssim", "sam", "ergas", "rmse"),
+    "color": tuple(measure.name for measure in color.MEASURES),
+}
 
 
 def find_measure(name: str) -> Measure:

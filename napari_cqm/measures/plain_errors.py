@@ -1,0 +1,227 @@
+"""Errors that compare the cubes voxel by voxel. x is the reference and y the test cube."""
+
+from functools import partial
+from typing import Any
+
+from napari_cqm.io.inputs import CubeLike
+from napari_cqm.measures import error_formulas as formulas
+from napari_cqm.measures.result import Result
+from napari_cqm.measures.running import DataRange, measure_one
+from napari_cqm.measures.spec import Measure, Option
+
+
+def mse(
+    reference: CubeLike,
+    test: CubeLike,
+    *,
+    mask: Any = None,
+    data_range: DataRange = None,
+    maps: bool = True,
+) -> Result:
+    """The mean of ``(x - y)²``, in the square of the reference's stored units.
+
+    Examples
+    --------
+    >>> mse([[4.0, 4.0]], [[3.0, 11.0]]).score
+    25.0
+    """
+    return measure_one(MSE, **locals())
+
+
+def rmse(
+    reference: CubeLike,
+    test: CubeLike,
+    *,
+    mask: Any = None,
+    data_range: DataRange = None,
+    maps: bool = True,
+) -> Result:
+    """The square root of `mse`, in the reference's stored units.
+
+    Examples
+    --------
+    >>> rmse([[4.0, 4.0]], [[3.0, 11.0]]).score
+    5.0
+    """
+    return measure_one(RMSE, **locals())
+
+
+def mae(
+    reference: CubeLike,
+    test: CubeLike,
+    *,
+    mask: Any = None,
+    data_range: DataRange = None,
+    maps: bool = True,
+) -> Result:
+    """The mean of ``|x - y|``, in the reference's stored units.
+
+    Examples
+    --------
+    >>> mae([[4.0, 4.0]], [[3.0, 11.0]]).score
+    4.0
+    """
+    return measure_one(MAE, **locals())
+
+
+def pae(
+    reference: CubeLike,
+    test: CubeLike,
+    *,
+    mask: Any = None,
+    data_range: DataRange = None,
+    maps: bool = True,
+) -> Result:
+    """The peak absolute error, ``max |x - y|``, in the reference's stored units.
+
+    Examples
+    --------
+    >>> pae([[4.0, 4.0]], [[3.0, 11.0]]).score
+    7.0
+    """
+    return measure_one(PAE, **locals())
+
+
+def psnr(
+    reference: CubeLike,
+    test: CubeLike,
+    *,
+    mask: Any = None,
+    data_range: DataRange = None,
+    maps: bool = True,
+) -> Result:
+    """``10 log10(range² / mse)`` over all voxels, in dB; infinite where there is no error.
+
+    The peak is the reference's range, not the largest value of its type. `data_range` sets it.
+
+    Examples
+    --------
+    >>> psnr([[4.0, 4.0]], [[3.0, 11.0]], data_range=50).score
+    20.0
+    """
+    return measure_one(PSNR, **locals())
+
+
+def mpsnr(
+    reference: CubeLike,
+    test: CubeLike,
+    *,
+    mask: Any = None,
+    data_range: DataRange = None,
+    maps: bool = True,
+) -> Result:
+    """The mean of the bands' `psnr`, in dB, with one peak for all bands.
+
+    A band with no error would make the mean infinite, so it is left out and counted in
+    ``details["identical_bands"]``. The score is infinite only if every band is so. The map is
+    `psnr`'s.
+
+    Examples
+    --------
+    >>> mpsnr([[[10.0]], [[10.0]]], [[[9.0]], [[20.0]]], data_range=100).score
+    30.0
+    """
+    return measure_one(MPSNR, **locals())
+
+
+def snr(
+    reference: CubeLike,
+    test: CubeLike,
+    *,
+    mask: Any = None,
+    data_range: DataRange = None,
+    maps: bool = True,
+) -> Result:
+    """``10 log10(Σx² / Σ(x - y)²)`` in dB: the signal is the reference, mean included.
+
+    It is infinite where there is no error, and minus infinity for an error on a zero reference.
+
+    Examples
+    --------
+    >>> snr([[10.0, 20.0]], [[11.0, 18.0]]).score
+    20.0
+    """
+    return measure_one(SNR, **locals())
+
+
+def ergas(
+    reference: CubeLike,
+    test: CubeLike,
+    *,
+    ratio: float = 1.0,
+    mask: Any = None,
+    data_range: DataRange = None,
+    maps: bool = True,
+) -> Result:
+    """``100 / ratio · sqrt(mean((rmse_b / mean_b)²))`` over bands b, with the reference's means.
+
+    `ratio` is the coarse pixel's size over the fine one's: 4 for an image sharpened fourfold. A
+    band whose mean is 0 is left out and counted in ``details["zero_mean_bands"]``. There is no map.
+
+    Examples
+    --------
+    >>> ergas([[4.0, 4.0]], [[3.0, 11.0]], ratio=4).score
+    31.25
+    """
+    return measure_one(ERGAS, **locals())
+
+
+def mrae(
+    reference: CubeLike,
+    test: CubeLike,
+    *,
+    mask: Any = None,
+    data_range: DataRange = None,
+    maps: bool = True,
+) -> Result:
+    """The mean of ``|x - y| / x``, as a fraction.
+
+    Voxels where x is not above 0 are left out and counted in ``details["nonpositive_voxels"]``.
+
+    Examples
+    --------
+    >>> mrae([[4.0, 0.0]], [[3.0, 1.0]]).score
+    0.25
+    """
+    return measure_one(MRAE, **locals())
+
+
+_error = partial(
+    Measure, group="Error", higher_is_better=False, best=0.0, citation="The usual definition"
+)
+_ratio = partial(_error, higher_is_better=True, best=float("inf"), unit="dB")
+
+MSE = _error(mse, formulas.Mse, title="MSE", summary="The mean squared error, in stored units.")
+RMSE = _error(
+    rmse, formulas.Rmse, title="RMSE", summary="The root mean squared error, in stored units."
+)
+MAE = _error(mae, formulas.Mae, title="MAE", summary="The mean absolute error, in stored units.")
+PAE = _error(
+    pae, formulas.Pae, title="PAE", summary="The largest error of any voxel, in stored units."
+)
+PSNR = _ratio(
+    psnr, formulas.Psnr, title="PSNR", summary="The range against the error, over all voxels."
+)
+MPSNR = _ratio(mpsnr, formulas.Mpsnr, title="MPSNR", summary="The mean of the bands' PSNR.")
+SNR = _ratio(snr, formulas.Snr, title="SNR", summary="The reference's power against the error's.")
+ERGAS = _error(
+    ergas,
+    formulas.Ergas,
+    title="ERGAS",
+    summary="Each band's RMSE as a percentage of its mean, pooled over bands.",
+    options=(
+        Option(
+            "ratio",
+            "Resolution ratio",
+            "The coarse pixel's size over the fine one's: 4 for an image sharpened fourfold.",
+            minimum=0,
+            exclusive=True,
+        ),
+    ),
+)
+MRAE = _error(
+    mrae,
+    formulas.Mrae,
+    title="MRAE",
+    summary="The mean error as a fraction of the reference's value; dark voxels weigh most.",
+)

@@ -1,0 +1,179 @@
+"""How the shape of each pixel's spectrum changes, whatever its brightness."""
+
+from typing import Any
+
+import numpy as np
+
+from napari_cqm.compiled.blocks import aligned_zeros, block_of, rounded_up
+from napari_cqm.compiled.lanes import FLOATS
+from napari_cqm.io.inputs import CubeLike
+from napari_cqm.measures._error_kernels import residual_norms
+from napari_cqm.measures.batches import batches
+from napari_cqm.measures.result import Result
+from napari_cqm.measures.running import DataRange, measure_one
+from napari_cqm.measures.spec import Calculation, Measure, Option, Outcome
+from napari_cqm.measures.spectral_geometry import geometry
+from napari_cqm.sources import Array
+from napari_cqm.tiling.pair import Pair
+from napari_cqm.tiling.pair_tile import PairTile
+from napari_cqm.tiling.sums import Partial, Totals, mean_of, pixel_partial
+
+
+def sam(
+    reference: CubeLike,
+    test: CubeLike,
+    *,
+    mask: Any = None,
+    data_range: DataRange = None,
+    maps: bool = True,
+) -> Result:
+    """The mean angle between the two spectra of each pixel, in degrees.
+
+    The angle is ``2 asin(‖u - v‖ / 2)`` for the unit spectra u and v, which unlike an arccosine
+    stays exact near 0. A pixel where either spectrum is zero has no angle: it is NaN in the map,
+    left out, and counted in ``details["zero_spectra"]``. ``details["max"]`` is the worst pixel.
+
+    Examples
+    --------
+    >>> round(sam([[[1.0]], [[0.0]]], [[[1.0]], [[1.0]]]).score, 9)
+    45.0
+    """
+    return measure_one(SAM, **locals())
+
+
+def sid(
+    reference: CubeLike,
+    test: CubeLike,
+    *,
+    floor: float = 1e-12,
+    mask: Any = None,
+    data_range: DataRange = None,
+    maps: bool = True,
+) -> Result:
+    """The mean spectral information divergence, ``Σ (p - q) ln(p / q)``, in nats.
+
+    p and q are the bands' shares of the two spectra, with negative values taken as 0. A share under
+    `floor` is raised to it, so where ``details["floored_voxels"]`` is not 0 the score depends on
+    `floor`. A pixel where either spectrum has nothing above 0 is NaN in the map, left out, and
+    counted in ``details["zero_spectra"]``. `per_band` holds each band's part of the score.
+
+    Examples
+    --------
+    >>> round(sid([[[1.0]], [[1.0]]], [[[1.0]], [[3.0]]]).score, 4)
+    0.2747
+    """
+    return measure_one(SID, **locals())
+
+
+class _ShapeMeasure(Calculation):
+    def finish(self, totals: Totals) -> Outcome:
+        sums = totals.sums
+        details = {
+            "max": float(totals.maxima["largest"]) if sums["count"] else np.nan,
+            "zero_spectra": int(sums["valid"] - sums["count"]),
+        }
+        return Outcome(mean_of(sums["total"], sums["count"]), details=details)
+
+
+def _partial(values: Array, tile: PairTile) -> Partial:
+    figures = pixel_partial(values, tile.selected)
+    figures.sums["valid"] = np.count_nonzero(tile.selected & (tile.valid_bands > 0))
+    return figures
+
+
+class _Sam(_ShapeMeasure):
+    convention = "degrees, mean over pixels"
+
+    def __init__(self, pair: Pair) -> None:
+        pass
+
+    def on_tile(self, tile: PairTile) -> Partial:
+        reference, test = tile.reference[tile.core], tile.test[tile.core]
+        bands, height, width = reference.shape
+        norms = geometry(tile, np.ones(bands))
+        factors, residuals = aligned_zeros((2, 1, height, rounded_up(width, FLOATS)), np.float64)
+        scratch = aligned_zeros((1, 1, FLOATS), np.float64)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            # With the reference stretched to the test's length, what is left is the angle's chord.
+            factors[0, :, :width] = np.sqrt(norms.test / norms.reference)
+            residual_norms(*map(block_of, (reference, test, factors, residuals, scratch)))
+            half_chord = np.sqrt(residuals[0, :, :width] / norms.test) / (2 * tile.data_range)
+        angles = np.arcsin(np.minimum(half_chord, 1)) * (360 / np.pi)
+        angles[(norms.reference == 0) | (norms.test == 0)] = np.nan
+        return _partial(angles, tile)
+
+
+class _Sid(_ShapeMeasure):
+    def __init__(self, pair: Pair, *, floor: float) -> None:
+        self.floor = floor
+        self.convention = f"natural logarithm, shares of at least {floor:g}"
+
+    def on_tile(self, tile: PairTile) -> Partial:
+        reference, test = tile.reference[tile.core], tile.test[tile.core]
+        bands, height, width = reference.shape
+        values, by_band, floored = np.empty((height, width)), np.zeros(bands), 0
+        for rows in batches(height, bands * width):
+            (p, p_total), (q, q_total) = _shares(reference[:, rows]), _shares(test[:, rows])
+            defined = (p_total > 0) & (q_total > 0)
+            counted = defined & tile.selected[rows]
+            low = (p < self.floor) | (q < self.floor)
+            if tile.has_holes:
+                low &= ~np.isnan(reference[:, rows])
+            floored += int(np.count_nonzero(low & counted))
+            # An invalid voxel is at the floor in both, and so adds nothing.
+            p, q = np.maximum(p, self.floor, out=p), np.maximum(q, self.floor, out=q)
+            terms = (p - q) * np.log(p / q)
+            values[rows] = np.where(defined, terms.sum(axis=0), np.nan)
+            by_band += np.einsum("byx,yx->b", terms, counted.astype(float))
+        figures = _partial(values, tile)
+        seen = tile.valid_pixels(tile.selected & ~np.isnan(values))
+        figures.sums |= {"bands": by_band, "seen": seen, "floored": floored}
+        return figures
+
+    def finish(self, totals: Totals) -> Outcome:
+        outcome, sums = super().finish(totals), totals.sums
+        outcome.per_band = mean_of(sums["bands"], np.where(sums["seen"] > 0, sums["count"], 0))
+        outcome.details["floored_voxels"] = sums["floored"]
+        return outcome
+
+
+def _shares(spectra: Array) -> tuple[Array, Array]:
+    """Each band's share of its spectrum, with 0 for negative and invalid values; and the totals."""
+    shares = np.fmax(spectra, 0, dtype=np.float64)
+    totals = shares.sum(axis=0)
+    shares /= np.where(totals > 0, totals, 1)
+    return shares, totals
+
+
+SAM = Measure(
+    sam,
+    _Sam,
+    title="SAM",
+    group="Spectral shape",
+    summary="The mean angle between the two spectra of a pixel; blind to brightness.",
+    higher_is_better=False,
+    best=0.0,
+    citation="The usual definition",
+    unit="degrees",
+)
+SID = Measure(
+    sid,
+    _Sid,
+    title="SID",
+    group="Spectral shape",
+    summary="How far the two spectra of a pixel diverge as distributions; dark bands weigh most.",
+    higher_is_better=False,
+    best=0.0,
+    citation="The usual definition",
+    options=(
+        Option(
+            "floor",
+            "Smallest share",
+            "A band's share of its spectrum is raised to this, as the logarithm of 0 is infinite.",
+            minimum=0,
+            maximum=1e-3,
+            exclusive=True,
+            advanced=True,
+        ),
+    ),
+)

@@ -1,0 +1,117 @@
+import pickle
+
+import dask.array as da
+import numpy as np
+import pytest
+from scipy.interpolate import make_interp_spline
+
+import napari_cqm as cqm
+from napari_cqm.cube import replaced
+from napari_cqm.sources import ArraySource
+
+OLD = np.arange(400.0, 701, 20)
+
+
+def sloped(wavelengths):
+    """Spectra that are straight lines, which interpolation must keep."""
+    slopes = np.linspace(1, 2, 20).reshape(4, 5)
+    return np.asarray(wavelengths, float)[:, None, None] / 1000 * slopes
+
+
+@pytest.mark.parametrize("order", [slice(None), slice(None, None, -1), np.argsort(OLD % 70)])
+@pytest.mark.parametrize("lazy", [np.asarray, lambda values: da.from_array(values, (5, 3, 2))])
+def test_it_agrees_with_scipy_in_any_band_order(order, lazy):
+    values = np.random.default_rng(0).random((len(OLD), 4, 5))
+    new = [700, 403.5, 555, 400, 640, 555]
+    result = cqm.resample(cqm.as_cube(lazy(values[order]), wavelengths=OLD[order]), new)
+    np.testing.assert_allclose(result, make_interp_spline(OLD, values, k=1)(new), atol=1e-14)
+    assert result.wavelengths.tolist() == new
+
+
+def test_two_cameras_can_be_compared_on_what_they_share():
+    wide = np.arange(380.0, 800, 7)
+    first = cqm.as_cube(sloped(wide), wavelengths=wide)
+    second = cqm.as_cube(sloped(OLD), wavelengths=OLD, name="second")
+    assert cqm.pae(second, cqm.resample(first, second)).score < 1e-14
+    with pytest.warns(cqm.CqmWarning, match=r"second \(400-700 nm\).*16 of the 60.*bad bands"):
+        stretched = cqm.resample(second, first)
+    np.testing.assert_array_equal(stretched.good_bands, (wide >= 400) & (wide <= 702))
+    assert np.isnan(np.asarray(stretched)[~stretched.good_bands]).all()
+    # 702 nm is within a tenth of a band of the last one, and takes its value.
+    assert np.nanmax(cqm.pae(first, stretched).per_band[wide < 700]) < 1e-14
+
+
+def test_a_stretch_of_removed_bands_is_not_filled_in():
+    old = np.delete(OLD, np.s_[4:11])
+    with pytest.warns(cqm.CqmWarning, match=r"\(540 nm\)"):
+        result = cqm.resample(cqm.as_cube(sloped(old), wavelengths=old), [465, 540, 615])
+    assert result.good_bands.tolist() == [True, False, True]
+
+
+@pytest.mark.parametrize("mark", [np.nan, np.inf, -9999])
+def test_an_invalid_voxel_spoils_only_the_wavelengths_nearest_to_it(mark):
+    values, new = sloped(OLD), np.arange(400.0, 701, 5)
+    values[5, 1, 2] = mark
+    result = cqm.resample(cqm.as_cube(values, wavelengths=OLD, nodata=-9999), new)
+    wanted = sloped(new)
+    wanted[abs(new - OLD[5]) < 10, 1, 2] = np.nan
+    np.testing.assert_allclose(result, wanted, atol=1e-14)
+
+
+def test_bad_bands_stay_bad_and_leak_nowhere():
+    values, good = sloped(OLD), (OLD < 500) | (OLD > 540)
+    values[~good] = 1e6
+    cube = replaced(cqm.as_cube(values, wavelengths=OLD), good_bands=good)
+    result = cqm.resample(cube, [470, 485, 495, 520, 555])
+    assert result.good_bands.tolist() == [True, True, False, False, True]
+    np.testing.assert_allclose(result, sloped([470, 480, np.nan, np.nan, 560]))
+
+
+def test_bands_at_one_wavelength_are_averaged():
+    values = np.reshape([[1, 1], [2, np.nan], [4, 4], [5, 5]], (4, 1, 2))
+    result = cqm.resample(cqm.as_cube(values, wavelengths=[400, 500, 500, 600]), [450, 500])
+    assert np.asarray(result)[:, 0].tolist() == [[2, 2.5], [3, 4]]
+
+
+def test_integers_keep_their_units_and_range_and_lose_stale_lists():
+    values = np.reshape([250, 10, 30], (3, 1, 1)).astype(np.uint8)
+    cube = cqm.as_cube(values, wavelengths=(400, 600))
+    result = cqm.resample(replaced(cube, metadata={"fwhm": [9, 9, 9], "sensor": "abc"}), [425, 550])
+    assert np.asarray(pickle.loads(pickle.dumps(result))).ravel().tolist() == [190, 20]
+    assert cqm.psnr(result, result).parameters["data_range"] == 255
+    assert set(result.metadata) == {"sensor", "history"}
+
+
+def test_it_is_lazy_and_a_band_reads_only_its_neighbors():
+    reads = []
+
+    class Watched(ArraySource):
+        def _read(self, region):
+            reads.append(region[0])
+            return super()._read(region)
+
+    result = cqm.resample(cqm.Cube(Watched(sloped(OLD)), OLD), [410, 550, 690])
+    assert not reads
+    np.testing.assert_allclose(result.data[1], sloped([550])[0])
+    assert reads == [slice(6, 10)]
+
+
+@pytest.mark.parametrize(
+    ("wavelengths", "message"),
+    [
+        ([0.45, 0.55], "no bands around any.*in nm"),
+        ([], "list of wavelengths"),
+        ([500, np.nan], "list of wavelengths"),
+        (None, "list of wavelengths"),
+        (np.ones((2, 2)), "list of wavelengths"),
+        (np.ones((2, 2, 2)), "has no wavelengths"),
+    ],
+)
+def test_unusable_wavelengths_are_refused(wavelengths, message):
+    with pytest.raises(cqm.CqmError, match=message):
+        cqm.resample(cqm.as_cube(sloped(OLD), wavelengths=OLD), wavelengths)
+
+
+def test_a_cube_without_wavelengths_is_refused():
+    with pytest.raises(cqm.CqmError, match="scan has no wavelengths"):
+        cqm.resample(cqm.as_cube(sloped(OLD), name="scan"), [500])
