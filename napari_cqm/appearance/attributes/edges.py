@@ -1,0 +1,139 @@
+"""The spread of a picture's edges, and the noise between them, a tile at a time.
+
+Tiles are gray levels on 0..1, (1, y, x), with NaN where nothing is valid.
+"""
+
+import numpy as np
+
+from napari_cqm.sources import Array, Region
+from napari_cqm.tiling.sums import Partial
+
+#: The two scales, in pixels, at which gradients are compared.
+_FINE, _COARSE = 1.5, 3.0
+_FILL = 0.75
+#: Gaussians reach four deviations: the fill, then the coarse gradient, then two differences.
+HALO = int(4 * (_FILL + _COARSE)) + 2
+
+#: The coarse gradient of a sharp step of two 8-bit levels; anything weaker is no edge.
+_WEAKEST_EDGE = 1e-3
+_WIDEST_SPREAD = 16
+_SPREAD_STEP = 0.01
+_SPREAD_BINS = int(_WIDEST_SPREAD / _SPREAD_STEP)
+
+#: The share of the pixels, those of least gradient energy, in which noise is measured.
+_FLAT_SHARE = 0.25
+_ENERGY_BINS_PER_DECADE = 32
+_ENERGY_DECADES = 16
+_ENERGY_BINS = _ENERGY_BINS_PER_DECADE * _ENERGY_DECADES
+
+
+def edge_tile(gray: Array, core: Region, selected: Array) -> Partial:
+    """A histogram of edge spreads, weighted by gradient energy, and their map in pixels.
+
+    Across a step blurred by σ, the gradient at scale s is a Gaussian of variance σ² + s², with a
+    height that goes as one over its deviation. The ratio of two scales' heights therefore gives σ.
+    """
+    plane = _filled(gray[0])
+    fine, coarse = _gradient(plane, _FINE), _gradient(plane, _COARSE)
+    with np.errstate(all="ignore"):
+        strength, coarse_strength = np.hypot(*fine), np.hypot(*coarse)
+        normal = fine / strength
+        offset, height = _ridge(strength, normal)
+        coarse_offset, coarse_height = _ridge(coarse_strength, normal)
+        ratio = np.exp(2 * (height - coarse_height))
+        spread = np.sqrt(np.maximum((_COARSE**2 - ratio * _FINE**2) / (ratio - 1), 0))
+        # At lines and corners the two scales disagree on the place or the direction.
+        is_edge = (
+            (np.abs(offset) <= 0.5 + 1e-3)
+            & (np.abs(coarse_offset - offset) <= 1)
+            & ((normal * coarse).sum(axis=0) > 0.95 * coarse_strength)
+            & (coarse_strength > _WEAKEST_EDGE)
+            & (ratio > 1)
+            & (spread < _WIDEST_SPREAD)
+            & ~np.isnan(gray[0])
+        )
+    spread = np.where(is_edge, spread, np.nan)[core[1:]]
+    counted = is_edge[core[1:]] & selected
+    bins = (spread[counted] / _SPREAD_STEP).astype(np.intp)
+    energy = coarse_strength[core[1:]][counted] ** 2
+    sums = {"spreads": np.bincount(bins, energy, _SPREAD_BINS), "edge_pixels": len(bins)}
+    return Partial(sums, map=spread)
+
+
+def median_spread(histogram: Array) -> float:
+    """The median of `edge_tile`'s histogram in pixels; NaN if there are no edges."""
+    if not histogram.any():
+        return np.nan
+    return float(np.searchsorted(histogram.cumsum(), histogram.sum() / 2) * _SPREAD_STEP)
+
+
+def noise_tile(gray: Array, core: Region, selected: Array) -> Partial:
+    """Noise energy by flatness, and (2, y, x) maps of the local deviation and the flatness bin.
+
+    The second difference along both axes cancels shading and upright edges, and multiplies white
+    noise by 6. It passes only the highest frequencies, which the gradient ignores, so choosing flat
+    pixels does not choose those where the noise happens to be small.
+    """
+    from scipy import ndimage
+
+    # Clipping has taken the noise out of pure black and white.
+    residual = np.where((gray[0] == 0) | (gray[0] == 1), np.nan, gray[0])
+    for axis in (0, 1):
+        residual = ndimage.correlate1d(residual, [1, -2, 1], axis, mode="constant", cval=np.nan)
+    squares = (residual / 6) ** 2
+    energy = ndimage.gaussian_filter((_gradient(_filled(gray[0]), _FINE) ** 2).sum(axis=0), 1.0)
+    # Beside a large hole the energy is unknown, so such pixels are used last.
+    decades = np.log10(np.clip(np.nan_to_num(energy, nan=1), 10.0**-_ENERGY_DECADES, 0.999))
+    bins = ((decades + _ENERGY_DECADES) * _ENERGY_BINS_PER_DECADE).astype(np.intp)[core[1:]]
+    usable = ~np.isnan(squares[core[1:]])
+    counted = usable & selected
+    sums = {
+        "counts": np.bincount(bins[counted], minlength=_ENERGY_BINS),
+        "squares": np.bincount(bins[counted], squares[core[1:]][counted], _ENERGY_BINS),
+    }
+    local = np.sqrt(_smoothed(squares, 2.0))[core[1:]]
+    return Partial(sums, map=np.stack([np.where(usable, local, np.nan), bins]))
+
+
+def flat_bins(counts: Array) -> int:
+    """How many of `noise_tile`'s bins, from the first, hold the flat pixels."""
+    return int(np.searchsorted(counts.cumsum(), _FLAT_SHARE * counts.sum())) + 1
+
+
+def _smoothed(plane: Array, sigma: float) -> Array:
+    """A Gaussian mean of the values that are not NaN; NaN where none is in reach."""
+    from scipy.ndimage import gaussian_filter
+
+    known = ~np.isnan(plane)
+    total = gaussian_filter(np.where(known, plane, 0), sigma)
+    weight = gaussian_filter(known.astype(float), sigma)
+    return np.asarray(np.divide(total, weight, np.full(plane.shape, np.nan), where=weight > 0))
+
+
+def _filled(plane: Array) -> Array:
+    """Small holes bridged from around them, so that a dead pixel is neither an edge nor a gap."""
+    holes = np.isnan(plane)
+    return np.where(holes, _smoothed(plane, _FILL), plane) if holes.any() else plane
+
+
+def _gradient(plane: Array, scale: float) -> Array:
+    from scipy.ndimage import gaussian_filter
+
+    return np.stack([gaussian_filter(plane, scale, order) for order in ((1, 0), (0, 1))])
+
+
+def _ridge(strength: Array, normal: Array) -> tuple[Array, Array]:
+    """The distance along `normal` to the gradient's peak, and the logarithm of its height.
+
+    A Gaussian's logarithm is a parabola, so differences give both exactly. NaN if there is no peak.
+    """
+    from scipy.ndimage import correlate1d
+
+    logarithm = np.log(strength)
+    down, across = (correlate1d(logarithm, [-0.5, 0, 0.5], axis) for axis in (0, 1))
+    slope = normal[0] * down + normal[1] * across
+    curvature = 2 * normal[0] * normal[1] * correlate1d(down, [-0.5, 0, 0.5], 1)
+    for axis in (0, 1):
+        curvature += normal[axis] ** 2 * correlate1d(logarithm, [1, -2, 1], axis)
+    offset = np.where(curvature < 0, -slope / curvature, np.nan)
+    return offset, logarithm + slope * offset / 2
