@@ -1,13 +1,24 @@
 """Turning whatever the user has into a Cube."""
 
+import dataclasses
 import os
+from collections.abc import Mapping
+from pathlib import Path
 from typing import Any, TypeAlias
 
+import dask.array as da
 import numpy as np
 
 from napari_cqm.cube import LAYER_KEY, Cube, replaced
 from napari_cqm.errors import CqmError, warn
-from napari_cqm.sources import source_of
+from napari_cqm.io.attributes import attribute_facts
+from napari_cqm.io.axes import checked_axis, cube_axes, named_axes
+from napari_cqm.io.facts import PER_BAND_KEYS, Facts, make_cube, picture_range
+from napari_cqm.io.opening import open_cube
+from napari_cqm.io.stored import RawArray
+from napari_cqm.io.wavelength_lists import given_wavelengths
+from napari_cqm.sources import Array, source_of
+from napari_cqm.tiling.validity import float_dtype
 
 #: A Cube, a path, a napari Image layer, a NumPy or dask array, or an open `spectral` image.
 CubeLike: TypeAlias = Any
@@ -23,47 +34,230 @@ def as_cube(
     rgb: bool | None = None,
     name: str | None = None,
 ) -> Cube:
-    """Wrap an array, layer or file as a Cube, without copying or reading it."""
+    """Wrap an array, layer or file as a Cube, without copying or reading it.
+
+    Each option that is given replaces what `data` itself declares.
+
+    Parameters
+    ----------
+    data
+        A Cube; a path; a napari Image layer; a NumPy, masked, dask, xarray or Zarr array; or an
+        open `spectral` image. A 2-D array is one band. Masked values become NaN.
+    wavelengths
+        One value a band in nm, ``(first, last)`` for even spacing, or a text file that lists them.
+    band_axis
+        The axis that holds the bands. By default it is the first, as in napari, with a warning
+        where the shape suggests otherwise.
+    data_range
+        The value that stands for 1.
+    nodata
+        The value that marks a missing voxel.
+    rgb
+        Whether it is an sRGB picture; any alpha is dropped. By default that holds for RGB layers
+        and files, and for (y, x, 3) uint8 arrays.
+
+    Examples
+    --------
+    >>> import numpy as np, napari_cqm as cqm
+    >>> cqm.as_cube(np.zeros((40, 50, 31)), band_axis=-1, wavelengths=(400, 700), name="leaf")
+    <Cube 'leaf': 31 bands, 40 x 50 pixels, float64, 400-700 nm>
+    >>> cqm.as_cube(np.zeros((40, 50, 3), np.uint8))
+    <Cube 'array': sRGB, 40 x 50 pixels, uint8, range 255>
+    """
+    wavelengths = given_wavelengths(wavelengths)
+    if rgb is None and wavelengths is not None and not _is_layer(data):
+        rgb = None if isinstance(data, Cube) or _is_path(data) else False
     if isinstance(data, Cube):
         cube = data
-    elif isinstance(data, (str, os.PathLike)):
-        from napari_cqm.io import open_cube
-
-        cube = open_cube(data, band_axis=band_axis)
-    elif hasattr(data, "metadata") and hasattr(data, "multiscale"):
+        if band_axis is not None and checked_axis(band_axis, cube.name):
+            raise CqmError(f"{cube.name} is a Cube, whose bands come first. Drop band_axis.")
+    elif _is_path(data):
+        cube = open_cube(data, band_axis=band_axis, wavelengths=wavelengths)
+    elif _is_layer(data):
         cube = _from_layer(data, band_axis, rgb)
+    elif type(data).__module__.startswith("spectral."):
+        cube = _from_spectral(data)
     else:
-        cube = _from_array(data, band_axis, rgb, name or "array")
-    given = {"wavelengths": wavelengths, "data_range": data_range, "nodata": nodata, "name": name}
+        cube = _from_array(data, band_axis, rgb, name or "array", _own_facts(data))
+    given = {"wavelengths": wavelengths, "data_range": data_range, "nodata": nodata}
     changes = {key: value for key, value in given.items() if value is not None}
+    if name is not None:
+        changes["name"] = str(name)
+    if rgb is not None and bool(rgb) != cube.rgb:
+        changes["rgb"] = bool(rgb)
+        if rgb and data_range is None and cube.data_range is None and cube.parent is None:
+            changes |= {"data_range": _white(cube.source), "range_origin": "the picture's type"}
     return replaced(cube, **changes) if changes else cube
 
 
+def _is_path(data: Any) -> bool:
+    items = data if isinstance(data, (list, tuple)) and data else [data]
+    return all(isinstance(item, (str, os.PathLike)) for item in items)
+
+
+def _is_layer(data: Any) -> bool:
+    return all(hasattr(data, attribute) for attribute in ("data", "metadata", "name", "visible"))
+
+
 def _from_layer(layer: Any, band_axis: int | None, rgb: bool | None) -> Cube:
+    if not hasattr(layer, "multiscale"):
+        raise CqmError(f"{layer.name} is a {type(layer).__name__} layer. Pick an Image layer.")
     array = layer.data[0] if layer.multiscale else layer.data
+    shown_as_rgb = bool(getattr(layer, "rgb", False))
     known = layer.metadata.get(LAYER_KEY)
-    if isinstance(known, Cube) and band_axis is None and not layer.rgb:
-        band_axis = 0
-    cube = _from_array(array, band_axis, layer.rgb if rgb is None else rgb, layer.name)
-    if not isinstance(known, Cube) or known.shape[0] != cube.shape[0]:
-        return cube
+    if shown_as_rgb and band_axis is None:
+        band_axis = -1
+    if not isinstance(known, Cube):
+        facts = _layer_facts(layer.metadata, layer.name)
+        return _from_array(
+            array, band_axis, shown_as_rgb if rgb is None else rgb, layer.name, facts
+        )
+    if rgb is None:
+        rgb = shown_as_rgb or (known.rgb and tuple(array.shape) == known.shape)
+    cube = _from_array(array, 0 if band_axis is None else band_axis, rgb, layer.name, Facts())
+    if known.shape[0] != cube.shape[0] or (cube.rgb and not known.rgb):
+        # The layer's data was replaced or projected, so only facts about single values hold.
+        kept = {k: v for k, v in known.metadata.items() if k not in PER_BAND_KEYS}
+        return cube if cube.rgb else replaced(cube, nodata=known.nodata, metadata=kept)
     if known.source is cube.source and known.name == layer.name:
         return known
     return replaced(known, source=cube.source, name=layer.name)
 
 
-def _from_array(data: Any, band_axis: int | None, rgb: bool | None, name: str) -> Cube:
-    array = data if hasattr(data, "shape") and hasattr(data, "dtype") else np.asarray(data)
+def _layer_facts(metadata: Mapping[Any, Any], name: str) -> Facts:
+    """What other plugins put in a layer's metadata, at its top or one level down."""
+    nested = [value for value in metadata.values() if isinstance(value, Mapping)]
+    merged = {key: value for each in [*nested, metadata] for key, value in each.items()}
+    facts = attribute_facts(merged, name)
+    # In a layer, "scale_factor" may as well be a zoom, and the values may be scaled already.
+    return Facts(
+        facts.wavelengths, facts.unit, facts.fwhm, None, facts.good_bands, nodata=facts.nodata
+    )
+
+
+def _own_facts(data: Any) -> Facts:
+    """The wavelengths of an xarray array."""
+    coordinates = getattr(data, "coords", None)
+    if not isinstance(coordinates, Mapping):
+        return Facts()
+    return attribute_facts({str(key): value.values for key, value in coordinates.items()}, "array")
+
+
+def _from_array(
+    data: Any, band_axis: int | None, rgb: bool | None, name: str, facts: Facts
+) -> Cube:
+    axes = named_axes([str(each) for each in getattr(data, "dims", ())], getattr(data, "shape", ()))
+    array = _as_array(data, name)
+    kept = cube_axes(array.shape, name)
+    position = None if band_axis is None else checked_axis(band_axis, name)
+    if position is None and axes is not None and axes[0] in kept and len(kept) == 3:
+        position = kept.index(axes[0])
+    if len(kept) < array.ndim:
+        array = array[tuple(slice(None) if axis in kept else 0 for axis in range(array.ndim))]
     if array.ndim == 2:
-        return Cube(source_of(array[None]), name=name)
-    if array.ndim != 3:
-        raise CqmError(f"{name} has shape {array.shape}; a cube has two or three axes.")
+        array, position = array[None], 0
+    shape = tuple(array.shape)
     if rgb is None:
-        rgb = band_axis is None and array.shape[2] == 3 and array.dtype == np.uint8
-    if band_axis is None:
-        band_axis = 2 if rgb and array.shape[2] in (3, 4) else 0
-        if not rgb and 2 * array.shape[2] < min(array.shape[:2]):
-            warn(f"{name} has shape {array.shape}. If its bands come last, pass band_axis=-1.")
-    if band_axis % 3:
-        array = np.moveaxis(array, band_axis, 0)
-    return Cube(source_of(array[:3] if rgb else array), rgb=rgb, name=name)
+        rgb = position in (None, 2) and shape[2] == 3 and array.dtype == np.uint8
+        rgb = rgb and facts.wavelengths is None
+    if position is None:
+        position = _default_axis(shape, rgb, facts, name)
+    if position:
+        array = np.moveaxis(array, position, 0)
+    if rgb and array.shape[0] == 4:
+        array = array[:3]
+    source = source_of(array)
+    if rgb:
+        origin = "the picture's type"
+        return Cube(source, data_range=_white(source), range_origin=origin, rgb=True, name=name)
+    return make_cube(source, facts, name, name)
+
+
+def _default_axis(shape: tuple[int, ...], rgb: bool, facts: Facts, name: str) -> int:
+    if rgb:
+        return 2 if shape[2] == 3 or (shape[2] == 4 and shape[0] != 3) else 0
+    count = None if facts.wavelengths is None else np.size(facts.wavelengths)
+    if shape.count(count) == 1:  # type: ignore[arg-type]
+        return shape.index(count)  # type: ignore[arg-type]
+    if 2 * shape[2] < min(shape[:2]):
+        warn(
+            f"{name} has shape {shape} and was taken as (band, y, x). If its bands come last, "
+            "pass band_axis=-1; if not, band_axis=0."
+        )
+    return 0
+
+
+def _white(source: Any) -> float | None:
+    # Floats are left to the usual rule, since pictures come as 0..1 and as 0..255.
+    return picture_range(source.dtype)
+
+
+def _as_array(data: Any, name: str) -> Any:
+    """A NumPy or dask array of real numbers, with NaN where it was masked."""
+    if hasattr(data, "dims") and hasattr(data, "coords"):
+        data = data.data
+    if not isinstance(data, (np.ndarray, da.Array)):
+        if isinstance(getattr(data, "dtype", None), np.dtype) and getattr(data, "shape", ()):
+            data = da.from_array(data, name=False)
+        else:
+            data = _converted(data, name)
+    if data.dtype.kind not in "biuf":
+        raise CqmError(f"{name} holds {data.dtype} values; a cube needs real numbers.")
+    if np.isnan(data.shape).any():
+        raise CqmError(f"{name} has chunks of unknown size. Call compute_chunk_sizes() first.")
+    if isinstance(data, da.Array):
+        if isinstance(data._meta, np.ma.MaskedArray):
+            return data.map_blocks(
+                _filled, meta=np.empty((0,) * data.ndim, float_dtype(data.dtype))
+            )
+        return data
+    if np.ma.is_masked(data):
+        return _filled(data)
+    # A memory map keeps its class, which tells the source what file it reads.
+    return data if isinstance(data, np.memmap) else np.asarray(data)
+
+
+def _converted(data: Any, name: str) -> Array:
+    try:
+        array = np.asarray(data)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise CqmError(f"{name} cannot be made into an array: {error}") from error
+    if array.dtype == object:
+        kind = "None" if data is None else f"a {type(data).__name__}"
+        raise CqmError(f"Expected a cube, a path, an Image layer or an array, not {kind}.")
+    return array
+
+
+def _filled(values: Array) -> Array:
+    return np.asarray(np.ma.filled(values.astype(float_dtype(values.dtype)), np.nan))
+
+
+def _from_spectral(image: Any) -> Cube:
+    """An image of the `spectral` package: a file that it opened, or one that it loaded."""
+    from napari_cqm.io.formats.envi_header import header_facts
+
+    if not hasattr(image, "nbands"):
+        raise CqmError(f"A {type(image).__name__} of the spectral package is not an image cube.")
+    fields = {
+        key.lower(): ", ".join(map(str, value)) if isinstance(value, list) else str(value)
+        for key, value in (getattr(image, "metadata", None) or {}).items()
+    }
+    name = Path(getattr(image, "filename", None) or "image").stem
+    facts = header_facts(fields, name)
+    if facts.wavelengths is None and getattr(image, "bands", None) is not None:
+        facts.wavelengths, facts.unit = image.bands.centers, image.bands.band_unit or ""
+    order = {"BsqFile": "byx", "BilFile": "ybx", "BipFile": "yxb"}.get(type(image).__name__)
+    if order is None:
+        # Loading divides by the scale factor, unless it was told not to; the values tell which.
+        values = np.asarray(image if isinstance(image, np.ndarray) else image[:, :, :])
+        if isinstance(facts.data_range, float) and facts.data_range > 0:
+            if values.dtype.kind == "f" and not (values % 1 == 0).all():
+                nodata = facts.nodata if isinstance(facts.nodata, float) else None
+                scaled = nodata and float(values.dtype.type(nodata) / facts.data_range)
+                facts = dataclasses.replace(facts, data_range=1.0, nodata=scaled)
+        return _from_array(values, -1, False, name, facts)
+    sizes = {"b": image.nbands, "y": image.nrows, "x": image.ncols}
+    path = Path(image.filename).absolute()
+    array = RawArray(path, tuple(sizes[letter] for letter in order), image.dtype, image.offset)
+    band, y, x = (order.index(letter) for letter in "byx")
+    return make_cube(array.source((band, y, x)), facts, name, str(path))

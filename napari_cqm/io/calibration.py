@@ -1,0 +1,30 @@
+"""Applying a file's gains and offsets."""
+
+from functools import partial
+
+import numpy as np
+
+from napari_cqm.cube import Cube, replaced
+from napari_cqm.sources import Array, DerivedSource, Region
+from napari_cqm.tiling import valid_source
+from napari_cqm.tiling.deriving import with_step
+
+
+def calibrated(cube: Cube) -> Cube:
+    """A lazy cube of ``stored * gain + offset``, with NaN at invalid voxels."""
+    metadata = dict(cube.metadata)
+    gains, offsets = metadata.pop("gains"), metadata.pop("offsets")
+    valid = valid_source(cube)
+    source = DerivedSource(
+        partial(_scaled, np.array(gains), np.array(offsets)), [valid], valid.dtype
+    )
+    step = {"operation": "calibrate", "gains": gains, "offsets": offsets}
+    return replaced(
+        cube, source=source, data_range=None, nodata=None, metadata=with_step(metadata, step)
+    )
+
+
+def _scaled(gains: Array, offsets: Array, wanted: Region, given: Region, values: Array) -> Array:
+    bands = (wanted[0], None, None)
+    with np.errstate(over="ignore"):
+        return np.asarray(values * gains[bands] + offsets[bands], values.dtype)

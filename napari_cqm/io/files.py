@@ -1,0 +1,69 @@
+"""Paths as users give them, and failures put in the user's terms."""
+
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from napari_cqm.errors import CqmError
+from napari_cqm.monitor import Cancelled
+
+PathLike: TypeAlias = str | os.PathLike[str]
+
+
+def as_path(path: Any) -> Path:
+    """An absolute path, so that it holds after a change of folder and in other processes."""
+    try:
+        text = os.fsdecode(path)
+    except TypeError:
+        raise CqmError(f"Expected the path of a file, not a {type(path).__name__}.") from None
+    if not text or "\0" in text:
+        raise CqmError(f"{text!r} is not the path of a file.")
+    if "://" in text:
+        raise CqmError(f"{text} is a web address. Only files on a disk can be used.")
+    return Path(os.path.expanduser(text)).absolute()  # noqa: PTH111 - pathlib raises on "~x"
+
+
+def check_readable(path: Path) -> None:
+    """Refuse what is missing, empty, or neither a file nor a folder."""
+    with reading(path):
+        if not path.exists():
+            raise CqmError(f"{path} does not exist.")
+        if path.is_dir():
+            return
+        if not path.is_file():
+            raise CqmError(f"{path} is not an ordinary file.")
+        if not path.stat().st_size:
+            raise CqmError(f"{path} is empty. Copy or export it again.")
+
+
+def first_bytes(path: Path, count: int) -> bytes:
+    with path.open("rb") as file:
+        return file.read(count)
+
+
+def listed(names: Iterable[object], most: int = 8) -> str:
+    """Some names for a message."""
+    texts = [str(name) for name in names]
+    more = f" and {len(texts) - most} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + more
+
+
+@contextmanager
+def reading(path: Path, kind: str = "") -> Iterator[None]:
+    """Turn whatever a decoder raises on a bad file into a `CqmError` that names the file."""
+    try:
+        yield
+    except (CqmError, Cancelled, Warning):
+        raise
+    except MemoryError as error:
+        raise CqmError(f"There is not enough memory to read {path}.") from error
+    except Exception as error:
+        if isinstance(error, OSError) and error.errno and error.errno > 0:
+            raise CqmError(f"Cannot read {path}: {os.strerror(error.errno)}.") from error
+        cause = str(error).strip().rstrip(".")[:300] or type(error).__name__
+        raise CqmError(
+            f"Cannot read {path}{f' as {kind}' if kind else ''}: {cause}. It may be damaged or "
+            "truncated; copy or export it again."
+        ) from error

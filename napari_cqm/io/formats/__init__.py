@@ -1,0 +1,126 @@
+"""The table of formats, and telling which one a file is in.
+
+Each format's module has ``read(path, variable) -> Found``. One that can be saved has a writer
+module with ``targets(path)`` and ``write(cube, drafts)``. They are imported when first needed, so
+that napari's reader can turn a file down at no cost.
+"""
+
+import importlib
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
+
+from napari_cqm.errors import CqmError
+from napari_cqm.io.files import first_bytes
+from napari_cqm.io.formats.envi_files import header_beside, looks_like_header
+
+if TYPE_CHECKING:
+    from napari_cqm.io.facts import Found
+
+
+@dataclass(frozen=True)
+class Format:
+    title: str
+    module: str
+    suffixes: tuple[str, ...] = ()
+    #: What a file's first bytes match.
+    signature: bytes | None = None
+    #: The suffixes that `save_cube` takes for it.
+    saved_as: tuple[str, ...] = ()
+
+    def reader(self) -> Callable[[Any, str | None], "Found"]:
+        read: Callable[[Any, str | None], Found] = self._import(self.module).read
+        return read
+
+    def writer(self) -> ModuleType:
+        return self._import(f"{self.module}_writer")
+
+    def _import(self, module: str) -> ModuleType:
+        return importlib.import_module(f"{__name__}.{module}")
+
+
+_ENVI_SUFFIXES = (".hdr", ".img", ".dat", ".raw", ".bsq", ".bil", ".bip")
+ENVI = Format("ENVI", "envi", _ENVI_SUFFIXES, saved_as=_ENVI_SUFFIXES)
+MATLAB = Format("MATLAB", "matlab", (".mat",), rb"MATLAB|.{124}(\x00\x01IM|\x01\x00MI)")
+HDF5 = Format("HDF5", "hdf5", (".h5", ".hdf5", ".he5", ".hdf", ".nc", ".nc4"), rb"\x89HDF\r\n")
+ZARR = Format("Zarr", "zarr", (".zarr",), saved_as=(".zarr",))
+TIFF = Format(
+    "TIFF", "tiff", (".tif", ".tiff", ".btf", ".lsm"), rb"II[*+]\0|MM\0[*+]", (".tif", ".tiff")
+)
+NUMPY = Format("NumPy", "npy", (".npy", ".npz"), rb"\x93NUMPY|PK\x03\x04.{26}[^\0]{1,200}\.npy")
+LAN = Format("ERDAS LAN", "lan", (".lan", ".gis"), rb"HEAD74|HEADER")
+PICTURE = Format(
+    "a picture",
+    "picture",
+    (".png", ".jpg", ".jpeg", ".bmp", ".pgm", ".ppm", ".webp", ".jp2", ".gif"),
+    rb"\x89PNG|\xff\xd8\xff|BM.{4}\0{4}|P[2356]\s|RIFF.{4}WEBP|\0\0\0\x0cjP  |GIF8",
+)
+BAND_IMAGES = Format("band images", "band_images")
+FORMATS = (ENVI, MATLAB, HDF5, ZARR, TIFF, NUMPY, LAN, PICTURE, BAND_IMAGES)
+
+ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
+_UNSUPPORTED = {
+    rb"CDF[\x01\x02\x05]": "is a NetCDF-3 file. Convert it to NetCDF-4",
+    rb"\x0e\x03\x13\x01": "is an HDF4 file. Convert it to HDF5",
+    rb"EHFA_HEADER": "is an ERDAS Imagine file. Export it as ENVI or GeoTIFF",
+    rb"version https://git-lfs": "is a Git LFS pointer, not the data. Run git lfs pull",
+    rb"\s*<(!DOCTYPE html|!doctype html|html)": "is a web page, not the data. Download it again",
+    rb"\x80[\x02-\x05]": "looks like a pickle, which is never loaded. Save it with numpy.save",
+    rb"PK\x03\x04": "is a zip archive. Unpack it first",
+}
+
+
+def format_of(path: Path) -> Format:
+    """The format of an existing file or folder. Content counts for more than the suffix."""
+    if path.is_dir():
+        return ZARR if is_zarr(path) or path.suffix.lower() == ".zarr" else BAND_IMAGES
+    suffix = path.suffix.lower()
+    if path.name in (*ZARR_MARKERS, ".zattrs"):
+        return ZARR
+    start = first_bytes(path, 512)
+    if suffix == ".hdr" or looks_like_header(start):
+        return ENVI
+    by_suffix = next((kind for kind in FORMATS if suffix in kind.suffixes), None)
+    by_content = next(
+        (kind for kind in FORMATS if kind.signature and re.match(kind.signature, start, re.DOTALL)),
+        None,
+    )
+    # Raw values can begin like anything, so a header beside them settles it.
+    if by_suffix in (None, ENVI) and header_beside(path):
+        return ENVI
+    if by_content is not None:
+        return by_content
+    for signature, cause in _UNSUPPORTED.items():
+        if re.match(signature, start) and not (suffix == ".npz" and start[:2] == b"PK"):
+            raise CqmError(f"{path} {cause}.")
+    # HDF5 may follow a block of the user's own.
+    if by_suffix in (ENVI, HDF5) or suffix == ".npz":
+        return by_suffix or NUMPY
+    if by_suffix is not None:
+        raise CqmError(
+            f"{path} does not begin as {by_suffix.title} should, so it is damaged or has the wrong "
+            "suffix. Copy or export it again."
+        )
+    raise CqmError(
+        f"{path} is in no format that holds a cube, and has no ENVI header beside it. Use ENVI, "
+        "MATLAB, HDF5, NetCDF-4, Zarr, TIFF, npy, npz, ERDAS LAN or pictures."
+    )
+
+
+def is_zarr(folder: Path) -> bool:
+    return any((folder / marker).is_file() for marker in ZARR_MARKERS)
+
+
+def name_of(path: Path) -> str:
+    """The file's name without its format's suffixes."""
+    if path.name in (*ZARR_MARKERS, ".zattrs"):
+        path = path.parent
+    known = {".ome", ".gz", *(suffix for kind in FORMATS for suffix in kind.suffixes)}
+    if path.is_file() and re.fullmatch(r"\.[a-z]\w{1,4}", path.suffix.lower()):
+        path = path.with_suffix("")
+    while path.suffix.lower() in known:
+        path = path.with_suffix("")
+    return path.name if path.name not in ("", "..") else path.resolve().name or "cube"

@@ -1,0 +1,46 @@
+"""Sorting band images into series by their file names."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable
+from pathlib import Path
+
+from napari_cqm.io.formats import PICTURE, TIFF
+
+_NUMBER = re.compile(r"([0-9]+(?:\.[0-9]+)?)")
+
+
+def is_image(path: Path) -> bool:
+    # Names that begin with a dot are hidden files, such as the ones macOS leaves on a USB stick.
+    return path.suffix.lower() in PICTURE.suffixes + TIFF.suffixes and path.name[0] != "."
+
+
+def images_in(folder: Path) -> list[Path]:
+    """The folder's images in natural order, or those of its only subfolder if it has none."""
+    entries = [entry for entry in folder.iterdir() if entry.name[0] != "."]
+    images = [entry for entry in entries if is_image(entry) and entry.is_file()]
+    if not images and len(inner := [entry for entry in entries if entry.is_dir()]) == 1:
+        images = [entry for entry in inner[0].iterdir() if is_image(entry) and entry.is_file()]
+    return in_natural_order(images)
+
+
+def in_natural_order(files: Iterable[Path]) -> list[Path]:
+    """Sorted so that band_2 comes before band_10."""
+
+    def key(file: Path) -> tuple[list[str | float], Path]:
+        parts = _NUMBER.split(file.stem.casefold())
+        return [float(part) if index % 2 else part for index, part in enumerate(parts)], file
+
+    return sorted(files, key=key)
+
+
+def numbers_in(file: Path) -> list[float]:
+    return [float(number) for number in _NUMBER.findall(file.stem)]
+
+
+def series_in(files: list[Path]) -> dict[str, list[Path]]:
+    """Files whose names differ only in their numbers, under a pattern such as band_#.png."""
+    groups: dict[str, list[Path]] = defaultdict(list)
+    for file in files:
+        groups[(_NUMBER.sub("#", file.stem) + file.suffix).lower()].append(file)
+    return {pattern: members for pattern, members in groups.items() if len(members) > 1}

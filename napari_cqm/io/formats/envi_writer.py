@@ -1,0 +1,122 @@
+"""Saving as ENVI."""
+
+import json
+import re
+import textwrap
+import unicodedata
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+import numpy as np
+
+from napari_cqm.cube import Cube
+from napari_cqm.io.formats.envi_files import data_beside, has_data_suffix, header_beside
+from napari_cqm.io.formats.envi_header import (
+    DATA_TYPES,
+    INTERLEAVES,
+    KNOWN_FIELDS,
+    RECORD_FIELD,
+    TEXT_FIELDS,
+)
+from napari_cqm.io.formats.georeference import with_map_info
+from napari_cqm.io.record import make_record, saved_metadata
+from napari_cqm.io.streaming import write_raw
+
+# ENVI has no codes for these types, so their values go into the next larger one.
+_WIDER = {"b1": "u1", "i1": "i2", "f2": "f4"}
+_NUMBER_LISTS = {"fwhm": "fwhm", "gains": "data gain values", "offsets": "data offset values"}
+_LINE_WIDTH = 96
+
+
+def targets(path: Path) -> list[Path]:
+    """The data file and the header."""
+    if path.suffix.lower() != ".hdr":
+        header = header_beside(path) or path.with_suffix(".hdr")
+        taken = any(file != path and has_data_suffix(file, header) for file in data_beside(header))
+        return [path, path.with_name(f"{path.name}.hdr") if taken else header]
+    if Path(path.stem).suffix.lower() in (".img", ".dat", ".raw", ".bsq", ".bil", ".bip"):
+        return [path.with_suffix(""), path]
+    # A header that is replaced keeps its data file's name, or two files would fit it afterwards.
+    old = data_beside(path) if path.exists() else []
+    old = [file for file in old if has_data_suffix(file, path) and file.suffix != ".gz"]
+    return [old[0] if len(old) == 1 else path.with_suffix(".img"), path]
+
+
+def write(cube: Cube, drafts: list[Path]) -> None:
+    data, header = drafts
+    suffix = data.suffix.lower()[1:]
+    interleave = suffix if suffix in INTERLEAVES else "bsq"
+    kind = _WIDER.get(cube.dtype.str[1:], cube.dtype.str[1:])
+    bands, lines, samples = cube.shape
+    fields = {
+        "samples": samples,
+        "lines": lines,
+        "bands": bands,
+        "header offset": 0,
+        "file type": "ENVI Standard",
+        "data type": next(code for code, known in DATA_TYPES.items() if known == kind),
+        "interleave": interleave,
+        "byte order": 0,
+    } | _described(cube)
+    text = "".join(f"{key} = {value}\n" for key, value in fields.items())
+    header.write_bytes(f"ENVI\n{text}".encode("ascii"))
+    write_raw(cube, data, np.dtype(f"<{kind}"), order=INTERLEAVES[interleave])
+
+
+def _described(cube: Cube) -> dict[str, str]:
+    metadata = with_map_info(saved_metadata(cube))
+    fields = {"description": f"{{{_as_text(cube.name)}}}"}
+    for field, key in TEXT_FIELDS.items():
+        if key in metadata:
+            fields[field] = f"{{{_as_text(metadata[key])}}}"
+    if cube.wavelengths is not None:
+        fields |= {"wavelength units": "Nanometers", "wavelength": _numbers(cube.wavelengths)}
+    if cube.data_range is not None:
+        fields["reflectance scale factor"] = _number(cube.data_range)
+    if cube.nodata is not None:
+        fields["data ignore value"] = _number(cube.nodata)
+    if not cube.good_bands.all():
+        fields["bbl"] = _numbers(cube.good_bands)
+    fields |= {field: _numbers(metadata[k]) for k, field in _NUMBER_LISTS.items() if k in metadata}
+    if "band_names" in metadata:
+        names = (_as_text(name).replace(",", " ").lstrip("; ") for name in metadata["band_names"])
+        fields["band names"] = "{\n" + ",\n".join(f" {name or '-'}" for name in names) + "}"
+    others = metadata.get("header")
+    for key, value in others.items() if isinstance(others, Mapping) else ():
+        if re.fullmatch(r"[a-z][a-z0-9 ]*", str(key)) and key not in KNOWN_FIELDS:
+            text = _as_text(value)
+            fields[key] = f"{{{text}}}" if "," in text else text
+    return fields | {RECORD_FIELD: _record(cube, fields)}
+
+
+def _record(cube: Cube, fields: dict[str, str]) -> str:
+    """What ENVI's own fields do not hold exactly. They alone hold the rest, so edits count."""
+    record = make_record(cube)
+    record = {key: record[key] for key in ("version", "name", "rgb", "metadata")}
+    metadata = record["metadata"]
+    for key in _NUMBER_LISTS:
+        metadata.pop(key, None)
+    for field, key in TEXT_FIELDS.items():
+        if key in metadata and fields[field] == f"{{{metadata[key]}}}":
+            del metadata[key]
+    text = quote(json.dumps(record, separators=(",", ":")), safe='"[]:,+/()')
+    lines = (text[start : start + _LINE_WIDTH] for start in range(0, len(text), _LINE_WIDTH))
+    return "{\n " + "\n ".join(lines) + "}"
+
+
+def _as_text(value: Any) -> str:
+    """One line of ASCII with no braces, which no reader can take for more fields."""
+    letters = unicodedata.normalize("NFKD", str(value).replace("µ", "u"))
+    plain = "".join(letter for letter in letters if not unicodedata.combining(letter))
+    return re.sub(r"[^ -~]", "?", " ".join(plain.split())).replace("{", "(").replace("}", ")")
+
+
+def _number(value: float) -> str:
+    return repr(float(value)).removesuffix(".0")
+
+
+def _numbers(values: Iterable[float]) -> str:
+    lines = textwrap.wrap(", ".join(map(_number, values)), _LINE_WIDTH, break_on_hyphens=False)
+    return "{\n " + "\n ".join(lines) + "}"

@@ -1,0 +1,41 @@
+"""Numbers as people write them: decimal commas, grouped thousands, typographic signs."""
+
+import re
+from collections.abc import Iterable
+
+_TIDY = str.maketrans({"−": "-", "–": "-", "’": "'"} | dict.fromkeys("\xa0\u202f\u2009", " "))
+_SPECIAL = re.compile(r"[+-]?(nan|inf|infinity)", re.IGNORECASE)
+
+
+def _pattern(mark: str, grouping: str) -> re.Pattern[str]:
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{grouping} ']\d{{3}})+)"
+    return re.compile(rf"[+-]?(?:{whole}(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][+-]?\d+)?", re.ASCII)
+
+
+_NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+
+
+def parse_number(text: str, mark: str = ".") -> float | None:
+    """The number in `text`, whose decimal mark is `mark`, or None if it is not one."""
+    text = text.translate(_TIDY).strip()
+    if _SPECIAL.fullmatch(text):
+        return float(text)
+    if not _NUMBER[mark].fullmatch(text):
+        return None
+    return float(re.sub(r"[ ',]" if mark == "." else r"[ '.]", "", text).replace(",", "."))
+
+
+def is_number(text: str) -> bool:
+    """Whether the text is a number with either decimal mark."""
+    return parse_number(text) is not None or parse_number(text, ",") is not None
+
+
+def proven_marks(texts: Iterable[str]) -> set[str]:
+    """The decimal marks that some text cannot be read without."""
+    marks = set()
+    for text in set(texts):
+        if "." in text or "," in text:
+            fitting = [mark for mark in ".," if parse_number(text, mark) is not None]
+            if len(fitting) == 1:
+                marks.add(fitting[0])
+    return marks

@@ -1,0 +1,192 @@
+"""Opening a cube from any format."""
+
+import weakref
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_cqm.cube import Cube, replaced
+from napari_cqm.errors import CqmError, warn
+from napari_cqm.io import limits
+from napari_cqm.io.axes import checked_axis, cube_axes, find_band_axis, with_bands_at
+from napari_cqm.io.calibration import calibrated
+from napari_cqm.io.facts import Found, make_cube
+from napari_cqm.io.files import PathLike, as_path, check_readable, reading
+from napari_cqm.io.formats import BAND_IMAGES, format_of, name_of
+from napari_cqm.io.stored import Axes
+from napari_cqm.io.wavelength_lists import given_wavelengths
+from napari_cqm.sources import Source
+
+
+@dataclass(frozen=True)
+class Origin:
+    """How a cube was opened, so that it can be opened again another way."""
+
+    path: Path | tuple[Path, ...]
+    variable: str | None
+    variables: dict[str, str]
+    #: The shape that `band_axis` refers to, or None where the format fixes the axes.
+    stored_shape: tuple[int, ...] | None
+    band_axis: int | None
+    #: Whether the file's gains and offsets were applied; None if it has none.
+    calibrated: bool | None
+
+
+_ORIGINS: weakref.WeakKeyDictionary[Source, Origin] = weakref.WeakKeyDictionary()
+
+
+def open_cube(
+    path: PathLike | Sequence[PathLike],
+    *,
+    variable: str | None = None,
+    band_axis: int | None = None,
+    wavelengths: Any = None,
+    data_range: float | None = None,
+    calibrate: bool | None = None,
+) -> Cube:
+    """Open a spectral cube or a picture. Pixels are read only when they are needed.
+
+    Parameters
+    ----------
+    path
+        An ENVI header or data file; a MATLAB, HDF5, NetCDF-4, TIFF, npy, npz or ERDAS LAN file; a
+        Zarr store; a picture; or a folder or list of band images.
+    variable
+        Which array to open, where the file holds several that could be the cube.
+    band_axis
+        The axis of the stored array that holds the bands, where the file does not say.
+    wavelengths
+        One value a band in nm, ``(first, last)``, or a text file that lists them. They replace
+        the file's.
+    data_range
+        The value that stands for 1. It replaces the file's.
+    calibrate
+        For a file whose gains differ between bands, or that has offsets: True gives
+        ``stored * gain + offset`` as floats, and False the stored values. By default you get the
+        stored values and a warning.
+
+    Raises
+    ------
+    CqmError
+        If the file is missing, damaged or not a cube, or if two of its variables could be the cube.
+
+    Examples
+    --------
+    >>> import tempfile, numpy as np, napari_cqm as cqm
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     np.save(f"{folder}/leaf.npy", np.zeros((40, 50, 31), np.uint16))
+    ...     cqm.open_cube(f"{folder}/leaf.npy", band_axis=-1, wavelengths=(400, 700))
+    <Cube 'leaf': 31 bands, 40 x 50 pixels, uint16, 400-700 nm>
+    """
+    where, first, found = _find(path, variable)
+    label = f"{first} ({found.variable})" if len(found.variables) > 1 else str(first)
+    wavelengths = given_wavelengths(wavelengths)
+    kept = _checked_array(found, label)
+    axes = _axes(found, kept, band_axis, wavelengths, label)
+    if wavelengths is not None:
+        _drop_wavelengths(found, axes)
+    name = name_of(first)
+    if variable is not None and len(found.variables) > 1:
+        name = f"{name} {str(found.variable).rsplit('/', 1)[-1]}"
+    with reading(first):
+        cube = make_cube(found.array.source(axes), found.facts, name, label)
+    noted = {"path": str(first)} | ({"variable": found.variable} if found.variable else {})
+    cube = replaced(cube, metadata={**cube.metadata, **noted})
+    has_gains = "gains" in cube.metadata
+    if has_gains and calibrate:
+        cube = calibrated(cube)
+    elif has_gains and calibrate is None:
+        warn(
+            f"{label} has gains or offsets for its bands, which were not applied. Pass "
+            "calibrate=True for the true values, or calibrate=False for the stored ones."
+        )
+    given = {"wavelengths": wavelengths, "data_range": data_range}
+    cube = replaced(cube, **{key: value for key, value in given.items() if value is not None})
+    movable = not found.fixed and len(kept) == 3
+    _ORIGINS[cube.source] = Origin(
+        where,
+        found.variable,
+        found.variables,
+        tuple(found.array.shape[axis] for axis in kept) if movable else None,
+        kept.index(axes[0]) if movable and axes[0] in kept else None,
+        bool(calibrate) if has_gains else None,
+    )
+    return cube
+
+
+def origin_of(cube: Cube) -> Origin | None:
+    """How the cube was opened, or None if its values do not come straight from a file."""
+    return _ORIGINS.get(cube.source)
+
+
+def _find(path: Any, variable: str | None) -> tuple[Path | tuple[Path, ...], Path, Found]:
+    paths = tuple(map(as_path, path)) if isinstance(path, (list, tuple)) else (as_path(path),)
+    if not paths:
+        raise CqmError("The list of band images is empty.")
+    if variable is not None and not isinstance(variable, str):
+        raise CqmError(f"variable must be a name, not {variable!r}.")
+    for each in paths:
+        check_readable(each)
+    where = paths if len(paths) > 1 else paths[0]
+    first = paths[0].parent if len(paths) > 1 else paths[0]
+    with reading(first):
+        kind = BAND_IMAGES if len(paths) > 1 else format_of(first)
+    with reading(first, kind.title):
+        found = kind.reader()(where, variable)
+    if variable is not None and found.variable is None:
+        warn(f"{first} holds a single array, so variable={variable!r} is ignored.")
+    return where, first, found
+
+
+def _checked_array(found: Found, label: str) -> list[int]:
+    array = found.array
+    if array.dtype.kind not in "biuf":
+        raise CqmError(f"{label} holds {array.dtype} values; a cube needs real numbers.")
+    if 0 in array.shape:
+        raise CqmError(f"{label} is empty: its shape is {array.shape}.")
+    if array.nbytes > limits.CUBE_BYTES:
+        raise CqmError(
+            f"{label} claims the shape {array.shape}, which is past the limit of "
+            f"{limits.describe_bytes(limits.CUBE_BYTES)}."
+        )
+    if found.axes is not None and found.axes[0] is not None:
+        return sorted(axis for axis in found.axes if axis is not None)
+    return cube_axes(array.shape, label) if found.axes is None else sorted(found.axes[1:])
+
+
+def _axes(found: Found, kept: list[int], band_axis: Any, wavelengths: Any, label: str) -> Axes:
+    shape = [found.array.shape[axis] for axis in kept]
+    position = None if band_axis is None else checked_axis(band_axis, label)
+    axes: Axes
+    if len(kept) == 2:
+        axes = found.axes or (None, kept[0], kept[1])
+    elif found.axes and (found.fixed or position is None or kept[position] == found.axes[0]):
+        axes = found.axes
+        if found.fixed and position and kept[position] != axes[0]:
+            warn(f"{label} states which axis holds its bands, so band_axis is ignored.")
+    else:
+        if position is None and shape[2] == 3 and found.array.dtype == np.uint8:
+            listed = found.facts.wavelengths if wavelengths is None else wavelengths
+            if listed is None or np.size(listed) == 3:
+                position, found.facts.rgb = 2, listed is None
+        if position is None:
+            listed = wavelengths if np.size(wavelengths) > 2 else found.facts.wavelengths
+            count = None if listed is None else np.size(listed)
+            position = find_band_axis(shape, count, found.usual_axis, label)
+        axes = with_bands_at(kept, position)
+        found.facts.rgb &= found.axes is None
+    if axes[0] is not None and found.array.shape[axes[0]] > limits.BANDS:
+        raise CqmError(
+            f"{label} claims {found.array.shape[axes[0]]:,} bands; the limit is {limits.BANDS:,}."
+        )
+    return axes
+
+
+def _drop_wavelengths(found: Found, axes: Axes) -> None:
+    """Forget a list that does not fit, as the caller has mended what it would warn of."""
+    bands = 1 if axes[0] is None else found.array.shape[axes[0]]
+    if np.size(found.facts.wavelengths) != bands:
+        found.facts.wavelengths = None

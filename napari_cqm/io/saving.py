@@ -1,0 +1,110 @@
+"""Saving a cube or a map in any format that can be written."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_cqm.cube import Cube, replaced
+from napari_cqm.errors import CqmError
+from napari_cqm.io.files import PathLike, as_path
+from napari_cqm.io.formats import FORMATS, Format
+from napari_cqm.io.inputs import CubeLike, as_cube
+from napari_cqm.io.replacing import check_targets, replacing_all
+from napari_cqm.tiling import value_range
+
+_POSITION_KEYS = ("map_info", "coordinate_system", "geotiff")
+
+
+def save_cube(cube: CubeLike, path: PathLike, *, overwrite: bool = False) -> None:
+    """Save a cube, or a result's map, a tile at a time.
+
+    Wavelengths, range, no-data, bad bands, map position and the steps that made the data come
+    back with `open_cube`. The file is written beside `path` and moved into place, so a failed or
+    cancelled save leaves an old file whole.
+
+    Parameters
+    ----------
+    cube
+        Anything that `as_cube` takes, or a `Result`.
+    path
+        Its suffix picks the format: ``.hdr`` for ENVI (or ``.img``, ``.dat``, ``.raw``, ``.bsq``,
+        ``.bil``, ``.bip``), ``.zarr`` for OME-Zarr, ``.tif`` or ``.tiff`` for TIFF.
+    overwrite
+        Whether to replace an existing file. The one that `cube` reads from is never replaced.
+
+    Examples
+    --------
+    >>> import tempfile, numpy as np, napari_cqm as cqm
+    >>> cube = cqm.as_cube(np.ones((4, 5, 6), np.uint16), wavelengths=(400, 700), data_range=4095)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     cqm.save_cube(cube, f"{folder}/leaf.hdr")
+    ...     cqm.open_cube(f"{folder}/leaf.hdr")
+    <Cube 'leaf': 4 bands, 5 x 6 pixels, uint16, 400-700 nm, range 4095>
+    """
+    target = as_path(path)
+    writer = _format_for(target).writer()
+    cube = map_cube(cube) if hasattr(cube, "score") and hasattr(cube, "map") else as_cube(cube)
+    if cube.dtype.itemsize > 8:
+        raise CqmError(f"{cube.name} holds {cube.dtype} values. Convert them to float64 to save.")
+    try:
+        check_targets([target], overwrite)
+        targets = writer.targets(target)
+        _refuse_own_files(cube, targets)
+    except OSError as error:
+        raise CqmError(f"Cannot write {target}: {error.strerror or error}.") from error
+    with replacing_all(targets, overwrite=overwrite) as drafts:
+        if cube.data_range is None and cube.parent is not None:
+            # The file cannot point to the cube whose range this one shares.
+            cube = replaced(cube, data_range=value_range(cube).value)
+        writer.write(cube, drafts)
+
+
+def map_cube(result: Any) -> Cube:
+    """A result's map as one band, with the measure's parameters and the reference's position."""
+    if result.map is None:
+        raise CqmError(
+            f"This {result.title} result has no map to save: the measure has none, or it was run "
+            "with maps=False."
+        )
+    measured = {"reference": result.reference, "test": result.test}
+    cubes = {role: cube for role, cube in measured.items() if cube is not None}
+    step = {
+        "operation": result.name,
+        "parameters": dict(result.parameters),
+        "score": result.score,
+        "unit": result.unit,
+    } | {role: cube.name for role, cube in cubes.items()}
+    metadata = {
+        key: cube.metadata[key]
+        for cube in reversed(cubes.values())
+        for key in _POSITION_KEYS
+        if key in cube.metadata and cube.shape[1:] == np.shape(result.map)
+    }
+    earlier = cubes["test"].metadata.get("history", ()) if "test" in cubes else ()
+    metadata |= {"band_names": [result.title], "history": [*earlier, step]}
+    return replaced(as_cube(result.map, name=result.title), metadata=metadata)
+
+
+def _format_for(path: Path) -> Format:
+    for kind in FORMATS:
+        if path.suffix.lower() in kind.saved_as:
+            return kind
+    raise CqmError(
+        f"Cannot tell from its suffix how to save {path}. Use .hdr for ENVI, .zarr for OME-Zarr "
+        "or .tif for TIFF."
+    )
+
+
+def _refuse_own_files(cube: Cube, targets: list[Path]) -> None:
+    for read in cube.source.paths:
+        real = Path(os.path.realpath(read))
+        for target in targets:
+            place = Path(os.path.realpath(target))
+            same = target.exists() and read.exists() and target.samefile(read)
+            if same or real.is_relative_to(place) or place.is_relative_to(real):
+                raise CqmError(
+                    f"Cannot save over {target}, because {cube.name} reads its values from there. "
+                    "Choose another name."
+                )
