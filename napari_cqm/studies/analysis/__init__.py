@@ -1,0 +1,1 @@
+"""From tables of answers to scales, and from scales to verdicts on the measures."""

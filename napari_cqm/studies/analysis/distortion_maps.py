@@ -1,0 +1,81 @@
+"""Painted maps: their mean, and how far a measure's map lies from it."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from napari_cqm.errors import CqmError
+from napari_cqm.measures.result import Result
+from napari_cqm.sources import Array
+from napari_cqm.studies.analysis.scored import correlation
+from napari_cqm.studies.measuring import similarity_map
+
+
+def mean_pidm(marks: Iterable[Any]) -> Array:
+    """The perceptual image distortion map: the mean of the observers' maps, as float32 (y, x).
+
+    Maps run from 0 (not alike at all) to 1 (identical), as `Study.marks` gives them. A uint8 map is
+    taken as black to white.
+
+    Examples
+    --------
+    >>> mean_pidm([[[1.0, 0.0]], [[1.0, 0.5]]]).tolist()
+    [[1.0, 0.25]]
+    """
+    maps = [_checked(each, f"Map {number}") for number, each in enumerate(marks, 1)]
+    if not maps:
+        raise CqmError("No observer has painted this stimulus yet.")
+    if len(shapes := {each.shape for each in maps}) > 1:
+        raise CqmError(f"The maps of one stimulus must have one shape, not {sorted(shapes)}.")
+    return np.asarray(sum(maps) / len(maps), np.float32)
+
+
+def pidm_deviation(pidm: Any, maps: Mapping[str, Any] | Result) -> pd.DataFrame:
+    """How far each measure's map lies from the observers', the closest first.
+
+    `difference_of_means` is ``|mean(map) - mean(pidm)|``, as in Tables 5.5 and 5.6 of Kalenova
+    (2009). It is blind to where the marks lie, so rows are sorted by `mean_deviation`,
+    ``mean(|map - pidm|)``. `correlation` is Pearson's over the pixels, and NaN if either map is
+    flat. NaN pixels are left out.
+
+    `maps` is what `Study.maps` or `compare` gives, or ``{name: map}`` on the PIDM's scale. A
+    similarity's map is clipped to 0..1; our choice for an error's is ``1 - map / max(map)``.
+
+    Examples
+    --------
+    >>> pidm_deviation([[1.0, 0.5]], {"mine": [[0.5, 1.0]]}).round(3).values.tolist()
+    [['mine', 0.5, 0.0, -1.0]]
+    """
+    painted = _checked(pidm, "The PIDM")
+    given = {maps.name: maps} if isinstance(maps, Result) else maps
+    rows = []
+    for name, each in given.items():
+        if isinstance(each, Result) and each.map is None:
+            continue
+        values = _checked(similarity_map(each) if isinstance(each, Result) else each, name)
+        if values.shape != painted.shape:
+            raise CqmError(
+                f"The map of {name} has shape {values.shape}; the PIDM, {painted.shape}."
+            )
+        valid = ~np.isnan(values + painted)
+        if not valid.any():
+            raise CqmError(f"The map of {name} and the PIDM have no valid pixel in common.")
+        difference = values[valid] - painted[valid]
+        similar = correlation(values[valid], painted[valid])
+        rows.append((name, np.abs(difference).mean(), abs(difference.mean()), similar))
+    if not rows:
+        raise CqmError("No measure has a map to compare with. Run some with maps=True.")
+    columns = ["measure", "mean_deviation", "difference_of_means", "correlation"]
+    return pd.DataFrame(rows, columns=columns).sort_values("mean_deviation", ignore_index=True)
+
+
+def _checked(values: Any, name: str) -> Array:
+    array = np.asarray(values)
+    if array.ndim != 2 or array.dtype.kind not in "biuf":
+        raise CqmError(f"{name} must be a (y, x) array of numbers, not of shape {array.shape}.")
+    scaled = array / (255.0 if array.dtype == np.uint8 else 1.0)
+    if ((scaled < 0) | (scaled > 1)).any():
+        raise CqmError(f"{name} must run from 0 (not alike at all) to 1 (identical). Rescale it.")
+    return np.asarray(scaled, float)

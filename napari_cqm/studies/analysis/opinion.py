@@ -1,0 +1,107 @@
+"""Mean ratings and mean ranks."""
+
+import numpy as np
+import pandas as pd
+
+from napari_cqm.errors import warn
+from napari_cqm.sources import Array
+from napari_cqm.studies.analysis.answers import AnswersLike, answers_of
+from napari_cqm.studies.analysis.judgments import (
+    ALL,
+    checked_confidence,
+    listed,
+    marked,
+    warn_if_few,
+)
+
+#: Dropping two of fewer would leave no spread to make an interval from.
+_FEWEST_TO_TRIM = 4
+
+
+def mean_opinion_scores(
+    answers: AnswersLike, *, trim: bool = True, pool_scenes: bool = False, confidence: float = 0.95
+) -> pd.DataFrame:
+    """Each stimulus's mean rating, without the highest and the lowest as in Kalenova (2009).
+
+    An observer's repeats are averaged first. The columns are scene, stimulus, `mos`, Student's
+    interval from `low` to `high` (with the winsorized deviation where two were dropped), and
+    `observers`. With fewer than four observers none is dropped, and with one the interval is NaN;
+    both give a warning. `pool_scenes` averages the stimuli that share a name.
+
+    Examples
+    --------
+    >>> ratings = pd.DataFrame({"observer": range(10), "stimulus": "x", "rating": [1, 5] + [4] * 8})
+    >>> float(mean_opinion_scores(ratings)["mos"][0])
+    4.0
+    """
+    table = answers_of(answers, "A mean opinion score", ("rating",))
+    scores = _summary(table, "rating", "mos", trim, pool_scenes, confidence)
+    if trim and (few := scores["observers"].between(2, _FEWEST_TO_TRIM - 1)).any():
+        warn(
+            f"Fewer than {_FEWEST_TO_TRIM} observers rated {listed(scores['stimulus'][few])}, so "
+            "the highest and lowest ratings are kept."
+        )
+    return scores
+
+
+def mean_ranks(
+    answers: AnswersLike, *, pool_scenes: bool = False, confidence: float = 0.95
+) -> pd.DataFrame:
+    """Each stimulus's mean rank, where 1 is the best. `jnd_scale` takes the same answers.
+
+    The columns are as for `mean_opinion_scores`, with `mean_rank` for `mos`. Nothing is dropped.
+
+    Examples
+    --------
+    >>> rows = [(n, name, rank) for n in range(10) for rank, name in enumerate("xy", 1)]
+    >>> ranks = pd.DataFrame(rows, columns=["observer", "stimulus", "rank"])
+    >>> mean_ranks(ranks)["mean_rank"].tolist()
+    [1.0, 2.0]
+    """
+    table = answers_of(answers, "A mean rank", ("ranking",))
+    return _summary(table, "rank", "mean_rank", False, pool_scenes, confidence)
+
+
+def by_observer(table: pd.DataFrame, column: str) -> pd.Series:
+    """One value for each scene, stimulus and observer. Unnamed answers each count as one."""
+    if (table["observer"] == ALL).all():
+        table = table.assign(observer=np.arange(len(table)))
+    return table.groupby(["scene", "stimulus", "observer"], sort=False)[column].mean()
+
+
+def trimmed_mean(values: Array) -> float:
+    return float(np.sort(values)[1:-1].mean() if len(values) >= _FEWEST_TO_TRIM else values.mean())
+
+
+def _summary(
+    table: pd.DataFrame, column: str, title: str, trim: bool, pool_scenes: bool, confidence: float
+) -> pd.DataFrame:
+    confidence = checked_confidence(confidence)
+    values = by_observer(table.assign(scene=ALL) if pool_scenes else table, column)
+    result = pd.DataFrame(
+        [
+            (*key, *_estimate(group.to_numpy(), trim, confidence), len(group))
+            for key, group in values.groupby(["scene", "stimulus"], sort=False)
+        ],
+        columns=["scene", "stimulus", title, "low", "high", "observers"],
+    )
+    warn_if_few(table)
+    if (alone := result["observers"] == 1).any():
+        warn(
+            f"One observer alone judged {listed(result['stimulus'][alone])}: there is no interval."
+        )
+    result["order"] = pd.factorize(result["scene"])[0]
+    result = result.sort_values(["order", title], ascending=[True, column == "rank"])
+    return marked(result.drop(columns="order"), table)
+
+
+def _estimate(values: Array, trim: bool, confidence: float) -> tuple[float, float, float]:
+    from scipy.special import stdtrit
+
+    count = len(values)
+    kept = np.sort(values)[1:-1] if trim and count >= _FEWEST_TO_TRIM else values
+    if count == 1:
+        return values[0], np.nan, np.nan
+    error = np.clip(values, kept.min(), kept.max()).std(ddof=1) * np.sqrt(count) / len(kept)
+    half = stdtrit(len(kept) - 1, (1 + confidence) / 2) * error
+    return kept.mean(), kept.mean() - half, kept.mean() + half

@@ -1,0 +1,179 @@
+"""Scales in just noticeable differences."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from napari_cqm.errors import CqmError, warn
+from napari_cqm.sources import Array
+from napari_cqm.studies.analysis import angular
+from napari_cqm.studies.analysis.answers import AnswersLike, answers_of
+from napari_cqm.studies.analysis.judgments import (
+    ALL,
+    as_pairs,
+    checked_confidence,
+    half_width,
+    listed,
+    marked,
+    resampled_totals,
+    stimulus_names,
+    warn_if_few,
+)
+
+
+def jnd(proportion: Any) -> Any:
+    """The difference in JNDs at which this share of forced choices goes one way.
+
+    ``12/π · asin(sqrt(p)) - 3`` (Kalenova 2009, Eq. 4.1). It runs from -3 to 3.
+
+    Examples
+    --------
+    >>> round(jnd(0.75), 6)
+    1.0
+    """
+    shares = np.asarray(proportion, float)
+    if ((shares < 0) | (shares > 1)).any():
+        raise CqmError("A proportion lies between 0 and 1. Divide percentages by 100.")
+    values = 12 / np.pi * np.arcsin(np.sqrt(shares)) - 3
+    return values if values.ndim else float(values)
+
+
+def jnd_scale(
+    answers: AnswersLike,
+    *,
+    pool_scenes: bool = False,
+    anchor: str | None = None,
+    confidence: float = 0.95,
+    seed: int = 0,
+) -> pd.DataFrame:
+    """Each stimulus's place in JNDs, from pairs that need not be complete, or ranks or ratings.
+
+    The scale is the most likely one if a stimulus that is d better is chosen with probability
+    ``sin²(π (d + 3) / 12)``, the inverse of `jnd`, with an exponential tail past 2.5. The columns
+    are scene, stimulus, `jnd`, the bootstrap interval from `low` to `high`, and `comparisons`.
+
+    Where no one ever chose against a stimulus, its lead has no upper limit: half a dissenting
+    answer is added, with a warning. A scene whose stimuli are not all linked by comparisons is left
+    out with a warning, and it is an error if none is left.
+
+    Parameters
+    ----------
+    pool_scenes
+        Whether a name means the same treatment in every scene, so that one scale serves for all.
+    anchor
+        The stimulus at 0. By default the mean is.
+
+    Examples
+    --------
+    >>> trials = pd.DataFrame(dict(observer=range(12), a="x", b="y", chosen=list("xxxy") * 3))
+    >>> jnd_scale(trials, anchor="y")["jnd"].round(3).tolist()
+    [1.0, 0.0]
+    """
+    confidence = checked_confidence(confidence)
+    table = answers_of(answers, "A JND scale", ("pairs", "ranking", "rating"))
+    parts = []
+    for scale in scales_of(table, pool_scenes=pool_scenes):
+        if anchor is not None and str(anchor) not in scale.names:
+            raise CqmError(
+                f"The anchor {anchor!r} is not among the stimuli of scene {scale.scene!r}: "
+                f"{listed(scale.names)}."
+            )
+        zero = None if anchor is None else scale.names.index(str(anchor))
+        parts.append(scale.to_frame(zero, confidence, seed).sort_values("jnd", ascending=False))
+    warn_if_few(table)
+    return marked(pd.concat(parts), table)
+
+
+@dataclass(frozen=True)
+class Scale:
+    """One scene's scale, with what its intervals need."""
+
+    scene: str
+    names: list[str]
+    pairs: pd.DataFrame
+    wins: Array
+    added: Array
+    values: Array
+
+    def to_frame(self, zero: int | None, confidence: float, seed: int) -> pd.DataFrame:
+        count = len(self.names)
+        origin = np.full(count, 1 / count) if zero is None else np.eye(count)[zero]
+        shift = np.eye(count) - origin
+        cells, amounts = _cells(self.pairs, self.names)
+        totals, units = resampled_totals(self.pairs["observer"], cells, amounts, count**2, seed)
+        resampled = totals.reshape(-1, count, count)
+        resampled += self.added
+        deviation = (angular.most_likely(resampled, self.values) @ shift.T).std(axis=0)
+        half = half_width(deviation, units, confidence)
+        if self.added.any() or half.max() < 1e-6:
+            from scipy.special import ndtri
+
+            # Unanimous answers resample to themselves, which would pass for certainty.
+            variance = np.diag(
+                shift @ angular.covariance(self.wins + self.added, self.values) @ shift.T
+            )
+            half = np.maximum(half, ndtri((1 + confidence) / 2) * np.sqrt(np.abs(variance)))
+        values = shift @ self.values
+        return pd.DataFrame(
+            {
+                "scene": self.scene,
+                "stimulus": self.names,
+                "jnd": values,
+                "low": values - half,
+                "high": values + half,
+                "comparisons": np.rint((self.wins + self.wins.T).sum(axis=1)).astype(int),
+            }
+        )
+
+
+def scales_of(table: pd.DataFrame, *, pool_scenes: bool = False) -> list[Scale]:
+    """The scale of each scene that has one."""
+    pairs = as_pairs(table)
+    if pool_scenes:
+        table, pairs = table.assign(scene=ALL), pairs.assign(scene=ALL)
+    scales, problems, unanimous = [], [], []
+    for scene, rows in table.groupby("scene", sort=False):
+        names, own = stimulus_names(rows), pairs[pairs["scene"] == scene]
+        where = "" if scene == ALL else f" in scene {scene!r}"
+        cells, amounts = _cells(own, names)
+        wins = np.bincount(cells.ravel(), amounts.ravel(), len(names) ** 2).reshape(len(names), -1)
+        if problem := _why_unlinked(wins, names, where):
+            problems.append(problem)
+            continue
+        added = angular.missing_dissent(wins)
+        unanimous += [f"{names[i]} over {names[j]}{where}" for j, i in np.argwhere(added)]
+        values = angular.most_likely((wins + added)[None])[0]
+        scales.append(Scale(scene, names, own, wins, added, values))
+    if not scales:
+        raise CqmError(problems[0])
+    for problem in problems:
+        warn(f"{problem} The scene is left out.")
+    if unanimous:
+        warn(
+            f"The choices were unanimous for {listed(unanimous, 3)}. Half a dissenting answer "
+            "keeps each gap finite, and the true gap may be far wider. Add stimuli in between."
+        )
+    return scales
+
+
+def _why_unlinked(wins: Array, names: list[str], where: str) -> str | None:
+    if len(names) < 2:
+        return f"{names[0]}{where} was compared with nothing, so it has no scale."
+    label = angular.groups(wins, "weak")
+    if not label.any():
+        return None
+    first, rest = (listed(np.array(names)[(label == 0) == side]) for side in (True, False))
+    return (
+        f"The design is disconnected{where}: none of {first} was compared with any of {rest}, so "
+        "they share no scale. Add such a pair, or analyze the groups apart."
+    )
+
+
+def _cells(pairs: pd.DataFrame, names: list[str]) -> tuple[Array, Array]:
+    """Where in a flat matrix of wins each answer counts, and how much: a tie is half each way."""
+    first, second = (pd.Index(names).get_indexer(pairs[side]) for side in "ab")
+    chosen = pairs["a_chosen"].to_numpy(float)
+    cells = np.column_stack([first * len(names) + second, second * len(names) + first])
+    return cells, np.column_stack([chosen, 1 - chosen])

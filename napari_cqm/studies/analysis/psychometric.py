@@ -1,0 +1,76 @@
+"""The psychometric function of a two-way forced choice."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from napari_cqm.errors import CqmError, warn
+from napari_cqm.sources import Array
+
+# The search's limits, in standard deviations of the strengths.
+_MIDPOINTS = (-10.0, 10.0)
+_LOG_SPREADS = (-6.0, 4.0)
+
+
+class PsychometricFit(NamedTuple):
+    #: The strength at which 75% of the answers are correct.
+    midpoint: float
+    spread: float
+    #: The natural logarithm of the likelihood, for each answer. Guessing gives -0.693.
+    log_likelihood: float
+
+
+def fit_psychometric(strength: Any, correct: Any, *, trials: Any = 1) -> PsychometricFit:
+    """Fit ``P = (1 + 1 / (1 + exp(-(x - midpoint) / spread))) / 2`` by maximum likelihood.
+
+    This is Eq. 3 of van den Branden Lambrecht and Farrell (1996). `correct` counts the right
+    answers among `trials` at each `strength` x, which must rise with visibility. Answers that are
+    all right, all guesses or a clean step do not settle the curve: they give a finite one and a
+    warning.
+
+    Examples
+    --------
+    >>> fit = fit_psychometric([1, 2, 3], [60, 75, 90], trials=100)
+    >>> round(fit.midpoint, 2), round(fit.spread, 2)
+    (2.0, 0.72)
+    """
+    try:
+        arrays = [np.asarray(each, float) for each in (strength, correct, trials)]
+        x, right, total = (each.ravel() for each in np.broadcast_arrays(*arrays))
+    except (TypeError, ValueError):
+        raise CqmError("strength, correct and trials must be numbers, and equally many.") from None
+    if not (np.isfinite(x + total) & (right >= 0) & (right <= total)).all():
+        raise CqmError("Each strength must be finite, and each correct from 0 up to its trials.")
+    if len(np.unique(x[total > 0])) < 2:
+        raise CqmError("A psychometric function needs answers at two strengths or more.")
+    fit = most_likely_curve(x, right, total)
+    chance = _expit((np.unique(x) - fit.midpoint) / fit.spread)
+    if np.count_nonzero((chance > 0.01) & (chance < 0.99)) < 2 or np.ptp(chance) < 0.1:
+        warn(
+            "The answers do not rise gradually from guessing to certainty, so they do not settle "
+            "the midpoint and spread. Add strengths near the threshold, or turn their sign."
+        )
+    return fit
+
+
+def most_likely_curve(strength: Array, right: Array, total: Array) -> PsychometricFit:
+    from scipy.optimize import minimize
+
+    levels, level = np.unique(strength, return_inverse=True)
+    right, wrong = (np.bincount(level, each) / total.sum() for each in (right, total - right))
+    center, unit = levels.mean(), levels.std() or 1.0
+    x = (levels - center) / unit
+
+    def cost(point: Any) -> Any:
+        z = (x - point[0]) / np.exp(point[1])
+        return np.log(2) - np.log1p(_expit(z)) @ right + np.logaddexp(0, z) @ wrong
+
+    # The likelihood can have several peaks, so the search starts from the best of a grid.
+    grid = [(m, s) for m in np.quantile(x, np.linspace(0, 1, 9)) for s in (-4, -2.5, -1, 0, 1)]
+    found = minimize(cost, min(grid, key=cost), bounds=[_MIDPOINTS, _LOG_SPREADS], tol=1e-12)
+    midpoint, spread = center + unit * found.x[0], unit * np.exp(found.x[1])
+    return PsychometricFit(float(midpoint), float(spread), -float(found.fun))
+
+
+def _expit(values: Array) -> Array:
+    return np.asarray((1 + np.tanh(values / 2)) / 2)

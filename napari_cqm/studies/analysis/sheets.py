@@ -1,0 +1,162 @@
+"""A table from a file or from pandas, with its columns found by what they mean."""
+
+import os
+import re
+from collections.abc import Mapping
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from napari_cqm.errors import CqmError, warn
+from napari_cqm.io.numerals import is_number
+from napari_cqm.io.tables import read_table
+from napari_cqm.studies.analysis.judgments import ALL, listed
+from napari_cqm.studies.storage.journal import name_key
+
+_ITEMS = "stimulus condition image picture sample method option item"
+_BLANKS = ("", "na", "n/a", "#n/a", "nan", "null")
+
+
+def _sides(*marks: str) -> str:
+    joined = (f"{item}{mark} {mark}{item}" for item in _ITEMS.split() for mark in marks)
+    return " ".join([*(mark for mark in marks if mark.isalpha()), *joined])
+
+
+#: The headings that each column goes by, the surest first, in lower case and without punctuation.
+HEADINGS = {
+    "observer": "observer subject participant rater viewer judge assessor user worker",
+    "scene": "scene content source reference original",
+    "a": _sides("a", "left", "first", "1"),
+    "b": _sides("b", "right", "second", "2"),
+    "a_chosen": "achosen isaselected aselected apreferred awins leftchosen leftselected",
+    "b_chosen": "bchosen isbselected bselected bpreferred bwins rightchosen rightselected",
+    "chosen": "chosen choice selected selection preferred preference winner answer response",
+    "loser": "loser rejected",
+    "stimulus": "stimulus condition method treatment sample item image picture file filename",
+    "rating": "rating score grade vote category mos",
+    "rank": "rank ranking",
+    "marks": "marks",
+    "count": "count frequency times",
+}
+
+
+class Sheet:
+    """Rows keep their line numbers, so that a message can point at a cell."""
+
+    def __init__(self, source: Any, columns: Mapping[str, str]) -> None:
+        if isinstance(source, pd.DataFrame):
+            self.name, self._row_word = "The table", "row"
+            named = [name for name in source.index.names if name not in (None, "line", *source)]
+            self.values = (source.reset_index(named) if named else source).reset_index(drop=True)
+            self.values = self.values.rename(columns=str)
+            if self.values.columns.has_duplicates:
+                raise CqmError("The table has two columns of one name. Rename one.")
+            self._texts = self.values
+        elif isinstance(source, (str, os.PathLike)):
+            self.name, self._row_word = str(source), "line"
+            self._texts = read_table(source, text=True)
+            self.values = read_table(source, text=self._name_columns(columns))
+        else:
+            raise CqmError(
+                f"Expected a study, a CSV file or a pandas table, not {type(source).__name__}."
+            )
+        if self.values.empty:
+            raise CqmError(f"{self.name} has headings but no rows.")
+        #: The heading that each meaning was found under.
+        self.found = self._meanings(columns)
+
+    def drop(self, rows: pd.Series, reason: str) -> None:
+        """Leave these rows out, and say so."""
+        if rows.all():
+            raise CqmError(f"{self.name}: every row {reason}.")
+        if rows.any():
+            where = f"{self._row_word}{'s' * int(rows.sum() > 1)} {listed(rows.index[rows])}"
+            warn(f"{self.name}: each row that {reason} is left out ({where}).")
+            self.values, self._texts = self.values[~rows], self._texts[~rows]
+
+    def refuse(self, rows: pd.Series, heading: str, wanted: str) -> NoReturn:
+        row = rows.index[rows][0]
+        cell = self.texts(heading)[row]
+        held = f"holds {cell!r}" if cell else "is empty"
+        raise CqmError(f"{self.name}, {self._row_word} {row}: {heading} {held}; expected {wanted}.")
+
+    def texts(self, heading: str) -> pd.Series:
+        cells = self._texts[heading].astype(object)
+        return cells.where(cells.notna(), "").map(_as_text).astype(str)
+
+    def is_blank(self, heading: str) -> pd.Series:
+        return self.texts(heading).str.lower().isin(_BLANKS)
+
+    def names(self, *meanings: str) -> list[pd.Series]:
+        """Columns that draw on one set of names, with one spelling for each name."""
+        if meanings[0] not in self.found:
+            return [pd.Series(ALL, self.values.index)]
+        columns = [self.texts(self.found[meaning]) for meaning in meanings]
+        for meaning, column in zip(meanings, columns, strict=True):
+            if (column == "").any():
+                self.refuse(column == "", self.found[meaning], "a name in every row")
+        spellings = (
+            pd.concat(columns).value_counts(sort=False).sort_values(ascending=False, kind="stable")
+        )
+        usual: dict[str, str] = {}
+        spelled = {name: usual.setdefault(name_key(name), name) for name in spellings.index}
+        if merged := [f"{name} as {to}" for name, to in spelled.items() if name != to]:
+            warn(f"{self.name}: letter case is ignored in names, which reads {listed(merged, 3)}.")
+        return [column.map(spelled) for column in columns]
+
+    def numbers(self, heading: str) -> pd.Series:
+        """The column as floats, with NaN in its gaps."""
+        blank = self.is_blank(heading)
+        numbers = pd.to_numeric(self.values[heading].astype(object).mask(blank), errors="coerce")
+        if (bad := numbers.isna() & ~blank).any():
+            # One word makes text of the whole column, decimal commas and all.
+            words = bad & ~self.texts(heading).map(is_number).astype(bool)
+            self.refuse(words if words.any() else bad, heading, "a number")
+        return numbers.astype(float)
+
+    def is_numeric(self, heading: str) -> bool:
+        """Whether most of the column's cells are numbers."""
+        cells = self.texts(heading)[~self.is_blank(heading)]
+        return len(cells) > 0 and 2 * cells.map(is_number).sum() > len(cells)
+
+    def _name_columns(self, columns: Mapping[str, str]) -> list[str]:
+        found = self._meanings(columns)
+        return [
+            found[m] for m in ("observer", "scene", "a", "b", "stimulus", "chosen") if m in found
+        ]
+
+    def _meanings(self, columns: Mapping[str, str]) -> dict[str, str]:
+        free = {_plain(heading): heading for heading in reversed(list(self._texts.columns))}
+        found = {}
+        for meaning, heading in columns.items():
+            if meaning not in HEADINGS:
+                raise CqmError(
+                    f"The keys of columns are among {', '.join(HEADINGS)}, not {meaning!r}."
+                )
+            if _plain(heading) not in free:
+                raise CqmError(f"{self.name} has no column {heading!r}: {listed(self._texts, 12)}.")
+            found[meaning] = free.pop(_plain(heading))
+        for meaning, words in HEADINGS.items():
+            known = (word + ending for word in words.split() for ending in ("", "id", "name", "s"))
+            if meaning not in found and (word := next((w for w in known if w in free), None)):
+                found[meaning] = free.pop(word)
+        # An image is the scene, once another column says what was done to it.
+        if "a" in found and "b" in found and _plain(found.get("stimulus", "")) in _PICTURES:
+            found.setdefault("scene", found.pop("stimulus"))
+        elif _plain(found.get("stimulus", "")) in ("condition", "method", "treatment"):
+            for word in filter(free.__contains__, _PICTURES):
+                found.setdefault("scene", free[word])
+        return found
+
+
+_PICTURES = ("image", "imageid", "imagename", "picture")
+
+
+def _plain(heading: str) -> str:
+    return re.sub(r"[\W_]", "", str(heading).casefold())
+
+
+def _as_text(cell: Any) -> str:
+    whole = isinstance(cell, (float, np.floating)) and float(cell).is_integer()
+    return str(int(cell)) if whole else " ".join(str(cell).split())

@@ -1,0 +1,77 @@
+"""Which trials an observer gets, in which order and on which sides.
+
+Order comes from SHA-256, not from a random generator, whose stream may change between releases.
+A resumed session depends on it, so a change here is a new version of the format.
+"""
+
+import hashlib
+import itertools
+import json
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from napari_cqm.studies.storage.journal import name_key
+from napari_cqm.studies.storage.manifest import Design, Manifest, Scene
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One screen. `shown` names its stimuli from left to right; None is the reference."""
+
+    number: int
+    scene: str
+    shown: tuple[str | None, ...]
+
+
+def trials_for(manifest: Manifest, observer: str) -> list[Trial]:
+    """All of the observer's trials. Each repeat is a whole block, with the scenes mixed."""
+    design = manifest.design
+    salt = [design.seed, name_key(observer)]
+    screens = []
+    for repeat in range(design.repeats):
+        block = [
+            (scene.name, shown)
+            for scene in manifest.scenes
+            for shown in _screens(design, scene, repeat, [*salt, scene.name])
+        ]
+        screens += _shuffled(block, [*salt, "order", repeat])
+    return [Trial(number, *screen) for number, screen in enumerate(screens, 1)]
+
+
+def _screens(
+    design: Design, scene: Scene, repeat: int, salt: list[Any]
+) -> Iterable[tuple[str | None, ...]]:
+    names = [stimulus.name for stimulus in scene.stimuli]
+    if design.method == "rating":
+        return [(name,) for name in names]
+    if design.method == "ranking":
+        return [tuple(_shuffled(names, [*salt, "places", repeat]))]
+    pairs: list[tuple[str | None, ...]]
+    if design.method == "pairs":
+        pairs = list(itertools.islice(_balanced_pairs(_shuffled(names, salt)), design.max_pairs))
+    else:
+        # Half of the references go left; the first stimulus in the shuffle is as likely as any.
+        sides = itertools.cycle(_shuffled([1, -1], salt))
+        pairs = [(None, name)[:: next(sides)] for name in _shuffled(names, salt)]
+    return [pair[::-1] for pair in pairs] if repeat % 2 else pairs
+
+
+def _balanced_pairs(ring: list[str]) -> Iterator[tuple[str, str]]:
+    """Every pair once: neighbors on the ring, then those two apart, and so on.
+
+    Wherever it is cut after the first lap, all stimuli are linked, and each is on the left about
+    as often as on the right.
+    """
+    count = len(ring)
+    for step in range(1, count // 2 + 1):
+        for start in range(step if 2 * step == count else count):
+            yield ring[start], ring[(start + step) % count]
+
+
+def _shuffled(items: Iterable[T], salt: list[Any]) -> list[T]:
+    return sorted(
+        items, key=lambda item: hashlib.sha256(json.dumps([*salt, item]).encode()).digest()
+    )

@@ -1,0 +1,58 @@
+"""Simulated observers, for trying a design and its analysis before people come."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from napari_cqm.errors import CqmError
+from napari_cqm.studies.designs import Trial
+from napari_cqm.studies.study import Study
+
+# With this much normal noise on each stimulus, a difference of 1 is seen 3 times in 4.
+_NOISE = 1.0484
+_MARKING_NOISE = 0.1
+
+
+def simulate(
+    study: Study, truth: Mapping[Any, Any], *, observers: int = 12, seed: int = 0
+) -> Study:
+    """Fill a study that was made with ``simulated=True`` with simulated answers.
+
+    `truth` holds, under each stimulus's name or (scene, name), its quality in JNDs. An observer
+    sees that plus normal noise, sized so that 1 JND is preferred 75% of the time. Categories are
+    1 JND wide, with 0 in the middle of the scale. For a PIDM study `truth` holds maps from 0 to 1,
+    which are marked in quarters with noise of 0.1.
+    """
+    if not study.simulated:
+        raise CqmError(
+            f"{study.folder.name} is for people's answers. Simulated ones go in a study of their "
+            "own: make it with simulated=True."
+        )
+    known = {}
+    for scene in study._manifest.scenes:
+        for name in (stimulus.name for stimulus in scene.stimuli):
+            known[scene.name, name] = truth.get((scene.name, name), truth.get(name))
+            if known[scene.name, name] is None:
+                raise CqmError(f"truth has no value for the stimulus {name!r}.")
+    for number in range(1, observers + 1):
+        session = study.session(f"simulated {number:02}")
+        while trial := session.trial:
+            random = np.random.default_rng([seed, number, trial.number])
+            session.answer(_answer(study, trial, known, random))
+    return study
+
+
+def _answer(
+    study: Study, trial: Trial, known: Mapping[Any, Any], random: np.random.Generator
+) -> Any:
+    names = [name for name in trial.shown if name is not None]
+    true = np.array([known[trial.scene, name] for name in names], float)
+    if study.method == "pidm":
+        return np.clip(np.rint(4 * random.normal(true[0], _MARKING_NOISE)) / 4, 0, 1)
+    seen = random.normal(true, _NOISE)
+    if study.method == "rating":
+        top = len(study.categories)
+        return int(np.clip(np.rint(seen[0] + (top + 1) / 2), 1, top))
+    order = [names[index] for index in np.argsort(-seen)]
+    return order if study.method == "ranking" else order[0]

@@ -1,0 +1,1 @@
+"""The study folder: its description, its pictures and the observers' answers."""

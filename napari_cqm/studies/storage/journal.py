@@ -1,0 +1,83 @@
+"""One observer's answers: a file of JSON lines that only ever grows."""
+
+import hashlib
+import json
+import os
+import re
+import unicodedata
+from pathlib import Path
+from typing import Any
+
+from napari_cqm.errors import CqmError, warn
+from napari_cqm.studies.storage.files import read_whole, sync_folder, writing
+
+FOLDER = "answers"
+SUFFIX = ".jsonl"
+
+_FIELDS = {"observer": str, "trial": int, "scene": str, "shown": list, "answer": (str, int, list)}
+
+
+def name_key(name: str) -> str:
+    """What is left of a name once letter case and spacing are set aside."""
+    return unicodedata.normalize("NFC", " ".join(name.split())).casefold()
+
+
+def file_stem(observer: str) -> str:
+    """A file name that any system takes, and that no other observer's name leads to."""
+    key = name_key(observer)
+    letters = re.sub(r"[^a-z0-9]+", "-", key)[:24].strip("-") or "observer"
+    return f"{letters}-{hashlib.sha256(key.encode()).hexdigest()[:8]}"
+
+
+class Journal:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        content = read_whole(path) if path.exists() else b""
+        self._size = len(content)
+        #: The answers by trial number.
+        self.records: dict[int, dict[str, Any]] = {}
+        lines = content.split(b"\n")
+        for number, line in enumerate(lines, 1):
+            if record := _parsed(line):
+                self.records[record["trial"]] = record
+            elif line.strip() and number < len(lines):
+                warn(f"Line {number} of {path} is damaged, so its trial counts as unanswered.")
+        last = lines[-1]
+        # A crash in the middle of a write leaves part of a line, which the next write replaces.
+        self._torn = 0 if _parsed(last) else len(last)
+        self._separator = b"\n" if last and not self._torn else b""
+
+    def check_unchanged(self) -> None:
+        with writing(self.path):
+            size = self.path.stat().st_size if self.path.exists() else 0
+        if size != self._size:
+            raise CqmError(
+                f"{self.path} has changed since this session began: the same observer may be "
+                "answering in another window. Start the session again to go on."
+            )
+
+    def append(self, record: dict[str, Any]) -> None:
+        """Add an answer, and return once it is on the disk."""
+        line = self._separator + json.dumps(record, ensure_ascii=False).encode() + b"\n"
+        self.check_unchanged()
+        start = self._size - self._torn
+        with writing(self.path), self.path.open("ab") as file:
+            file.truncate(start)
+            file.write(line)
+            file.flush()
+            os.fsync(file.fileno())
+        if not start:
+            sync_folder(self.path.parent)
+        self._size, self._torn, self._separator = start + len(line), 0, b""
+        self.records[record["trial"]] = record
+
+
+def _parsed(line: bytes) -> dict[str, Any] | None:
+    try:
+        record = json.loads(line)
+    except ValueError:
+        return None
+    whole = isinstance(record, dict) and all(
+        isinstance(record.get(name), kind) for name, kind in _FIELDS.items()
+    )
+    return record if whole else None

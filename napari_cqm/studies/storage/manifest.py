@@ -1,0 +1,174 @@
+"""study.json: everything about a study that is settled before the first observer comes."""
+
+import json
+import numbers
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from pathlib import Path, PurePosixPath, PureWindowsPath
+from typing import Any
+
+from napari_cqm.errors import CqmError
+from napari_cqm.studies.storage.files import read_whole, write_whole
+
+FILE_NAME = "study.json"
+FORMAT = "napari-cqm study"
+VERSION = 1
+
+#: Each method's name in print.
+METHODS = {
+    "pairs": "Paired comparison",
+    "rating": "Category rating",
+    "ranking": "Rank order",
+    "pidm": "Distortion map (PIDM)",
+}
+#: One for each digit key.
+MOST_CATEGORIES = 10
+
+
+@dataclass(frozen=True)
+class Stimulus:
+    name: str
+    #: A PNG file, relative to the study's folder.
+    picture: str
+    sha256: str
+    #: The steps that made the cube, each with its parameters.
+    history: list[dict[str, Any]] = field(default_factory=list)
+    #: Each measure's score against the scene's reference.
+    scores: dict[str, float] = field(default_factory=dict)
+    #: The file with the measures' maps and the sampled spectra, if there is a reference.
+    measured: str | None = None
+
+
+@dataclass(frozen=True)
+class Scene:
+    name: str
+    stimuli: tuple[Stimulus, ...]
+    reference: Stimulus | None = None
+
+
+@dataclass(frozen=True)
+class Design:
+    """How the stimuli are put before an observer."""
+
+    method: str
+    question: str
+    instructions: str
+    categories: tuple[str, ...]
+    show_reference: bool
+    repeats: int
+    max_pairs: int | None
+    pause: float
+    zoom: int | None
+    seed: int
+    simulated: bool
+
+    def __post_init__(self) -> None:
+        check_method(self.method)
+        for name, least in {"repeats": 1, "seed": 0, "max_pairs": 1, "zoom": 1}.items():
+            value = getattr(self, name)
+            if value is None and name in ("max_pairs", "zoom"):
+                continue
+            if not isinstance(value, numbers.Integral) or int(value) < least:
+                raise CqmError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+            object.__setattr__(self, name, int(value))
+        if not isinstance(self.pause, (int, float)) or not 0 <= self.pause <= 60:
+            raise CqmError(f"pause must be 0 to 60 seconds, not {self.pause!r}.")
+        if self.method == "rating" and not 2 <= len(self.categories) <= MOST_CATEGORIES:
+            raise CqmError(
+                f"A rating study takes 2 to {MOST_CATEGORIES} categories, one for each digit key, "
+                f"not {len(self.categories)}."
+            )
+
+
+@dataclass(frozen=True)
+class Manifest:
+    design: Design
+    scenes: tuple[Scene, ...]
+    #: The release that made the study, and the illuminant and weighting that it used.
+    made_with: dict[str, Any]
+
+
+def check_method(method: object) -> None:
+    if not isinstance(method, str) or method not in METHODS:
+        raise CqmError(f"method must be one of {', '.join(METHODS)}, not {method!r}.")
+
+
+def write_manifest(manifest: Manifest, folder: Path) -> None:
+    content = {"format": FORMAT, "version": VERSION, **asdict(manifest)}
+    text = json.dumps(_plain(content), indent=1, ensure_ascii=False, allow_nan=False)
+    write_whole(folder / FILE_NAME, f"{text}\n".encode())
+
+
+def read_manifest(folder: Path) -> Manifest:
+    path = folder / FILE_NAME
+    if not path.is_file():
+        raise CqmError(
+            f"{folder} is not a study: it has no {FILE_NAME}. Choose the study's folder."
+        )
+    text = read_whole(path)
+    try:
+        content = json.loads(text)
+        _check_version(content, path)
+        design = content["design"] | {"categories": tuple(content["design"]["categories"])}
+        scenes = tuple(map(_scene, content["scenes"]))
+        if not scenes or not all(scene.stimuli for scene in scenes):
+            raise ValueError("it lists no stimuli")
+        return Manifest(Design(**_known(Design, design)), scenes, dict(content["made_with"]))
+    except _OtherFormatError as error:
+        raise CqmError(str(error)) from None
+    except (KeyError, TypeError, ValueError, AttributeError) as error:
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
+        raise CqmError(f"{path} is damaged: {cause}. Restore it from a copy.") from None
+
+
+def inside(folder: Path, relative: str) -> Path:
+    """The path of a file that the study names. A study may come from anyone."""
+    if PureWindowsPath(relative).anchor or ".." in PureWindowsPath(relative).parts:
+        raise CqmError(f"The study in {folder} names {relative!r}, which lies outside its folder.")
+    return folder / PurePosixPath(relative)
+
+
+class _OtherFormatError(Exception):
+    pass
+
+
+def _check_version(content: Any, path: Path) -> None:
+    if not isinstance(content, dict) or content.get("format") != FORMAT:
+        raise _OtherFormatError(f"{path} is not a napari-cqm study. Choose the study's folder.")
+    if content["version"] > VERSION:
+        raise _OtherFormatError(
+            f"{path} is a study of format version {content['version']}, and this release reads up "
+            f"to version {VERSION}. Update napari-cqm to open it."
+        )
+
+
+def _scene(content: Mapping[str, Any]) -> Scene:
+    reference = content.get("reference")
+    return Scene(
+        str(content["name"]),
+        tuple(map(_stimulus, content["stimuli"])),
+        None if reference is None else _stimulus(reference),
+    )
+
+
+def _stimulus(content: Mapping[str, Any]) -> Stimulus:
+    scores = {name: float(score) for name, score in content.get("scores", {}).items()}
+    return Stimulus(**_known(Stimulus, {**content, "scores": scores}))
+
+
+def _known(kind: Any, content: Mapping[str, Any]) -> dict[str, Any]:
+    # A later release may add fields without a new version, if this one can do without them.
+    return {key: value for key, value in content.items() if key in kind.__dataclass_fields__}
+
+
+def _plain(value: Any) -> Any:
+    """The value in JSON's types. JSON has no infinity, so that becomes the text "inf"."""
+    if hasattr(value, "tolist"):
+        value = value.tolist() if getattr(value, "size", 1) <= 4096 else f"{value.shape} array"
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, (list, tuple)):
+        return [_plain(item) for item in value]
+    if isinstance(value, float):
+        return value if value - value == 0 else str(value)
+    return value if value is None or isinstance(value, (str, int)) else str(value)
