@@ -1,6 +1,7 @@
 """Putting a cube on other wavelengths."""
 
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from napari_cqm.cube import Cube, band_spacing, replaced
 from napari_cqm.errors import CqmError, warn
+from napari_cqm.io.facts import PER_BAND_KEYS
 from napari_cqm.io.inputs import CubeLike, as_cube
 from napari_cqm.sources import Array, DerivedSource, Region, Source
 from napari_cqm.sources.regions import shape_of
@@ -60,12 +62,7 @@ def resample(cube: CubeLike, wavelengths: Any) -> Cube:
         _Sample.at(float(np.clip(wavelength, knots[0], knots[-1])), knots, old) if known else None
         for wavelength, known in zip(new, covered, strict=True)
     ]
-    # Lists with an entry for each old band, such as their widths and names, no longer apply.
-    metadata = {
-        key: value
-        for key, value in cube.metadata.items()
-        if key == "history" or not _has_length(value, len(old))
-    }
+    metadata = _lasting_metadata(cube, len(new))
     return replaced(
         cube,
         source=_Resampled(valid_source(cube), samples),
@@ -118,9 +115,23 @@ def _listed(wavelengths: Array) -> str:
     return ", ".join(words if len(words) <= 6 else [*words[:3], "...", *words[-2:]])
 
 
-def _has_length(value: Any, length: int) -> bool:
-    is_list = isinstance(value, (list, tuple)) or getattr(value, "ndim", 0) > 0
-    return is_list and len(value) == length
+def _lasting_metadata(cube: Cube, new_bands: int) -> dict[str, Any]:
+    """The metadata without its lists of an entry for each old band, such as widths and names."""
+    metadata = {key: value for key, value in cube.metadata.items() if key not in PER_BAND_KEYS}
+    if isinstance(header := metadata.get("header"), Mapping):
+        metadata["header"] = {
+            key: text
+            for key, text in header.items()
+            if not 1 < str(text).count(",") + 1 == cube.shape[0]
+        }
+    calibration = {key: cube.metadata[key] for key in ("gains", "offsets") if key in cube.metadata}
+    if all(len(set(values)) == 1 for values in calibration.values()):
+        return metadata | {key: [values[0]] * new_bands for key, values in calibration.items()}
+    warn(
+        f"The bands of {cube.name} differ in gain or offset. resample interpolates the stored "
+        "values and drops that calibration; apply it to the values first if it matters."
+    )
+    return metadata
 
 
 #: A wavelength's distance in nm from the one wanted, and the old bands that lie there.

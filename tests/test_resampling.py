@@ -82,6 +82,16 @@ def test_integers_keep_their_units_and_range_and_lose_stale_lists():
     assert set(result.metadata) == {"sensor", "history"}
 
 
+def test_a_calibration_is_kept_if_all_bands_share_it_and_else_dropped_aloud():
+    cube = cqm.as_cube(sloped([400, 500, 600]), wavelengths=(400, 600))
+    shared = {"gains": [2, 2, 2], "header": {"solar irradiance": "1, 2, 3", "site": "a, b"}}
+    metadata = cqm.resample(replaced(cube, metadata=shared), [450, 550]).metadata
+    assert (metadata["gains"], metadata["header"]) == ([2, 2], {"site": "a, b"})
+    with pytest.warns(cqm.CqmWarning, match="differ in gain"):
+        result = cqm.resample(replaced(cube, metadata={"gains": [1, 2, 3]}), [450])
+    assert "gains" not in result.metadata
+
+
 def test_it_is_lazy_and_a_band_reads_only_its_neighbors():
     reads = []
 

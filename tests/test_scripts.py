@@ -1,0 +1,76 @@
+"""The validation scripts run, and docs/validation.md says what they print."""
+
+import importlib
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.fixture
+def script(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "scripts")
+    return importlib.import_module
+
+
+def tables(markdown):
+    """The rows of the first table under each third-level heading."""
+    found = {}
+    for section in markdown.split("### ")[1:]:
+        heading, *paragraphs = section.split("\n\n")
+        lines = next(text for text in paragraphs if text.startswith("|")).strip().splitlines()
+        found[heading] = [[cell.strip() for cell in line.split("|")[1:-1]] for line in lines]
+        del found[heading][1]
+    return found
+
+
+def assert_documented(printed):
+    documented = tables((ROOT / "docs" / "validation.md").read_text(encoding="utf-8"))
+    for heading, rows in printed.items():
+        for ours, page in zip(rows, documented[heading], strict=True):
+            for cell, written in zip(ours, page, strict=True):
+                if cell != written:
+                    # The last digit may round the other way on another machine.
+                    digits = max(len(text.partition(".")[2]) for text in (cell, written))
+                    assert digits, (heading, ours, page)
+                    assert abs(float(cell) - float(written)) < 1.5 * 10**-digits, (heading, ours)
+
+
+def test_every_outside_check_holds_and_is_documented(script, data_folder, capsys):
+    validate = script("validate")
+    status, printed = validate.main([str(data_folder)]), capsys.readouterr().out
+    assert status == 0, printed
+    assert list(tables(printed)) == list(validate.CHECKS)
+    assert_documented(tables(printed))
+
+
+def test_a_missed_check_is_marked_and_fails(script, data_folder, capsys, monkeypatch):
+    validate = script("validate")
+    rows = [validate.Row("near", 1, 1.05, 0.1), validate.Row("lost", 1, float("nan"), 0.1)]
+    monkeypatch.setattr(validate, "CHECKS", {"Made up": lambda folder: rows})
+    assert validate.main([str(data_folder)]) == 1
+    assert capsys.readouterr().out.count("MISSED") == 1
+
+
+def test_the_thesis_experiments_are_documented(script, data_folder, capsys, monkeypatch):
+    monkeypatch.setenv("CQM_TEST_DATA", str(data_folder))
+    script("thesis_experiments").main([])
+    printed = tables(capsys.readouterr().out)
+    series = [
+        printed.pop(f"Munsell {hue} {kind}")
+        for hue in ("5R", "5G", "5B")
+        for kind in ("value", "chroma")
+    ]
+    assert [len(rows) for rows in series] == [1 + 12 + 3] * 6
+    assert len(printed) == 2
+    assert_documented(printed)
+
+
+@pytest.mark.parametrize("name", ["validate", "thesis_experiments"])
+def test_a_missing_folder_is_explained(name, script, tmp_path, capsys, monkeypatch):
+    monkeypatch.delenv("CQM_TEST_DATA", raising=False)
+    for arguments, message in ([], "set CQM_TEST_DATA"), ([str(tmp_path)], "not the test data"):
+        with pytest.raises(SystemExit):
+            script(name).main(arguments)
+        assert message in capsys.readouterr().err
