@@ -14,6 +14,12 @@ from napari_cqm.tiling import fold_tiles, valid_source
 
 # Whole spectra give a consistent covariance, so they alone are used while this share of them is.
 _ENOUGH_WHOLE_SPECTRA = 0.5
+# Otherwise the gaps are filled from this many components, and the components found again.
+_FILLING_COMPONENTS, _FILLING_ROUNDS = 12, 3
+# How many numbers the spectra with gaps may take up while they are solved for together.
+_BATCH_VALUES = 2**21
+# Keeps the equations solvable where the kept components explain everything.
+_SMALLEST_NOISE_SHARE = 1e-12
 
 
 @dataclass(frozen=True)
@@ -31,6 +37,16 @@ class Components:
     def first(self, count: int) -> "Components":
         return Components(self.bands, self.mean, self.axes[:, :count].copy(), self.variances)
 
+    def centered(self, values: Array) -> Array:
+        """A tile's float64 (band, pixel) spectra less the mean, with their gaps filled."""
+        spectra = _spectra_of(values, self.bands)
+        spectra -= self.mean[:, None]
+        missing = np.isnan(spectra)
+        if missing.any():
+            spectra[missing] = 0
+            _fill_gaps(self, spectra, missing)
+        return spectra
+
 
 class _Moments(NamedTuple):
     #: Of the spectra that have no gap.
@@ -47,48 +63,64 @@ _KNOWN: weakref.WeakKeyDictionary[Cube, Components] = weakref.WeakKeyDictionary(
 
 
 def principal_components(cube: Cube) -> Components:
-    """All the components. This reads the cube once, or again if most spectra have gaps."""
-    if cube in _KNOWN:
-        return _KNOWN[cube]
-    bands, mean, covariance = _covariance(cube)
-    if not np.isfinite(covariance).all():
-        raise CqmError(
-            f"The values of {cube.name} are too large to square. If the largest mark missing "
-            "data, pass them as nodata."
-        )
-    variances, axes = np.linalg.eigh(covariance)
-    components = Components(bands, mean, axes[:, ::-1], np.maximum(variances[::-1], 0))
+    """All the components. This reads the cube once, or a few times if most spectra have gaps."""
+    components = _KNOWN.get(cube) or _found(cube)
     # The owner of an array in memory may change it between two calls.
     if all(leaf.paths for leaf in cube.source.leaves()):
         _KNOWN[cube] = components
     return components
 
 
-def _covariance(cube: Cube) -> tuple[Array, Array, Array]:
-    sources, title = [valid_source(cube)], f"Finding the principal components of {cube.name}"
+def _found(cube: Cube) -> Components:
+    title = f"Finding the principal components of {cube.name}"
+    fold = partial(fold_tiles, sources=[valid_source(cube)], title=title)
     bands = np.flatnonzero(cube.good_bands)
-    found = fold_tiles(partial(_moments, bands), _merged, sources, title=title)
+    found = fold(partial(_moments, bands), _merged)
     if not found.pixels:
         raise CqmError(f"{cube.name} has no valid voxel. Check its no-data value and bad bands.")
     if not found.band_counts.all():
         bands = bands[found.band_counts > 0]
-        found = fold_tiles(partial(_moments, bands), _merged, sources, title=title)
+        found = fold(partial(_moments, bands), _merged)
+    solved = partial(_solved, cube.name, bands)
     if found.whole >= _ENOUGH_WHOLE_SPECTRA * found.pixels:
-        return bands, found.mean, found.scatter / found.whole
+        return solved(found.mean, found.scatter / found.whole)
+    # Each two bands share other pixels, so this first estimate is not quite consistent.
     mean = found.band_sums / found.band_counts
-    scatter, counts = fold_tiles(partial(_by_pairs, bands, mean), np.add, sources, title=title)
-    return bands, mean, scatter / np.maximum(counts, 1)
+    scatter, counts = fold(partial(_by_pairs, bands, mean), np.add)
+    components = solved(mean, scatter / np.maximum(counts, 1))
+    for _ in range(_FILLING_ROUNDS):
+        filler = components.first(min(_FILLING_COMPONENTS, max(len(bands) // 3, 1)))
+        found = fold(partial(_filled_moments, filler), _merged)
+        components = solved(filler.mean + found.mean, found.scatter / found.whole)
+    return components
 
 
-def spectra_of(values: Array, bands: Array) -> Array:
+def _solved(name: str, bands: Array, mean: Array, covariance: Array) -> Components:
+    if not np.isfinite(covariance).all():
+        raise CqmError(
+            f"The values of {name} are too large to square. If the largest mark missing data, "
+            "pass them as nodata."
+        )
+    variances, axes = np.linalg.eigh(covariance)
+    return Components(bands, mean, axes[:, ::-1], np.maximum(variances[::-1], 0))
+
+
+def _spectra_of(values: Array, bands: Array) -> Array:
     """A float64 (band, pixel) copy of some bands of a tile."""
     chosen = values if len(bands) == len(values) else values[bands]
     return chosen.astype(np.float64, order="C").reshape(len(bands), values[0].size)
 
 
-@np.errstate(over="ignore", invalid="ignore")
 def _moments(bands: Array, wanted: Region, given: Region, values: Array) -> _Moments:
-    spectra = spectra_of(values, bands)
+    return _moments_of(_spectra_of(values, bands))
+
+
+def _filled_moments(filler: Components, wanted: Region, given: Region, values: Array) -> _Moments:
+    return _moments_of(filler.centered(values)[:, ~np.isnan(values).all(axis=0).ravel()])
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def _moments_of(spectra: Array) -> _Moments:
     valid = ~np.isnan(spectra)
     of_all = int(valid.any(axis=0).sum()), valid.sum(axis=1), spectra.sum(axis=1, where=valid)
     if not valid.all():
@@ -120,8 +152,28 @@ def _merged(one: _Moments, other: _Moments) -> _Moments:
 @np.errstate(over="ignore", invalid="ignore")
 def _by_pairs(bands: Array, mean: Array, wanted: Region, given: Region, values: Array) -> Array:
     """For each two bands, the sum of products and the count over the pixels valid in both."""
-    spectra = spectra_of(values, bands) - mean[:, None]
+    spectra = _spectra_of(values, bands) - mean[:, None]
     missing = np.isnan(spectra)
     spectra[missing] = 0
     valid = (~missing).astype(np.float32)
     return np.stack([spectra @ spectra.T, valid @ valid.T])
+
+
+def _fill_gaps(kept: Components, spectra: Array, missing: Array) -> None:
+    """Give each gap its expected value in view of the pixel's valid bands (probabilistic PCA).
+
+    Plain least squares would blow up where the valid bands barely see one of the components.
+    """
+    count = kept.axes.shape[1]
+    dropped = kept.variances[count:]
+    floor = _SMALLEST_NOISE_SHARE * kept.variances[0] or 1.0
+    noise = max(dropped.mean() if dropped.size else 0.0, floor)
+    loadings = kept.axes * np.sqrt(np.maximum(kept.variances[:count] - noise, 0))
+    gappy = np.flatnonzero(missing.any(axis=0) & ~missing.all(axis=0))
+    step = max(_BATCH_VALUES // loadings.size, 1)
+    for start in range(0, len(gappy), step):
+        pixels = gappy[start : start + step]
+        gaps, known = missing[:, pixels], spectra[:, pixels]
+        normal = (loadings.T * ~gaps.T[:, None]) @ loadings + noise * np.eye(count)
+        weights = np.linalg.solve(normal, (known.T @ loadings)[..., None])[..., 0]
+        spectra[:, pixels] = np.where(gaps, loadings @ weights.T, known)

@@ -1,47 +1,98 @@
 """Compression by principal component analysis."""
 
+from collections.abc import Callable
 from functools import partial
 
-import numpy as np
-
 from napari_cqm.cube import Cube, replaced
-from napari_cqm.distortions.components import Components, principal_components, spectra_of
-from napari_cqm.errors import CqmError
+from napari_cqm.distortions.components import Components, principal_components
+from napari_cqm.distortions.pieces import InPieces
+from napari_cqm.distortions.projection import FromKeptScores, rebuilt, scores_of
+from napari_cqm.distortions.spec import COMPRESSION_RATIO, EXPLAINED_VARIANCE, Distortion
 from napari_cqm.io.inputs import CubeLike, as_cube
 from napari_cqm.measures.spec import Option
-from napari_cqm.sources import Array, Region
-from napari_cqm.sources.regions import shape_of
-from napari_cqm.tiling import derive
-
-COMPONENTS = Option(
-    "components", "Components", "How many principal components are kept.", "int", minimum=1
-)
-
-# How many numbers the spectra with gaps may take up while they are solved for together.
-_BATCH_VALUES = 2**21
-# Keeps the equations solvable where the kept components explain everything.
-_SMALLEST_NOISE_SHARE = 1e-12
+from napari_cqm.sources import Array, Region, Source
+from napari_cqm.tiling import derive, valid_source
 
 
 def pca_compress(cube: CubeLike, components: int) -> Cube:
-    """The cube rebuilt from its first principal components."""
-    cube = as_cube(cube)
-    count = COMPONENTS.checked(components, "pca_compress")
-    if count > cube.shape[0]:
-        raise CqmError(f"{cube.name} has {cube.shape[0]} bands; ask for no more components.")
-    kept = principal_components(cube).first(count)
-    return derive(
+    """The cube rebuilt from its first principal components, as a lazy float cube.
+
+    Each spectrum x becomes ``m + V Vᵀ (x - m)``, with m the mean spectrum and V the leading
+    eigenvectors of the bands' covariance. Finding them reads the cube now. Nothing is clipped.
+
+    Invalid voxels stay as they are, and a spectrum with gaps is fitted from its valid bands.
+
+    ``metadata["compression_ratio"]`` is ``N·B / (k·N + k·B + B)`` for N pixels, B bands in use and
+    k components: the count of values before, over that of scores, vectors and mean.
+    ``metadata["explained_variance"]`` is the share of the variance that is kept.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> cube = np.linspace(0, 1, 10)[:, None, None] * np.random.default_rng(0).random((30, 30))
+    >>> small = pca_compress(cube, components=1)
+    >>> np.allclose(small, cube), round(small.metadata["compression_ratio"], 1)
+    (True, 9.8)
+    """
+    (compressed,) = PCA.cubes(as_cube(cube), [components]).values()
+    return compressed
+
+
+def _compressor(cube: Cube) -> Callable[..., Cube]:
+    return partial(_compressed, cube, principal_components(cube))
+
+
+def _compressed(cube: Cube, found: Components, *, components: int) -> Cube:
+    kept = found.first(components)
+    derived = partial(
+        derive,
         cube,
-        partial(_rebuilt, kept),
-        name=f"{cube.name} PCA {count}",
-        step={"operation": "pca_compress", "components": count},
-        whole_spectra=True,
+        name=f"{cube.name} PCA {components}",
+        step={"operation": "pca_compress", "components": components},
     )
+    result = derived(partial(_projected, kept), whole_spectra=True)
+    by_band = derived(_as_rebuilt, others=[FromKeptScores(valid_source(cube), kept)])
+    (bands, count), pixels = kept.axes.shape, cube.shape[1] * cube.shape[2]
+    total = kept.variances.sum()
+    figures = {
+        COMPRESSION_RATIO: pixels * bands / (count * (pixels + bands) + bands),
+        EXPLAINED_VARIANCE: float(kept.variances[:count].sum() / total) if total else 1.0,
+    }
+    source = _Reconstruction(result.source, by_band.source)
+    return replaced(result, source=source, metadata={**result.metadata, **figures})
 
 
-def _rebuilt(kept: Components, wanted: Region, given: Region, values: Array) -> Array:
-    spectra = spectra_of(values, kept.bands) - kept.mean[:, None]
-    spectra[np.isnan(spectra)] = 0
-    axes, mean = np.zeros((len(values), kept.axes.shape[1])), np.zeros((len(values), 1))
-    axes[kept.bands], mean[kept.bands, 0] = kept.axes, kept.mean
-    return (axes[wanted[0]] @ (kept.axes.T @ spectra) + mean[wanted[0]]).reshape(shape_of(wanted))
+class _Reconstruction(InPieces):
+    """Passes take whole spectra and keep nothing; a viewer's single bands share their scores."""
+
+    def __init__(self, by_spectrum: Source, by_band: Source) -> None:
+        super().__init__(by_spectrum, halo=(by_spectrum.shape[0], 0, 0))
+        self._by_band = by_band
+
+    def _read_piece(self, region: Region) -> Array:
+        if region[0].stop - region[0].start == self.shape[0]:
+            return super()._read_piece(region)
+        return self._by_band.read(region)
+
+
+def _projected(kept: Components, wanted: Region, given: Region, values: Array) -> Array:
+    return rebuilt(kept, wanted[0], scores_of(kept, values))
+
+
+def _as_rebuilt(wanted: Region, given: Region, values: Array, rebuilt_values: Array) -> Array:
+    return rebuilt_values
+
+
+PCA = Distortion(
+    "pca",
+    "PCA compression",
+    "Rebuilds each spectrum from a few principal components.",
+    pca_compress,
+    Option("components", "Components", "How many principal components to keep.", "int", minimum=1),
+    unit="components",
+    default=2,
+    series=(1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 16),
+    larger_is_stronger=False,
+    limit=lambda cube: cube.shape[0],
+    prepare=_compressor,
+)

@@ -17,7 +17,7 @@ def sample_cube(name: str = "still_life") -> Cube:
     name
         ``"still_life"`` is a ray-traced scene painted with measured reflectances, and
         ``"still_life_pca2"`` is that scene rebuilt from two principal components.
-        ``"metamer_chart"`` has patches whose halves match under D65 and differ under A.
+        ``"metamer_chart"`` has a disk in each patch that is invisible under D65 and shows under A.
 
     Examples
     --------

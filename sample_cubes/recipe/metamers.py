@@ -11,7 +11,7 @@ ROWS, COLUMNS, CELL, MARGIN = 3, 4, 35, 3
 PATCH_HALF_SIZE, DISK_RADIUS = 15, 9.5
 PATCHES = (
     *("light skin", "orange", "orange yellow", "yellow green"),
-    *("moderate red", "magenta", "blue flower", "bluish green"),
+    *("moderate red", "purplish blue", "blue flower", "bluish green"),
     *("neutral 6.5 (.44 D)", "neutral 5 (.70 D)", "blue sky", "foliage"),
 )
 # How far the disk's X, Y and Z should move under A, as shares of the patch's.

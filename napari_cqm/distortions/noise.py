@@ -1,0 +1,139 @@
+"""Gaussian and impulse noise that depend on a voxel's place alone, so on no tiling."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from napari_cqm.cube import Cube
+from napari_cqm.distortions.spec import CLIP, Distortion, without_compression_figures
+from napari_cqm.errors import CqmError
+from napari_cqm.io.inputs import CubeLike, as_cube
+from napari_cqm.measures.spec import Option
+from napari_cqm.sources import Array, Region, Shape
+from napari_cqm.tiling import derive, value_range
+
+_SIGMA = Option(
+    "sigma", "σ", "The standard deviation, as a share of the range.", minimum=0, maximum=10
+)
+_IMPULSE = Option(
+    "impulse", "Share", "The share of voxels set to 0 or to the range.", minimum=0, maximum=1
+)
+_SEED = Option("seed", "Seed", "The same seed gives the same noise.", "int", minimum=0)
+
+
+def add_noise(
+    cube: CubeLike,
+    *,
+    sigma: float | None = None,
+    impulse: float | None = None,
+    seed: int = 0,
+    clip: bool = False,
+) -> Cube:
+    """The cube with Gaussian noise, impulse noise or both, as a lazy float cube.
+
+    Each voxel's noise follows from the seed and its position, whatever region is read. Invalid
+    voxels stay as they are.
+
+    Parameters
+    ----------
+    sigma
+        Each value x becomes ``x + sigma · range · n``, with n standard normal.
+    impulse
+        The chance that a voxel is then set to 0 or to the range, each as likely as the other.
+    seed
+        Two calls with one seed draw the same numbers; use another for independent noise.
+    clip
+        Whether to keep values between 0 and the range.
+
+    Examples
+    --------
+    >>> gray = as_cube(np.full((8, 64, 64), 500), data_range=1000)
+    >>> round(np.std(add_noise(gray, sigma=0.02).data.compute()))
+    20
+    """
+    cube = as_cube(cube)
+    amounts = {
+        option.name: option.checked(value, "add_noise")
+        for option, value in ((_SIGMA, sigma), (_IMPULSE, impulse))
+        if value is not None
+    }
+    if not amounts:
+        raise CqmError("add_noise needs sigma or impulse, such as sigma=0.02 for 2% of the range.")
+    seed, clip = _SEED.checked(seed, "add_noise"), CLIP.checked(clip, "add_noise")
+    keys = np.random.SeedSequence(seed).generate_state(2, np.uint64)
+    noise = _Noise(cube.shape, value_range(cube).value, keys, clip, **amounts)
+    words = [f"{'noise' if key == 'sigma' else key} {value:g}" for key, value in amounts.items()]
+    noisy = derive(
+        cube,
+        noise,
+        name=" ".join([cube.name, *words]),
+        step={"operation": "add_noise", **amounts, "seed": seed, "clip": clip},
+    )
+    return without_compression_figures(noisy)
+
+
+@dataclass(frozen=True)
+class _Noise:
+    shape: Shape
+    data_range: float
+    #: One stream for each kind of noise.
+    keys: Array
+    clip: bool
+    sigma: float = 0.0
+    impulse: float = 0.0
+
+    def __call__(self, wanted: Region, given: Region, values: Array) -> Array:
+        from scipy.special import ndtri
+
+        if self.sigma:
+            normal = ndtri(_uniform(self.keys[0], wanted, self.shape))
+            normal *= self.sigma * self.data_range
+            values = np.add(normal, values, out=normal)
+        if self.impulse:
+            draw = _uniform(self.keys[1], wanted, self.shape)
+            values = np.where(draw < self.impulse, self.data_range, values)
+            values[draw < self.impulse / 2] = 0
+        return np.clip(values, 0, self.data_range) if self.clip else values
+
+
+def _uniform(key: np.uint64, region: Region, shape: Shape) -> Array:
+    """A number strictly between 0 and 1 for each voxel: SplitMix64's output at its index.
+
+    NumPy's generators can skip ahead, but only one run of consecutive voxels at a time.
+    """
+    band, row, column = np.ix_(*(np.arange(s.start, s.stop, dtype=np.uint64) for s in region))
+    state = (band * shape[1] + row) * shape[2] + column
+    state *= 0x9E3779B97F4A7C15
+    state += key
+    for shift, multiplier in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        state ^= state >> shift
+        state *= multiplier
+    state ^= state >> 31
+    state >>= 12
+    draw: Array = state + 0.5
+    draw *= 2.0**-52
+    return draw
+
+
+GAUSSIAN_NOISE = Distortion(
+    "noise",
+    "Gaussian noise",
+    "Adds independent Gaussian noise to every voxel.",
+    add_noise,
+    _SIGMA,
+    unit="× range",
+    default=0.02,
+    series=(0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1),
+    options=(_SEED, CLIP),
+)
+IMPULSE_NOISE = Distortion(
+    "impulse",
+    "Impulse noise",
+    "Sets a share of the voxels to 0 or to the range: salt and pepper.",
+    add_noise,
+    _IMPULSE,
+    unit="of voxels",
+    default=0.01,
+    series=(0.0001, 0.0003, 0.001, 0.003, 0.01, 0.03, 0.1),
+    options=(_SEED,),
+)

@@ -1,0 +1,95 @@
+"""What a row of the table of distortions holds, and what all distortions share."""
+
+import inspect
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from napari_cqm.cube import Cube, replaced
+from napari_cqm.errors import CqmError
+from napari_cqm.measures.spec import Option
+
+#: Keys of a cube's metadata that stop being true once it is distorted further.
+COMPRESSION_RATIO, EXPLAINED_VARIANCE = "compression_ratio", "explained_variance"
+
+CLIP = Option("clip", "Clip to the range", "Keep every value between 0 and the range.", "bool")
+
+
+@dataclass(frozen=True)
+class Distortion:
+    """One kind of damage, with one number for how much of it is done."""
+
+    name: str
+    title: str
+    #: What it does, in one line.
+    summary: str
+    function: Callable[..., Cube]
+    #: The function's keyword for how much, with its label and limits.
+    strength: Option
+    unit: str
+    #: The strength that a form starts with.
+    default: float
+    #: The strengths that a sweep tries unless it is given others.
+    series: tuple[float, ...]
+    #: Whether a larger number does more damage; more components or bits do less.
+    larger_is_stronger: bool = True
+    options: tuple[Option, ...] = ()
+    #: Gives the reason that a cube cannot take it, or None, and reads no pixels.
+    why_unavailable: Callable[[Cube], str | None] = lambda cube: None
+    #: The largest strength that a cube can take, where the cube limits it.
+    limit: Callable[[Cube], float] | None = None
+    #: Does the work that all strengths share, and returns `function` with the cube filled in.
+    prepare: Callable[[Cube], Callable[..., Cube]] | None = None
+
+    @property
+    def defaults(self) -> dict[str, Any]:
+        parameters = inspect.signature(self.function).parameters
+        return {option.name: parameters[option.name].default for option in self.options}
+
+    def maximum(self, cube: Cube) -> float:
+        return self.limit(cube) if self.limit else self.strength.maximum
+
+    def series_for(self, cube: Cube) -> tuple[float, ...]:
+        return tuple(strength for strength in self.series if strength <= self.maximum(cube))
+
+    def describe(self, strength: float) -> str:
+        """A strength in words, such as "6 components" or "σ = 2 px"."""
+        if self.strength.kind == "int":
+            return f"{strength:g} {self.unit.removesuffix('s') if strength == 1 else self.unit}"
+        return f"{self.strength.label} = {strength:.10g} {self.unit}"
+
+    def checked(self, cube: Cube, strengths: Iterable[Any]) -> list[float]:
+        """The strengths in rising order without repeats, if this cube can take them all."""
+        if reason := self.why_unavailable(cube):
+            raise CqmError(f"{self.title} cannot run: {reason}.")
+        values = set()
+        for strength in strengths:
+            values.add(value := self.strength.checked(strength, self.title))
+            if value > self.maximum(cube):
+                raise CqmError(
+                    f"{cube.name} allows at most {self.describe(self.maximum(cube))}, not "
+                    f"{value:g}. Ask for fewer."
+                )
+        if not values:
+            raise CqmError(f"{self.title} needs at least one strength, such as {self.default:g}.")
+        return sorted(values)
+
+    def cubes(
+        self, cube: Cube, strengths: Iterable[Any], options: Mapping[str, Any] | None = None
+    ) -> dict[float, Cube]:
+        """The lazy cube of each strength, in rising order."""
+        options = options or {}
+        if unknown := [key for key in options if key not in self.defaults]:
+            known = (
+                f"Its options are {', '.join(self.defaults)}." if self.options else "It has none."
+            )
+            raise CqmError(f"{self.name} has no option {unknown[0]!r}. {known}")
+        values = self.checked(cube, strengths)
+        make = self.prepare(cube) if self.prepare else partial(self.function, cube)
+        return {value: make(**{self.strength.name: value}, **options) for value in values}
+
+
+def without_compression_figures(cube: Cube) -> Cube:
+    stale = COMPRESSION_RATIO, EXPLAINED_VARIANCE
+    return replaced(cube, metadata={k: v for k, v in cube.metadata.items() if k not in stale})

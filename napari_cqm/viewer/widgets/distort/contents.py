@@ -1,0 +1,49 @@
+"""The layers of a distorted cube and of a sweep. This reads pixels, so it belongs in a job."""
+
+from typing import NamedTuple
+
+from napari_cqm.appearance.rendering import render, step_for
+from napari_cqm.cube import Cube
+from napari_cqm.distortions.spec import COMPRESSION_RATIO
+from napari_cqm.distortions.table import DISTORTIONS
+from napari_cqm.monitor import current_monitor, progress
+from napari_cqm.sweeping import Sweep
+from napari_cqm.viewer.layer_data import LayerData, cube_data, picture_data, series_data
+
+#: The pictures of a series are held in memory, and thinned out beyond this many pixels in all.
+SERIES_PIXELS = 10**8
+
+
+class CubeContent(NamedTuple):
+    cube: Cube
+    bands: LayerData
+    picture: LayerData | None
+
+
+def cube_content(cube: Cube, *, in_color: bool) -> CubeContent:
+    bands = cube_data(cube)
+    if COMPRESSION_RATIO in cube.metadata and bands.data.ndim == 3 and not cube.rgb:
+        _read_one_band(bands, cube.name)
+    if not in_color or cube.rgb or cube.shape[0] == 1:
+        return CubeContent(cube, bands, None)
+    picture = render(cube)
+    return CubeContent(cube, bands, picture_data(picture.values, f"{cube.name} ({picture.label})"))
+
+
+def _read_one_band(content: LayerData, name: str) -> None:
+    """A reconstruction's first band costs a whole pass, which napari would make on its thread."""
+    strips = content.data[0].blocks.ravel()
+    with progress(f"Projecting {name}", len(strips)) as advance:
+        for strip in strips:
+            current_monitor().check()
+            strip.compute(scheduler="synchronous")
+            advance()
+
+
+def series_content(result: Sweep) -> tuple[LayerData, int]:
+    """The sweep as one layer, and how many of the cube's pixels apart that layer's pixels lie."""
+    distortion = DISTORTIONS[result.distortion]
+    cubes = {distortion.describe(strength): cube for strength, cube in result.cubes.items()}
+    step = step_for(result.reference.shape[1:], SERIES_PIXELS // len(cubes))
+    pictures = [picture_data(render(cube, step=step).values, "").data for cube in cubes.values()]
+    return series_data(cubes, pictures, f"{result.reference.name}: {distortion.title} sweep"), step

@@ -1,0 +1,220 @@
+"""A sweep's plot, its threshold, and what can be read off it."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pyqtgraph as pg
+from qtpy.QtCore import Qt, Signal
+from qtpy.QtWidgets import QCheckBox, QLineEdit, QVBoxLayout, QWidget
+
+from napari_cqm.distortions.spec import COMPRESSION_RATIO, Distortion
+from napari_cqm.distortions.table import DISTORTIONS
+from napari_cqm.measures.table import find_measure
+from napari_cqm.sources import Array
+from napari_cqm.sweeping import Sweep
+from napari_cqm.viewer.widgets.base import CqmWidget
+from napari_cqm.viewer.widgets.controls import combo, plain_label, plain_tip, row, tight
+from napari_cqm.viewer.widgets.plots import Plot
+
+_USUAL_THRESHOLD = 0.98
+# Fractions and ratios that span more than this factor go on a logarithmic axis.
+_LOG_SPAN = 12
+# A point is labeled if it is this share of the axis away from the last one that was.
+_LABEL_GAP = 0.06
+_POINT_SIZE, _RING_SIZE = 10, 18
+
+
+class SweepView(QWidget):
+    """Plots one measure at a time, as their units differ."""
+
+    #: The strength of the point that was clicked.
+    picked = Signal(object)
+
+    def __init__(self, owner: CqmWidget) -> None:
+        super().__init__()
+        self.result: Sweep | None = None
+        self._thresholds: dict[str, float] = {}
+        self._shown: float | None = None
+        self._x = self._y = np.empty(0)
+        self.measure = combo("The measure to plot.")
+        self.threshold = QLineEdit()
+        self.threshold.setMaximumWidth(70)
+        self.threshold.setToolTip(plain_tip("The worst score you accept. Or drag the dashed line."))
+        self.by_ratio = QCheckBox("By ratio")
+        self.by_ratio.setChecked(True)
+        self.by_ratio.setToolTip(plain_tip("Plot against the compression ratio."))
+        self.plot = Plot(owner, height=220)
+        self.plot.setMouseEnabled(x=False, y=False)
+        self.plot.hideButtons()
+        self.points = pg.ScatterPlotItem(hoverable=True, hoverSize=_POINT_SIZE + 4, tip=self._tip)
+        self.ring = pg.ScatterPlotItem(size=_RING_SIZE, brush=None)
+        self.line = pg.InfiniteLine(angle=0, movable=True)
+        self.line.setCursor(Qt.CursorShape.SizeVerCursor)
+        self.reading = plain_label()
+
+        layout = tight(QVBoxLayout(self))
+        label = plain_label("Threshold", wrap=False)
+        layout.addWidget(row(self.measure, label, self.threshold, self.by_ratio))
+        layout.addWidget(self.plot, 1)
+        layout.addWidget(self.reading)
+
+        self.measure.currentIndexChanged.connect(self._draw)
+        self.by_ratio.toggled.connect(self._draw)
+        self.plot.restyled.connect(self._draw)
+        self.threshold.textEdited.connect(self._on_typed)
+        self.line.sigDragged.connect(self._on_dragged)
+        self.points.sigClicked.connect(self._on_clicked)
+
+    def show_sweep(self, result: Sweep) -> None:
+        plotted = self.measure.currentData()
+        self.result = self._shown = None
+        self.measure.clear()
+        for name in result.scores:
+            self.measure.addItem(find_measure(name).title, name)
+        self.measure.setCurrentIndex(max(self.measure.findData(plotted), 0))
+        self.by_ratio.setVisible(result.compression_ratios is not None)
+        self.result = result
+        self._draw()
+
+    def mark_shown(self, strength: float | None) -> None:
+        """Ring the point whose cube is on the canvas."""
+        self._shown = strength
+        strengths = self.result.strengths if self.result else ()
+        chosen = np.array([each == strength for each in strengths], bool) & ~np.isnan(self._y)
+        self.ring.setData(self._x[chosen], self._y[chosen], pen=pg.mkPen(self.plot.text_color))
+
+    def _draw(self) -> None:
+        if (result := self.result) is None:
+            return
+        name, distortion = self.measure.currentData(), DISTORTIONS[result.distortion]
+        measure, scores = find_measure(name), result.scores[name]
+        ratios = result.compression_ratios if self.by_ratio.isChecked() else None
+        along = np.array(result.strengths, float) if ratios is None else ratios
+        counted = ratios is None and distortion.unit in ("components", "bits")
+        logarithmic = not counted and 0 < _LOG_SPAN * along.min() < along.max()
+        self._x = np.log10(along) if logarithmic else along
+        self._y = np.where(np.isfinite(scores), scores, np.nan)
+
+        self.plot.clear()
+        self.plot.getAxis("bottom").setTicks(_ticks(along, logarithmic, counted))
+        self.plot.set_labels(
+            _axis_title(distortion)
+            if ratios is None
+            else "Compression ratio (numbers: components)",
+            f"{measure.title} ({measure.unit})" if measure.unit else measure.title,
+        )
+        self.plot.curve(self._x, self._y)
+        self.line.setPen(pg.mkPen(self.plot.color(1), width=1.5, style=Qt.PenStyle.DashLine))
+        self.line.setHoverPen(pg.mkPen(self.plot.color(1), width=3))
+        for item in (self.line, self.ring, self.points):
+            self.plot.addItem(item)
+        if ratios is not None:
+            self._label_points(result.strengths)
+        self.mark_shown(self._shown)
+        threshold = self._thresholds.get(name, _first_threshold(self._y, measure.best))
+        self.threshold.setText(f"{threshold:.10g}")
+        self._read_off(threshold)
+        self._fit()
+
+    def _label_points(self, strengths: tuple[float, ...]) -> None:
+        last = math.inf
+        for strength, x, y in zip(strengths, self._x, self._y, strict=True):
+            if not np.isnan(y) and abs(x - last) >= _LABEL_GAP * np.ptp(self._x):
+                label = pg.TextItem(f"{strength:g}", self.plot.text_color, anchor=(0.5, -0.15))
+                label.setPos(x, y)
+                self.plot.addItem(label, ignoreBounds=True)
+                last = x
+
+    def _fit(self) -> None:
+        heights = np.append(self._y, self.line.value())
+        low, high = np.nanmin(heights), np.nanmax(heights)
+        span = high - low or abs(high) or 1.0
+        self.plot.setYRange(low - 0.2 * span, high + 0.1 * span, padding=0)
+        self.plot.setXRange(self._x.min(), self._x.max(), padding=0.07)
+
+    def _read_off(self, threshold: float) -> None:
+        """Move the line, color the strongest point that passes it, and say what that is."""
+        if (result := self.result) is None:
+            return
+        name = self.measure.currentData()
+        self.line.setValue(threshold)
+        best = result.strongest(name, threshold)
+        drawn = ~np.isnan(self._y)
+        strengths = [each for each, kept in zip(result.strengths, drawn, strict=True) if kept]
+        self.points.setData(
+            self._x[drawn],
+            self._y[drawn],
+            data=strengths,
+            size=_POINT_SIZE,
+            pen=None,
+            brush=[pg.mkBrush(self.plot.color(int(each == best))) for each in strengths],
+        )
+        measure = find_measure(name)
+        goal = f"{measure.title} {'≥' if measure.higher_is_better else '≤'} {threshold:.10g}"
+        goal = f"{goal} {measure.unit}".strip()
+        if best is None:
+            self.reading.setText(f"No strength tried keeps {goal}.")
+        else:
+            self.reading.setText(f"Strongest tried that keeps {goal}: {self._describe(best)}.")
+
+    def _describe(self, strength: float) -> str:
+        assert self.result is not None
+        facts = f"{self.result.results[strength][self.measure.currentData()].score:.6g}"
+        if ratio := self.result.cubes[strength].metadata.get(COMPRESSION_RATIO):
+            facts += f", ratio {ratio:.1f}:1"
+        return f"{DISTORTIONS[self.result.distortion].describe(strength)} (score {facts})"
+
+    def _tip(self, x: float, y: float, data: float) -> str:
+        return f"{self._describe(data)}\nClick to show this cube."
+
+    def _on_typed(self, text: str) -> None:
+        try:
+            threshold = float(text.replace(",", "."))
+        except ValueError:
+            threshold = math.nan
+        if not abs(threshold) < 1e30:
+            self.reading.setText("Type a number for the threshold.")
+            return
+        self._thresholds[self.measure.currentData()] = threshold
+        self._read_off(threshold)
+        self._fit()
+
+    def _on_dragged(self) -> None:
+        low, high = self.plot.viewRange()[1]
+        # About as many digits as a pixel can tell apart.
+        threshold = round(float(self.line.value()), 2 - math.floor(math.log10(high - low)))
+        self._thresholds[self.measure.currentData()] = threshold
+        self.threshold.setText(f"{threshold:.10g}")
+        self._read_off(threshold)
+
+    def _on_clicked(self, _: object, points: Any, event: Any) -> None:
+        def distance(point: Any) -> float:
+            return float((self.points.mapToScene(point.pos()) - event.scenePos()).manhattanLength())
+
+        self.picked.emit(min(points, key=distance).data())
+
+
+def _axis_title(distortion: Distortion) -> str:
+    if distortion.strength.kind == "int":
+        return distortion.strength.label
+    return f"{distortion.title}: {distortion.strength.label} ({distortion.unit})"
+
+
+def _ticks(values: Array, logarithmic: bool, counted: bool) -> list[list[tuple[float, str]]] | None:
+    """Round values for an axis that pyqtgraph would label with powers or fractions."""
+    if logarithmic:
+        low, high = math.floor(np.log10(values.min())), math.ceil(np.log10(values.max()))
+        factors = (1, 2, 5) if high - low <= 2 else (1,)
+        ticks = [factor * 10.0**power for power in range(low, high + 1) for factor in factors]
+        return [[(math.log10(tick), f"{tick:g}") for tick in ticks]]
+    if counted and np.ptp(values) <= 12:
+        return [[(tick, f"{tick:g}") for tick in np.arange(values.min(), values.max() + 1)]]
+    return None
+
+
+def _first_threshold(scores: Array, best: float) -> float:
+    if best == 1:
+        return _USUAL_THRESHOLD
+    finite = scores[~np.isnan(scores)]
+    return float(f"{np.median(finite):.2g}") if finite.size else 0.0
