@@ -1,0 +1,146 @@
+"""The options that say how to open a file, and opening with them."""
+
+import math
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import click
+
+from napari_cqm.errors import CqmError
+
+if TYPE_CHECKING:
+    from napari_cqm.cube import Cube
+    from napari_cqm.sources import Array
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_SAMPLE_PREFIX = "sample:"
+_NUMBER = r"\s*(\d+\.?\d*)\s*"
+_MOST_WAVELENGTHS = 100_000
+
+
+class Wavelengths(click.ParamType):
+    """FIRST:LAST, FIRST:LAST:STEP, a list with commas, or a file that lists them."""
+
+    name = "nm"
+
+    def __init__(self, *, needs_step: bool = False) -> None:
+        self.needs_step = needs_step
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        if span := re.fullmatch(rf"{_NUMBER}[:-]{_NUMBER}(?::{_NUMBER})?", value):
+            first, last = float(span[1]), float(span[2])
+            if span[3] is None and not self.needs_step:
+                return first, last
+            steps = abs(last - first) / float(span[3]) if float(span[3] or 0) else math.inf
+            if steps > _MOST_WAVELENGTHS:
+                self.fail(f"{value} needs a step in nm, as in 400:700:10.", param, ctx)
+            step = math.copysign(float(span[3]), last - first)
+            return [first + index * step for index in range(int(steps + 1e-9) + 1)]
+        if re.fullmatch(rf"{_NUMBER}(,{_NUMBER})*", value):
+            return [float(part) for part in value.split(",")]
+        from napari_cqm.io.wavelength_lists import read_wavelengths
+
+        try:
+            return read_wavelengths(located(value))
+        except CqmError as error:
+            self.fail(f"{error} Give 400:700:10, a list with commas, or a file.", param, ctx)
+
+
+_RANGE = click.FloatRange(0, math.inf, min_open=True, max_open=True)
+_OPENING: dict[str, dict[str, Any]] = {
+    "wavelengths": {
+        "type": Wavelengths(),
+        "help": "In place of the file's: 400:700 (first and last), 400:700:10, a list with "
+        "commas, or a text file.",
+    },
+    "data-range": {"type": _RANGE, "metavar": "VALUE", "help": "The value that stands for 1."},
+    "variable": {"metavar": "NAME", "help": "The array to open, in a file that holds several."},
+    "band-axis": {
+        "type": click.IntRange(-3, 2),
+        "metavar": "AXIS",
+        "help": "The stored axis that holds the bands; -1 is the last.",
+    },
+    "nodata": {"type": float, "metavar": "VALUE", "help": "The value that marks a missing voxel."},
+}
+
+
+def opening_options(command: F) -> F:
+    """Add the options that `Opening.of` takes."""
+    command = click.option(
+        "--calibrate/--no-calibrate",
+        default=None,
+        help="Apply the file's gains and offsets, or keep its stored values.",
+    )(command)
+    for name, settings in reversed(_OPENING.items()):
+        command = click.option(f"--{name}", **settings)(command)
+    return command
+
+
+def opening_options_for_tests(command: F) -> F:
+    """Add their twins, which reach the test files alone."""
+    for name, settings in reversed(_OPENING.items()):
+        help_text = f"--{name} for the test files alone."
+        command = click.option(f"--test-{name}", **settings | {"help": help_text})(command)
+    return command
+
+
+@dataclass(frozen=True)
+class Opening:
+    """How to open files."""
+
+    wavelengths: Any = None
+    data_range: float | None = None
+    variable: str | None = None
+    band_axis: int | None = None
+    nodata: float | None = None
+    calibrate: bool | None = None
+
+    @classmethod
+    def of(cls, options: dict[str, Any], prefix: str = "") -> "Opening":
+        """From a command's options. One that has the prefix takes its plain twin's place."""
+        own = {field.name: options.get(prefix + field.name) for field in fields(cls)}
+        return cls(**{name: options[name] if own[name] is None else own[name] for name in own})
+
+    def open(self, path: str) -> "Cube":
+        from napari_cqm.io.inputs import as_cube
+        from napari_cqm.io.opening import open_cube
+
+        cube = open_cube(
+            located(path),
+            variable=self.variable,
+            band_axis=self.band_axis,
+            wavelengths=self.wavelengths,
+            data_range=self.data_range,
+            calibrate=self.calibrate,
+        )
+        return as_cube(cube, nodata=self.nodata)
+
+
+def located(path: str) -> Path:
+    """Where a file is, or a sample that is given as sample:NAME."""
+    from napari_cqm.io.files import as_path
+    from napari_cqm.io.samples import sample_path
+
+    if path.startswith(_SAMPLE_PREFIX):
+        return sample_path(path.removeprefix(_SAMPLE_PREFIX))
+    return as_path(path)
+
+
+def read_plane(path: str | None) -> "Array | None":
+    """A mask or label image as a (y, x) array, with 0 where the file has no data."""
+    if path is None:
+        return None
+    import numpy as np
+
+    cube = Opening().open(path)
+    if cube.shape[0] > 1 and not cube.rgb:
+        raise CqmError(f"{path} has {cube.shape[0]} bands. A mask or label image needs one.")
+    values = np.asarray(cube)
+    if cube.rgb and (values != values[0]).any():
+        raise CqmError(f"{path} is a color picture. Save the mask or labels as gray levels.")
+    plane = values[0]
+    return np.where(np.isnan(plane) | (plane == cube.nodata), plane.dtype.type(0), plane)

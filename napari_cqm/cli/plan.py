@@ -1,0 +1,67 @@
+"""The measures, options and thresholds that `compare` was asked for."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from napari_cqm.cli.settings import parse_settings
+from napari_cqm.errors import CqmError
+from napari_cqm.measures.result import Result
+from napari_cqm.measures.spec import Measure
+from napari_cqm.measures.table import PRESETS, find_measure
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Everything is keyed by the name that a measure was asked for by, such as sidm:sigmoid."""
+
+    measures: dict[str, Measure]
+    options: dict[str, dict[str, Any]]
+    #: The worst score that passes.
+    thresholds: dict[str, float]
+
+    @classmethod
+    def of(cls, names: Sequence[str], settings: Sequence[str], gates: Sequence[str]) -> "Plan":
+        """Check all that can be checked without a file."""
+        asked = [_plain(part) for name in names for part in name.split(",") if part.strip()]
+        chosen = [each for name in asked for each in PRESETS.get(name, [name])]
+        thresholds = dict(_threshold(gate, chosen) for gate in gates)
+        measures = {name: _row(name) for name in [*chosen, *thresholds] or PRESETS["thesis"]}
+        return cls(measures, parse_settings(settings, measures), thresholds)
+
+    def passes(self, name: str, result: Result) -> bool | None:
+        """Whether the score meets its threshold, which NaN never does; None if it has none."""
+        if name not in self.thresholds:
+            return None
+        limit = self.thresholds[name]
+        return result.score >= limit if result.higher_is_better else result.score <= limit
+
+
+def _plain(name: str) -> str:
+    return name.strip().lower().replace("-", "_")
+
+
+def _row(name: str) -> Measure:
+    measure = find_measure(name)
+    if variant := name.partition(":")[2]:
+        if measure.variant is None:
+            raise CqmError(f"{measure.name} has no variants, so {name!r} names nothing.")
+        measure.checked({measure.variant: variant})
+    return measure
+
+
+def _threshold(gate: str, chosen: list[str]) -> tuple[str, float]:
+    name, _, text = gate.rpartition("=")
+    if not name and len(chosen) == 1:
+        name = chosen[0]
+    try:
+        limit = float(text)
+    except ValueError:
+        limit = math.nan
+    if not name or name[-1] in "<>" or math.isnan(limit):
+        raise CqmError(
+            f"Write a threshold as MEASURE=VALUE, such as psnr=35, not {gate!r}. The value is the "
+            "worst score that passes."
+        )
+    return _plain(name), limit

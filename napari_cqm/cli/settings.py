@@ -1,0 +1,112 @@
+"""``-o KEY=VALUE`` for the rows of the tables of measures and distortions."""
+
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from napari_cqm.color import cie
+from napari_cqm.distortions.spec import Distortion
+from napari_cqm.distortions.table import find_distortion
+from napari_cqm.errors import CqmError
+from napari_cqm.io.numerals import is_number
+from napari_cqm.io.tables import read_grid
+from napari_cqm.measures.spec import ILLUMINANT, OBSERVER, Measure, Option
+
+Row: TypeAlias = Measure | Distortion
+
+_BOOLEANS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+
+
+def parse_settings(settings: Iterable[str], rows: Mapping[str, Row]) -> dict[str, dict[str, Any]]:
+    """Each chosen row's checked keywords, under the name that it was chosen by.
+
+    ``key=value`` reaches every row that has the option, ``name.key=value`` one row with its
+    variants, and ``name:variant.key=value`` one variant. The narrower setting wins.
+    """
+    chosen: dict[str, dict[str, Any]] = {name: {} for name in rows}
+    parts = [_split(setting) for setting in settings]
+    for owner, key, text in sorted(parts, key=lambda part: len(part[0])):
+        for name, option in _reached(owner, key, rows).items():
+            unset = text.lower() == "none" and rows[name].defaults[key] is None
+            chosen[name][key] = None if unset else parse_value(option, text, name)
+    return chosen
+
+
+def parse_step(step: str) -> tuple[Distortion, float]:
+    """The distortion and the checked strength in ``name=strength``."""
+    name, _, text = step.partition("=")
+    row = find_distortion(name.strip())
+    if not text:
+        raise CqmError(f"{row.name} needs a strength, such as {row.name}={row.default:g}.")
+    return row, parse_value(row.strength, text, row.name)
+
+
+def parse_value(option: Option, text: str, owner: str) -> Any:
+    """The option's checked value from the text for it."""
+    if option.name == ILLUMINANT.name:
+        return parse_illuminant(text)
+    if option.name == OBSERVER.name:
+        cie.matching_functions(text)
+    value: Any = text
+    if option.kind == "bool":
+        value = _BOOLEANS.get(text.lower(), _number(text))
+    elif option.count > 1:
+        value = tuple(_number(part) for part in text.strip("()[]").split(","))
+    elif option.kind != "choice":
+        value = _number(text)
+    return option.checked(value, owner)
+
+
+def parse_illuminant(text: str) -> cie.Illuminant:
+    """A CIE name, or the spectrum in a text file with columns of wavelength and power."""
+    illuminant: cie.Illuminant = text
+    if Path(text).suffix and (Path(text).is_file() or Path(text).suffix in (".csv", ".txt")):
+        grid = read_grid(text)
+        rows = [row for row in grid.rows if is_number(row.cells[0])]
+        if len(rows) < 2 or any(len(r.cells) != 2 or not is_number(r.cells[1]) for r in rows):
+            raise CqmError(f"{text} must hold two columns of numbers: wavelength in nm, and power.")
+        illuminant = [grid.numbers([(row.line, row.cells[i]) for row in rows]) for i in (0, 1)]
+    cie.illuminant_power(illuminant)
+    return illuminant
+
+
+def as_text(value: Any) -> str:
+    """A value as one would type it."""
+    if isinstance(value, tuple):
+        return ",".join(map(as_text, value))
+    if value is None or isinstance(value, bool):
+        return str(value).lower()
+    return f"{value:g}" if isinstance(value, float) else str(value)
+
+
+def _split(setting: str) -> tuple[str, str, str]:
+    name, _, text = setting.partition("=")
+    if not name or not text:
+        raise CqmError(f"Write an option as KEY=VALUE or NAME.KEY=VALUE, not {setting!r}.")
+    owner, _, key = name.strip().lower().replace("-", "_").rpartition(".")
+    return owner, key, text.strip()
+
+
+def _reached(owner: str, key: str, rows: Mapping[str, Row]) -> dict[str, Option]:
+    named = {name: row for name, row in rows.items() if owner in ("", name, row.name)}
+    if not named:
+        raise CqmError(f"{owner}.{key} names {owner}, which is not among {', '.join(rows)}.")
+    options = {name: o for name, row in named.items() for o in row.options if o.name == key}
+    if not options:
+        known = dict.fromkeys(option.name for row in named.values() for option in row.options)
+        listed = f"The options are {', '.join(known)}." if known else "There are none to set."
+        raise CqmError(f"There is no option {key!r} for {', '.join(named)}. {listed}")
+    if len({option.help for option in options.values()}) > 1:
+        choices = " or ".join(f"{name}.{key}" for name in options)
+        raise CqmError(f"{key} means different things to {', '.join(options)}. Write {choices}.")
+    return options
+
+
+def _number(text: str) -> Any:
+    """The number, or else the text for the option to refuse in its own words."""
+    for kind in (int, float):
+        try:
+            return kind(text)
+        except ValueError:
+            continue
+    return text
