@@ -1,0 +1,189 @@
+"""The spectrum of a pixel, and the mean and spread of an area's."""
+
+import operator
+from collections.abc import Iterator, Mapping
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from napari_cqm.appearance.moments import Moments
+from napari_cqm.cube import Cube
+from napari_cqm.errors import CqmError
+from napari_cqm.inspection.places import (
+    Area,
+    areas_of,
+    checked_points,
+    is_points_layer,
+    pixel_at,
+    points_of,
+)
+from napari_cqm.io.inputs import CubeLike, as_cube
+from napari_cqm.sources import Array, ArraySource, Region, Source
+from napari_cqm.sources.base import KEEP_IN_MEMORY_BYTES
+from napari_cqm.tiling import fold_tiles, valid_source
+from napari_cqm.tiling.drawings import Drawing, is_layer
+from napari_cqm.tiling.validity import Validity
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Spectrum(NamedTuple):
+    """One value a band in the cube's stored units, with NaN where nothing is valid."""
+
+    values: Array
+    #: For an area, whose `values` are means: the population deviation.
+    spread: Array | None = None
+
+
+def spectra_at(cube: CubeLike, places: Any) -> "pd.DataFrame":
+    """The spectra of some pixels or regions, as a pandas table with a row for each band.
+
+    A pixel gives one column. A region gives its mean and ``std = sqrt(mean((x - mean)²))`` over
+    its valid voxels. Values are in the cube's stored units; no-data and bad bands are NaN. Only
+    the pixels, or the regions' bounding boxes, are read.
+
+    Parameters
+    ----------
+    cube
+        If it and `places` are both layers, their scale and position count.
+    places
+        (y, x) pairs, a label image, or a Points, Shapes or Labels layer. Label 0 is no region, and
+        points and shapes are numbered from 1. What a layer marks outside the cube is left out.
+
+    Examples
+    --------
+    >>> cube = as_cube(np.arange(18).reshape(2, 3, 3), wavelengths=[500, 600])
+    >>> spectra_at(cube, [(0, 1)])  # doctest: +NORMALIZE_WHITESPACE
+          wavelength  y 0, x 1
+    band
+    0          500.0       1.0
+    1          600.0      10.0
+    >>> spectra_at(cube, np.eye(3, dtype=int))["region 1 mean"].tolist()
+    [4.0, 13.0]
+    """
+    import pandas as pd
+
+    like, cube = cube, as_cube(cube)
+    columns = {} if cube.wavelengths is None else {"wavelength": cube.wavelengths}
+    for name, spectrum in _named_spectra(cube, places, like).items():
+        if spectrum.spread is None:
+            columns[name] = spectrum.values
+        else:
+            columns |= {f"{name} mean": spectrum.values, f"{name} std": spectrum.spread}
+    return pd.DataFrame(columns, index=pd.RangeIndex(cube.shape[0], name="band"))
+
+
+def read_spectrum(cube: Cube, y: int, x: int) -> Array:
+    """One pixel's values as float64, with NaN at no-data and in bad bands. It reads no more."""
+    bands = slice(0, cube.shape[0])
+    stored = cube.source.read((bands, slice(y, y + 1), slice(x, x + 1)))
+    return Validity.of(cube).floats(stored, bands)[:, 0, 0].astype(np.float64)
+
+
+def is_slow_to_probe(cube: Cube) -> bool:
+    """Whether one spectrum means decoding much of a large cube, which `tiling.stage` would mend."""
+    return any(
+        leaf.staged is None
+        and leaf.waste((leaf.shape[0], 1, 1)) * leaf.shape[0] * leaf.dtype.itemsize
+        > KEEP_IN_MEMORY_BYTES
+        for leaf in cube.source.leaves()
+    )
+
+
+def read_areas(cube: Cube, areas: Mapping[int, Area]) -> dict[int, Spectrum]:
+    """Each area's mean and spread, from its bounding box, a tile at a time."""
+    spectra = {}
+    for group in _read_together(areas):
+        rows, columns = _box_around(list(group.values()))
+        index = np.zeros((1, rows.stop - rows.start, columns.stop - columns.start), np.int32)
+        for number, area in enumerate(group.values(), start=1):
+            place = _shifted(area.rows, -rows.start), _shifted(area.columns, -columns.start)
+            index[0][place][area.inside] = number
+        moments = fold_tiles(
+            partial(_tile_moments, len(group) + 1),
+            operator.add,
+            [_Window(valid_source(cube), rows, columns), ArraySource(index)],
+            title=f"Reading regions of {cube.name}",
+        )
+        mean, spread = moments.mean, moments.std
+        for number, label in enumerate(group, start=1):
+            spectra[label] = Spectrum(mean[:, number], spread[:, number])
+    return spectra
+
+
+def _named_spectra(cube: Cube, places: Any, like: Any) -> dict[str, Spectrum]:
+    image_shape = cube.shape[1:]
+    if is_points_layer(places):
+        pixels = (pixel_at(point, image_shape) for point in points_of(places, like))
+        return {
+            f"point {number}": Spectrum(read_spectrum(cube, *pixel))
+            for number, pixel in enumerate(pixels, start=1)
+            if pixel is not None
+        }
+    if is_layer(places) or getattr(places, "shape", None) == image_shape:
+        marked = Drawing.of(places, like) if is_layer(places) else np.asarray(places)
+        found = read_areas(cube, areas_of(marked, image_shape))
+        return {f"region {label}": spectrum for label, spectrum in found.items()}
+    spectra = {}
+    for y, x in checked_points(places):
+        if (pixel := pixel_at((y, x), image_shape)) is None:
+            raise CqmError(
+                f"y {y:g}, x {x:g} is outside {cube.name}, which is {image_shape[0]} x "
+                f"{image_shape[1]} pixels. Give places as (y, x), counted from 0."
+            )
+        spectra[f"y {pixel[0]}, x {pixel[1]}"] = Spectrum(read_spectrum(cube, *pixel))
+    return spectra
+
+
+def _read_together(areas: Mapping[int, Area]) -> list[Mapping[int, Area]]:
+    """Each area alone; or all in one pass, if they cannot overlap and that reads no more."""
+    singly: list[Mapping[int, Area]] = [{label: area} for label, area in areas.items()]
+    if len(areas) < 2:
+        return singly
+    rows, columns = _box_around(list(areas.values()))
+    box_pixels = (rows.stop - rows.start) * (columns.stop - columns.start)
+    # The labels of one image cannot overlap. Shapes can, and each has an image of its own.
+    one_image = len({area.label for area in areas.values()}) == len(areas)
+    if one_image and sum(area.plane.size for area in areas.values()) >= box_pixels:
+        return [areas]
+    return singly
+
+
+def _box_around(areas: list[Area]) -> tuple[slice, slice]:
+    return (
+        slice(min(a.rows.start for a in areas), max(a.rows.stop for a in areas)),
+        slice(min(a.columns.start for a in areas), max(a.columns.stop for a in areas)),
+    )
+
+
+def _shifted(part: slice, by: int) -> slice:
+    return slice(part.start + by, part.stop + by)
+
+
+def _tile_moments(
+    count: int, wanted: Region, given: Region, values: Array, index: Array
+) -> Moments:
+    return Moments.of(values, index.flatten(), count)
+
+
+class _Window(Source):
+    """All bands of a box of another source's pixels."""
+
+    def __init__(self, parent: Source, rows: slice, columns: slice) -> None:
+        shape = parent.shape[0], rows.stop - rows.start, columns.stop - columns.start
+        super().__init__(shape, parent.dtype, bands_together=parent.bands_together)
+        self._parent, self._top, self._left = parent, rows.start, columns.start
+
+    def _read(self, region: Region) -> Array:
+        return self._parent.read(self._in_parent(region))
+
+    def task(self, region: Region) -> Any:
+        return self._parent.task(self._in_parent(region))
+
+    def leaves(self) -> Iterator[Source]:
+        return self._parent.leaves()
+
+    def _in_parent(self, region: Region) -> Region:
+        return region[0], _shifted(region[1], self._top), _shifted(region[2], self._left)

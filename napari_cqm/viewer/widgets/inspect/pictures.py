@@ -1,0 +1,142 @@
+"""The reference and the test cube as color layers."""
+
+from collections.abc import Sequence
+from functools import partial
+from types import SimpleNamespace
+from typing import Any, NamedTuple
+
+from qtpy.QtCore import QObject, Signal
+
+from napari_cqm.appearance.rendering import render, step_for
+from napari_cqm.cube import Cube, replaced
+from napari_cqm.inspection.overlay import Overlay
+from napari_cqm.sources.base import KEEP_IN_MEMORY_BYTES
+from napari_cqm.tiling import value_range
+from napari_cqm.viewer.calls import call
+from napari_cqm.viewer.layer_data import LayerData, picture_data
+from napari_cqm.viewer.layers import find_layer, placement, put_layer
+from napari_cqm.viewer.widgets.base import CqmWidget
+from napari_cqm.viewer.widgets.inspect.subjects import Subjects
+
+_MOST_PIXELS = 2**24
+_SLOTS = (("inspect picture", "reference"), ("inspect picture", "test"))
+
+
+class _Rendering(NamedTuple):
+    content: LayerData
+    #: It shows every `step`-th pixel.
+    step: int
+    #: What the cube took from the other one, as keywords of `as_cube`.
+    borrowed: dict[str, Any]
+    stretched_like_reference: bool
+
+
+class Pictures(QObject):
+    """Renders in the background, into one layer for each of the two cubes."""
+
+    #: The layers were added or updated.
+    rendered = Signal()
+
+    def __init__(self, owner: CqmWidget, subjects: Subjects) -> None:
+        super().__init__(owner)
+        self._owner, self._viewer, self._subjects = owner, owner.viewer, subjects
+        # Finishing the picture under way lets a slider be followed as it moves.
+        self.jobs = owner.quiet_jobs(finish_running=True)
+        self._renderings: list[_Rendering] = []
+        self._options: dict[str, Any] = {}
+        subjects.moved.connect(self._move)
+        subjects.changed.connect(self._forget)
+
+    @property
+    def layers(self) -> list[Any]:
+        found = (find_layer(self._viewer, slot) for slot in _SLOTS)
+        return [layer for layer in found if layer is not None]
+
+    def render(self, options: dict[str, Any]) -> None:
+        """Start rendering with these keywords of `rendering.render`."""
+        overlay, names = self._subjects.overlay, [layer.name for layer in self._subjects.pair]
+        if any(cube.source.nbytes > KEEP_IN_MEMORY_BYTES for cube in overlay.cubes):
+            self.jobs.cancel()
+        self.jobs.start(partial(_rendered, overlay, names, options), partial(self._take, options))
+
+    def remove(self) -> None:
+        self._forget()
+        for layer in self.layers:
+            self._viewer.layers.remove(layer)
+
+    def record_call(self) -> None:
+        """Make the pictures what Copy Python call repeats."""
+        lines, pair = [], self._subjects.pair
+        for layer, rendering in zip(pair, self._renderings, strict=False):
+            cube = call("as_cube", layer, **rendering.borrowed) if rendering.borrowed else layer
+            if "illuminant" in self._options:
+                picture = call("to_srgb", cube, **self._options)
+            else:
+                like = pair[0] if rendering.stretched_like_reference else None
+                picture = call("to_false_color", cube, **self._options, stretch_like=like)
+            lines.append(f"viewer.add_image({picture}, rgb=True)")
+        if lines:
+            self._owner.set_call(*lines)
+
+    def _forget(self) -> None:
+        self.jobs.cancel()
+        self._renderings = []
+
+    def _take(self, options: dict[str, Any], renderings: list[_Rendering]) -> None:
+        self._options, self._renderings = options, renderings
+        self._subjects.settle()
+        layers = self._viewer.layers
+        selected = set(layers.selection)
+        for slot, like, rendering in zip(_SLOTS, self._subjects.pair, renderings, strict=False):
+            self._put(slot, like, rendering)
+        for layer in self.layers[len(renderings) :]:
+            layers.remove(layer)
+        # A new layer takes the selection, and with it the tool that the user was working with.
+        if selected != set(layers.selection):
+            layers.selection = [layer for layer in layers if layer in selected]
+        self.record_call()
+        self.rendered.emit()
+
+    def _move(self) -> None:
+        for slot, like, rendering in zip(
+            _SLOTS, self._subjects.pair, self._renderings, strict=False
+        ):
+            if find_layer(self._viewer, slot) is not None:
+                self._put(slot, like, rendering)
+
+    def _put(self, slot: Any, like: Any, rendering: _Rendering) -> None:
+        put_layer(self._viewer, rendering.content, like=_coarser(like, rendering.step), slot=slot)
+
+
+def _coarser(layer: Any, step: int) -> Any:
+    """What lies where the layer does, with pixels `step` times as large."""
+    if step == 1:
+        return layer
+    place = placement(layer, 2)
+    place["scale"] = tuple(step * size for size in place["scale"])
+    place["affine"] = SimpleNamespace(affine_matrix=place["affine"])
+    return SimpleNamespace(ndim=2, **place)
+
+
+def _rendered(overlay: Overlay, names: Sequence[str], options: dict[str, Any]) -> list[_Rendering]:
+    renderings, reference = [], overlay.cubes[0]
+    kind = f"{options['illuminant']} color" if "illuminant" in options else "False color"
+    for index, name in enumerate(names):
+        cube: Cube = overlay.cubes[index]
+        borrowed: dict[str, Any] = {}
+        if overlay.in_nm and cube.wavelengths is None:
+            borrowed["wavelengths"] = overlay.positions[index]
+        # One range and one stretch for both, or a change in brightness would be rendered away.
+        if index and cube.data_range is None and "illuminant" in options:
+            borrowed["data_range"] = value_range(reference).value
+        alike = index > 0 and overlay.gains[index] == 1 and overlay.shares_bands(index)
+        step = step_for(cube.shape[1:], _MOST_PIXELS)
+        picture = render(
+            replaced(cube, **borrowed) if borrowed else cube,
+            stretch_like=reference if alike else None,
+            step=step,
+            **options,
+        )
+        content = picture_data(picture.values, f"{kind}: {name}")
+        renderings.append(_Rendering(content, step, borrowed, alike))
+    return renderings

@@ -1,0 +1,63 @@
+"""Laying some layers out in napari's grid, whose cells share one camera, and undoing that."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+_SPACING_PIXELS = 4
+_NAME_POINTS = 7
+# A second row must make the pictures this much larger, as one row is easier to compare along.
+_WORTH_A_ROW = 1.25
+
+
+class SideBySide:
+    def __init__(self, viewer: Any) -> None:
+        self._viewer = viewer
+        #: What to put back, by a thing's id and the name of its setting.
+        self._before: dict[tuple[int, str], tuple[Any, Any]] = {}
+        self._count = 0
+
+    def arrange(self, layers: Sequence[Any]) -> None:
+        """Show these layers alone, in reading order, each under its name."""
+        every = self._viewer.layers
+        for layer in layers:
+            self._set(layer, visible=True)
+            self._set(layer.name_overlay, visible=True, font_size=_NAME_POINTS)
+            # At the top it would cover the name.
+            self._set(layer.colorbar, position="bottom_left")
+        for layer in every:
+            if layer not in layers:
+                self._set(layer, visible=False)
+        # Cells follow the order of the layer list.
+        for index, layer in enumerate(layers[:-1]):
+            first_of_rest = min(every.index(later) for later in layers[index + 1 :])
+            if every.index(layer) > first_of_rest:
+                every.move(every.index(layer), first_of_rest)
+        if len(layers) != self._count:
+            self._count = len(layers)
+            shape = self._best_shape(layers)
+            grid = self._viewer.canvas.grid
+            self._set(grid, shape=shape, stride=1, spacing=_SPACING_PIXELS, enabled=True)
+            self._viewer.fit_to_view(layers=layers)
+
+    def restore(self) -> None:
+        """Put the grid and what is visible back as they were."""
+        if self._count:
+            before, self._before, self._count = self._before, {}, 0
+            for (_, name), (thing, value) in reversed(before.items()):
+                setattr(thing, name, value)
+            self._viewer.fit_to_view()
+
+    def _best_shape(self, layers: Sequence[Any]) -> tuple[int, int]:
+        extent = np.ptp(layers[0].extent.world[:, -2:], axis=0)
+        room = np.divide(self._viewer.canvas.size, np.maximum(extent, extent.max() / 1e6 or 1))
+        in_one_row, in_two = (min(room / shape) for shape in ((1, len(layers)), (2, 2)))
+        return (-1, 2) if in_two > _WORTH_A_ROW * in_one_row else (1, -1)
+
+    def _set(self, thing: Any, **values: Any) -> None:
+        for name, value in values.items():
+            # napari rebuilds its scene at every assignment, even of the same value.
+            if (old := getattr(thing, name)) != value:
+                self._before.setdefault((id(thing), name), (thing, old))
+                setattr(thing, name, value)

@@ -1,0 +1,123 @@
+"""Stepping the camera and the slider through the most damaged places."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from qtpy.QtCore import Signal
+from qtpy.QtWidgets import QHBoxLayout, QWidget
+
+from napari_cqm.inspection.damage import Spot, worst_spots
+from napari_cqm.measures.result import Result
+from napari_cqm.viewer.calls import call
+from napari_cqm.viewer.widgets.base import CqmWidget
+from napari_cqm.viewer.widgets.controls import button, tight
+from napari_cqm.viewer.widgets.inspect.bands import BandLink
+from napari_cqm.viewer.widgets.inspect.damage_tab import result_code
+from napari_cqm.viewer.widgets.inspect.marks import Mark, Marks
+from napari_cqm.viewer.widgets.inspect.subjects import Footprint, Subjects, result_of
+
+_TITLE = "Worst spots"
+# How many of the image's pixels the first step shows across.
+_CLOSE_UP_PIXELS = 48
+
+
+class Spots(QWidget):
+    """Buttons for the previous spot, the next one, and the way in and out."""
+
+    #: The camera is on a spot, at this (y, x) of the world.
+    arrived = Signal(object)
+
+    def __init__(self, owner: CqmWidget, subjects: Subjects, link: BandLink) -> None:
+        super().__init__(owner)
+        self._owner, self._viewer, self._subjects, self._link = owner, owner.viewer, subjects, link
+        self._jobs = owner.quiet_jobs()
+        self._result: Result | None = None
+        self._view_before: dict[str, Any] = {}
+        self.spots: list[Spot] | None = None
+        self.index: int | None = None
+        self.marks = Marks(owner)
+        self.previous_button = button("<", "Go to the previous spot.", partial(self.step, -1))
+        self.next_button = button(">", "Go to the next spot.", partial(self.step, 1))
+        self.button = button(
+            _TITLE,
+            "Zoom to the map's most damaged place, at its worst band. Click again to zoom out.",
+            lambda: self.step(1) if self.index is None else self.leave(),
+        )
+        layout = tight(QHBoxLayout(self))
+        layout.setSpacing(1)
+        for control in (self.previous_button, self.button, self.next_button):
+            layout.addWidget(control, control is self.button)
+        for arrow in (self.previous_button, self.next_button):
+            arrow.setFixedWidth(22)
+        subjects.map.changed.connect(self._on_map)
+        subjects.touched.connect(self._mark)
+        self._on_map()
+
+    def step(self, by: int) -> None:
+        """Go on by one spot, or back. The first step finds the spots and zooms in."""
+        result = self._result
+        if result is None:
+            return
+        if self.spots is None:
+            self.button.setText("Searching…")
+            self._jobs.start(lambda: worst_spots(result), self._take)
+            return
+        if not self.spots:
+            self._owner.status.say("This map has the same value everywhere, so no spot is worst.")
+            return
+        self.index = 0 if self.index is None else (self.index + by) % len(self.spots)
+        with self._owner.reporting():
+            self._visit(result, self.spots[self.index])
+
+    def leave(self) -> None:
+        """Put the camera back where it was before the first step."""
+        self._viewer.scene.camera.update(self._view_before)
+        self._view_before, self.index = {}, None
+        self._mark()
+
+    def _take(self, spots: list[Spot]) -> None:
+        self.spots = spots
+        self._mark()
+        self.step(1)
+
+    def _visit(self, result: Result, spot: Spot) -> None:
+        layer, camera, dims = self._subjects.map.layer, self._viewer.scene.camera, self._viewer.dims
+        self._subjects.choose_cubes_of(result)
+        footprint = self._footprint()
+        world = footprint.in_world((spot.y, spot.x))
+        dims.ndisplay = 2
+        if set(dims.displayed) != {dims.ndim - 2, dims.ndim - 1}:
+            dims.order = tuple(range(dims.ndim))
+        if not self._view_before:
+            self._view_before = {"center": camera.center, "zoom": camera.zoom}
+            pixel_size = np.sqrt(abs(np.linalg.det(footprint.to_world)))
+            room = min(self._viewer.canvas.viewbox_size(self._viewer.layers))
+            across = min(_CLOSE_UP_PIXELS, max(footprint.shape))
+            camera.zoom = max(camera.zoom, room / (across * pixel_size))
+        camera.center = (0, *(world[axis - dims.ndim] for axis in dims.displayed))
+        if spot.band is not None:
+            self._link.go_to(spot.band)
+        self._mark()
+        self.arrived.emit(world)
+        self._owner.set_call(f"spots = {call('worst_spots', result_code(layer))}")
+
+    def _footprint(self) -> Footprint:
+        layer = self._subjects.map.layer
+        return Footprint.of(layer, layer.data.shape)
+
+    def _on_map(self) -> None:
+        result = result_of(self._subjects.map.layer)
+        self.setEnabled(result is not None and result.map is not None)
+        if result is not self._result:
+            self._jobs.cancel()
+            self._result, self.spots, self.index, self._view_before = result, None, None, {}
+            self._mark()
+
+    def _mark(self) -> None:
+        if self.index is None or not self.spots or self._subjects.map.layer is None:
+            self.button.setText(_TITLE)
+            self.marks.show([])
+            return
+        self.button.setText(f"{self.index + 1} of {len(self.spots)}")
+        self.marks.show([Mark(*self._footprint().in_world(self.spots[self.index][:2]), "white")])

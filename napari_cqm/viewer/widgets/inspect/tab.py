@@ -1,0 +1,47 @@
+"""What the tabs have in common."""
+
+from typing import TYPE_CHECKING
+
+from qtpy.QtWidgets import QVBoxLayout, QWidget
+
+from napari_cqm.viewer.jobs import Jobs
+from napari_cqm.viewer.widgets.base import CqmWidget, Status
+from napari_cqm.viewer.widgets.controls import tight
+from napari_cqm.viewer.widgets.inspect.bands import BandLink
+from napari_cqm.viewer.widgets.inspect.key import Key
+from napari_cqm.viewer.widgets.inspect.subjects import Subjects
+from napari_cqm.viewer.widgets.plots import Plot
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+NO_CUBE = "Open a cube: drop a file on the window, or use File > Open Sample > napari-cqm."
+
+
+class Tab(QWidget):
+    """A page of plots that can be exported. Only the page in view computes."""
+
+    #: For the names of exported files.
+    file_stem = ""
+
+    def __init__(self, owner: CqmWidget, subjects: Subjects, link: BandLink) -> None:
+        super().__init__(owner)
+        self._owner, self._viewer = owner, owner.viewer
+        self._subjects, self._link = subjects, link
+        self.column = tight(QVBoxLayout(self))
+        self.column.setContentsMargins(0, 4, 0, 0)
+
+    def enter(self) -> None:
+        """Called when the page comes into view."""
+
+    def frame(self) -> "pd.DataFrame | None":
+        """The plotted numbers, or None if there are none."""
+        raise NotImplementedError
+
+    def picture_parts(self) -> list[Plot | Key]:
+        """What a saved picture shows, from the top."""
+        raise NotImplementedError
+
+    def _with_progress(self, jobs: Jobs) -> Status:
+        """A progress bar for this page's own work, so that no page cancels another's."""
+        return Status(self._viewer, self._owner.lifetime, jobs)

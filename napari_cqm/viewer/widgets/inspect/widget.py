@@ -1,0 +1,136 @@
+"""See the spectra behind a map."""
+
+from typing import Any
+
+from qtpy.QtWidgets import QSizePolicy, QTabWidget
+
+from napari_cqm.errors import CqmError
+from napari_cqm.viewer.widgets.base import CqmWidget
+from napari_cqm.viewer.widgets.controls import ask_save_path, button, form, row
+from napari_cqm.viewer.widgets.inspect.bands import BandLink
+from napari_cqm.viewer.widgets.inspect.color_tab import ColorTab
+from napari_cqm.viewer.widgets.inspect.damage_tab import DamageTab
+from napari_cqm.viewer.widgets.inspect.exporting import save_picture
+from napari_cqm.viewer.widgets.inspect.side_by_side import SideBySide
+from napari_cqm.viewer.widgets.inspect.soon import Soon
+from napari_cqm.viewer.widgets.inspect.spectra_tab import SpectraTab
+from napari_cqm.viewer.widgets.inspect.spots import Spots
+from napari_cqm.viewer.widgets.inspect.statistics_tab import StatisticsTab
+from napari_cqm.viewer.widgets.inspect.subjects import Subjects
+from napari_cqm.viewer.widgets.pickers import WavelengthRow
+
+_SPOTS_WIDTH = 136
+_NOTHING_PLOTTED = "Nothing is plotted on this tab yet, so there is nothing to save."
+
+
+class InspectWidget(CqmWidget):
+    """Plots spectra, damage and band statistics, and shows cubes in color."""
+
+    def __init__(self, napari_viewer: Any) -> None:
+        super().__init__(napari_viewer)
+        self.subjects = subjects = Subjects(self)
+        self.reference, self.test, self.map = subjects.reference, subjects.test, subjects.map
+        self.band_link = link = BandLink(self, subjects)
+        self.wavelengths = WavelengthRow(self, self.reference, self.test)
+        self.spectra = SpectraTab(self, subjects, link)
+        self.damage = DamageTab(self, subjects, link)
+        self.statistics = StatisticsTab(self, subjects, link)
+        self.color = ColorTab(self, subjects, link)
+        self.spots = Spots(self, subjects, link)
+        self._grid = SideBySide(self.viewer)
+        self._arrange_soon = Soon(self, self._arrange)
+        self._colored_for_grid = False
+        self.side_by_side = button(
+            "Side by side",
+            "Show the reference, the test cube and the map next to each other, with linked "
+            "cameras. Click again to go back. For single bands, untick Show in color on the Color "
+            "tab.",
+            self._on_side_by_side,
+        )
+        self.side_by_side.setCheckable(True)
+        self.export_button = button(
+            "Export CSV…", "Save this tab's curves as a table.", self._export
+        )
+        self.save_button = button("Save plot…", "Save this tab's plots as PNG or SVG.", self._save)
+        self._lay_out()
+
+        self.tabs.currentChanged.connect(lambda: self.tabs.currentWidget().enter())
+        self.spectra.probed.connect(self._on_probed)
+        self.spots.arrived.connect(self.spectra.point_at)
+        for signal in (subjects.changed, self.map.changed, self.color.changed):
+            signal.connect(self._arrange_soon.request)
+        subjects.changed.connect(self._on_cubes)
+        subjects.refresh()
+
+    def _lay_out(self) -> None:
+        header = form()
+        header.addRow("Reference", self.reference)
+        header.addRow("Test", row(self.test, self.subjects.more_button))
+        header.addRow("Map", row(self.map, self.spots))
+        # napari's style sheet gives lists a least width that would not leave room for the buttons.
+        self.map.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
+        self.map.setStyleSheet("QComboBox { min-width: 20px }")
+        self.spots.setFixedWidth(_SPOTS_WIDTH)
+        self.tabs = QTabWidget()
+        self.tabs.setCornerWidget(self.side_by_side)
+        for tab, title, tip in (
+            (self.spectra, "Spectra", "Spectra under the cursor, at pins, points and regions."),
+            (self.damage, "Damage", "The map's histogram, and its measure band by band."),
+            (self.statistics, "Bands", "Each band's mean, deviation and kurtosis."),
+            (self.color, "Color", "The cubes in true or false color."),
+        ):
+            self.tabs.setTabToolTip(self.tabs.addTab(tab, title), tip)
+        self.body.addLayout(header)
+        self.body.addWidget(self.wavelengths)
+        self.body.addWidget(self.tabs, 1)
+        self.footer.addWidget(row(self.export_button, self.save_button, self.copy_button))
+
+    def _on_cubes(self) -> None:
+        ready = bool(self.subjects.layers)
+        for control in (self.side_by_side, self.subjects.more_button):
+            control.setEnabled(ready)
+        if not ready and self.side_by_side.isChecked():
+            self.side_by_side.setChecked(False)
+            self._arrange_soon.request()
+
+    def _on_probed(self) -> None:
+        self.damage.mark(self.spectra.map_readings.get(self.map.layer))
+        self.color.show_spectrum(self.spectra.cursor_curves)
+
+    def _on_side_by_side(self) -> None:
+        self.subjects.settle()
+        if self.side_by_side.isChecked():
+            self._colored_for_grid = not (self.color.showing.isChecked() or self.color.declined)
+            if self._colored_for_grid:
+                self.color.showing.setChecked(True)
+        elif self._colored_for_grid:
+            self.color.showing.setChecked(False)
+        self._arrange_soon.request()
+
+    def _arrange(self) -> None:
+        if not self.side_by_side.isChecked():
+            self._grid.restore()
+            return
+        self.subjects.settle()
+        cubes = self.color.pictures.layers or self.subjects.pair
+        self._grid.arrange([*cubes, *[self.map.layer] * (self.map.layer is not None)])
+
+    def _export(self) -> None:
+        from napari_cqm.io.tables import write_csv
+
+        tab = self.tabs.currentWidget()
+        with self.reporting():
+            if (frame := tab.frame()) is None:
+                raise CqmError(_NOTHING_PLOTTED)
+            if path := ask_save_path(self, f"{tab.file_stem}.csv", {".csv": "CSV table"}):
+                write_csv(frame, path)
+                self.status.say(f"Saved {path}")
+
+    def _save(self) -> None:
+        tab, kinds = self.tabs.currentWidget(), {".png": "PNG picture", ".svg": "SVG drawing"}
+        with self.reporting():
+            if tab.frame() is None:
+                raise CqmError(_NOTHING_PLOTTED)
+            if path := ask_save_path(self, f"{tab.file_stem}.png", kinds):
+                save_picture(tab.picture_parts(), path)
+                self.status.say(f"Saved {path}")
