@@ -62,9 +62,9 @@ def attribute_facts(attributes: Mapping[str, Any], origin: str) -> Facts:
         facts.band_names = [text_of(name) or "" for name in plain["bandnames"]]
     # NetCDF multiplies by its scale_factor; NEON divides by its Scale_Factor.
     scale = None if facts.gains is None else as_floats(facts.gains)
-    if scale is not None and len(scale) == 1 and facts.offsets is None:
-        if scale[0] > 1 and ("scale_factor" not in attributes or scale[0] >= 100):
-            facts.data_range, facts.gains = scale[0], None
+    least = 100 if "scale_factor" in attributes else 2
+    if scale is not None and len(scale) == 1 and scale[0] >= least and facts.offsets is None:
+        facts.data_range, facts.gains = scale[0], None
     if isinstance(attributes.get(KEY), (str, dict)):
         apply_record(facts, attributes[KEY], origin)
     return facts

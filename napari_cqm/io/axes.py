@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from napari_cqm.errors import CqmError, warn
+from napari_cqm.io.files import NotACubeError
 from napari_cqm.io.stored import Axes
 
 _BAND_NAME = re.compile(
@@ -36,7 +37,7 @@ def cube_axes(shape: Sequence[int], name: str) -> list[int]:
             kept.remove(axis)
     if len(kept) not in (2, 3):
         mend = " Take one cube out of it first." if len(kept) > 3 else ""
-        raise CqmError(f"{name} has shape {tuple(shape)}; a cube has two or three axes.{mend}")
+        raise NotACubeError(f"{name} has shape {tuple(shape)}; a cube has two or three axes.{mend}")
     return kept
 
 

@@ -71,12 +71,14 @@ def split_rows(text: str, name: str, separator: str | None = None) -> Grid:
     """Split text at its separator: the one given, the one it declares, or the one that fits."""
     if declared := re.match(r'"?sep=(.)"?[ \t,;]*(?=\n)', text, re.IGNORECASE):
         separator, text = declared[1], text[declared.end() :]
-    separator = separator or _find_separator(text[:_SAMPLE_CHARACTERS])
+    separator = separator or _find_separator(
+        text[: text.find("\n", _SAMPLE_CHARACTERS) + 1] or text
+    )
     try:
         rows = [Row(line, _trimmed(cells)) for line, cells in _split(text, separator, strict=True)]
     except csv.Error as error:
         raise CqmError(f"{name}, {error}. Check its quotation marks.") from None
-    return Grid(name, separator, [row for row in rows if row.cells])
+    return Grid(name, separator, [row for row in rows if "".join(row.cells).strip(",;")])
 
 
 def without_titles(rows: list[Row]) -> list[Row]:
@@ -142,13 +144,16 @@ def _find_separator(sample: str) -> str:
     spaced = sum(len(words) > 1 and all(map(_is_bare_number, words)) for words in lines)
     if "\t" not in sample and 2 * spaced >= len(lines) > 0:
         return " "
-    shares = {}
+    shares, starts = {}, {}
     for separator in _SEPARATORS:
-        widths = [len(cells) for _, cells in _split(sample, separator) if "".join(cells).strip()]
-        shares[separator] = sum(width > 1 for width in widths) / max(len(widths), 1)
+        rows = [row for row in _split(sample, separator) if "".join(row[1]).strip()]
+        whole = [line for line, cells in rows if len(cells) == 1]
+        shares[separator] = 1 - len(whole) / len(rows) if rows else 0
+        starts[separator] = whole[-1] if whole else 0
     best = max(shares.values())
-    if best >= 0.5 or (best and not any(len(words) == 1 for words in lines[-1:])):
-        return next(separator for separator in _SEPARATORS if shares[separator] >= 0.75 * best)
+    if best >= 0.5 or (best and any(separator in lines[-1][0] for separator in _SEPARATORS)):
+        # The true separator splits the header too, so its unbroken run of rows starts earliest.
+        return min((each for each in shares if shares[each] >= best / 2), key=starts.__getitem__)
     aligned = len({len(words) for words in lines}) == 1 and len(lines[0]) > 1
     return " " if aligned and is_number(lines[-1][-1]) else NO_SEPARATOR
 

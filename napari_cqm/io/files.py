@@ -12,6 +12,10 @@ from napari_cqm.monitor import Cancelled
 PathLike: TypeAlias = str | os.PathLike[str]
 
 
+class NotACubeError(CqmError):
+    """The file may be sound, but it holds something else. napari's reader declines such files."""
+
+
 def as_path(path: Any) -> Path:
     """An absolute path, so that it holds after a change of folder and in other processes."""
     try:

@@ -1,9 +1,7 @@
 """Turning whatever the user has into a Cube."""
 
-import dataclasses
 import os
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any, TypeAlias
 
 import dask.array as da
@@ -15,7 +13,7 @@ from napari_cqm.io.attributes import attribute_facts
 from napari_cqm.io.axes import checked_axis, cube_axes, named_axes
 from napari_cqm.io.facts import PER_BAND_KEYS, Facts, make_cube, picture_range
 from napari_cqm.io.opening import open_cube
-from napari_cqm.io.stored import RawArray
+from napari_cqm.io.spectral_images import spectral_cube
 from napari_cqm.io.wavelength_lists import given_wavelengths
 from napari_cqm.sources import Array, source_of
 from napari_cqm.tiling.validity import float_dtype
@@ -76,7 +74,7 @@ def as_cube(
     elif _is_layer(data):
         cube = _from_layer(data, band_axis, rgb)
     elif type(data).__module__.startswith("spectral."):
-        cube = _from_spectral(data)
+        cube = spectral_cube(data)
     else:
         cube = _from_array(data, band_axis, rgb, name or "array", _own_facts(data))
     given = {"wavelengths": wavelengths, "data_range": data_range, "nodata": nodata}
@@ -86,7 +84,8 @@ def as_cube(
     if rgb is not None and bool(rgb) != cube.rgb:
         changes["rgb"] = bool(rgb)
         if rgb and data_range is None and cube.data_range is None and cube.parent is None:
-            changes |= {"data_range": _white(cube.source), "range_origin": "the picture's type"}
+            changes["data_range"] = picture_range(cube.dtype)
+            changes["range_origin"] = "the picture's bit depth"
     return replaced(cube, **changes) if changes else cube
 
 
@@ -100,7 +99,8 @@ def _is_layer(data: Any) -> bool:
 
 
 def _from_layer(layer: Any, band_axis: int | None, rgb: bool | None) -> Cube:
-    if not hasattr(layer, "multiscale"):
+    # A Labels layer holds an image too.
+    if not hasattr(layer, "rgb") and not hasattr(layer, "selected_label"):
         raise CqmError(f"{layer.name} is a {type(layer).__name__} layer. Pick an Image layer.")
     array = layer.data[0] if layer.multiscale else layer.data
     shown_as_rgb = bool(getattr(layer, "rgb", False))
@@ -112,6 +112,8 @@ def _from_layer(layer: Any, band_axis: int | None, rgb: bool | None) -> Cube:
         return _from_array(
             array, band_axis, shown_as_rgb if rgb is None else rgb, layer.name, facts
         )
+    if (shown := _shown_cube(array, shown_as_rgb)) is not None:
+        array, band_axis = shown, 0
     if rgb is None:
         rgb = shown_as_rgb or (known.rgb and tuple(array.shape) == known.shape)
     cube = _from_array(array, 0 if band_axis is None else band_axis, rgb, layer.name, Facts())
@@ -122,6 +124,17 @@ def _from_layer(layer: Any, band_axis: int | None, rgb: bool | None) -> Cube:
     if known.source is cube.source and known.name == layer.name:
         return known
     return replaced(known, source=cube.source, name=layer.name)
+
+
+def _shown_cube(array: Any, rgb: bool) -> da.Array | None:
+    """The (band, y, x) array that a picture or a single band is a plain view of, if it is."""
+    inputs = array.dask.dependencies.get(array.name, ()) if isinstance(array, da.Array) else ()
+    if len(inputs) != 1 or array.ndim != 2 + rgb:
+        return None
+    chunks = (array.chunks[2] if rgb else (1,), *array.chunks[:2])
+    cube = da.Array(array.dask, next(iter(inputs)), chunks, dtype=array.dtype)
+    # dask names an array after the steps that made it.
+    return cube if (cube.transpose(1, 2, 0) if rgb else cube[0]).name == array.name else None
 
 
 def _layer_facts(metadata: Mapping[Any, Any], name: str) -> Facts:
@@ -168,28 +181,24 @@ def _from_array(
         array = array[:3]
     source = source_of(array)
     if rgb:
-        origin = "the picture's type"
-        return Cube(source, data_range=_white(source), range_origin=origin, rgb=True, name=name)
+        # Floats are left to the usual rule, since pictures come as 0..1 and as 0..255.
+        white, origin = picture_range(source.dtype), "the picture's bit depth"
+        return Cube(source, data_range=white, range_origin=origin, rgb=True, name=name)
     return make_cube(source, facts, name, name)
 
 
 def _default_axis(shape: tuple[int, ...], rgb: bool, facts: Facts, name: str) -> int:
     if rgb:
         return 2 if shape[2] == 3 or (shape[2] == 4 and shape[0] != 3) else 0
-    count = None if facts.wavelengths is None else np.size(facts.wavelengths)
-    if shape.count(count) == 1:  # type: ignore[arg-type]
-        return shape.index(count)  # type: ignore[arg-type]
+    count = 0 if facts.wavelengths is None else int(np.size(facts.wavelengths))
+    if shape.count(count) == 1:
+        return shape.index(count)
     if 2 * shape[2] < min(shape[:2]):
         warn(
             f"{name} has shape {shape} and was taken as (band, y, x). If its bands come last, "
             "pass band_axis=-1; if not, band_axis=0."
         )
     return 0
-
-
-def _white(source: Any) -> float | None:
-    # Floats are left to the usual rule, since pictures come as 0..1 and as 0..255.
-    return picture_range(source.dtype)
 
 
 def _as_array(data: Any, name: str) -> Any:
@@ -230,34 +239,3 @@ def _converted(data: Any, name: str) -> Array:
 
 def _filled(values: Array) -> Array:
     return np.asarray(np.ma.filled(values.astype(float_dtype(values.dtype)), np.nan))
-
-
-def _from_spectral(image: Any) -> Cube:
-    """An image of the `spectral` package: a file that it opened, or one that it loaded."""
-    from napari_cqm.io.formats.envi_header import header_facts
-
-    if not hasattr(image, "nbands"):
-        raise CqmError(f"A {type(image).__name__} of the spectral package is not an image cube.")
-    fields = {
-        key.lower(): ", ".join(map(str, value)) if isinstance(value, list) else str(value)
-        for key, value in (getattr(image, "metadata", None) or {}).items()
-    }
-    name = Path(getattr(image, "filename", None) or "image").stem
-    facts = header_facts(fields, name)
-    if facts.wavelengths is None and getattr(image, "bands", None) is not None:
-        facts.wavelengths, facts.unit = image.bands.centers, image.bands.band_unit or ""
-    order = {"BsqFile": "byx", "BilFile": "ybx", "BipFile": "yxb"}.get(type(image).__name__)
-    if order is None:
-        # Loading divides by the scale factor, unless it was told not to; the values tell which.
-        values = np.asarray(image if isinstance(image, np.ndarray) else image[:, :, :])
-        if isinstance(facts.data_range, float) and facts.data_range > 0:
-            if values.dtype.kind == "f" and not (values % 1 == 0).all():
-                nodata = facts.nodata if isinstance(facts.nodata, float) else None
-                scaled = nodata and float(values.dtype.type(nodata) / facts.data_range)
-                facts = dataclasses.replace(facts, data_range=1.0, nodata=scaled)
-        return _from_array(values, -1, False, name, facts)
-    sizes = {"b": image.nbands, "y": image.nrows, "x": image.ncols}
-    path = Path(image.filename).absolute()
-    array = RawArray(path, tuple(sizes[letter] for letter in order), image.dtype, image.offset)
-    band, y, x = (order.index(letter) for letter in "byx")
-    return make_cube(array.source((band, y, x)), facts, name, str(path))

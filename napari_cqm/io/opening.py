@@ -14,7 +14,7 @@ from napari_cqm.io import limits
 from napari_cqm.io.axes import checked_axis, cube_axes, find_band_axis, with_bands_at
 from napari_cqm.io.calibration import calibrated
 from napari_cqm.io.facts import Found, make_cube
-from napari_cqm.io.files import PathLike, as_path, check_readable, reading
+from napari_cqm.io.files import NotACubeError, PathLike, as_path, check_readable, reading
 from napari_cqm.io.formats import BAND_IMAGES, format_of, name_of
 from napari_cqm.io.stored import Axes
 from napari_cqm.io.wavelength_lists import given_wavelengths
@@ -144,7 +144,7 @@ def _find(path: Any, variable: str | None) -> tuple[Path | tuple[Path, ...], Pat
 def _checked_array(found: Found, label: str) -> list[int]:
     array = found.array
     if array.dtype.kind not in "biuf":
-        raise CqmError(f"{label} holds {array.dtype} values; a cube needs real numbers.")
+        raise NotACubeError(f"{label} holds {array.dtype} values; a cube needs real numbers.")
     if 0 in array.shape:
         raise CqmError(f"{label} is empty: its shape is {array.shape}.")
     if array.nbytes > limits.CUBE_BYTES:

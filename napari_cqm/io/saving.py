@@ -4,8 +4,6 @@ import os
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from napari_cqm.cube import Cube, replaced
 from napari_cqm.errors import CqmError
 from napari_cqm.io.files import PathLike, as_path
@@ -45,7 +43,8 @@ def save_cube(cube: CubeLike, path: PathLike, *, overwrite: bool = False) -> Non
     """
     target = as_path(path)
     writer = _format_for(target).writer()
-    cube = map_cube(cube) if hasattr(cube, "score") and hasattr(cube, "map") else as_cube(cube)
+    is_result = hasattr(cube, "score") and hasattr(cube, "parameters")
+    cube = result_cube(cube, cube.map) if is_result else as_cube(cube)
     if cube.dtype.itemsize > 8:
         raise CqmError(f"{cube.name} holds {cube.dtype} values. Convert them to float64 to save.")
     try:
@@ -61,9 +60,9 @@ def save_cube(cube: CubeLike, path: PathLike, *, overwrite: bool = False) -> Non
         writer.write(cube, drafts)
 
 
-def map_cube(result: Any) -> Cube:
-    """A result's map as one band, with the measure's parameters and the reference's position."""
-    if result.map is None:
+def result_cube(result: Any, values: Any) -> Cube:
+    """A result's map or volume, with the measure's parameters and the reference's position."""
+    if values is None:
         raise CqmError(
             f"This {result.title} result has no map to save: the measure has none, or it was run "
             "with maps=False."
@@ -80,11 +79,13 @@ def map_cube(result: Any) -> Cube:
         key: cube.metadata[key]
         for cube in reversed(cubes.values())
         for key in _POSITION_KEYS
-        if key in cube.metadata and cube.shape[1:] == np.shape(result.map)
+        if key in cube.metadata and cube.shape[1:] == values.shape[-2:]
     }
     earlier = cubes["test"].metadata.get("history", ()) if "test" in cubes else ()
     metadata |= {"band_names": [result.title], "history": [*earlier, step]}
-    return replaced(as_cube(result.map, name=result.title), metadata=metadata)
+    made = as_cube(values, band_axis=0, name=result.title)
+    alike = [cube.wavelengths for cube in cubes.values() if cube.shape == values.shape]
+    return replaced(made, metadata=metadata, wavelengths=alike[0] if alike else None)
 
 
 def _format_for(path: Path) -> Format:

@@ -14,7 +14,7 @@ from napari_cqm.io import limits
 from napari_cqm.io.attributes import WAVELENGTH_NAME, attribute_facts, plain_name, text_of
 from napari_cqm.io.axes import named_axes
 from napari_cqm.io.facts import Facts, Found, as_floats
-from napari_cqm.io.files import listed
+from napari_cqm.io.files import NotACubeError, listed
 from napari_cqm.io.stored import Box, StoredArray
 from napari_cqm.sources import Array
 
@@ -135,11 +135,13 @@ def _only_cube(
             f"Pick one with variable={likely[0].name!r}.",
             {each.name: each.describe() for each in likely},
         )
-    if len(variables) == len(arrays) == 1 and len(arrays[0].lengths) == 2:
-        return arrays[0]
+    if len(variables) == len(arrays) == 1:
+        only = arrays[0]
+        if len(only.lengths) == 2 or len(only.shape) > 2:
+            return only
     flat = any(len(each.lengths) == 2 for each in arrays)
     mend = " Name a 2-D array with variable= to open it as one band." if flat else ""
-    raise CqmError(f"There is no cube in {path}. It holds {_inventory(variables)}.{mend}")
+    raise NotACubeError(f"There is no cube in {path}. It holds {_inventory(variables)}.{mend}")
 
 
 def _inventory(variables: list[Variable]) -> str:
@@ -203,10 +205,9 @@ def _take_wavelengths(facts: Facts, variable: Variable) -> None:
         unit = unit or in_name[0]
     values = as_floats(variable.values())
     # A list called "bands" often numbers the ones that were kept.
-    if not WAVELENGTH_NAME.fullmatch(variable.leaf) and not unit:
-        if values is None or (values.min() < 300 and not (values % 1).any()):
-            return
-    facts.wavelengths, facts.unit = values, unit or facts.unit
+    like_numbers = values is None or (values.min() < 300 and (values == values.round()).all())
+    if unit or WAVELENGTH_NAME.fullmatch(variable.leaf) or not like_numbers:
+        facts.wavelengths, facts.unit = values, unit or facts.unit
 
 
 def _fold(variable: Variable, arrays: list[Variable]) -> tuple[int, int] | None:

@@ -161,12 +161,12 @@ def _pick_column(grid: Grid, rows: list[Row], headings: list[str], width: int) -
         if not other and all(is_number(cell) for _, cell in cells):
             candidates[index] = np.array(grid.numbers(cells))
     numbered = [index for index, values in candidates.items() if units.is_counter(values)]
-    if not headings and width == 2 and grid.separator == "," and not numbered:
-        if all(cell.isdigit() for row in rows for cell in row.cells):
-            raise CqmError(
-                f"{grid.name}, line {rows[0].line}: {','.join(rows[0].cells)!r} could be one "
-                "number with a decimal comma, or two. Add a heading, or use decimal points."
-            )
+    whole = all(cell.isdigit() for row in rows for cell in row.cells)
+    if whole and width == 2 and grid.separator == "," and not headings and not numbered:
+        raise CqmError(
+            f"{grid.name}, line {rows[0].line}: {','.join(rows[0].cells)!r} could be one "
+            "number with a decimal comma, or two. Add a heading, or use decimal points."
+        )
     possible = [i for i, v in candidates.items() if i not in numbered and len(set(v)) == len(v)]
     in_nanometers = [index for index in possible if candidates[index].min() >= 200]
     with_unit = [i for i in possible if i < len(headings) and _unit_in(headings[i])]

@@ -60,7 +60,7 @@ def to_nanometers(values: Array, label: str, name: str, *, exact: bool = False) 
         said, unit = unit, "um" if small else "nm"
         warn(
             f"{name} says that its wavelengths are in {said}, but they run from {values.min():g} "
-            f"to {values.max():g}, so they were taken as {unit}. Pass wavelengths= if that is wrong."
+            f"to {values.max():g}, so they were taken as {unit}. If not, pass wavelengths=."
         )
     factor = _UNITS[unit][1]
     with np.errstate(over="ignore"):

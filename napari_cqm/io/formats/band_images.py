@@ -6,7 +6,7 @@ import numpy as np
 
 from napari_cqm.errors import CqmError, warn
 from napari_cqm.io.facts import Facts, Found
-from napari_cqm.io.files import check_readable, listed, reading
+from napari_cqm.io.files import NotACubeError, check_readable, listed, reading
 from napari_cqm.io.formats import PICTURE, TIFF, format_of, picture
 from napari_cqm.io.formats.band_names import images_in, in_natural_order, numbers_in, series_in
 from napari_cqm.io.stored import Box, StoredArray
@@ -46,7 +46,9 @@ def _choose(folder: Path, wanted: str | None) -> tuple[list[Path], str | None, d
     images = images_in(folder)
     if not images:
         names = listed(sorted(entry.name for entry in folder.iterdir())) or "nothing"
-        raise CqmError(f"{folder} has no band images. It holds {names}; open the cube's own file.")
+        raise NotACubeError(
+            f"{folder} has no band images. It holds {names}; open the cube's own file."
+        )
     series = series_in(images)
     if len(series) > 1 and wanted is None:
         # Color previews may be numbered too.
@@ -82,7 +84,7 @@ def _open(file: Path) -> Found:
     with reading(file):
         kind = format_of(file)
         if kind not in (PICTURE, TIFF):
-            raise CqmError(f"{file} is not a band image. Open one cube at a time.")
+            raise NotACubeError(f"{file} is not a band image. Open one cube at a time.")
         return picture.describe(file) if kind is PICTURE else kind.reader()(file, None)
 
 
@@ -158,7 +160,9 @@ class _Plane:
         self.shape = tuple(shape[axis] for axis in self.axes)
         self.dtype = self.array.dtype.newbyteorder("=")
         if np.prod(shape) != np.prod(self.shape) and not self.colored:
-            raise CqmError(f"{self.array.path} has several bands. Open one such file at a time.")
+            raise NotACubeError(
+                f"{self.array.path} has several bands. Open one such file at a time."
+            )
 
     def describe(self) -> str:
         return f"{self.shape[0]} x {self.shape[1]} {self.dtype}"
@@ -169,7 +173,7 @@ class _Plane:
         values = np.moveaxis(self.array.read(box), self.axes, (0, 1))
         values = values.reshape(*values.shape[:2], -1)
         if self.colored and (values != values[..., :1]).any():
-            raise CqmError(
+            raise NotACubeError(
                 f"{self.array.path} is a color picture, not one band. Open it on its own, or "
                 "move it away from the band images."
             )

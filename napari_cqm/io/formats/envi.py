@@ -8,7 +8,7 @@ from pathlib import Path
 
 from napari_cqm.errors import CqmError, warn
 from napari_cqm.io.facts import Found
-from napari_cqm.io.files import check_readable, first_bytes, listed, reading
+from napari_cqm.io.files import NotACubeError, check_readable, first_bytes, listed, reading
 from napari_cqm.io.formats.envi_files import (
     data_beside,
     has_data_suffix,
@@ -26,7 +26,7 @@ def read(path: Path, variable: str | None) -> Found:
     is_header = path.suffix.lower() == ".hdr" or looks_like_header(first_bytes(path, 512))
     header = path if is_header else header_beside(path)
     if header is None:
-        raise CqmError(
+        raise NotACubeError(
             f"{path} has no ENVI header beside it. Put {path.stem}.hdr in the same folder."
         )
     fields = read_fields(header)

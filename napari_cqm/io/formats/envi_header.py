@@ -10,6 +10,7 @@ import numpy as np
 
 from napari_cqm.errors import CqmError, warn
 from napari_cqm.io.facts import Facts
+from napari_cqm.io.files import NotACubeError
 from napari_cqm.io.limits import HEADER_BYTES
 from napari_cqm.io.numerals import parse_number
 from napari_cqm.io.record import apply_record
@@ -74,7 +75,7 @@ def read_fields(path: Path) -> dict[str, str]:
     fields = parse_fields(text, str(path))
     for sign, what in _NOT_IMAGES.items():
         if sign in " ".join(fields.get("file type", "").lower().split()):
-            raise CqmError(f"{path} is {what}, not an image cube.")
+            raise NotACubeError(f"{path} is {what}, not an image cube.")
     return fields
 
 
@@ -170,16 +171,18 @@ def header_facts(fields: dict[str, str], name: str) -> Facts:
 
 def _refuse_other_headers(text: str, path: Path) -> None:
     if re.search(r"(?im)^\s*(nrows|ncols)\s+\d", text):
-        raise CqmError(
+        raise NotACubeError(
             f"{path} is an ESRI BIL header (NROWS, NCOLS), not an ENVI header. Export the cube as "
             "ENVI or GeoTIFF."
         )
     if re.match(r"\s*ScanDefinition", text):
-        raise CqmError(f"{path} is the header of an STXM X-ray scan, not an ENVI header.")
+        raise NotACubeError(f"{path} is the header of an STXM X-ray scan, not an ENVI header.")
     if text.startswith("#?"):
-        raise CqmError(f"{path} is a Radiance HDR picture, not an ENVI header.")
+        raise NotACubeError(f"{path} is a Radiance HDR picture, not an ENVI header.")
     if not re.search(r"(?im)^\s*samples\s*=", text):
-        raise CqmError(f"{path} is not an ENVI header: it lacks the word ENVI and the image size.")
+        raise NotACubeError(
+            f"{path} is not an ENVI header: it lacks the word ENVI and the image size."
+        )
 
 
 def _braced(key: str, first: str, lines: list[str], index: int, name: str) -> tuple[str, int]:
@@ -247,7 +250,6 @@ def _number_list(text: str, count: float | None) -> list[str]:
     items = re.findall(r"[^\s,;]+", text)
     # Programs that follow the computer's locale write {400,5, 410,5}.
     with_commas = [item.strip(",") for item in re.findall(r"[^\s;]*[^\s;,][^\s;]*", text)]
-    if len(items) != count and "." not in text:
-        if all(item.count(",") < 2 for item in with_commas) and len(with_commas) == count:
-            return [item.replace(",", ".") for item in with_commas]
+    if "." not in text and len(items) != count == len(with_commas):
+        return [item.replace(",", ".") for item in with_commas]
     return items

@@ -84,7 +84,9 @@ def _variable(path: Path, name: str, dataset: Any) -> Variable:
     if len(shape) > 1:
         for group in (dataset.parent, dataset.file):
             shared = _attributes(group).items()
-            attributes = {k: v for k, v in shared if plain_name(k).startswith(_INHERITED)} | attributes
+            attributes = {
+                k: v for k, v in shared if plain_name(k).startswith(_INHERITED)
+            } | attributes
         names = _axis_names(dataset, attributes)
     if "_FillValue" in attributes and text_of(attributes.get("_Unsigned")) == "true":
         attributes["_FillValue"] = np.ravel(attributes["_FillValue"]).view(_dtype(dataset))

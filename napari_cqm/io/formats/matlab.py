@@ -24,7 +24,18 @@ from napari_cqm.io.variables import Variable, find_cube
 
 _HEADER_BYTES = 128
 _MATRIX, _COMPRESSED = 14, 15
-_TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
+_TYPES = {
+    1: "i1",
+    2: "u1",
+    3: "i2",
+    4: "u2",
+    5: "i4",
+    6: "u4",
+    7: "f4",
+    9: "f8",
+    12: "i8",
+    13: "u8",
+}
 _STRUCT, _CHAR, _NUMERIC = 2, 4, range(6, 16)
 _OTHER_CLASSES = {1: "cell", _STRUCT: "struct", _CHAR: "text", 5: "sparse"}
 _IS_COMPLEX, _IS_LOGICAL = 0x800, 0x200

@@ -9,9 +9,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from napari_cqm.errors import CqmError
 from napari_cqm.io.facts import Found
-from napari_cqm.io.files import first_bytes
+from napari_cqm.io.files import NotACubeError, first_bytes
 from napari_cqm.io.packed import PIECE_BYTES, PackedArray
 from napari_cqm.io.stored import RawArray, StoredArray, check_length
 from napari_cqm.io.variables import Variable, find_cube
@@ -28,7 +27,7 @@ def read(path: Path, variable: str | None) -> Found:
     with path.open("rb") as file:
         shape, fortran, dtype = _header(file)
         if dtype.hasobject:
-            raise CqmError(
+            raise NotACubeError(
                 f"{path} holds pickled Python objects, which are never loaded. Save the cube as "
                 "an array of numbers."
             )

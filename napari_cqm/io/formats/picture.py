@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from napari_cqm.errors import CqmError
 from napari_cqm.io import limits
 from napari_cqm.io.facts import Facts, Found, picture_range
-from napari_cqm.io.files import first_bytes
+from napari_cqm.io.files import NotACubeError, first_bytes
 from napari_cqm.io.stored import Box, LoadedArray, StoredArray
 from napari_cqm.sources import Array
 
@@ -43,7 +42,9 @@ class _PictureArray(StoredArray):
     def __init__(self, path: Path) -> None:
         with _open(path) as image:
             if getattr(image, "n_frames", 1) > 1 and image.format != "MPO":
-                raise CqmError(f"{path} is an animation. Save its frames as band images or TIFF.")
+                raise NotACubeError(
+                    f"{path} is an animation. Save its frames as band images or TIFF."
+                )
             start = first_bytes(path, 32)
             is_png = image.format == "PNG"
             # Pillow keeps only the upper byte of 16-bit color.

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from napari_cqm.errors import CqmError
 from napari_cqm.io.axes import named_axes
 from napari_cqm.io.facts import Found
+from napari_cqm.io.files import NotACubeError
 from napari_cqm.io.formats.tiff_metadata import tiff_facts
 from napari_cqm.io.formats.tiff_pages import TiffPages
 from napari_cqm.io.stored import Box, LoadedArray, RawArray, StoredArray
@@ -77,9 +77,7 @@ def _is_one_band_a_series(file: Any) -> bool:
     return len(file.series) > 1 and len(kinds) == 1 and len(first.shape) == 2 and not file.is_ome
 
 
-def _choose(
-    path: Path, file: Any, series: dict[str, Any], wanted: str | None
-) -> tuple[Found, Any]:
+def _choose(path: Path, file: Any, series: dict[str, Any], wanted: str | None) -> tuple[Found, Any]:
     # Thumbnails and masks are marked as such.
     full = {name: each for name, each in series.items() if not each.keyframe.subfiletype & 5}
     series = full or series
@@ -91,7 +89,7 @@ def _choose(
         for name, each in series.items()
     ]
     if wanted is None and all(len(each.lengths) < 3 for each in variables):
-        raise CqmError(
+        raise NotACubeError(
             f"The pages of {path} differ in size or type, so they are not the bands of one cube. "
             f"Open one with variable={variables[0].name!r}."
         )
@@ -105,7 +103,7 @@ def _settle_axes(found: Found, series: Any) -> None:
     axes = named_axes(letters, shape)
     if axes is None and sum(size > 1 for size in shape) > 3:
         sizes = ", ".join(f"{letter} = {size}" for letter, size in zip(letters, shape, strict=True))
-        raise CqmError(
+        raise NotACubeError(
             f"{found.array.path} has more axes than a cube ({sizes}). Save one cube from it."
         )
     if axes is None or axes[0] is None:

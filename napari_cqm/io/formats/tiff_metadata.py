@@ -120,7 +120,9 @@ def _add_gdal(facts: Facts, items: list[tuple[int | None, str, str]], page: Any)
         lists["wavelengthunits"] = {0: "um"}
     for name, key in _GDAL_ITEMS.items():
         if name in lists:
-            values = [lists[name].get(b, _ITEM_DEFAULTS.get(key)) for b in range(page.samplesperpixel)]
+            values = [
+                lists[name].get(b, _ITEM_DEFAULTS.get(key)) for b in range(page.samplesperpixel)
+            ]
             setattr(facts, key, [value for value in values if value is not None])
     facts.unit = next(iter(lists["wavelengthunits"].values()), facts.unit)
     facts.nodata = next(iter(lists["nodatavalue"].values()), facts.nodata)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from napari_cqm.errors import CqmError
+from napari_cqm.io.files import NotACubeError
 from napari_cqm.io.stored import Box, StoredArray, check_length
 from napari_cqm.sources import Array
 
@@ -69,7 +69,9 @@ class TiffPages(StoredArray):
                         segment = decoder(file.read(counts[index]), index)
                         into_y, from_y = _overlap(rows, row * height, height)
                         into_x, from_x = _overlap(columns, column * width, width)
-                        values[plane - planes.start, into_y, into_x] = segment[from_y, from_x, samples]
+                        values[plane - planes.start, into_y, into_x] = segment[
+                            from_y, from_x, samples
+                        ]
         return values.reshape([part.stop - part.start for part in box])
 
 
@@ -78,7 +80,9 @@ def _places(path: Path, shape: tuple[int, ...], full_shape: tuple[int, ...]) -> 
     long_places = [place for place, size in enumerate(full_shape) if size > 1]
     long_sizes = [size for size in shape if size > 1]
     if long_sizes != [full_shape[place] for place in long_places]:
-        raise CqmError(f"{path} has shape {shape}, more axes than a cube. Save one cube from it.")
+        raise NotACubeError(
+            f"{path} has shape {shape}, more axes than a cube. Save one cube from it."
+        )
     remaining = iter(long_places)
     return [next(remaining) if size > 1 else 0 for size in shape]
 
@@ -105,5 +109,3 @@ class _Decoder:
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_decode": None}
-
-

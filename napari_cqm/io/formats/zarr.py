@@ -87,7 +87,7 @@ def _variable(
     if "pickle" in json.dumps([node.get(key) for key in ("filters", "compressor", "codecs")]):
         return Variable(name, shape, "pickled values, which are never loaded")
     names = node.get("dimension_names") or attributes.get("_ARRAY_DIMENSIONS")
-    # xarray keeps its no-data value as version 2's fill value, or packed into version 3's attributes.
+    # xarray keeps no-data as version 2's fill value, or packed into version 3's attributes.
     if "_ARRAY_DIMENSIONS" in attributes and isinstance(node.get("fill_value"), (int, float)):
         attributes = {"_FillValue": node["fill_value"] or None} | attributes
     if isinstance(packed := attributes.get("_FillValue"), str) and packed.endswith("="):

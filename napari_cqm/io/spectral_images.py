@@ -1,0 +1,81 @@
+"""Images of the `spectral` package: files that it opened, and arrays that it loaded."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from napari_cqm.cube import Cube
+from napari_cqm.errors import CqmError
+from napari_cqm.io.facts import Facts, make_cube
+from napari_cqm.io.formats.envi_header import header_facts
+from napari_cqm.io.stored import RawArray
+from napari_cqm.sources import Array, source_of
+from napari_cqm.sources.regions import tile_shape
+
+_ORDERS = {"BsqFile": "byx", "BilFile": "ybx", "BipFile": "yxb"}
+
+
+def spectral_cube(image: Any) -> Cube:
+    """The image as a cube. A file gives its stored values, and is read without `spectral`."""
+    if not hasattr(image, "nbands"):
+        raise CqmError(f"A {type(image).__name__} of the spectral package is not an image cube.")
+    name = Path(getattr(image, "filename", None) or "image").stem
+    facts = _facts(image, name)
+    if order := _ORDERS.get(type(image).__name__):
+        sizes = {"b": image.nbands, "y": image.nrows, "x": image.ncols}
+        dtype = np.dtype(image.dtype).newbyteorder(">" if image.byte_order else "<")
+        path = Path(image.filename).absolute()
+        array = RawArray(path, tuple(sizes[letter] for letter in order), dtype, image.offset)
+        band, y, x = (order.index(letter) for letter in "byx")
+        return make_cube(array.source((band, y, x)), facts, name, str(path))
+    values: Any
+    if isinstance(image, np.ndarray):
+        values = np.moveaxis(np.atleast_3d(np.asarray(image)), 2, 0)
+    else:
+        view = _View(image)
+        values = da.from_array(view, tile_shape(view.shape), name=False, lock=True, fancy=False)
+    scale = facts.data_range
+    # `spectral` divides by the scale factor unless it is told not to. Only the values tell which.
+    if isinstance(scale, float) and scale > 0 and values.dtype.kind == "f":
+        loaded = isinstance(values, np.ndarray)
+        if not loaded or np.fmax.reduce(values, axis=None) < max(math.sqrt(scale), 2):
+            facts.data_range = 1.0
+            if isinstance(facts.nodata, float):
+                facts.nodata = float(values.dtype.type(facts.nodata) / scale)
+    return make_cube(source_of(values), facts, name, name)
+
+
+def _facts(image: Any, name: str) -> Facts:
+    fields = {
+        key.lower(): ", ".join(map(str, value)) if isinstance(value, list) else str(value)
+        for key, value in (getattr(image, "metadata", None) or {}).items()
+    }
+    facts = header_facts(fields, name)
+    if facts.wavelengths is None and getattr(image, "bands", None) is not None:
+        facts.wavelengths, facts.unit = image.bands.centers, image.bands.band_unit or ""
+    return facts
+
+
+class _View:
+    """A part or a transform of an image, as (band, y, x) for dask."""
+
+    ndim = 3
+
+    def __init__(self, image: Any) -> None:
+        self._image = image
+        corner = image.read_subregion((0, 1), (0, 1))
+        self.shape = (int(corner.size), int(image.nrows), int(image.ncols))
+        self.dtype = corner.dtype
+
+    def __getitem__(self, key: tuple[Any, ...]) -> Array:
+        bands, *others = key
+        spans = [np.arange(size)[part] for size, part in zip(self.shape[1:], others, strict=True)]
+        if not all(np.size(span) for span in spans):
+            return np.broadcast_to(np.zeros((), self.dtype), self.shape)[key]
+        rows, columns = ((int(span.min()), int(span.max()) + 1) for span in spans)
+        values = np.moveaxis(np.atleast_3d(self._image.read_subregion(rows, columns)), 2, 0)
+        steps = (slice(None, None, p.step) if isinstance(p, slice) else 0 for p in others)
+        return np.asarray(values[(bands, *steps)])

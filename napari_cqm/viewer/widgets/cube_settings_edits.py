@@ -1,0 +1,139 @@
+"""The work behind Cube settings: from what the user typed to a corrected cube. No Qt here."""
+
+import re
+import weakref
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from napari_cqm.cube import Cube, replaced
+from napari_cqm.errors import CqmError
+from napari_cqm.io.inputs import as_cube
+from napari_cqm.io.numerals import parse_number
+from napari_cqm.io.opening import open_cube, origin_of
+from napari_cqm.io.wavelength_lists import parse_wavelengths
+from napari_cqm.sources import Array, Source
+from napari_cqm.viewer.calls import Code, call
+
+# The array that a cube was turned from, and its band axis, so that a wrong pick can be undone.
+_TURNED: weakref.WeakKeyDictionary[Source, tuple[Any, int]] = weakref.WeakKeyDictionary()
+_SPAN = re.compile(r"([\d.,]+)\s*(?:nm)?\s*(?:-|–|to|\.\.|…)\s*([\d.,]+\s*\D*)")
+
+
+@dataclass
+class Edits:
+    """What the user changed. `facts` holds the text of wavelengths, data_range and nodata."""
+
+    variable: str | None = None
+    band_axis: int | None = None
+    calibrate: bool | None = None
+    rgb: bool | None = None
+    facts: dict[str, str] = field(default_factory=dict)
+
+
+def axis_choice(cube: Cube) -> tuple[tuple[int, ...], int] | None:
+    """The shape to pick a band axis from, and the present pick; None if it is settled."""
+    if (origin := origin_of(cube)) is not None:
+        if origin.stored_shape is None or origin.band_axis is None:
+            return None
+        return origin.stored_shape, origin.band_axis
+    if cube.source in _TURNED:
+        array, axis = _TURNED[cube.source]
+        return tuple(array.shape), axis
+    return None if cube.rgb or cube.shape[0] == 1 or cube.parent else (cube.shape, 0)
+
+
+def edited(cube: Cube, edits: Edits) -> Cube:
+    """The cube with the edits made. It may open a file, so it belongs in a job."""
+    facts: dict[str, Any] = {
+        key: _wavelengths(text) if key == "wavelengths" else _number(text, key)
+        for key, text in edits.facts.items()
+    }
+    if (edits.variable, edits.band_axis, edits.calibrate) != (None, None, None):
+        cube = _reopened(cube, edits, facts.get("wavelengths"))
+    return as_cube(replaced(cube, **facts), rgb=edits.rgb)
+
+
+def python_call(cube: Cube, layer: Any, edits: Edits) -> Code:
+    """The call that gives the same cube."""
+    origin = origin_of(cube)
+    settings = {
+        "wavelengths": _span(cube.wavelengths) or cube.wavelengths,
+        "data_range": cube.data_range,
+        "nodata": cube.nodata,
+        "rgb": cube.rgb if cube.shape[0] == 3 else None,
+    }
+    # No keyword takes a fact away, but the layer remembers that it is gone.
+    if origin is None or "" in edits.facts.values():
+        return call("as_cube", layer, **settings)
+    path = [str(each) for each in origin.path] if isinstance(origin.path, tuple) else origin.path
+    opened = call(
+        "open_cube",
+        path if isinstance(path, list) else str(path),
+        variable=origin.variable if len(origin.variables) > 1 else None,
+        band_axis=origin.band_axis,
+        calibrate=origin.calibrated,
+    )
+    return call("as_cube", opened, **settings)
+
+
+def wavelength_text(wavelengths: Array | None) -> str:
+    """Wavelengths as the user would type them."""
+    if span := _span(wavelengths):
+        return " to ".join(map(number_text, span))
+    return "" if wavelengths is None else ", ".join(map(number_text, wavelengths))
+
+
+def number_text(value: float | None) -> str:
+    return "" if value is None else repr(float(value)).removesuffix(".0")
+
+
+def _span(wavelengths: Array | None) -> tuple[float, float] | None:
+    """The first and last wavelength, if the rest lie evenly between them."""
+    if wavelengths is None or len(wavelengths) < 3 or wavelengths[0] == wavelengths[-1]:
+        return None
+    ends = float(wavelengths[0]), float(wavelengths[-1])
+    even = np.allclose(wavelengths, np.linspace(*ends, len(wavelengths)), rtol=1e-12, atol=0)
+    return ends if even else None
+
+
+def _reopened(cube: Cube, edits: Edits, wavelengths: Array | None) -> Cube:
+    origin = origin_of(cube)
+    if origin is None:
+        array = _TURNED[cube.source][0] if cube.source in _TURNED else cube.data
+        new = as_cube(array, band_axis=edits.band_axis, rgb=False, name=cube.name)
+        _TURNED[new.source] = array, edits.band_axis or 0
+    else:
+        same_array = edits.variable is None
+        new = open_cube(
+            origin.path,
+            variable=edits.variable or (origin.variable if len(origin.variables) > 1 else None),
+            band_axis=origin.band_axis
+            if same_array and edits.band_axis is None
+            else edits.band_axis,
+            wavelengths=wavelengths,
+            calibrate=origin.calibrated if edits.calibrate is None else edits.calibrate,
+        )
+    if edits.variable is not None:
+        return new
+    if edits.calibrate is None:
+        kept = {"data_range": cube.data_range, "range_origin": cube.range_origin}
+        new = replaced(new, nodata=cube.nodata, **kept)
+    return replaced(new, wavelengths=cube.wavelengths) if edits.band_axis is None else new
+
+
+def _wavelengths(text: str) -> Array | None:
+    if span := _SPAN.fullmatch(text):
+        text = f"{span[1]}; {span[2]}"
+    return parse_wavelengths(text, "The wavelengths box") if text else None
+
+
+def _number(text: str, key: str) -> float | None:
+    if not text:
+        return None
+    readings = {parse_number(text, mark) for mark in (".," if "," in text else ".")} - {None}
+    if len(readings) != 1:
+        what = "range" if key == "data_range" else "no-data value"
+        raise CqmError(f"The {what} must be a plain number such as 4095 or 0.5, not {text!r}.")
+    return readings.pop()

@@ -1,0 +1,253 @@
+"""MATLAB, HDF5, NetCDF, Zarr, NumPy and LAN files, as other libraries write them."""
+
+import pickle
+import struct
+
+import h5netcdf
+import h5py
+import hdf5storage
+import numpy as np
+import pytest
+import scipy.io
+import spectral
+import zarr
+
+import napari_cqm as cqm
+from napari_cqm.io import limits
+from napari_cqm.sources import RawSource
+from tests.io.files import WAVELENGTHS, assert_values, noise, ramp, with_warnings
+
+VALUES = ramp((6, 7, 9))
+BANDS_LAST = np.ascontiguousarray(VALUES.transpose(1, 2, 0))
+
+
+def _hdf5(path, variables, **options):
+    with h5py.File(path, "w") as file:
+        for name, values in variables.items():
+            file.create_dataset(name, data=values, **(options if np.ndim(values) else {}))
+
+
+def _zarr(path, variables, version):
+    group = zarr.open_group(path, mode="w", zarr_format=version)
+    for name, values in variables.items():
+        group.create_array(name, data=np.asarray(values))
+
+
+WRITERS = {
+    "v6.mat": scipy.io.savemat,
+    "v7.mat": lambda path, variables: scipy.io.savemat(path, variables, do_compression=True),
+    "v73.mat": lambda path, variables: hdf5storage.savemat(str(path), variables),
+    "plain.h5": _hdf5,
+    "gzip.h5": lambda path, variables: _hdf5(path, variables, compression="gzip"),
+    "plain.npz": lambda path, variables: np.savez(path, **variables),
+    "packed.npz": lambda path, variables: np.savez_compressed(path, **variables),
+    "v2.zarr": lambda path, variables: _zarr(path, variables, 2),
+    "v3.zarr": lambda path, variables: _zarr(path, variables, 3),
+}
+
+
+@pytest.fixture(params=WRITERS)
+def write(request, tmp_path):
+    def write(**variables):
+        WRITERS[request.param](tmp_path / request.param, variables)
+        return tmp_path / request.param
+
+    return write
+
+
+def test_the_cube_and_its_wavelengths_are_found(write):
+    path = write(
+        preview=noise((20, 30, 3), "u1"),
+        scene=BANDS_LAST,
+        mask=np.ones((7, 9)),
+        wl=np.array(WAVELENGTHS) / 1000,
+    )
+    cube = cqm.open_cube(path)
+    assert_values(cube, VALUES)
+    assert cube.wavelengths.tolist() == WAVELENGTHS
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(cube.source)).read(), VALUES)
+    assert cqm.open_cube(path, variable="preview").rgb
+
+
+def test_two_cubes_need_a_variable(write):
+    path = write(clean=BANDS_LAST, noisy=BANDS_LAST + 1)
+    with pytest.raises(cqm.CqmError, match=r"clean \(7 x 9 x 6 int16\), noisy .* variable="):
+        cqm.open_cube(path)
+    assert_values(cqm.open_cube(path, variable="noisy", band_axis=2), VALUES + 1)
+    with pytest.raises(cqm.CqmError, match=r"no single variable 'x'.*clean"):
+        cqm.open_cube(path, variable="x")
+
+
+@pytest.mark.parametrize("name", ["v6.mat", "v7.mat", "v73.mat"])
+def test_matlab_structs_and_matrices_of_spectra(tmp_path, name):
+    scene = {
+        "note": "é",
+        "z": np.ones(3) * 1j,
+        "cube": BANDS_LAST,
+        "wavelength": np.array(WAVELENGTHS),
+    }
+    WRITERS[name](tmp_path / name, {"hsi": scene})
+    for variable in (None, "hsi.cube"):
+        assert_values(cqm.open_cube(tmp_path / name, variable=variable), VALUES)
+    matrix = BANDS_LAST.reshape(63, 6, order="F")
+    for index, spectra in enumerate([matrix, matrix.T]):
+        WRITERS[name](tmp_path / f"{index}.mat", {"V": spectra, "nRow": 7.0, "nCol": 9.0})
+        assert_values(cqm.open_cube(tmp_path / f"{index}.mat"), VALUES)
+
+
+def test_large_matlab_73_arrays_are_chunked_and_reversed(tmp_path):
+    values = noise((31, 40, 50), "f4")
+    hdf5storage.savemat(str(tmp_path / "a.mat"), {"a": values.transpose(1, 2, 0)})
+    with pytest.warns(cqm.CqmWarning, match="guess is the last, with 31 bands"):
+        cube = cqm.open_cube(tmp_path / "a.mat")
+    assert max(cube.source.grain) > 1
+    assert_values(cube, values)
+
+
+@pytest.mark.parametrize("name", ["v6.mat", "plain.h5", "plain.npz"])
+def test_uncompressed_values_are_read_in_place(tmp_path, name):
+    WRITERS[name](tmp_path / name, {"a": BANDS_LAST.astype(">i2")})
+    cube = cqm.open_cube(tmp_path / name, band_axis=-1)
+    assert isinstance(cube.source, RawSource)
+    assert_values(cube, VALUES)
+
+
+def test_hdf5_opens_while_the_user_has_it_open(tmp_path):
+    WRITERS["gzip.h5"](tmp_path / "a.h5", {"a": VALUES})
+    with h5py.File(tmp_path / "a.h5") as file:
+        assert_values(cqm.open_cube(tmp_path / "a.h5", band_axis=0), VALUES)
+        assert_values(cqm.as_cube(file["a"]), VALUES)
+
+
+def test_netcdf_dimensions_scale_and_fill_value(tmp_path):
+    with h5netcdf.File(tmp_path / "a.nc", "w") as file:
+        file.dimensions = {"x": 9, "time": 1, "wavelength": 6, "y": 7}
+        bands = file.create_variable(
+            "wavelength", ("wavelength",), data=1e7 / np.array(WAVELENGTHS)
+        )
+        bands.attrs["units"] = "cm^-1"
+        stored = VALUES.transpose(2, 0, 1)[:, None]
+        cube = file.create_variable("r", tuple(file.dimensions), data=stored, fillvalue=-1)
+        cube.attrs["scale_factor"] = np.float32(1e-4)
+    cube = cqm.open_cube(tmp_path / "a.nc")
+    assert_values(cube, VALUES)
+    np.testing.assert_allclose(cube.wavelengths, WAVELENGTHS)
+    assert (cube.data_range, cube.nodata) == (10000, -1)
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_ome_zarr_gives_its_finest_level(tmp_path, version):
+    group = zarr.open_group(tmp_path / "a.ome.zarr", mode="w", zarr_format=version)
+    group.create_array("s0", data=VALUES[None, :, None], chunks=(1, 1, 1, 4, 4))
+    group.create_array("s1", data=VALUES[None, :, None, ::2, ::2].copy())
+    levels = [{"path": "s0"}, {"path": "s1"}]
+    ome = {
+        "multiscales": [{"axes": [{"name": name} for name in "tczyx"], "datasets": levels}],
+        "omero": {"channels": [{"label": f"{each} nm"} for each in WAVELENGTHS]},
+    }
+    group.attrs.update(ome if version == 2 else {"ome": ome})
+    cube = cqm.open_cube(tmp_path / "a.ome.zarr")
+    assert_values(cube, VALUES)
+    assert (cube.name, cube.wavelengths.tolist(), cube.source.grain) == (
+        "a",
+        WAVELENGTHS,
+        (1, 4, 4),
+    )
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("axis", [0, 1, 2])
+def test_npy_in_any_order(tmp_path, order, axis):
+    np.save(tmp_path / "a.npy", np.asarray(np.moveaxis(VALUES, 0, axis)[None], order=order))
+    assert_values(cqm.open_cube(tmp_path / "a.npy", band_axis=axis), VALUES)
+    assert_values(cqm.open_cube(tmp_path / "a.npy", wavelengths=WAVELENGTHS), VALUES)
+
+
+@pytest.mark.parametrize(
+    ("shape", "bands"),
+    [((31, 60, 50), 31), ((60, 50, 31), 31), ((20, 20, 90), 90), ((1476, 16, 15), 15)],
+)
+def test_a_guessed_band_axis_is_said(tmp_path, shape, bands):
+    np.save(tmp_path / "a.npy", np.zeros(shape, "u1"))
+    with pytest.warns(cqm.CqmWarning, match=f"{bands} bands; pass band_axis"):
+        assert cqm.open_cube(tmp_path / "a.npy").shape[0] == bands
+
+
+class _Marker:
+    """Leaves a file behind if it is ever unpickled."""
+
+    def __init__(self, path):
+        self.path = path
+
+    def __reduce__(self):
+        return self.path.touch, ()
+
+
+def test_no_pickle_is_loaded(tmp_path):
+    objects = np.full((2, 2, 2), _Marker(tmp_path / "loaded"))
+    np.save(tmp_path / "a.npy", objects)
+    np.savez(tmp_path / "b.npz", cube=objects)
+    (tmp_path / "c.npy").write_bytes(pickle.dumps(objects))
+    for name in ("a.npy", "b.npz", "c.npy"):
+        with pytest.raises(cqm.CqmError, match=f"{name}.*pickle"):
+            cqm.open_cube(tmp_path / name)
+    np.savez(tmp_path / "d.npz", cube=VALUES, wavelengths=objects)
+    assert_values(cqm.open_cube(tmp_path / "d.npz", band_axis=0), VALUES)
+    assert not (tmp_path / "loaded").exists()
+
+
+def test_a_chunk_past_the_limit_is_refused(tmp_path):
+    shape = (2**11, 2**11, 2**11)
+    zarr.create_array(tmp_path / "a.zarr", shape=shape, chunks=shape, dtype="u2")
+    with pytest.raises(cqm.CqmError, match=r"16 GiB to unpack.*limit is 4 GiB"):
+        cqm.open_cube(tmp_path / "a.zarr", band_axis=0)
+    zarr.create_array(tmp_path / "b.zarr", shape=(limits.BANDS + 1, 2, 2), dtype="u2")
+    with pytest.raises(cqm.CqmError, match="bands; the limit"):
+        cqm.open_cube(tmp_path / "b.zarr", band_axis=0)
+
+
+def _lan(order, values, packing, start=b"HEAD74", sizes="ii"):
+    header = start + struct.pack(f"{order}hh6x{sizes}", packing, 6, 9, 7)
+    stored = values.transpose(1, 0, 2).astype(values.dtype.newbyteorder(order))
+    return header.ljust(128, b"\0") + stored.tobytes()
+
+
+def test_lan_agrees_with_spectral(tmp_path):
+    (tmp_path / "a.lan").write_bytes(_lan("<", VALUES, 2))
+    image = spectral.open_image(str(tmp_path / "a.lan"))
+    with image.fid:
+        assert_values(cqm.open_cube(tmp_path / "a.lan"), image[:, :, :].transpose(2, 0, 1))
+
+
+@pytest.mark.parametrize("order", "<>")
+def test_old_and_8_bit_lan(tmp_path, order):
+    values = VALUES.astype("u1")
+    (tmp_path / "a.lan").write_bytes(_lan(order, values, 0, b"HEADER", "ff"))
+    (tmp_path / "b.lan").write_bytes(_lan(order, values, 0))
+    for name in ("a.lan", "b.lan"):
+        assert_values(cqm.open_cube(tmp_path / name), values)
+
+
+@pytest.mark.parametrize("name", [name for name in WRITERS if "zarr" not in name])
+def test_a_truncated_file_is_refused_at_once(tmp_path, name):
+    WRITERS[name](tmp_path / name, {"a": noise((6, 20, 30))})
+    content = (tmp_path / name).read_bytes()
+    for length in (0, 3, 100, len(content) // 2, len(content) - 9):
+        (tmp_path / name).write_bytes(content[:length])
+        with pytest.raises(cqm.CqmError, match=name):
+            with_warnings(cqm.open_cube, tmp_path / name)
+
+
+def test_content_counts_for_more_than_the_suffix(tmp_path):
+    WRITERS["plain.h5"](tmp_path / "a.mat", {"a": VALUES})
+    assert_values(cqm.open_cube(tmp_path / "a.mat", band_axis=0), VALUES)
+    for name, content, cause in [
+        ("a.tif", b"some words", "wrong suffix"),
+        ("a.h5", b"<!DOCTYPE html>", "web page"),
+        ("a.nc", b"CDF\x01", "NetCDF-3"),
+        ("b.raw", b"1234", "no ENVI header"),
+        ("a.xyz", b"1234", "no format"),
+    ]:
+        (tmp_path / name).write_bytes(content)
+        with pytest.raises(cqm.CqmError, match=f"{name}.*{cause}"):
+            cqm.open_cube(tmp_path / name)

@@ -1,0 +1,198 @@
+"""TIFF, pictures and folders of band images."""
+
+import pickle
+
+import imagecodecs
+import numpy as np
+import pytest
+import tifffile
+from PIL import Image
+
+import napari_cqm as cqm
+from napari_cqm.io.formats import tiff_pages
+from tests.io.files import WAVELENGTHS, assert_values, noise, with_warnings
+
+VALUES = noise((6, 37, 45))
+PICTURE = noise((20, 30, 3), "u1")
+LAYOUTS = {
+    "pages": (VALUES, {}),
+    "bare pages": (VALUES, {"metadata": None}),
+    "planar": (VALUES, {"planarconfig": "separate"}),
+    "interleaved": (VALUES.transpose(1, 2, 0), {"planarconfig": "contig"}),
+    "ome": (VALUES, {"ome": True, "metadata": {"axes": "CYX"}}),
+    "imagej": (VALUES, {"imagej": True}),
+}
+STORAGE = {
+    "plain": {},
+    "big-endian": {"byteorder": ">"},
+    "lzw strips": {"compression": "lzw", "rowsperstrip": 5, "predictor": True},
+    "deflate tiles": {"compression": "zlib", "tile": (16, 32), "byteorder": ">"},
+}
+
+
+@pytest.mark.parametrize("storage", STORAGE)
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_tiff_layouts(tmp_path, layout, storage):
+    stored, options = LAYOUTS[layout]
+    path = tmp_path / "a.tif"
+    tifffile.imwrite(path, stored, photometric="minisblack", **options, **STORAGE[storage])
+    cube = cqm.open_cube(path)
+    assert_values(cube, VALUES)
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(cube.source)).read(), VALUES)
+    content = path.read_bytes()
+    for length in (6, len(content) // 2, len(content) * 9 // 10):
+        path.write_bytes(content[:length])
+        with pytest.raises(cqm.CqmError, match=r"a\.tif"):
+            cqm.open_cube(path)
+
+
+def test_a_band_or_a_spectrum_decodes_only_its_own_tiles(tmp_path, monkeypatch):
+    tifffile.imwrite(tmp_path / "a.tif", VALUES, compression="zlib", tile=(16, 16))
+    monkeypatch.setattr("napari_cqm.sources.base.KEEP_IN_MEMORY_BYTES", 0)
+    decoded, decode = [], tiff_pages._Decoder.__call__
+    monkeypatch.setattr(tiff_pages._Decoder, "__call__", lambda *a: decoded.append(1) or decode(*a))
+    cube = cqm.open_cube(tmp_path / "a.tif")
+    assert not decoded
+    np.testing.assert_array_equal(cube.data[2], VALUES[2])
+    assert len(decoded) == 9
+    np.testing.assert_array_equal(cube.data[:, 20, 20], VALUES[:, 20, 20])
+    assert len(decoded) == 9 + 6
+
+
+def test_bands_appended_one_by_one(tmp_path):
+    for band in VALUES:
+        tifffile.imwrite(tmp_path / "a.tif", band, append=True)
+    assert_values(cqm.open_cube(tmp_path / "a.tif"), VALUES)
+
+
+def test_a_bands_last_array_saved_as_pages_is_noticed(tmp_path):
+    tifffile.imwrite(tmp_path / "a.tif", VALUES.transpose(1, 2, 0))
+    with pytest.warns(cqm.CqmWarning, match="guess is the last"):
+        assert_values(cqm.open_cube(tmp_path / "a.tif"), VALUES)
+    assert cqm.open_cube(tmp_path / "a.tif", band_axis=0).shape == (37, 45, 6)
+
+
+def test_ome_wavelengths_pyramids_and_series(tmp_path):
+    metadata = {"axes": "CYX", "Channel": {"EmissionWavelength": WAVELENGTHS}}
+    with tifffile.TiffWriter(tmp_path / "a.ome.tif") as file:
+        file.write(VALUES, subifds=1, metadata=metadata | {"Name": "left"})
+        file.write(VALUES[:, ::2, ::2], subfiletype=1)
+        file.write(VALUES + 1, metadata=metadata | {"Name": "right"})
+    with pytest.raises(cqm.CqmError, match=r"left .* right .* variable="):
+        cqm.open_cube(tmp_path / "a.ome.tif")
+    cube = cqm.open_cube(tmp_path / "a.ome.tif", variable="left")
+    assert_values(cube, VALUES)
+    assert cube.wavelengths.tolist() == WAVELENGTHS
+
+
+def test_a_time_series_of_cubes_is_refused(tmp_path):
+    tifffile.imwrite(
+        tmp_path / "a.tif", np.stack([VALUES] * 2), imagej=True, metadata={"axes": "TCYX"}
+    )
+    with pytest.raises(cqm.CqmError, match="T = 2, C = 6"):
+        cqm.open_cube(tmp_path / "a.tif")
+
+
+def test_gdal_sidecar(tmp_path):
+    tifffile.imwrite(tmp_path / "a.tif", VALUES, photometric="minisblack", planarconfig="separate")
+    bands = "".join(
+        f'<PAMRasterBand band="{band}"><NoDataValue>7</NoDataValue><Scale>0.01</Scale>'
+        f'<Metadata><MDI key="wavelength">{value}</MDI></Metadata></PAMRasterBand>'
+        for band, value in enumerate(WAVELENGTHS, 1)
+    )
+    (tmp_path / "a.tif.aux.xml").write_text(f"<PAMDataset>{bands}</PAMDataset>")
+    cube = cqm.open_cube(tmp_path / "a.tif")
+    assert (cube.wavelengths.tolist(), cube.nodata, cube.data_range) == (WAVELENGTHS, 7, 100)
+
+
+@pytest.mark.parametrize("suffix", [".png", ".bmp", ".tif", ".ppm"])
+def test_pictures(tmp_path, suffix):
+    Image.fromarray(PICTURE).save(tmp_path / f"color{suffix}")
+    Image.fromarray(PICTURE[..., 0]).save(tmp_path / f"gray{suffix}")
+    color, gray = (cqm.open_cube(tmp_path / f"{name}{suffix}") for name in ("color", "gray"))
+    assert_values(color, PICTURE.transpose(2, 0, 1))
+    assert_values(gray, PICTURE[None, ..., 0])
+    assert (color.rgb, color.data_range, gray.rgb) == (True, 255, False)
+
+
+@pytest.mark.parametrize("suffix", [".png", ".tif"])
+@pytest.mark.parametrize("mode", ["RGBA", "P"])
+def test_alpha_and_palettes(tmp_path, suffix, mode):
+    image = Image.fromarray(PICTURE).convert(mode)
+    image.save(tmp_path / f"a{suffix}")
+    cube = cqm.open_cube(tmp_path / f"a{suffix}")
+    assert cube.rgb
+    assert_values(cube, np.asarray(image.convert("RGB")).transpose(2, 0, 1))
+
+
+@pytest.mark.parametrize(("name", "options"), [("a.jpg", {}), ("a.tif", {"compression": "jpeg"})])
+def test_jpeg(tmp_path, name, options):
+    Image.fromarray(PICTURE).save(tmp_path / name, **options)
+    with Image.open(tmp_path / name) as image:
+        assert_values(cqm.open_cube(tmp_path / name), np.asarray(image).transpose(2, 0, 1))
+
+
+def test_16_bit_color_keeps_its_low_byte(tmp_path):
+    deep = PICTURE.astype("u2") * 300
+    (tmp_path / "a.png").write_bytes(imagecodecs.png_encode(deep))
+    cube = cqm.open_cube(tmp_path / "a.png")
+    assert_values(cube, deep.transpose(2, 0, 1))
+    assert cube.data_range == 65535
+
+
+def save_bands(folder, names, values=VALUES):
+    for name, band in zip(names, values, strict=False):
+        Image.fromarray(band).save(folder / name)
+    return [folder / name for name in names]
+
+
+@pytest.mark.parametrize(
+    ("names", "wavelengths"),
+    [
+        ([f"band_{number}.png" for number in range(8, 14)], None),
+        ([f"leaf3_{number}nm_10nm.tif" for number in range(800, 1100, 50)], range(800, 1100, 50)),
+        ([f"{number / 1000}um.png" for number in WAVELENGTHS], WAVELENGTHS),
+        ([f"{number:g}.png" for number in WAVELENGTHS], WAVELENGTHS),
+        ([f"{number}_{'ubgyro'[number]}.png" for number in range(6)], None),
+    ],
+)
+def test_band_images_in_natural_order(tmp_path, names, wavelengths):
+    files = save_bands(tmp_path, names)
+    Image.fromarray(PICTURE).save(tmp_path / "preview.jpg")
+    (tmp_path / f"._{names[0]}").write_bytes(b"resource fork")
+    for where in (tmp_path, files[::-1]):
+        cube = cqm.open_cube(where)
+        assert_values(cube, VALUES)
+        np.testing.assert_equal(cube.wavelengths, wavelengths and list(wavelengths))
+
+
+def test_gray_bands_saved_as_color(tmp_path):
+    values = VALUES.astype("u1")
+    files = save_bands(tmp_path, [f"b{n}.png" for n in range(6)], np.stack([values] * 3, axis=-1))
+    assert_values(cqm.open_cube(tmp_path), values)
+    Image.fromarray(noise((37, 45, 3), "u1")).save(files[0])
+    with pytest.raises(cqm.CqmError, match=r"b0\.png is a color picture"):
+        cqm.open_cube(tmp_path)
+
+
+def test_a_folder_says_what_is_doubtful(tmp_path):
+    save_bands(tmp_path, [f"leaf{n}.png" for n in (1, 2, 3, 5, 6)] + ["white.png"])
+    cube, said = with_warnings(cqm.open_cube, tmp_path)
+    assert_values(cube, VALUES[:5])
+    assert "white.png" in said
+    assert "skip the number 4" in said
+    save_bands(tmp_path, ["dark1.png", "dark2.png"])
+    with pytest.raises(cqm.CqmError, match=r"dark#\.png, leaf#\.png.*variable="):
+        cqm.open_cube(tmp_path)
+    (tmp_path / "wavelengths.txt").write_text("400\n410\n")
+    assert cqm.open_cube(tmp_path, variable="dark#.png").wavelengths.tolist() == [400, 410]
+
+
+def test_a_bad_band_image_is_named_at_once(tmp_path):
+    files = save_bands(tmp_path, [f"b{n}.png" for n in range(4)])
+    files[2].write_bytes(files[2].read_bytes()[:200])
+    with pytest.raises(cqm.CqmError, match=r"b2\.png.*truncated"):
+        cqm.open_cube(tmp_path)
+    Image.fromarray(VALUES[0, :9]).save(files[2])
+    with pytest.raises(cqm.CqmError, match=r"b2\.png is 9 x 45 uint16, but b0\.png is 37 x 45"):
+        cqm.open_cube(tmp_path)
