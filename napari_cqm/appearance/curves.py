@@ -8,6 +8,7 @@ import numpy as np
 
 from napari_cqm.appearance._bending import bend_to
 from napari_cqm.appearance._kernels import by_pixel, look_up, region_of_pixels, stretch
+from napari_cqm.appearance.binning import located
 from napari_cqm.appearance.histograms import Histograms
 from napari_cqm.appearance.moments import Moments
 from napari_cqm.errors import CqmError
@@ -61,7 +62,9 @@ class Curves:
         if self.binning is None or self.knots is None:
             stretch(flat, region, self.mean[bands], self.gain[bands], out)
         else:
-            look_up(flat, region, self.binning[bands], self.knots[bands], out)
+            knots = self.knots[bands]
+            for block, positions in located(flat, region, self.binning[bands]):
+                look_up(positions, region, knots[block], out[block])
         if self.ceiling is not None:
             np.clip(out, 0, self.ceiling, out=out)
         return out.reshape(values.shape)

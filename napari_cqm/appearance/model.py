@@ -1,5 +1,6 @@
 """The statistical appearance model of Kalenova (2009): colorfulness and vividness."""
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -44,7 +45,7 @@ def adjust_appearance(
         The new largest kurtosis. Above the cube's own (see `band_statistics`), highlights and
         shadows grow stronger. None keeps the shape of the histograms.
     regions
-        A (y, x) label image or a Labels layer. Each label, 0 too, is adjusted as if it were an
+        A (y, x) label image or a Labels or Shapes layer. Each label, 0 too, is adjusted as an
         image of its own; the kurtosis lists then have a row for each of "labels".
     clip
         Whether to clip the result to 0..data_range, which shifts its statistics.
@@ -58,17 +59,26 @@ def adjust_appearance(
     (30.0, 1.3)
     """
     setting = Setting.checked(alpha, beta, kmax)
-    return AppearanceModel(as_cube(cube), regions).adjusted(setting, clip)
+    return AppearanceModel(as_cube(cube), regions, like=cube).adjusted(setting, clip)
 
 
 class AppearanceModel:
-    """A cube's statistics, read when first needed and shared by any number of settings."""
+    """A cube's statistics, read when first needed and shared by any number of settings.
 
-    def __init__(self, cube: Cube, regions: Any = None) -> None:
+    `like` is the cube's layer, if it has one, which places a layer of `regions` on the cube.
+    """
+
+    def __init__(self, cube: Cube, regions: Any = None, like: Any = None) -> None:
         self.cube = cube
-        self.regions = Regions.of(regions, cube)
+        self.regions = Regions.of(regions, cube, like)
         self._survey: Survey | None = None
         self._histograms: Histograms | None = None
+
+    def renamed(self, name: str) -> "AppearanceModel":
+        """The same statistics, for the cube under another name."""
+        model = copy.copy(self)
+        model.cube = as_cube(self.cube, name=name)
+        return model
 
     def survey(self) -> Survey:
         if self._survey is None:
@@ -79,6 +89,10 @@ class AppearanceModel:
         if self._histograms is None:
             self._histograms = Histograms.of(self.cube, self.regions, self.survey())
         return self._histograms
+
+    def is_ready_for(self, setting: Setting) -> bool:
+        """Whether `fit` would read nothing."""
+        return (self._survey if setting.kmax is None else self._histograms) is not None
 
     def largest_kurtosis(self) -> float:
         """max(k) over the whole image; NaN if every band is constant."""
@@ -111,7 +125,8 @@ class AppearanceModel:
         if setting.kmax is not None:
             step["target_kurtosis"] = self._listed(fit.target_kurtosis)
             step["reached_kurtosis"] = self._listed(fit.reached_kurtosis)
-        name = f"{self.cube.name} ({'clipped' if setting == Setting() else setting.label})"
+        words = [setting.label, *["by region"] * ("labels" in step), *["clipped"] * bool(clip)]
+        name = f"{self.cube.name} ({', '.join(words)})"
         return derive(self.cube, fit.curves, name=name, step=step, others=self.regions.sources)
 
     def describe_miss(self, fit: Fit) -> str | None:

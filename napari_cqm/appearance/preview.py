@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from napari_cqm.appearance.curves import Fit, Setting
+from napari_cqm.appearance._kernels import by_pixel, locate, look_up, region_of_pixels
+from napari_cqm.appearance.curves import Curves, Fit, Setting
 from napari_cqm.appearance.model import AppearanceModel
 from napari_cqm.appearance.moments import Moments
-from napari_cqm.appearance.picked_bands import PickedBands
-from napari_cqm.appearance.rendering import default_palette, reduced, step_for
+from napari_cqm.appearance.reducing import reduced_copies, step_for
+from napari_cqm.appearance.rendering import default_palette
 from napari_cqm.sources import Array
 from napari_cqm.tiling import valid_source, value_range
 
@@ -48,20 +49,22 @@ class Previewer:
         self.data_range = value_range(cube).value
         bands = self.palette.bands
         self.step = step_for(image_shape, min(_PICTURE_VOXELS // len(bands), _PICTURE_PIXELS))
-        title = f"Reading {cube.name} for the preview"
-        self._values = reduced(PickedBands(valid_source(cube), bands), self.step, title)
-        self._index = self._reduced_index(self.step)
-        self.original = self.palette(self._values)
         sample_step = step_for(image_shape, _SAMPLE_VOXELS // cube.shape[0])
-        self._sample = reduced(valid_source(cube), sample_step, title)
-        self._sample_index = self._reduced_index(sample_step)
+        self._values, self._sample = reduced_copies(
+            valid_source(cube),
+            [(bands, self.step), (np.arange(cube.shape[0]), sample_step)],
+            f"Reading {cube.name} for the preview",
+        )
+        self._index, self._sample_index = map(self._reduced_index, (self.step, sample_step))
+        self._positions: Array | None = None
+        self.original = self.palette(self._values)
         self._was_in_range = (self._sample >= 0) & (self._sample <= self.data_range)
         self._valid_in_sample = max(np.count_nonzero(~np.isnan(self._sample)), 1)
 
     def preview(self, setting: Setting, clip: bool = False) -> Preview:
         """The picture and figures of a setting."""
         fit = self.model.fit(setting)
-        values = fit.curves.apply(self._values, self.palette.bands, *self._index)
+        values = self._adjusted_copy(fit.curves)
         if clip:
             np.clip(values, 0, self.data_range, out=values)
         sample = fit.curves.apply(self._sample, slice(None), *self._sample_index)
@@ -73,6 +76,20 @@ class Previewer:
         after = self._moments_after(fit)
         std, kurtosis, miss = after.std[:, 0], after.kurtosis[:, 0], self.model.describe_miss(fit)
         return Preview(setting, self.palette(values), std, kurtosis, below, above, miss)
+
+    def _adjusted_copy(self, curves: Curves) -> Array:
+        bands = self.palette.bands
+        if curves.binning is None or curves.knots is None:
+            return curves.apply(self._values, bands, *self._index)
+        flat, region = by_pixel(self._values), region_of_pixels(self._values, *self._index)
+        if self._positions is None:
+            # Every setting has the same bins, so the values are placed in them once.
+            positions = np.empty(flat.shape)
+            locate(flat, region, curves.binning[bands], positions)
+            self._positions = positions
+        out = np.empty_like(flat)
+        look_up(self._positions, region, curves.knots[bands], out)
+        return out.reshape(self._values.shape)
 
     def _moments_after(self, fit: Fit) -> Moments:
         old = self.model.survey().moments

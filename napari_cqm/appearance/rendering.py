@@ -1,6 +1,5 @@
 """A cube as an sRGB picture: lazily for scripts, and at once for the viewer."""
 
-import math
 import uuid
 from collections.abc import Sequence
 from functools import partial
@@ -13,11 +12,18 @@ from dask.task_spec import Task
 
 from napari_cqm.appearance.palettes import Palette, false_color, true_color
 from napari_cqm.appearance.picked_bands import PickedBands
+from napari_cqm.appearance.reducing import (
+    reduced_copies,
+    reduced_place,
+    reduced_shape,
+    step_for,
+    thinned,
+)
 from napari_cqm.color.cie import Illuminant
 from napari_cqm.color.spectra import why_no_color
 from napari_cqm.cube import Cube
 from napari_cqm.io.inputs import CubeLike, as_cube
-from napari_cqm.sources import Array, DerivedSource, Region, Source
+from napari_cqm.sources import Array, Region
 from napari_cqm.sources.arrays import dask_inputs
 from napari_cqm.sources.regions import blocks, tile_shape
 from napari_cqm.tiling import map_tiles, valid_source
@@ -65,25 +71,17 @@ def to_srgb(
     [0.461, 0.461, 0.461]
     """
     cube = as_cube(cube)
-    source = srgb_source(cube, illuminant=illuminant, observer=observer, exposure=exposure)
+    palette = true_color(cube, illuminant, observer, exposure)
+    source = PickedBands(valid_source(cube), palette.bands)
     _, rows, columns = tile_shape(cube.shape)
     name = f"srgb-{uuid.uuid4().hex}"
     tasks: dict[Any, Any] = {}
-    for region in blocks(source.shape, (3, rows, columns)):
+    for region in blocks(source.shape, (source.shape[0], rows, columns)):
         key = (name, region[1].start // rows, region[2].start // columns, 0)
-        tasks[key] = Task(key, np.moveaxis, source.task(region), 0, -1)
+        tasks[key] = Task(key, palette, source.task(region))
     graph = HighLevelGraph.from_collections(name, tasks, cast(Any, dask_inputs([source])))
     meta = np.empty((0, 0, 0), np.float32)
     return da.Array(graph, name, (rows, columns, 3), meta=meta, shape=(*cube.shape[1:], 3))
-
-
-def srgb_source(
-    cube: Cube, *, illuminant: Illuminant = "D65", observer: str | int = "1931", exposure: float = 1
-) -> Source:
-    """The values of `to_srgb` as a (3, y, x) source, with NaN where nothing is valid."""
-    palette = true_color(cube, illuminant, observer, exposure)
-    needed = PickedBands(valid_source(cube), palette.bands)
-    return DerivedSource(partial(_channels, palette), [needed], np.float32, bands=3)
 
 
 def render(
@@ -125,43 +123,8 @@ def default_palette(cube: Cube) -> Palette:
     return palette.stretched_to(_stretch_sample(cube, palette.bands))
 
 
-def step_for(image_shape: Sequence[int], pixels: int) -> int:
-    """The smallest step that leaves at most this many pixels."""
-    step = max(math.isqrt(math.prod(image_shape) // max(pixels, 1)), 1)
-    while math.prod(reduced_shape(image_shape, step)) > max(pixels, 1):
-        step += 1
-    return step
-
-
-def reduced_shape(image_shape: Sequence[int], step: int) -> tuple[int, ...]:
-    return tuple(-(-size // step) for size in image_shape)
-
-
-def reduced_place(region: Region, step: int) -> tuple[slice, ...]:
-    """Where a tile's share of every `step`-th pixel lies in the reduced image."""
-    return tuple(slice(-(-part.start // step), -(-part.stop // step)) for part in region[1:])
-
-
-def reduced(source: Source, step: int, title: str) -> Array:
-    """Every `step`-th pixel of every `step`-th row, as (band, y, x)."""
-    values = np.empty((source.shape[0], *reduced_shape(source.shape[1:], step)), source.dtype)
-    for region, tile in map_tiles(partial(_thinned, step), [source], title=title):
-        values[:, *reduced_place(region, step)] = tile
-    return values
-
-
-def _channels(palette: Palette, wanted: Region, given: Region, values: Array) -> Array:
-    return np.moveaxis(palette(values), -1, 0)[wanted[0]]
-
-
-def _thinned(step: int, wanted: Region, given: Region, values: Array) -> Array:
-    kept = values[:, -wanted[1].start % step :: step, -wanted[2].start % step :: step]
-    # A view would keep the whole tile alive.
-    return kept if step == 1 else kept.copy()
-
-
 def _painted(palette: Palette, step: int, wanted: Region, given: Region, values: Array) -> Array:
-    values = _thinned(step, wanted, given, values)
+    values = thinned(values, wanted, step)
     if not values.size:
         return np.empty((*values.shape[1:], 3), np.float32)
     return np.nan_to_num(palette(values), copy=False)
@@ -171,4 +134,5 @@ def _stretch_sample(cube: Cube, bands: Array) -> Array:
     while cube.parent is not None and cube.parent.shape == cube.shape:
         cube = cube.parent
     step = step_for(cube.shape[1:], _PIXELS_FOR_STRETCH)
-    return reduced(PickedBands(valid_source(cube), bands), step, f"Rendering {cube.name}")
+    source = PickedBands(valid_source(cube), bands)
+    return reduced_copies(source, [(np.arange(3), step)], f"Rendering {cube.name}")[0]

@@ -9,9 +9,6 @@ from napari_cqm.cube import Cube
 from napari_cqm.errors import CqmError
 from napari_cqm.io.inputs import CubeLike, as_cube
 
-#: The key of a ruler layer's `metadata` that holds its {label: Cube}.
-SERIES_KEY = "napari_cqm_series"
-
 #: The settings that the thesis's observers rated (its Tables 5.1-5.3).
 THESIS_SETTINGS = {
     "colorfulness": (Setting(0.55), Setting(0.75), Setting(), Setting(1, 1.3), Setting(1, 1.6)),
@@ -45,7 +42,7 @@ def quality_ruler(
     >>> list(cqm.quality_ruler(cqm.sample_cube()))
     ['α 0.55', 'α 0.75', 'original', 'β 1.3', 'β 1.6']
     """
-    return ruler_of(AppearanceModel(as_cube(cube), regions), settings, clip)
+    return ruler_of(AppearanceModel(as_cube(cube), regions, like=cube), settings, clip)
 
 
 def ruler_of(

@@ -31,11 +31,11 @@ class Regions:
     index: Array | None
 
     @classmethod
-    def of(cls, regions: Any, cube: Cube) -> "Regions":
+    def of(cls, regions: Any, cube: Cube, like: Any = None) -> "Regions":
         bands, height, width = cube.shape
         if regions is None:
             return cls(np.zeros(1, int), np.array([height * width]), None)
-        image = checked_labels(regions, (height, width))
+        image = checked_labels(regions, (height, width), like)
         labels, sizes = np.unique(image, return_counts=True)
         if len(labels) > 1 and bands * len(labels) > _MOST_CURVES:
             raise CqmError(
