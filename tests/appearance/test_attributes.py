@@ -122,10 +122,15 @@ def test_known_blur_is_found(sigma, noise):
     assert result.score == pytest.approx(1 - (1 + (result.details["sigma"] / 0.65) ** 2) ** -0.25)
 
 
-@pytest.mark.parametrize("sigma", [1, 2, 4])
+@pytest.mark.parametrize("sigma", [0.5, 0.75, 1, 2, 4])
 def test_blur_added_to_a_photograph_is_found(mandrill, sigma):
     blurred = gaussian_filter(mandrill[:256, 128:384] / 255, (sigma, sigma, 0))
-    assert cqm.blurriness(blurred).details["sigma"] == pytest.approx(sigma, abs=0.6)
+    assert cqm.blurriness(blurred).details["sigma"] == pytest.approx(sigma, abs=0.4)
+
+
+def test_a_perfect_step_is_sharp():
+    y, x = np.mgrid[:64, :64]
+    assert [cqm.blurriness(0.3 + 0.4 * step).score for step in (x > 30, x > y)] == [0, 0]
 
 
 @pytest.mark.parametrize("levels", [0, 1, 5, 20])

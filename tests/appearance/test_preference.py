@@ -125,7 +125,8 @@ def test_a_spreadsheet_is_read_as_it_was_saved(tmp_path):
     path = tmp_path / "mine.csv"
     rows = ["Scene;Alpha;Beta;Quality", "Café;0,5;1;2,5", "", "Café;1;1;5", "Café;1;1,5;6,5"]
     path.write_text("\n".join(rows), encoding="cp1252")
-    model = cqm.preference_model(path)
+    with pytest.warns(cqm.CqmWarning, match="cp1252"):
+        model = cqm.preference_model(path)
     assert model.basis == "Rests on one scene from mine.csv."
     assert [model.predict(c).quality for c in (0.5, 1, 1.5)] == pytest.approx(
         [2.5, 5, 6.5], abs=0.1
@@ -165,3 +166,27 @@ def test_unusable_ratings_are_explained(ratings, options, message):
 def test_impossible_settings_are_refused(setting):
     with pytest.raises(cqm.CqmError, match="1 for the original"):
         cqm.preference_model().predict(*setting)
+
+
+@pytest.mark.parametrize(
+    ("question", "rated"), [(None, "quality"), ("How natural is it?", "naturalness")]
+)
+def test_a_simulated_study_of_a_ruler_is_fitted(tmp_path, question, rated):
+    values = np.asarray(cqm.sample_cube())[:, ::8, ::8]
+    cube = cqm.as_cube(values, wavelengths=cqm.sample_cube().wavelengths)
+    kmax = 1.5 * cqm.band_statistics(cube).kurtosis.max()
+    ruler = cqm.quality_ruler(cube, settings=[(0.5, 1, None), (1, 1.4, None), (1, 1, kmax)])
+    stimuli = {"original": cube, **ruler, "noisy": cqm.add_noise(cube, sigma=0.05)}
+    options = {"method": "rating", "categories": 9, "question": question, "measures": []}
+    study = cqm.studies.create_study(tmp_path / "ruler", stimuli, simulated=True, **options)
+    with pytest.raises(cqm.CqmError, match="no answers yet"):
+        cqm.preference_model(study)
+    cqm.studies.simulate(study, dict(zip(stimuli, [0, -2, 2, -1, -3], strict=True)), observers=8)
+
+    with pytest.warns(cqm.CqmWarning, match="8 of the 40 ratings"):
+        model = cqm.preference_model(cqm.studies.open_study(study.folder))
+    assert (model.outputs, model.scale) == ((rated,), (1, 9))
+    assert "ruler (simulated)" in model.basis
+    means = study.answers().groupby("stimulus")["rating"].mean()
+    for name, setting in zip(stimuli, [(1, 1), (0.5, 1), (1.4, 1), (1, 1.5)], strict=False):
+        assert getattr(model.predict(*setting), rated) == pytest.approx(means[name], abs=0.15)

@@ -120,3 +120,15 @@ def test_own_ratings_load_and_a_bad_file_changes_nothing(
     wait_idle(host)
     assert "mine.csv needs a column quality" in host.status.text
     assert "Quality 3.0" in panel.predicted.text()
+
+
+def test_a_saved_simulated_study_loads(host, panel, tmp_path, wait_idle):
+    cube = cqm.as_cube(np.asarray(cqm.sample_cube())[:, ::8, ::8], wavelengths=(400, 700))
+    ruler = cqm.quality_ruler(cube)
+    options = {"method": "rating", "measures": [], "simulated": True}
+    study = cqm.studies.create_study(tmp_path / "ruler", ruler, **options)
+    cqm.studies.simulate(study, dict(zip(ruler, [-2, -1, 0, 2, -2], strict=True)), observers=6)
+    panel.load_ratings(study.folder / "study.json")
+    wait_idle(host)
+    assert "one scene from the study ruler (simulated)" in panel.notes.text()
+    assert eval(panel.model_call).best().colorfulness == pytest.approx(1.3, abs=0.15)

@@ -88,15 +88,15 @@ def noisiness(
 
 def measure_blur(picture: Picture, samples_per_degree: float, maps: bool) -> Result:
     sums, spreads = picture.scan(edges.edge_tile, "Blur", maps, edges.HALO)
-    sigma = edges.median_spread(sums["spreads"])
+    sigma, scale = edges.typical_spread(sums["spreads"])
     visual_blur = _VISUAL_BLUR / 60 * samples_per_degree
     return picture.result(
         "blurriness",
         _sensation(sigma / visual_blur),
         sums,
         higher_is_better=False,
-        map=None if spreads is None else _sensation(spreads / visual_blur),
-        details={"sigma": sigma, "edge_pixels": sums["edge_pixels"]},
+        map=None if spreads is None else _sensation(spreads[scale] / visual_blur),
+        details={"sigma": sigma, "edge_pixels": int(sums["edge_pixels"][scale])},
         parameters={"samples_per_degree": samples_per_degree},
         convention=f"edge spread {sigma:.2f} pixels at {samples_per_degree:g} a degree",
     )

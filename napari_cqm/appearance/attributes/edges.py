@@ -8,14 +8,16 @@ import numpy as np
 from napari_cqm.sources import Array, Region
 from napari_cqm.tiling.sums import Partial
 
-#: The two scales, in pixels, at which gradients are compared.
-_FINE, _COARSE = 1.5, 3.0
+#: The scales, in pixels, whose gradients are compared with those at twice the scale.
+_SCALES = (1.0, 1.5)
 _FILL = 0.75
 #: Gaussians reach four deviations: the fill, then the coarse gradient, then two differences.
-HALO = int(4 * (_FILL + _COARSE)) + 2
+HALO = int(4 * (_FILL + 2 * max(_SCALES))) + 2
 
 #: The coarse gradient of a sharp step of two 8-bit levels; anything weaker is no edge.
 _WEAKEST_EDGE = 1e-3
+#: A gradient that fades with scale faster than the sharpest step's belongs to texture.
+_LEAST_VARIANCE = -0.25
 _WIDEST_SPREAD = 16
 _SPREAD_STEP = 0.01
 _SPREAD_BINS = int(_WIDEST_SPREAD / _SPREAD_STEP)
@@ -28,43 +30,37 @@ _ENERGY_BINS = _ENERGY_BINS_PER_DECADE * _ENERGY_DECADES
 
 
 def edge_tile(gray: Array, core: Region, selected: Array) -> Partial:
-    """A histogram of edge spreads, weighted by gradient energy, and their map in pixels.
-
-    Across a step blurred by σ, the gradient at scale s is a Gaussian of variance σ² + s², with a
-    height that goes as one over its deviation. The ratio of two scales' heights therefore gives σ.
-    """
+    """For each of `_SCALES`, a histogram of edge spreads by gradient energy, and their map."""
     plane = _filled(gray[0])
-    fine, coarse = _gradient(plane, _FINE), _gradient(plane, _COARSE)
-    with np.errstate(all="ignore"):
-        strength, coarse_strength = np.hypot(*fine), np.hypot(*coarse)
-        normal = fine / strength
-        offset, height = _ridge(strength, normal)
-        coarse_offset, coarse_height = _ridge(coarse_strength, normal)
-        ratio = np.exp(2 * (height - coarse_height))
-        spread = np.sqrt(np.maximum((_COARSE**2 - ratio * _FINE**2) / (ratio - 1), 0))
-        # At lines and corners the two scales disagree on the place or the direction.
-        is_edge = (
-            (np.abs(offset) <= 0.5 + 1e-3)
-            & (np.abs(coarse_offset - offset) <= 1)
-            & ((normal * coarse).sum(axis=0) > 0.95 * coarse_strength)
-            & (coarse_strength > _WEAKEST_EDGE)
-            & (ratio > 1)
-            & (spread < _WIDEST_SPREAD)
-            & ~np.isnan(gray[0])
-        )
-    spread = np.where(is_edge, spread, np.nan)[core[1:]]
-    counted = is_edge[core[1:]] & selected
-    bins = (spread[counted] / _SPREAD_STEP).astype(np.intp)
-    energy = coarse_strength[core[1:]][counted] ** 2
-    sums = {"spreads": np.bincount(bins, energy, _SPREAD_BINS), "edge_pixels": len(bins)}
-    return Partial(sums, map=spread)
+    histograms, counts, maps = [], [], []
+    for scale in _SCALES:
+        spread, energy = (values[core[1:]] for values in _edge_spreads(plane, scale))
+        spread[np.isnan(gray[0][core[1:]])] = np.nan
+        counted = selected & ~np.isnan(spread)
+        bins = (spread[counted] / _SPREAD_STEP).astype(np.intp)
+        histograms.append(np.bincount(bins, energy[counted], _SPREAD_BINS))
+        counts.append(len(bins))
+        maps.append(spread)
+    sums = {"spreads": np.stack(histograms), "edge_pixels": np.array(counts)}
+    return Partial(sums, map=np.stack(maps))
 
 
-def median_spread(histogram: Array) -> float:
-    """The median of `edge_tile`'s histogram in pixels; NaN if there are no edges."""
-    if not histogram.any():
-        return np.nan
-    return float(np.searchsorted(histogram.cumsum(), histogram.sum() / 2) * _SPREAD_STEP)
+def typical_spread(histograms: Array) -> tuple[float, int]:
+    """The median spread in pixels, NaN if there are no edges, and the scale that mostly gave it.
+
+    The small scale tells close edges apart, and the large one sees wide edges through noise. The
+    answer passes from one to the other as the spread goes from 1 to 2 pixels.
+    """
+    small, large = (
+        np.searchsorted(weights.cumsum(), weights.sum() / 2) * _SPREAD_STEP
+        if weights.any()
+        else np.nan
+        for weights in histograms
+    )
+    if np.isnan(small) or np.isnan(large):
+        return float(np.fmax(small, large)), int(np.isnan(small))
+    share = np.clip(large - 1, 0, 1)
+    return float(small + share * (large - small)), int(share > 0.5)
 
 
 def noise_tile(gray: Array, core: Region, selected: Array) -> Partial:
@@ -81,7 +77,7 @@ def noise_tile(gray: Array, core: Region, selected: Array) -> Partial:
     for axis in (0, 1):
         residual = ndimage.correlate1d(residual, [1, -2, 1], axis, mode="constant", cval=np.nan)
     squares = (residual / 6) ** 2
-    energy = ndimage.gaussian_filter((_gradient(_filled(gray[0]), _FINE) ** 2).sum(axis=0), 1.0)
+    energy = ndimage.gaussian_filter((_gradient(_filled(gray[0]), 1.5) ** 2).sum(axis=0), 1.0)
     # Beside a large hole the energy is unknown, so such pixels are used last.
     decades = np.log10(np.clip(np.nan_to_num(energy, nan=1), 10.0**-_ENERGY_DECADES, 0.999))
     bins = ((decades + _ENERGY_DECADES) * _ENERGY_BINS_PER_DECADE).astype(np.intp)[core[1:]]
@@ -98,6 +94,32 @@ def noise_tile(gray: Array, core: Region, selected: Array) -> Partial:
 def flat_bins(counts: Array) -> int:
     """How many of `noise_tile`'s bins, from the first, hold the flat pixels."""
     return int(np.searchsorted(counts.cumsum(), _FLAT_SHARE * counts.sum())) + 1
+
+
+def _edge_spreads(plane: Array, scale: float) -> tuple[Array, Array]:
+    """The spread at each pixel on a step edge, NaN elsewhere, and the gradient energy.
+
+    Across a step blurred by σ, the gradient at scale s is a Gaussian of variance σ² + s², with a
+    height that goes as one over its deviation. The ratio of two scales' heights therefore gives σ.
+    """
+    fine, coarse = _gradient(plane, scale), _gradient(plane, 2 * scale)
+    with np.errstate(all="ignore"):
+        strength, coarse_strength = np.hypot(*fine), np.hypot(*coarse)
+        normal = fine / strength
+        offset, height = _ridge(strength, normal)
+        coarse_offset, coarse_height = _ridge(coarse_strength, normal)
+        ratio = np.exp(2 * (height - coarse_height))
+        variance = scale**2 * (4 - ratio) / (ratio - 1)
+        # At lines and corners the two scales disagree on the place or the direction.
+        is_edge = (
+            (np.abs(offset) <= 0.5 + 1e-3)
+            & (np.abs(coarse_offset - offset) <= 1)
+            & ((normal * coarse).sum(axis=0) > 0.95 * coarse_strength)
+            & (coarse_strength > _WEAKEST_EDGE)
+            & (variance > _LEAST_VARIANCE)
+            & (variance < _WIDEST_SPREAD**2)
+        )
+        return np.where(is_edge, np.sqrt(np.maximum(variance, 0)), np.nan), coarse_strength**2
 
 
 def _smoothed(plane: Array, sigma: float) -> Array:

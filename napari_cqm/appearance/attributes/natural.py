@@ -62,7 +62,8 @@ def naturalness(
 def measure_naturalness(picture: Picture, maps: bool) -> Result:
     sums, kinds = picture.scan(_tile, "Naturalness", maps)
     counts, saturations = sums["counts"], mean_of(sums["saturations"], sums["counts"])
-    scores, details = [], {}
+    scores = []
+    details: dict[str, float] = {}
     for (kind, color), count, mean in zip(_MEMORY_COLORS.items(), counts, saturations, strict=True):
         scores.append(math.exp(-(((mean - color.saturation) / color.spread) ** 2) / 2))
         details |= {

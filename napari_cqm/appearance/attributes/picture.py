@@ -108,7 +108,7 @@ def gray_picture(
 
 def picture_cube(image: CubeLike, data_range: Any = None) -> Cube:
     """Like `as_cube`, but a bare (y, x, 3) or (y, x, 4) array is a picture whatever its type."""
-    shape = getattr(image, "shape", ())
+    shape: Any = getattr(image, "shape", ())
     is_array = hasattr(image, "__array_function__")
     if not (is_array and len(shape) == 3 and shape[2] in (3, 4) and shape[0] > 4):
         return as_cube(image, data_range=data_range)

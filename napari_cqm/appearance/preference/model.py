@@ -141,7 +141,7 @@ class PreferenceModel:
         output, surface = self.outputs[0], self.surface()
         values = getattr(surface, output)
         row, column = np.unravel_index(values.argmax(), values.shape)
-        colorfulness, vividness = surface.colorfulness[column], surface.vividness[row]
+        colorfulness, vividness = float(surface.colorfulness[column]), float(surface.vividness[row])
         enough = values.max() - _NEGLIGIBLE_GAIN * (self.scale[1] - self.scale[0])
         for setting in ((1, 1), (colorfulness, 1), (1, vividness)):
             plainer = self.predict(*setting)
@@ -178,21 +178,25 @@ class PreferenceModel:
 
     def __repr__(self) -> str:
         low, high = self.scale
-        return f"<Preference model: {' and '.join(self.outputs)}, {low:g}-{high:g}. {self.basis}>"
+        rated = " and ".join(self.outputs)
+        return f"<Preference model of {rated}, {low:g}-{high:g}. {self.basis}>"
 
     def _inputs(self, settings: Array) -> Array:
-        """(points, 2) settings on the fuzzy system's 0..1, with vividness on a logarithmic scale."""
+        """(points, 2) settings on the fuzzy system's 0..1, with vividness on a log scale."""
         ends = np.array(list(self.ranges.values())).T
         values = np.concatenate([ends, np.clip(settings, *ends)])
         values[:, 1] = np.log(values[:, 1])
         span = values[1] - values[0]
-        return np.divide(values[2:] - values[0], span, np.full(settings.shape, 0.5), where=span > 0)
+        inputs = np.full(settings.shape, 0.5)
+        np.divide(values[2:] - values[0], span, inputs, where=span > 0)
+        return inputs
 
     def _infer(self, output: str, settings: Array) -> Array:
         if output not in self._systems:
             return np.full(len(settings), np.nan)
         low, high = self.scale
-        return low + (high - low) * np.clip(self._systems[output](self._inputs(settings)), 0, 1)
+        shares = np.clip(self._systems[output](self._inputs(settings)), 0, 1)
+        return np.asarray(low + (high - low) * shares)
 
 
 def preference_model(

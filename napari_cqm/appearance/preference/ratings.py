@@ -62,19 +62,14 @@ def _study_answers(study: Any) -> "pd.DataFrame":
             f"The study {name} has no ratings: its method is {study.method}. A preference model "
             "needs a rating study of a quality ruler."
         )
-    stimuli, answers = study.stimuli(), study.answers()
+    answers = study.answers()
     if answers.empty:
         raise CqmError(f"The study {name} has no answers yet. Run it with an observer first.")
-    if "alpha" not in stimuli:
+    if "alpha" not in answers:
         raise CqmError(
             f"No stimulus of the study {name} has an appearance setting. Make the stimuli with "
             "quality_ruler or adjust_appearance."
         )
-    # A scene's one stimulus without a history is its original; among several, none is known to be.
-    untouched = stimuli[stimuli.drop(columns=["scene", "stimulus"]).isna().all(axis=1)]
-    originals = untouched.drop_duplicates("scene", keep=False)
-    for scene, stimulus in zip(originals["scene"], originals["stimulus"], strict=True):
-        answers.loc[(answers["scene"] == scene) & (answers["stimulus"] == stimulus), "alpha"] = 1.0
     return answers
 
 
@@ -89,7 +84,7 @@ def _table(ratings: Any) -> tuple["pd.DataFrame", str]:
             raise CqmError(
                 f"{path} is not a CSV file. If it is a study, pass cqm.studies.open_study(path)."
             )
-        return read_table(path), path.name
+        return read_table(path, text=("scene", "group")), path.name
     try:
         return pd.DataFrame(ratings), "the table"
     except (TypeError, ValueError):

@@ -24,9 +24,9 @@ from napari_cqm.viewer.widgets.plots import Plot
 from napari_cqm.viewer.widgets.quality_readout import QualityReadout
 
 _PUBLISHED = {
-    None: "All five scenes",
-    "rising": "Rising (2 scenes)",
-    "peaked": "Peaked (3 scenes)",
+    None: "All scenes",
+    "rising": "Rising group",
+    "peaked": "Peaked group",
 }
 _RATINGS_TIP = (
     "The ratings that the prediction is fitted to. Of the five published scenes, two with an "
@@ -187,7 +187,8 @@ class _SurfacePlot(Plot):
         self.showGrid(x=False, y=False)
         self.setMouseEnabled(x=False, y=False)
         self.hideButtons()
-        self.setRange(xRange=(0, 1), yRange=(0, 1), padding=0.07)
+        self.getAxis("bottom").setStyle(hideOverlappingLabels=False)
+        self.setRange(xRange=(0, 1), yRange=(0, 1), padding=0.09)
         self.scene().sigMouseClicked.connect(self._on_click)
 
     def show_fit(self, fitted: _Fitted | None) -> None:

@@ -26,7 +26,7 @@ _TIPS = {
         "0 is sharp and 1 the limit, at 23 pixels a degree. In brackets, the spread of the edges "
         "in pixels of the preview, which may be smaller than the cube."
     ),
-    "Noise": "0 is clean and 1 the limit. In brackets, its deviation in gray levels of 255.",
+    "Noise": "0 is clean and 1 the limit. In brackets, its deviation σ in gray levels of 255.",
     "Janssen": "Quality on 0 to 1: the mean of discriminability and naturalness.",
     "FUN": (
         "Quality on 0 to 1: the mean of fidelity (3D-SSIM against the original picture), "
@@ -105,7 +105,7 @@ def _figures(picture: Array, original: Array | None) -> dict[str, str]:
         "Colorfulness": f"{colorful.score:.1f}, {colorful.details['category']}",
         "Naturalness": _figure(values["naturalness"]),
         "Blur": _figure(blur.score, f" ({blur.details['sigma']:.1f} px)"),
-        "Noise": _figure(noise.score, f" ({noise.details['sigma']:.1f} levels)"),
+        "Noise": _figure(noise.score, f" (σ {noise.details['sigma']:.1f})"),
     }
     for caption, power in (("Janssen", 1), ("FUN", 1), ("Minkowski", combining.EXPONENT)):
         weights = dict.fromkeys(combining.RULES[caption.lower()][1], 1.0)
