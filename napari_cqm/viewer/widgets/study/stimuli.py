@@ -1,0 +1,120 @@
+"""Picking layers, and the scenes that they make."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from qtpy.QtCore import Qt, Signal
+from qtpy.QtWidgets import QListWidget, QListWidgetItem
+
+from napari_cqm.cube import Cube
+from napari_cqm.viewer.calls import Code, call
+from napari_cqm.viewer.layer_data import SERIES_KEY
+from napari_cqm.viewer.layers import cube_of, is_cube_layer
+from napari_cqm.viewer.widgets.base import CqmWidget, Lifetime
+from napari_cqm.viewer.widgets.controls import plain_tip
+
+
+@dataclass(frozen=True)
+class PickedScene:
+    name: str
+    stimuli: dict[str, Cube]
+    reference: Cube | None
+    #: What stands for the two in the copied call.
+    stimuli_code: Any
+    reference_code: Any
+
+
+class StimulusList(QListWidget):
+    """The viewer's images, rulers and sweeps, each with a tick box."""
+
+    changed = Signal()
+
+    def __init__(self, owner: CqmWidget) -> None:
+        super().__init__()
+        self._viewer = owner.viewer
+        self._layers: list[Any] = []
+        self._watching = Lifetime()
+        owner.lifetime.at_end(self._watching.end)
+        self.setToolTip(
+            plain_tip(
+                "Ticked images make one scene together. A ruler or sweep is a scene by itself."
+            )
+        )
+        self.setFixedHeight(104)
+        self.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+        events = self._viewer.layers.events
+        for emitter in (events.inserted, events.removed, events.reordered):
+            owner.lifetime.listen(emitter, self._refresh)
+        self.itemChanged.connect(lambda _: self.changed.emit())
+        self._refresh()
+
+    @property
+    def ticked(self) -> list[Any]:
+        states = (self.item(row).checkState() for row in range(self.count()))
+        pairs = zip(self._layers, states, strict=True)
+        return [layer for layer, state in pairs if state == Qt.CheckState.Checked]
+
+    def tick(self, layers: list[Any]) -> None:
+        """Tick these and no others."""
+        for row, layer in enumerate(self._layers):
+            on = any(layer is each for each in layers)
+            self.item(row).setCheckState(Qt.CheckState.Checked if on else Qt.CheckState.Unchecked)
+
+    def _refresh(self) -> None:
+        ticked = self.ticked
+        self._layers = [
+            layer
+            for layer in self._viewer.layers
+            if SERIES_KEY in layer.metadata or is_cube_layer(layer)
+        ]
+        self._watching.end()
+        blocked = self.blockSignals(True)
+        self.clear()
+        for layer in self._layers:
+            self._watching.listen(layer.events.name, self._refresh)
+            self._watching.listen(layer.events.metadata, self._refresh)
+            series = layer.metadata.get(SERIES_KEY)
+            self.addItem(
+                QListWidgetItem(layer.name + (f"  ({len(series)} pictures)" if series else ""))
+            )
+        self.tick(ticked)
+        self.blockSignals(blocked)
+        self.changed.emit()
+
+
+def scenes_of(layers: list[Any], reference: Any) -> list[PickedScene]:
+    """A scene for each series, and one for the other layers, which `reference` then belongs to."""
+    images = [layer for layer in layers if SERIES_KEY not in layer.metadata]
+    scenes = []
+    for layer in (layer for layer in layers if SERIES_KEY in layer.metadata):
+        cubes = dict(layer.metadata[SERIES_KEY])
+        code = Code(f"viewer.layers[{layer.name!r}].metadata[{SERIES_KEY!r}]")
+        first = Code(f"{code}[{next(iter(cubes))!r}]")
+        scenes.append(_scene(cubes, code, first, None if images else reference, layer.name))
+    if images:
+        cubes = {layer.name: cube_of(layer) for layer in images}
+        codes = {
+            layer.name: call("as_cube", layer, band_axis=0 if layer.ndim == 3 else None)
+            for layer in images
+        }
+        scenes.append(_scene(cubes, codes, codes[images[0].name], reference, None))
+    return scenes
+
+
+def _scene(
+    cubes: dict[str, Cube], code: Any, first_code: Code, reference: Any, name: str | None
+) -> PickedScene:
+    if reference is not None:
+        return PickedScene(name or reference.name, cubes, cube_of(reference), code, reference)
+    lineages = [_lineage(cube) for cube in cubes.values()]
+    for steps, origin in enumerate(lineages[0]):
+        shared = all(any(each.source is origin.source for each in line) for line in lineages)
+        # One stimulus is not its own reference.
+        if shared and (steps or len(cubes) > 1):
+            origin_code = Code(first_code + ".parent" * steps)
+            return PickedScene(name or origin.name, cubes, origin, code, origin_code)
+    return PickedScene(name or next(iter(cubes)), cubes, None, code, None)
+
+
+def _lineage(cube: Cube) -> list[Cube]:
+    return [cube] if cube.parent is None else [cube, *_lineage(cube.parent)]
