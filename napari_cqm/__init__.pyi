@@ -17,6 +17,9 @@ from .distortions.pca import pca_compress as pca_compress
 from .distortions.quantizing import quantize as quantize
 from .errors import CqmError as CqmError
 from .errors import CqmWarning as CqmWarning
+from .inspection.damage import worst_spots as worst_spots
+from .inspection.pictures import to_false_color as to_false_color
+from .inspection.spectra import spectra_at as spectra_at
 from .io.inputs import as_cube as as_cube
 from .io.opening import open_cube as open_cube
 from .io.samples import sample_cube as sample_cube

@@ -57,7 +57,11 @@ contributions:
   readers:
     - command: napari-cqm.read
       accepts_directories: true
-      filename_patterns: ["*"]
+      filename_patterns: [
+        "*.hdr", "*.img", "*.dat", "*.raw", "*.bsq", "*.bil", "*.bip", "*.fla", "*.rfl", "*.lan",
+        "*.mat", "*.h5", "*.hdf5", "*.he5", "*.nc", "*.nc4", "*.zarr", "*.npy", "*.npz",
+        "*.tif", "*.tiff", "*.btf", "*.lsm", "*.png", "*.jpg", "*.jpeg", "*.bmp", "*.pgm",
+      ]
   writers:
     - command: napari-cqm.write
       display_name: Spectral cube (ENVI, OME-Zarr or TIFF)

@@ -57,3 +57,11 @@ def small_tiles():
     """Cuts even a small cube into many tiles."""
     with dask.config.set({"napari_cqm.tile-size": "16 KiB"}):
         yield
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Keep a file's tests on one worker, and all that use the screen and clipboard together."""
+    for item in items:
+        on_screen = "qapp" in getattr(item, "fixturenames", ())
+        item.add_marker(pytest.mark.xdist_group("screen" if on_screen else item.path.stem))

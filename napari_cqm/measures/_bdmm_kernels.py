@@ -33,6 +33,9 @@ LINE = PATCH_WIDTH + BYTES
 PLANE = (PATCH_HEIGHT + 2) * LINE
 #: How far apart the two cubes' rings lie.
 RING = 3 * PLANE
+# Whole numbers often lie exactly halfway between two levels. They round up, and the margin makes
+# them do so in any units.
+_ROUNDING = 0.5 + 1e-4
 
 
 class Workspace(NamedTuple):
@@ -120,6 +123,7 @@ def _load_plane(
     levels: Any,
 ) -> None:
     top, height, left, width = patch
+    scale = 255.0 / data_range
     for y in range(height + 2):
         row = row_of(block, band, min(max(top + y - 1, 0), block.height - 1))
         line, level_line = ahead(values, y * LINE), ahead(levels, y * LINE)
@@ -128,8 +132,7 @@ def _load_plane(
             line[x + 1] = row[left + x]
         line[width + 1] = row[min(left + width, block.width - 1)]
         for x in range(width + 2):
-            # Multiplying first is exact, so a value halfway between two levels is seen as such.
-            level = np.rint(line[x] * 255.0 / data_range)
+            level = line[x] * scale + _ROUNDING
             level = level if level > 0 else 0.0
             level_line[x] = np.int32(level if level < 255 else 255.0)
 

@@ -27,7 +27,8 @@ def compare(
     ----------
     measures
         Names from `list_measures`. A name such as ``"sidm:sigmoid"`` or ``"delta_e:cie76"`` picks
-        a variant, so one measure can run several ways.
+        a variant, so one measure can run several ways. ``"thesis"``, ``"paper"`` and ``"color"``
+        each stand for a set.
     options
         Each measure's keywords, under its name. Those under ``"sidm"`` also reach its variants.
     mask
@@ -47,7 +48,8 @@ def compare(
     >>> compare(cube, cube, ["ssim3d", "sidm:sigmoid"])["sidm:sigmoid"].score
     1.0
     """
-    names = list(dict.fromkeys([measures] if isinstance(measures, str) else measures))
+    asked = [measures] if isinstance(measures, str) else measures
+    names = list(dict.fromkeys(name for entry in asked for name in PRESETS.get(entry, [entry])))
     if not names:
         raise CqmError("Name at least one measure; list_measures() shows them.")
     options = options or {}

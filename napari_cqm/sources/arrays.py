@@ -112,14 +112,18 @@ class _Indexable:
 
     def __getitem__(self, key: Any) -> Array:
         key = key if isinstance(key, tuple) else (key,)
-        key += (slice(None),) * (3 - len(key))
-        picked = [range(size)[part] for size, part in zip(self.shape, key, strict=True)]
-        spans = [range(p, p + 1) if isinstance(p, int) else p for p in picked]
-        if not all(spans):
-            return np.empty([len(p) for p in picked if isinstance(p, range)], self.dtype)
-        region = tuple(slice(min(span[0], span[-1]), max(span[0], span[-1]) + 1) for span in spans)
-        steps = tuple(0 if isinstance(p, int) else slice(None, None, p.step) for p in picked)
-        return self.source.read(cast(Region, region))[steps]
+        parts = [part for part in key if part is not None]
+        parts += [slice(None)] * (3 - len(parts))
+        picked = [np.arange(size)[part] for size, part in zip(self.shape, parts, strict=True)]
+        if not all(indices.size for indices in picked):
+            return np.asarray(np.broadcast_to(self.dtype.type(0), self.shape)[key])
+        region = tuple(slice(int(indices.min()), int(indices.max()) + 1) for indices in picked)
+        inside = iter(
+            slice(None, None, part.step) if isinstance(part, slice) else indices - span.start
+            for part, indices, span in zip(parts, picked, region, strict=True)
+        )
+        relative = tuple(None if part is None else next(inside) for part in key)
+        return np.asarray(self.source.read(cast(Region, region))[relative])
 
 
 def source_of(array: Any) -> Source:
@@ -158,7 +162,7 @@ def to_dask(source: Source, *, by_band: bool = False) -> da.Array:
         # The graph does not hold the source itself, so the array has to.
         weakref.finalize(array, id, source)
     else:
-        array = da.from_array(_Indexable(source), chunks, name=name, fancy=False, meta=meta)
+        array = da.from_array(_Indexable(source), chunks, name=name, meta=meta)
     _SOURCES_BY_DASK_NAME[array.name] = source
     return array
 

@@ -9,6 +9,7 @@ from napari.utils import Colormap
 from napari.utils.colormaps import ensure_colormap
 
 from napari_cqm.cube import LAYER_KEY, Cube
+from napari_cqm.inspection.damage import damage_is_low
 from napari_cqm.measures.result import Result
 from napari_cqm.sources import Array, Region, to_dask
 from napari_cqm.tiling.validity import Validity
@@ -82,16 +83,6 @@ def volume_data(result: Result, title: str | None = None) -> LayerData:
     spread = None if result.map is None else 1 - 2 * (1 - result.map)
     options = _damage_options(result, spread, f"{title or result.title} volume")
     return LayerData(result.volume, options | {"axis_labels": ("band", "y", "x")})
-
-
-def damage_is_low(result: Result) -> bool:
-    """Whether the low values of a result's map are the bad ones."""
-    from napari_cqm.measures.table import MEASURES
-
-    row = MEASURES.get(result.name)
-    if row is None or row.map_higher_is_better is None:
-        return result.higher_is_better
-    return row.map_higher_is_better
 
 
 def _damage_options(result: Result, values: Array | None, title: str) -> dict[str, Any]:

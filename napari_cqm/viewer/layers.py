@@ -13,6 +13,8 @@ from napari_cqm.viewer.layer_data import RESULT_KEY, SERIES_KEY, LayerData
 
 _SLOT_KEY = "napari_cqm_slot"
 _GIVEN_NAME_KEY = "napari_cqm_name"
+# Smaller than napari's own, which covers half of a cell in the grid view.
+_COLORBAR = {"visible": True, "size": (10, 90), "font_size": 7, "tick_length": 3}
 
 
 def is_cube_layer(layer: Any) -> bool:
@@ -54,7 +56,8 @@ def put_layer(viewer: Any, content: LayerData, *, like: Any = None, slot: Hashab
         layer = None
     if layer is None:
         layer = viewer.add_layer(Image(content.data, metadata=metadata, **options))
-        layer.colorbar.visible = RESULT_KEY in metadata
+        if RESULT_KEY in metadata:
+            layer.colorbar.update(_COLORBAR)
         if SERIES_KEY in metadata:
             follow_series(viewer, layer)
     else:

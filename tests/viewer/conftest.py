@@ -8,10 +8,14 @@ import pytest
 from qtpy.QtCore import QEvent
 from qtpy.QtWidgets import QApplication, QFileDialog
 
+from napari_cqm.viewer.canvas_guard import guard_canvas
+from napari_cqm.viewer.jobs import Jobs
+
 
 def _new_viewer():
     viewer = napari.Viewer()
     viewer.window.resize(1366, 768)
+    guard_canvas(viewer)
     return viewer
 
 
@@ -67,7 +71,6 @@ def dock(viewer):
 @pytest.fixture
 def wait_idle(qtbot):
     """Waits until a widget's jobs have all ended."""
-    from napari_cqm.viewer.jobs import Jobs
 
     def wait(widget):
         qtbot.waitUntil(

@@ -18,6 +18,7 @@ from qtpy.QtWidgets import (
 
 from napari_cqm.monitor import monitored
 from napari_cqm.viewer.calls import script
+from napari_cqm.viewer.canvas_guard import guard_canvas
 from napari_cqm.viewer.jobs import Jobs, describe_error
 from napari_cqm.viewer.widgets.controls import button, plain_label, row, tight
 
@@ -120,6 +121,7 @@ class CqmWidget(QWidget):
         super().__init__()
         # napari hands plugins a proxy, which would wrap every layer and defeat `is`.
         self.viewer = getattr(napari_viewer, "__wrapped__", napari_viewer)
+        guard_canvas(self.viewer)
         self.lifetime = Lifetime()
         self.jobs = Jobs(self)
         self.status = Status(self.viewer, self.lifetime, self.jobs)

@@ -2,11 +2,13 @@
 
 from collections.abc import Iterable
 
+from napari.utils.theme import get_theme
 from qtpy.QtCore import Qt, Signal
 from qtpy.QtWidgets import QHeaderView, QTreeWidget, QTreeWidgetItem, QVBoxLayout, QWidget
 
 from napari_cqm.cube import Cube
 from napari_cqm.measures.table import MEASURES
+from napari_cqm.viewer.widgets.base import CqmWidget
 from napari_cqm.viewer.widgets.controls import plain_label, plain_tip, tight
 
 _NAME = Qt.ItemDataRole.UserRole
@@ -18,8 +20,9 @@ class MeasureList(QWidget):
 
     changed = Signal()
 
-    def __init__(self) -> None:
+    def __init__(self, owner: CqmWidget) -> None:
         super().__init__()
+        self._viewer = owner.viewer
         #: Why each measure that cannot run on the chosen cubes cannot.
         self.reasons: dict[str, str] = {}
         self.items: dict[str, QTreeWidgetItem] = {}
@@ -32,7 +35,8 @@ class MeasureList(QWidget):
         self.tree.setMinimumHeight(110)
         self.tree.setSelectionMode(QTreeWidget.SelectionMode.NoSelection)
         self.tree.header().setSectionResizeMode(0, QHeaderView.ResizeMode.ResizeToContents)
-        self.tree.setStyleSheet("QTreeWidget::item:disabled { color: gray }")
+        owner.lifetime.listen(owner.viewer.events.theme, self._restyle)
+        self._restyle()
         for name, measure in MEASURES.items():
             if measure.group not in self._groups:
                 self._groups[measure.group] = QTreeWidgetItem(self.tree, [measure.group])
@@ -74,6 +78,23 @@ class MeasureList(QWidget):
         found = {name: cubes and row.why_unavailable(*cubes) for name, row in MEASURES.items()}
         self.reasons = {name: reason for name, reason in found.items() if reason}
         self._describe()
+
+    def _restyle(self) -> None:
+        # napari styles check boxes but not those in a tree, which all but vanish in the dark.
+        theme = get_theme(self._viewer.theme)
+        self.tree.setStyleSheet(
+            f"""
+            QTreeWidget::item {{ padding: 2px 6px 2px 0; color: {theme.text.as_hex()} }}
+            QTreeWidget::item:disabled {{ color: gray }}
+            QTreeWidget::indicator {{
+                width: 14px; height: 14px; border-radius: 2px; background: {theme.primary.as_hex()}
+            }}
+            QTreeWidget::indicator:checked {{
+                image: url("theme_{theme.id}:/check.svg"); background: {theme.current.as_hex()}
+            }}
+            QTreeWidget::indicator:disabled {{ background: {theme.foreground.as_hex()} }}
+            """
+        )
 
     def _on_change(self) -> None:
         self._describe()

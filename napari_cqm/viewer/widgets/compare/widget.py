@@ -55,7 +55,7 @@ class CompareWidget(CqmWidget):
         for name in PRESETS:
             self.preset.addItem(_PRESET_LABELS.get(name, name), name)
         self.wavelengths = WavelengthRow(self, self.reference, self.test)
-        self.measures, self.options = MeasureList(), MeasureOptions()
+        self.measures, self.options = MeasureList(self), MeasureOptions()
         self.run_button = button("Run", "Compute the ticked measures in one pass.", self.run)
         self.scores = Scores(self)
         self._lay_out()

@@ -1,0 +1,130 @@
+"""Set up a development environment in .venv, and run something in it.
+
+    python scripts/dev.py demo           open napari on the sample pair
+    python scripts/dev.py test [ARGS]    run the tests; ARGS go to pytest
+    python scripts/dev.py lint           run ruff and mypy
+    python scripts/dev.py benchmark      time the measures beside their peers
+    python scripts/dev.py package        try the package in a clean environment
+
+It needs nothing but Python.
+"""
+
+import hashlib
+import os
+import shlex
+import shutil
+import subprocess
+import sys
+import venv
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+VENV = ROOT / ".venv"
+PYTHON = VENV / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
+OLDEST_PYTHON = (3, 11)
+# Debian's and Ubuntu's names for what Qt needs, and for a screen where there is none.
+SYSTEM_PACKAGES = """
+    fonts-dejavu-core libdbus-1-3 libegl1 libfontconfig1 libgl1 libgl1-mesa-dri libglib2.0-0
+    libglx-mesa0 libxcb-cursor0 libxcb-icccm4 libxcb-image0 libxcb-keysyms1 libxcb-randr0
+    libxcb-render-util0 libxcb-shape0 libxcb-xinerama0 libxkbcommon-x11-0 xauth xvfb
+""".split()  # noqa: SIM905
+
+
+def run(*command: object, **environment: str) -> int:
+    return subprocess.call([str(part) for part in command], cwd=ROOT, env=os.environ | environment)
+
+
+def require(status: int, problem: str) -> None:
+    if status:
+        sys.exit(problem)
+
+
+def missing_system_packages() -> list[str]:
+    query = ["dpkg-query", "--show", "--showformat=${db:Status-Abbrev} ${Package}\n"]
+    lines = subprocess.run(query, capture_output=True, text=True, check=True).stdout.splitlines()
+    # Newer releases add "t64" to some of the names.
+    installed = {line.split()[-1].removesuffix("t64") for line in lines if line.startswith("ii")}
+    return [name for name in SYSTEM_PACKAGES if name not in installed]
+
+
+def install_system_packages() -> None:
+    if sys.platform != "linux":
+        return
+    if not shutil.which("dpkg-query"):
+        print("If Qt does not start, install your system's equivalents of:", *SYSTEM_PACKAGES)
+        return
+    if not (missing := missing_system_packages()):
+        return
+    install = ["apt-get", "install", "--yes", "--no-install-recommends", *missing]
+    if os.geteuid() != 0:
+        print(f"Qt may need system libraries. To install them:\n  sudo {shlex.join(install)}")
+        return
+    run("apt-get", "update", "-qq")
+    require(run(*install, "-qq", DEBIAN_FRONTEND="noninteractive"), "apt-get failed; see above.")
+
+
+def install_project() -> None:
+    stamp = VENV / "installed-from"
+    wanted = hashlib.sha256((ROOT / "pyproject.toml").read_bytes()).hexdigest()
+    if stamp.exists() and stamp.read_text() == wanted:
+        return
+    print(f"Installing napari-cqm into {VENV}", flush=True)
+    if not PYTHON.exists():
+        venv.create(VENV, with_pip=True, symlinks=os.name != "nt")
+    pip = PYTHON, "-m", "pip", "install", "--quiet", "--disable-pip-version-check"
+    project = "--editable", ".[dev]"
+    # uv is many times quicker, but does not read pip's settings for mirrors and proxies.
+    if run(*pip, "uv") or run(PYTHON, "-m", "uv", "pip", "install", "--quiet", *project):
+        require(run(*pip, *project), "The installation failed; see above.")
+    stamp.write_text(wanted)
+
+
+def has_display() -> bool:
+    return sys.platform != "linux" or any(map(os.environ.get, ("DISPLAY", "WAYLAND_DISPLAY")))
+
+
+def run_on_virtual_screen(*command: object) -> int:
+    if sys.platform == "linux" and shutil.which("xvfb-run"):
+        screen = "--server-args=-screen 0 1600x1000x24"
+        return run("xvfb-run", "--auto-servernum", screen, *command, QT_QPA_PLATFORM="xcb")
+    require(not has_display(), "There is no display, and Xvfb is not installed.")
+    return run(*command)
+
+
+def demo(*arguments: str) -> int:
+    if has_display():
+        return run(PYTHON, "scripts/demo.py", *arguments)
+    return run_on_virtual_screen(PYTHON, "scripts/demo.py", *(arguments or ["demo.png"]))
+
+
+def test(*arguments: str) -> int:
+    workers = "--numprocesses=auto", "--maxprocesses=4", "--dist=loadgroup"
+    return run_on_virtual_screen(PYTHON, "-m", "pytest", "-q", *(arguments or workers))
+
+
+def lint() -> int:
+    checks = ("ruff", "check"), ("ruff", "format", "--check"), ("mypy",)
+    return max(run(PYTHON, "-m", *check) for check in checks)
+
+
+def benchmark(*arguments: str) -> int:
+    return run_on_virtual_screen(PYTHON, "-m", "benchmarks", *arguments)
+
+
+def package(*arguments: str) -> int:
+    return run_on_virtual_screen(PYTHON, "scripts/check_package.py", *arguments)
+
+
+def main() -> int:
+    commands = {command.__name__: command for command in (demo, test, lint, benchmark, package)}
+    if len(sys.argv) < 2 or sys.argv[1] not in commands:
+        print(__doc__)
+        return 0 if sys.argv[1:] in (["-h"], ["--help"]) else 2
+    require(sys.version_info < OLDEST_PYTHON, "napari-cqm needs Python 3.11 or later.")
+    install_system_packages()
+    install_project()
+    return commands[sys.argv[1]](*sys.argv[2:])
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,77 @@
+"""Imports point one way, and the package starts light."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from npe2 import PluginManifest
+from npe2.manifest.utils import import_python_name
+
+import napari_cqm
+
+PACKAGE = Path(napari_cqm.__file__).parent
+# Each part may import from the rows above its own.
+TIERS = [
+    {"monitor"},
+    {"errors", "compiled"},
+    {"sources"},
+    {"cube"},
+    {"color", "tiling"},
+    {"io"},
+    {"measures"},
+    {"appearance", "resampling"},
+    {"distortions", "inspection"},
+    {"sweeping"},
+    {"studies"},
+    {"viewer"},
+    {"cli"},
+]
+TIER_OF = {part: tier for tier, parts in enumerate(TIERS) for part in parts}
+GUI_PACKAGES = {"magicgui", "napari", "pyqtgraph", "qtpy", "superqt", "vispy"}
+
+
+def imports():
+    """(the importing part, the imported module's name, the file) for every import."""
+    for file in PACKAGE.rglob("*.py"):
+        part = file.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(file.read_text("utf-8"))):
+            if isinstance(node, ast.Import):
+                yield from ((part, alias.name.split("."), file) for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                yield part, node.module.split("."), file
+
+
+def test_imports_point_one_way():
+    wrong = [
+        f"{file}: {'.'.join(name)}"
+        for part, name, file in imports()
+        if name[0] == "napari_cqm" and name[1:] and name[1] != part
+        if TIER_OF[name[1]] >= TIER_OF[part]
+    ]
+    assert not wrong
+
+
+def test_only_the_viewer_knows_napari_and_only_through_qtpy():
+    assert {part for part, name, _ in imports() if name[0] in GUI_PACKAGES} == {"viewer"}
+    assert not [file for _, name, file in imports() if name[0].startswith(("PyQt", "PySide"))]
+
+
+@pytest.mark.parametrize(
+    ("code", "unwanted"),
+    [
+        ("pass", {"numpy", "dask", "numba", "colour", *GUI_PACKAGES}),
+        ("cqm.compare(cqm.sample_cube(), cqm.sample_cube('still_life_pca2'))", GUI_PACKAGES),
+    ],
+)
+def test_what_a_fresh_process_imports(code, unwanted):
+    script = f"import sys, napari_cqm as cqm; {code}; print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True)
+    assert not unwanted & set(loaded.stdout.decode().split())
+
+
+def test_the_manifest_is_valid_and_its_commands_exist():
+    manifest = PluginManifest.from_file(PACKAGE / "napari.yaml")
+    for command in manifest.contributions.commands:
+        assert callable(import_python_name(command.python_name))
