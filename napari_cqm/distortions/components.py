@@ -16,6 +16,7 @@ from napari_cqm.tiling import fold_tiles, valid_source
 _ENOUGH_WHOLE_SPECTRA = 0.5
 # Otherwise the gaps are filled from this many components, and the components found again.
 _FILLING_COMPONENTS, _FILLING_ROUNDS = 12, 3
+_WHOLE_SPECTRA_TO_START = 200
 # How many numbers the spectra with gaps may take up while they are solved for together.
 _BATCH_VALUES = 2**21
 # Keeps the equations solvable where the kept components explain everything.
@@ -84,10 +85,13 @@ def _found(cube: Cube) -> Components:
     solved = partial(_solved, cube.name, bands)
     if found.whole >= _ENOUGH_WHOLE_SPECTRA * found.pixels:
         return solved(found.mean, found.scatter / found.whole)
-    # Each two bands share other pixels, so this first estimate is not quite consistent.
-    mean = found.band_sums / found.band_counts
-    scatter, counts = fold(partial(_by_pairs, bands, mean), np.add)
-    components = solved(mean, scatter / np.maximum(counts, 1))
+    if found.whole >= _WHOLE_SPECTRA_TO_START:
+        components = solved(found.mean, found.scatter / found.whole)
+    else:
+        # A worse start, as each two bands share other pixels.
+        mean = found.band_sums / found.band_counts
+        scatter, counts = fold(partial(_by_pairs, bands, mean), np.add)
+        components = solved(mean, scatter / np.maximum(counts, 1))
     for _ in range(_FILLING_ROUNDS):
         filler = components.first(min(_FILLING_COMPONENTS, max(len(bands) // 3, 1)))
         found = fold(partial(_filled_moments, filler), _merged)

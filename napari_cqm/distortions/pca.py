@@ -86,7 +86,7 @@ def _as_rebuilt(wanted: Region, given: Region, values: Array, rebuilt_values: Ar
 PCA = Distortion(
     "pca",
     "PCA compression",
-    "Rebuilds each spectrum from a few principal components.",
+    "Keeps a few principal components of the spectra.",
     pca_compress,
     Option("components", "Components", "How many principal components to keep.", "int", minimum=1),
     unit="components",

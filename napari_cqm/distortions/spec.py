@@ -13,7 +13,7 @@ from napari_cqm.measures.spec import Option
 #: Keys of a cube's metadata that stop being true once it is distorted further.
 COMPRESSION_RATIO, EXPLAINED_VARIANCE = "compression_ratio", "explained_variance"
 
-CLIP = Option("clip", "Clip to the range", "Keep every value between 0 and the range.", "bool")
+CLIP = Option("clip", "Clip to range", "Keep every value between 0 and the range.", "bool")
 
 
 @dataclass(frozen=True)

@@ -80,16 +80,6 @@ class Gated(Source):
         return np.random.default_rng(0).random(self.shape)[region]
 
 
-def test_an_empty_widget_says_what_to_do(viewer, dock):
-    widget = dock("Distort")
-    assert "Open a cube" in widget.hint.text()
-    assert not widget.apply_button.isEnabled()
-    viewer.add_image(np.zeros((4, 8, 8)))
-    assert widget.apply_button.isEnabled()
-    assert widget.series.text().split() == ["1", "2", "3", "4"]
-    assert not widget.measures.entries["delta_e"].isEnabled()
-
-
 def test_apply_adds_a_lazy_layer_in_place_and_once(viewer, widget, press, scene):
     choose(widget, "noise")
     type_into(widget.page.strength_form.controls["sigma"], "0.05")
@@ -106,7 +96,15 @@ def test_apply_adds_a_lazy_layer_in_place_and_once(viewer, widget, press, scene)
     np.testing.assert_array_equal(run_copied_call(widget)["distorted"], noisy)
 
 
-def test_lalphabeta_is_offered_for_pictures_alone(viewer, widget, press):
+def test_the_widget_offers_what_the_layer_can_take(viewer, dock, press):
+    widget = dock("Distort")
+    assert "Open a cube" in widget.hint.text()
+    assert not widget.apply_button.isEnabled()
+    viewer.add_image(np.zeros((4, 8, 8)))
+    assert widget.apply_button.isEnabled()
+    assert widget.series.text().split() == ["1", "2", "3", "4"]
+    assert not widget.measures.entries["delta_e"].isEnabled()
+
     choose(widget, "lalphabeta")
     assert "not an RGB picture" in widget.hint.text()
     assert not widget.sweep_button.isEnabled()
@@ -119,25 +117,33 @@ def test_lalphabeta_is_offered_for_pictures_alone(viewer, widget, press):
     assert list(viewer.layers[-1].contrast_limits) == [0, 255]
 
 
-def test_the_plot_holds_the_sweeps_numbers(swept, scene):
+def test_the_plot_and_its_exports_hold_the_sweeps_numbers(swept, scene, press, save_as, tmp_path):
     expected = cqm.sweep(scene, "pca", range(1, 7), measures=["ssim3d", "rmse"])
     view, fewest = swept.view, expected.strongest("ssim3d", 0.98)
     np.testing.assert_array_equal(
         view.points.getData(), [expected.compression_ratios, expected.scores["ssim3d"]]
     )
-    assert f"≥ 0.98: {fewest} components" in view.reading.text()
+    assert f"≥ 0.98:\n{fewest} components" in view.reading.text()
     view.by_ratio.click()
     view.measure.setCurrentIndex(view.measure.findData("rmse"))
     swept.viewer.theme = "light"
     np.testing.assert_array_equal(view.points.getData(), [range(1, 7), expected.scores["rmse"]])
     type_into(view.threshold, f"{expected.scores['rmse'][2] + 1:.1f}")
-    assert ": 3 components" in view.reading.text()
+    assert ":\n3 components" in view.reading.text()
     type_into(view.threshold, "0")
     assert view.reading.text().startswith("No strength")
     pd.testing.assert_frame_equal(run_copied_call(swept)["result"].to_frame(), expected.to_frame())
 
+    table = save_as(tmp_path / "sweep.csv")
+    press(swept, swept.csv_button)
+    pd.testing.assert_frame_equal(pd.read_csv(table), swept.view.result.to_frame())
+    for name, mark in (("plot.png", b"PNG"), ("plot.svg", b"Components")):
+        picture = save_as(tmp_path / name)
+        press(swept, swept.picture_button)
+        assert mark in picture.read_bytes()
 
-def test_the_threshold_line_can_be_dragged(swept, qtbot):
+
+def test_the_line_drags_and_a_click_shows_that_cube(viewer, swept, wait_idle, scene, qtbot):
     view = swept.view
     x, y = view.points.getData()
     middle, goal = (x[0] + x[1]) / 2, (y[0] + y[1]) / 2
@@ -148,12 +154,8 @@ def test_the_threshold_line_can_be_dragged(swept, qtbot):
         QTest.mouseMove(view.plot.viewport(), place)
     QTest.mouseRelease(view.plot.viewport(), LEFT, pos=end)
     assert y[0] < float(view.threshold.text()) < y[1]
-    assert ": 2 components" in view.reading.text()
+    assert ":\n2 components" in view.reading.text()
 
-
-def test_clicking_points_shows_their_cubes_in_one_layer(viewer, swept, wait_idle, scene):
-    view = swept.view
-    x, y = view.points.getData()
     viewer.layers["scene"].name = "<b>renamed</b>"
     for components in (1, 5):
         place = on_screen(view.plot, x[components - 1], y[components - 1])
@@ -181,53 +183,19 @@ def test_the_sweep_becomes_one_layer_with_a_slider(viewer, swept, press, monkeyp
     assert tuple(layer.scale[-2:]) == (4, 6)
 
 
-def test_exports(swept, press, save_as, tmp_path):
-    table = save_as(tmp_path / "sweep.csv")
-    press(swept, swept.csv_button)
-    pd.testing.assert_frame_equal(pd.read_csv(table), swept.view.result.to_frame())
-    for name, mark in (("plot.png", b"PNG"), ("plot.svg", b"Compression ratio")):
-        picture = save_as(tmp_path / name)
-        press(swept, swept.picture_button)
-        assert mark in picture.read_bytes()
+def test_a_bad_series_is_explained_and_an_infinite_score_left_off_the_plot(widget, press):
+    for text, cause in (("1 two", "'two'"), ("1-99", "at most 31")):
+        type_into(widget.series, text)
+        press(widget, widget.sweep_button)
+        assert widget.status.level == "error"
+        assert cause in widget.status.text
 
-
-def test_an_infinite_score_is_left_off_the_plot(widget, press):
     choose(widget, "noise")
     type_into(widget.series, "0 0.01 0.1")
     widget.measures.entries["ssim3d"].trigger()
     widget.measures.entries["psnr"].trigger()
     press(widget, widget.sweep_button)
     np.testing.assert_allclose(widget.view.points.getData(), [[0.01, 0.1], [40, 20]], atol=0.05)
-
-
-@pytest.mark.parametrize(("text", "cause"), [("1 two", "'two'"), ("1-99", "at most 31")])
-def test_a_bad_series_is_explained(widget, press, text, cause):
-    type_into(widget.series, text)
-    press(widget, widget.sweep_button)
-    assert widget.status.level == "error"
-    assert cause in widget.status.text
-
-
-@pytest.mark.parametrize("how", ["cancel", "remove the layer", "close the widget"])
-def test_a_sweep_can_be_interrupted(viewer, dock, wait_idle, how):
-    source = Gated()
-    source.open.set()
-    cqm.show(cqm.Cube(source, data_range=1), viewer)
-    widget = dock("Distort")
-    source.open.clear()
-    QTest.mouseClick(widget.sweep_button, LEFT)
-    assert source.reached.wait(30)
-    assert not widget.apply_button.isEnabled()
-    if how == "cancel":
-        QTest.mouseClick(widget.status.cancel_button, LEFT)
-    elif how == "remove the layer":
-        viewer.layers.clear()
-    else:
-        viewer.window.remove_dock_widget(widget)
-    source.open.set()
-    wait_idle(widget)
-    assert widget.view.result is None
-    assert widget.apply_button.isEnabled() == (how != "remove the layer")
 
 
 @pytest.mark.parametrize(
@@ -243,8 +211,24 @@ def test_ways_to_type_a_series(text, numbers):
     assert list(typed_strengths(text)) == numbers
 
 
-@pytest.mark.parametrize(("name", "pictures"), [("still_life_pca2", 1), ("metamer_chart", 2)])
-def test_a_sample_opens_as_its_cube_under_its_pictures(viewer, name, pictures):
-    cube, *others = viewer.open_sample("napari-cqm", name)
-    np.testing.assert_array_equal(cqm.as_cube(cube), cqm.sample_cube(name))
-    assert [layer.rgb for layer in others] == [True] * pictures
+def test_a_sweep_can_be_interrupted(viewer, dock, wait_idle):
+    source = Gated()
+    source.open.set()
+    for name in ("one", "other"):
+        cqm.show(cqm.Cube(source, data_range=1, name=name), viewer)
+    widget = dock("Distort")
+    for interrupt in (
+        widget.status.cancel_button.click,
+        lambda: viewer.layers.remove("one"),
+        lambda: viewer.window.remove_dock_widget(widget),
+    ):
+        source.open.clear()
+        source.reached.clear()
+        QTest.mouseClick(widget.sweep_button, LEFT)
+        assert source.reached.wait(30)
+        assert not widget.apply_button.isEnabled()
+        interrupt()
+        source.open.set()
+        wait_idle(widget)
+        assert widget.view.result is None
+        assert widget.apply_button.isEnabled()

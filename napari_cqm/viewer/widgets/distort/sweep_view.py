@@ -21,7 +21,7 @@ _USUAL_THRESHOLD = 0.98
 # Fractions and ratios that span more than this factor go on a logarithmic axis.
 _LOG_SPAN = 12
 # A point is labeled if it is this share of the axis away from the last one that was.
-_LABEL_GAP = 0.06
+_LABEL_GAP = 0.08
 _POINT_SIZE, _RING_SIZE = 10, 18
 
 
@@ -104,6 +104,9 @@ class SweepView(QWidget):
             else "Compression ratio (numbers: components)",
             f"{measure.title} ({measure.unit})" if measure.unit else measure.title,
         )
+        # pyqtgraph centers an axis title only when the axis is resized.
+        for side in ("bottom", "left"):
+            self.plot.getAxis(side).resizeEvent()
         self.plot.curve(self._x, self._y)
         self.line.setPen(pg.mkPen(self.plot.color(1), width=1.5, style=Qt.PenStyle.DashLine))
         self.line.setHoverPen(pg.mkPen(self.plot.color(1), width=3))
@@ -121,7 +124,7 @@ class SweepView(QWidget):
         last = math.inf
         for strength, x, y in zip(strengths, self._x, self._y, strict=True):
             if not np.isnan(y) and abs(x - last) >= _LABEL_GAP * np.ptp(self._x):
-                label = pg.TextItem(f"{strength:g}", self.plot.text_color, anchor=(0.5, -0.15))
+                label = pg.TextItem(f"{strength:g}", self.plot.text_color, anchor=(0.4, 1.15))
                 label.setPos(x, y)
                 self.plot.addItem(label, ignoreBounds=True)
                 last = x
@@ -130,7 +133,7 @@ class SweepView(QWidget):
         heights = np.append(self._y, self.line.value())
         low, high = np.nanmin(heights), np.nanmax(heights)
         span = high - low or abs(high) or 1.0
-        self.plot.setYRange(low - 0.2 * span, high + 0.1 * span, padding=0)
+        self.plot.setYRange(low - 0.08 * span, high + 0.2 * span, padding=0)
         self.plot.setXRange(self._x.min(), self._x.max(), padding=0.07)
 
     def _read_off(self, threshold: float) -> None:
@@ -156,7 +159,7 @@ class SweepView(QWidget):
         if best is None:
             self.reading.setText(f"No strength tried keeps {goal}.")
         else:
-            self.reading.setText(f"Strongest tried that keeps {goal}: {self._describe(best)}.")
+            self.reading.setText(f"Strongest tried that keeps {goal}:\n{self._describe(best)}.")
 
     def _describe(self, strength: float) -> str:
         assert self.result is not None

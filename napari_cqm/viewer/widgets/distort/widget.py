@@ -125,7 +125,7 @@ class DistortWidget(CqmWidget):
         for page in self._pages.values():
             page.setVisible(page is self.page)
         usual = distortion.series if cube is None else distortion.series_for(cube)
-        self.series.setPlaceholderText("  ".join(f"{strength:g}" for strength in usual))
+        self.series.setPlaceholderText(" ".join(f"{strength:g}" for strength in usual))
         self.series.setText(self.page.series_text or self.series.placeholderText())
         self.series.setCursorPosition(0)
         tip = f"The strengths to try ({distortion.unit}), with spaces between. 1-10 is a span."
@@ -227,6 +227,7 @@ class DistortWidget(CqmWidget):
             content, step = made
             layer = self._put(self._swept, content, ("series", result.distortion))
             layer.scale = (*layer.scale[:-2], *(step * self._swept.scale[-2:]))
+            self.set_call(f"result = {self._sweep_call()}", "cqm.show(result.cubes, viewer)")
             thinned = f" Its pictures keep one pixel in {step} each way." if step > 1 else ""
             self.status.say(f"Added {layer.name}; its slider steps through the series.{thinned}")
 
