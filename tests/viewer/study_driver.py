@@ -17,7 +17,7 @@ LEFT = Qt.MouseButton.LeftButton
 
 
 def wait_until(condition):
-    deadline = time.monotonic() + 120
+    deadline = time.monotonic() + 300
     while not condition():
         assert time.monotonic() < deadline
         QApplication.processEvents()

@@ -177,7 +177,8 @@ def _from_wide(sheet: Sheet) -> pd.DataFrame:
     down = [meaning for meaning in ("observer", "stimulus") if meaning in sheet.found]
     keys = [sheet.found.get(meaning) for meaning in ("scene", *down)]
     across = [heading for heading in sheet.values if heading not in keys]
-    if len(down) != 1 or len(across) < 2 or not all(map(sheet.is_numeric, across)):
+    long_form = _first_of(sheet.found, "rating", "rank", "a_chosen", "chosen", "count")
+    if long_form or len(down) != 1 or len(across) < 2 or not all(map(sheet.is_numeric, across)):
         raise CqmError(
             f"{sheet.name} has the columns {listed(sheet.values, 12)}. Pairs need a, b and chosen; "
             "ratings need stimulus and rating; ranks need stimulus and rank. Rename the columns."

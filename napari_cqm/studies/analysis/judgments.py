@@ -15,7 +15,7 @@ ALL = "all"
 _ENOUGH_OBSERVERS = 10
 #: With fewer, there is too little to resample, and single answers stand in for observers.
 _OBSERVERS_TO_RESAMPLE = 5
-_RESAMPLES = 500
+_RESAMPLES, _BATCH = 500, 50
 
 
 def method_of(answers: pd.DataFrame) -> str:
@@ -105,8 +105,8 @@ def resampled_totals(
     rows = np.repeat(units, cells.shape[1])
     by_unit = coo_array((amounts.ravel(), (cells.ravel(), rows)), (size, count)).tocsr()
     random = np.random.default_rng(seed)
-    totals = [by_unit @ (random.dirichlet(np.ones(count)) * count) for _ in range(_RESAMPLES)]
-    return np.array(totals), count
+    batches = (random.dirichlet(np.ones(count), _BATCH) for _ in range(_RESAMPLES // _BATCH))
+    return np.vstack([count * (by_unit @ weights.T).T for weights in batches]), count
 
 
 def half_width(deviation: Array, units: int, confidence: float) -> Array:

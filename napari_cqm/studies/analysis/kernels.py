@@ -186,7 +186,7 @@ def _search(
     limits = {name: span for name, span in _LIMITS[kernel].items() if name in defaults}
     bounds = np.log(list(limits.values()))
 
-    def parameters_at(point: Any) -> dict[str, float]:
+    def parameters_at(point: Any) -> dict[str, Any]:
         found = dict(zip(limits, map(float, np.exp(point)), strict=True))
         if kernel == "sigmoid":
             # The search runs over gain + offset, which has to stay above 0.
@@ -200,7 +200,7 @@ def _search(
         return cost(similarity_at(point))
 
     usual = [defaults[name] + (name == "offset") * defaults["gain"] for name in limits]
-    grid = [np.log(usual), *itertools.product(*(np.linspace(*span, 9)[1:-1] for span in bounds))]
+    grid = [np.log(usual), *itertools.product(*(np.linspace(a, b, 9)[1:-1] for a, b in bounds))]
     options = {"xatol": 1e-4, "fatol": 1e-9}
     start = np.array(min(grid, key=cost_at))
     simplex = np.vstack([start, start + 0.3 * np.eye(len(start))])

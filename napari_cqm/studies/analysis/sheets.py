@@ -2,6 +2,7 @@
 
 import os
 import re
+import unicodedata
 from collections.abc import Mapping
 from typing import Any, NoReturn
 
@@ -65,6 +66,9 @@ class Sheet:
             raise CqmError(f"{self.name} has headings but no rows.")
         #: The heading that each meaning was found under.
         self.found = self._meanings(columns)
+        for optional in {"observer", "scene"} & set(self.found):
+            if (self.texts(self.found[optional]) == "").all():
+                self.values = self.values.drop(columns=self.found.pop(optional))
 
     def drop(self, rows: pd.Series, reason: str) -> None:
         """Leave these rows out, and say so."""
@@ -142,7 +146,8 @@ class Sheet:
             if meaning not in found and (word := next((w for w in known if w in free), None)):
                 found[meaning] = free.pop(word)
         # An image is the scene, once another column says what was done to it.
-        if "a" in found and "b" in found and _plain(found.get("stimulus", "")) in _PICTURES:
+        paired = "loser" in found or ("a" in found and "b" in found)
+        if paired and _plain(found.get("stimulus", "")) in _PICTURES:
             found.setdefault("scene", found.pop("stimulus"))
         elif _plain(found.get("stimulus", "")) in ("condition", "method", "treatment"):
             for word in filter(free.__contains__, _PICTURES):
@@ -159,4 +164,4 @@ def _plain(heading: str) -> str:
 
 def _as_text(cell: Any) -> str:
     whole = isinstance(cell, (float, np.floating)) and float(cell).is_integer()
-    return str(int(cell)) if whole else " ".join(str(cell).split())
+    return str(int(cell)) if whole else unicodedata.normalize("NFC", " ".join(str(cell).split()))

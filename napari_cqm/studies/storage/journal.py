@@ -14,7 +14,13 @@ from napari_cqm.studies.storage.files import read_whole, sync_folder, writing
 FOLDER = "answers"
 SUFFIX = ".jsonl"
 
-_FIELDS = {"observer": str, "trial": int, "scene": str, "shown": list, "answer": (str, int, list)}
+_FIELDS: dict[str, Any] = {
+    "observer": str,
+    "trial": int,
+    "scene": str,
+    "shown": list,
+    "answer": (str, int, list),
+}
 
 
 def name_key(name: str) -> str:

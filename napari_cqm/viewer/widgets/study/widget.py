@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from qtpy.QtWidgets import QFileDialog, QTabBar
+from qtpy.QtWidgets import QFileDialog, QTabBar, QWidget
 
 from napari_cqm.viewer.widgets.base import CqmWidget
 from napari_cqm.viewer.widgets.controls import button, plain_label, plain_tip, row
@@ -34,7 +34,7 @@ class StudyWidget(CqmWidget):
         self.setup_page = SetupPage(self, self.open)
         self.run_page = RunPage(self, self._reread)
         self.analysis_page = AnalysisPage(self)
-        self._pages = [
+        self._pages: list[tuple[str, QWidget, QWidget]] = [
             ("Set up", self.setup_page, self.setup_page.create_button),
             ("Run", self.run_page, self.run_page.start_button),
             ("Analyze", self.analysis_page, self.analysis_page.exports),
