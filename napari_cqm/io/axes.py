@@ -75,8 +75,8 @@ def find_band_axis(shape: Sequence[int], count: int | None, usual: int | None, n
     axis = ends[0] if len(ends) == 1 else likely_band_axis(shape, usual)
     warn(
         f"{name} has shape {tuple(shape)} and does not say which axis holds the bands. The guess "
-        f"is the {'last' if axis else 'first'}, with {shape[axis]} bands; pass band_axis to "
-        "confirm or change it."
+        f"is the {'last' if axis else 'first'}, with {shape[axis]} bands; set band_axis if "
+        "that is wrong."
     )
     return axis
 

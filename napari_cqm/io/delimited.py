@@ -69,6 +69,8 @@ class Grid:
 
 def split_rows(text: str, name: str, separator: str | None = None) -> Grid:
     """Split text at its separator: the one given, the one it declares, or the one that fits."""
+    # A table copied from a page may come with the fence around it.
+    text = re.sub(r"\A\s*```\w*(\n.*\n)```\s*\Z", r"\1", text, flags=re.DOTALL)
     if declared := re.match(r'"?sep=(.)"?[ \t,;]*(?=\n)', text, re.IGNORECASE):
         separator, text = declared[1], text[declared.end() :]
     separator = separator or _find_separator(

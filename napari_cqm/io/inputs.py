@@ -15,7 +15,7 @@ from napari_cqm.io.facts import PER_BAND_KEYS, Facts, make_cube, picture_range
 from napari_cqm.io.opening import open_cube
 from napari_cqm.io.spectral_images import spectral_cube
 from napari_cqm.io.wavelength_lists import given_wavelengths
-from napari_cqm.sources import Array, source_of
+from napari_cqm.sources import Array, DaskSource, Source, source_of
 from napari_cqm.tiling.validity import float_dtype
 
 #: A Cube, a path, a napari Image layer, a NumPy or dask array, or an open `spectral` image.
@@ -121,9 +121,16 @@ def _from_layer(layer: Any, band_axis: int | None, rgb: bool | None) -> Cube:
         # The layer's data was replaced or projected, so only facts about single values hold.
         kept = {k: v for k, v in known.metadata.items() if k not in PER_BAND_KEYS}
         return cube if cube.rgb else replaced(cube, nodata=known.nodata, metadata=kept)
-    if known.source is cube.source and known.name == layer.name:
+    source = known.source if _same_values(known.source, cube.source) else cube.source
+    if source is known.source and known.name == layer.name:
         return known
-    return replaced(known, source=cube.source, name=layer.name)
+    return replaced(known, source=source, name=layer.name)
+
+
+def _same_values(one: Source, other: Source) -> bool:
+    if isinstance(one, DaskSource) and isinstance(other, DaskSource):
+        return bool(one.array.name == other.array.name)
+    return one is other
 
 
 def _shown_cube(array: Any, rgb: bool) -> da.Array | None:

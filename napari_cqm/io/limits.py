@@ -4,7 +4,7 @@ from napari_cqm.errors import CqmError
 
 HEADER_BYTES = 16 * 2**20
 TABLE_BYTES = 256 * 2**20
-#: One picture, page, chunk or MATLAB struct: whatever has to be unpacked in one piece.
+#: One picture, strip, tile or chunk: whatever has to be unpacked in one piece.
 UNPACKED_BYTES = 4 * 2**30
 BANDS = 2**20
 #: Sparse formats can claim any shape, and planning the tiles of a larger one would never end.

@@ -3,7 +3,9 @@
 import re
 from collections.abc import Iterable
 
-_TIDY = str.maketrans({"−": "-", "–": "-", "’": "'"} | dict.fromkeys("\xa0\u202f\u2009", " "))
+_FULL_WIDTH = {chr(ord(letter) + 0xFEE0): letter for letter in "0123456789+-.,"}
+_SPACES = dict.fromkeys("\xa0\u202f\u2009", " ")
+_TIDY = str.maketrans({"−": "-", "–": "-", "’": "'"} | _SPACES | _FULL_WIDTH)
 _SPECIAL = re.compile(r"[+-]?(nan|inf|infinity)", re.IGNORECASE)
 
 

@@ -85,13 +85,13 @@ def open_cube(
     label = f"{first} ({found.variable})" if len(found.variables) > 1 else str(first)
     wavelengths = given_wavelengths(wavelengths)
     kept = _checked_array(found, label)
-    axes = _axes(found, kept, band_axis, wavelengths, label)
-    if wavelengths is not None:
-        _drop_wavelengths(found, axes)
     name = name_of(first)
     if variable is not None and len(found.variables) > 1:
         name = f"{name} {str(found.variable).rsplit('/', 1)[-1]}"
     with reading(first):
+        axes = _axes(found, kept, band_axis, wavelengths, label)
+        if wavelengths is not None:
+            _drop_wavelengths(found, axes)
         cube = make_cube(found.array.source(axes), found.facts, name, label)
     noted = {"path": str(first)} | ({"variable": found.variable} if found.variable else {})
     cube = replaced(cube, metadata={**cube.metadata, **noted})

@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import unicodedata
 from collections.abc import Collection
 from typing import TYPE_CHECKING, Any
 
@@ -49,7 +50,8 @@ def read_table(path: PathLike, *, text: bool | Collection[str] = False) -> "pd.D
 
 def read_grid(path: PathLike) -> Grid:
     """The cells of a delimited file that holds something."""
-    content = read_text(path)
+    # Names that look alike must compare equal, however their accents were typed.
+    content = unicodedata.normalize("NFC", read_text(path))
     grid = split_rows(content, str(path))
     if grid.separator == "," and is_one_column(grid.rows):
         grid = split_rows(content, str(path), NO_SEPARATOR)

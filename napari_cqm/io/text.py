@@ -30,14 +30,15 @@ def read_text(path: PathLike, *, limit: int = limits.TABLE_BYTES, quiet: bool = 
                 f"{file} is larger than {limits.describe_bytes(limit)}, the limit for such a file."
             )
         text, guess = decode_text(file.read_bytes())
-    if "\0" in text:
+    # Fixed-width exports pad their text with zeros; binary files have other control codes too.
+    if "\0" in text and re.search(r"[\x01-\x08]", text):
         raise CqmError(f"{file} is not a text file. Save it as plain text or CSV.")
     if guess and not quiet:
         warn(
             f"{file} is not Unicode, so it was read as {guess}. If letters look wrong, save it "
             "as UTF-8."
         )
-    return text
+    return text.replace("\0", "")
 
 
 def decode_text(data: bytes) -> tuple[str, str | None]:
@@ -50,8 +51,7 @@ def decode_text(data: bytes) -> tuple[str, str | None]:
         try:
             text = data.decode()
         except UnicodeDecodeError:
-            guess = _code_page(data)
-            text = data.decode(guess, "replace")
+            text, guess = _not_utf8(data)
     # Programs pad with zeros, DOS ends a file with Ctrl-Z, and joined files repeat the mark.
     return re.sub(r"\r*\n|\r", "\n", text.replace("\ufeff", "").rstrip("\0\x1a")), guess
 
@@ -65,6 +65,16 @@ def _wide_encoding(data: bytes) -> str | None:
     if max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 20:
         return "utf-16-le" if odd > even else "utf-16-be"
     return None
+
+
+def _not_utf8(data: bytes) -> tuple[str, str]:
+    text = data.decode(errors="surrogateescape")
+    stray = re.compile("[\udc80-\udcff]")
+    if 3 * len(stray.findall(text)) <= len(re.findall(r"[^\0-\x7f]", text)):
+        mended = stray.sub(lambda m: bytes([ord(m[0]) & 0xFF]).decode("cp1252", "replace"), text)
+        return mended, "UTF-8 mixed with cp1252"
+    guess = _code_page(data)
+    return data.decode(guess, "replace"), guess
 
 
 def _code_page(data: bytes) -> str:

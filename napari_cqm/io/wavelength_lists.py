@@ -18,6 +18,9 @@ from napari_cqm.sources import Array
 
 _HEADING = re.compile(r"wave|welle|longueur|longitud|aallon|lambda|λ|cent(er|re)|\b(c?wl|wvl)\b")
 _OTHER_HEADING = re.compile(r"fwhm|width|breite|resolution|error")
+_COMMENT = re.compile(r"(?!#N/A|#[A-Z/0]+[!?])(#|%|//)")
+# What stands in a spreadsheet where a number should, or a number with a slip of the finger.
+_BROKEN_VALUE = re.compile(r"|[-?]|n/?a|null|#\S+|\d\S*", re.IGNORECASE)
 _WITH_UNIT = re.compile(r"(?<=\d) ?(nm|[uµμ]m|cm-1)\b", re.IGNORECASE)
 
 
@@ -55,8 +58,12 @@ def read_wavelengths(path: PathLike) -> Array:
 
 def given_wavelengths(wavelengths: Any) -> Any:
     """A `wavelengths` argument, with a file read."""
-    is_path = isinstance(wavelengths, (str, os.PathLike))
-    return read_wavelengths(wavelengths) if is_path else wavelengths
+    if isinstance(wavelengths, (str, os.PathLike)):
+        return read_wavelengths(wavelengths)
+    try:
+        return None if wavelengths is None else np.array(wavelengths, float).ravel()
+    except (TypeError, ValueError):
+        raise CqmError("wavelengths must be numbers in nm, or the path of a list.") from None
 
 
 def parse_wavelengths(text: str, name: str, unit: str = "") -> Array:
@@ -90,18 +97,22 @@ def _unit_in(label: str) -> str | None:
 
 def _find_list(grid: Grid) -> tuple[str, list[tuple[int, str]]]:
     """The label of the wavelengths, and their (line, text) cells."""
-    rows = [row for row in grid.rows if not row.cells[0].startswith(("#", "%", "//"))]
+    rows = [row for row in grid.rows if not _COMMENT.match(row.cells[0])]
     start = next((index for index, row in enumerate(rows) if _holds_values(row, rows)), None)
     if start is None:
         raise CqmError(f"{grid.name} holds no wavelengths. List one number for each band.")
+    if start and _is_broken_first_value(rows[:start]):
+        start -= 1
     body = rows[start:]
     above = [row for row in grid.rows if row.line < body[0].line]
     titles = " ".join(cell for row in reversed(above) for cell in row.cells)
     labeled = [row for row in body if _is_heading(row.cells[0]) and len(row.cells) > 2]
     if len(labeled) == 1 or (len(body) == 1 and not (above and len(above[-1].cells) > 1)):
         row = (labeled or body)[0]
-        skip = int(not is_number(row.cells[0]))
-        return f"{row.cells[0] * skip} {titles}", _checked(grid, [row], slice(skip, None))
+        first = row.cells[0]
+        is_name = not _BROKEN_VALUE.fullmatch(first) and not re.search(r"\d", first)
+        skip = int(not is_number(first) and (_is_heading(first) or is_name))
+        return f"{first * skip} {titles}", _checked(grid, [row], slice(skip, None))
     width = max(len(row.cells) for row in body)
     if width == 1 or _runs_on(grid, body):
         return titles, _checked(grid, body, slice(None))
@@ -123,8 +134,18 @@ def _holds_values(row: Row, rows: list[Row]) -> bool:
     numbers = sum(map(is_number, row.cells))
     if not numbers or numbers == len([cell for cell in row.cells if cell]):
         return bool(numbers)
-    pattern = [is_number(cell) for cell in row.cells]
-    return numbers > 2 or pattern[:2] == [is_number(cell) for cell in rows[-1].cells][:2]
+    last = rows[-1].cells
+    aligned = zip(row.cells, last, strict=True) if len(row.cells) == len(last) else ()
+    return numbers > 2 or any(is_number(cell) and is_number(below) for cell, below in aligned)
+
+
+def _is_broken_first_value(above: list[Row]) -> bool:
+    """Whether the last row above the numbers is one of them gone wrong, rather than a title."""
+    *earlier, (_, cells) = above
+    if len(cells) > 1 or _is_heading(cells[0]) or units.find_unit(cells[0]):
+        return False
+    under_heading = bool(earlier) and _is_heading(earlier[-1].cells[0])
+    return bool(_BROKEN_VALUE.fullmatch(cells[0]) or (under_heading and re.search(r"\d", cells[0])))
 
 
 def _is_heading(cell: str) -> bool:

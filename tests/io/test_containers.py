@@ -169,7 +169,7 @@ def test_npy_in_any_order(tmp_path, order, axis):
 )
 def test_a_guessed_band_axis_is_said(tmp_path, shape, bands):
     np.save(tmp_path / "a.npy", np.zeros(shape, "u1"))
-    with pytest.warns(cqm.CqmWarning, match=f"{bands} bands; pass band_axis"):
+    with pytest.warns(cqm.CqmWarning, match=f"{bands} bands; set band_axis"):
         assert cqm.open_cube(tmp_path / "a.npy").shape[0] == bands
 
 

@@ -117,6 +117,7 @@ def test_a_mutated_header_raises_only_our_error(tmp_path):
         ({"wavelength": "{450,0, 500,0, 550,0, 600,0, 650,0, 700,0}"}, WAVELENGTHS),
         ({"wavelength": "{4500,5000,5500,6000,6500,7000}", "wavelength_units": "Å"}, WAVELENGTHS),
         ({"wavelength": "{1, 2, 3, 4, 5, 6}", "wavelength_units": None}, None),
+        ({"wavelength": '"{450, 500, 550, 600, 650, 700}"'}, WAVELENGTHS),
         ({"wavelength_units": "Index"}, None),
         ({"wavelength": "{}"}, None),
     ],

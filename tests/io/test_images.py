@@ -93,6 +93,44 @@ def test_a_time_series_of_cubes_is_refused(tmp_path):
         cqm.open_cube(tmp_path / "a.tif")
 
 
+def _lsm_info(offset):
+    """Zeiss's record of the sizes, followed by the two edges of each channel in meters."""
+    info = np.zeros((), tifffile.TIFF.CZ_LSMINFO)
+    info["MagicNumber"], info["StructureSize"] = 67127628, info.nbytes
+    for axis, size in zip(("Channels", "Y", "X", "Z", "Time"), (*VALUES.shape, 1, 1), strict=True):
+        info[f"Dimension{axis}"] = size
+    info["OffsetChannelWavelength"] = offset + info.nbytes
+    edges = np.add.outer(WAVELENGTHS, [-5, 5]) * 1e-9
+    return info.tobytes() + np.int32(len(edges)).tobytes() + edges.tobytes()
+
+
+@pytest.mark.parametrize("compression", [None, "lzw"])
+def test_lsm(tmp_path, compression):
+    offset, options = 0, {"photometric": "minisblack", "planarconfig": "separate", "metadata": None}
+    # The record holds its own place in the file, which the first writing reveals.
+    for _ in range(2):
+        info = _lsm_info(offset)
+        with tifffile.TiffWriter(tmp_path / "a.lsm") as file:
+            tag = (34412, "B", len(info), info, True)
+            file.write(VALUES, extratags=[tag], compression=compression, **options)
+            file.write(noise((3, 8, 8), "u1"), subfiletype=1, **options)
+        offset = (tmp_path / "a.lsm").read_bytes().index(info)
+    cube = cqm.open_cube(tmp_path / "a.lsm")
+    assert_values(cube, VALUES)
+    assert cube.wavelengths.tolist() == WAVELENGTHS
+    assert cube.metadata["fwhm"] == pytest.approx([10] * 6)
+
+
+def test_our_description_on_a_file_that_another_program_cut_down(tmp_path):
+    cqm.save_cube(cqm.as_cube(VALUES, wavelengths=WAVELENGTHS), tmp_path / "a.tif")
+    stale = tifffile.tiffcomment(tmp_path / "a.tif")
+    options = {"photometric": "minisblack", "planarconfig": "separate", "metadata": None}
+    tifffile.imwrite(tmp_path / "b.tif", VALUES[:2, :9], description=stale, **options)
+    cube = cqm.open_cube(tmp_path / "b.tif")
+    assert_values(cube, VALUES[:2, :9])
+    assert cube.wavelengths is None
+
+
 def test_gdal_sidecar(tmp_path):
     tifffile.imwrite(tmp_path / "a.tif", VALUES, photometric="minisblack", planarconfig="separate")
     bands = "".join(

@@ -91,7 +91,7 @@ def parse_fields(text: str, name: str) -> dict[str, str]:
         if not equals or not key or key.startswith((";", "#", "//")):
             continue
         key = _SPELLINGS.get(key.replace(" ", ""), key)
-        value = value.strip()
+        value = re.sub(r"^[\"'](?=\{)", "", value.strip())
         if value[:1] in ("", ";") and "".join(lines[index : index + 1]).lstrip().startswith("{"):
             value, index = lines[index].strip(), index + 1
         if value.startswith("{"):

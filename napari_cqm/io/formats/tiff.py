@@ -49,7 +49,7 @@ def _open(path: Path) -> Iterator[Any]:
 
     def note(record: logging.LogRecord) -> bool:
         message = record.getMessage()
-        broken = ("page offset", "corrupted", "missing", "invalid offset", "failed to reshape")
+        broken = ("page offset", "corrupted", "missing", "invalid offset")
         if record.thread == thread and any(sign in message.lower() for sign in broken):
             problems.append(message.rpartition(">")[2].strip())
         return record.thread != thread
@@ -115,6 +115,8 @@ def _settle_axes(found: Found, series: Any) -> None:
         # tifffile marks any array with three or four planes as RGB unless it is told not to.
         is_picture = shape[-1] == bands and found.array.dtype.kind != "i"
         is_picture |= series.kind != "shaped" or found.array.dtype == np.uint8
+        # Zeiss marks any channels as RGB.
+        is_picture &= series.kind != "lsm"
         if found.facts.wavelengths is None and is_picture and (bands == 3 or has_alpha):
             found.facts.rgb = True
             if has_alpha and (found.array.dtype == np.uint8 or series.kind != "shaped"):

@@ -60,7 +60,8 @@ def tiff_facts(file: Any, series: Any, origin: str) -> Facts:
             key: value if isinstance(value, str) else np.ravel(value).tolist()
             for key, value in position.items()
         }
-    if record is not None:
+    # GDAL copies the description into a file of fewer bands, where only its own items are right.
+    if isinstance(record, dict) and record.get("bands") == series.keyframe.samplesperpixel:
         # GDAL's band descriptions were written for other programs; the record has the true names.
         facts.band_names = None
         apply_record(facts, record, origin)

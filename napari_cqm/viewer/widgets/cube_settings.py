@@ -166,8 +166,9 @@ class CubeSettingsWidget(CqmWidget):
         self._show_row(self.rgb, cube.shape[0] == 3)
 
     def _show_row(self, control: QWidget, visible: bool) -> None:
-        for part in filter(None, (control, self._form.labelForField(control))):
-            part.setVisible(visible)
+        control.setVisible(visible)
+        if (label := self._form.labelForField(control)) is not None:
+            label.setVisible(visible)
 
     def _set_text(self, box: QLineEdit, text: str) -> None:
         box.setText(text)
@@ -190,6 +191,8 @@ class CubeSettingsWidget(CqmWidget):
             return
         cube, content = made
         if content is not None and (cube.source is not old.source or cube.rgb != old.rgb):
+            if edits.band_axis is not None and (before := axis_choice(old)):
+                _turn(layer, before[1], edits.band_axis)
             layer = self._swap(layer, content, rename=edits.variable is not None)
         else:
             if content is not None:
@@ -258,6 +261,14 @@ def _work(cube: Cube, edits: Edits) -> tuple[Cube, LayerData | None]:
     if looks_alike and not (new.rgb and new.data_range != cube.data_range):
         return new, None
     return new, cube_data(new)
+
+
+def _turn(layer: Any, old_axis: int, new_axis: int) -> None:
+    """Keep each axis's scale and shift with it when another becomes the band axis."""
+    old, new = ([axis, *(n for n in range(3) if n != axis)] for axis in (old_axis, new_axis))
+    if layer.ndim == 3:
+        order = [old.index(axis) for axis in new]
+        layer.scale, layer.translate = layer.scale[order], layer.translate[order]
 
 
 def _set_contrast(layer: Any, content: LayerData) -> None:
