@@ -32,8 +32,8 @@ class Moments:
     def __add__(self, other: "Moments") -> "Moments":
         count = self.count + other.count
         share = other.count / np.maximum(count, 1)
-        center = self.center + share * (other.center - self.center)
         with np.errstate(over="ignore", invalid="ignore"):
+            center = self.center + share * (other.center - self.center)
             squares, cubes, fourths = self._about(center) + other._about(center)
         minimum = np.minimum(self.minimum, other.minimum)
         maximum = np.maximum(self.maximum, other.maximum)
@@ -65,6 +65,12 @@ class Moments:
             raise CqmError(
                 f"{cube.name} has no valid voxels: all are NaN, infinite, no-data or in bad "
                 "bands. Check its no-data value and its list of bad bands."
+            )
+        if not np.isfinite(self.fourths).all():
+            extreme = max(self.minimum.min(), self.maximum.max(), key=abs)
+            raise CqmError(
+                f"{cube.name} holds {float(extreme)!r}, which is too large for its statistics. If "
+                "that marks missing data, give it as nodata."
             )
 
     @property

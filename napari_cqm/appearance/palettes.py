@@ -116,7 +116,7 @@ def default_false_color_bands(cube: Cube) -> Array:
         if covered.min() <= min(_COLOR_INFRARED_NM) and covered.max() >= max(_COLOR_INFRARED_NM):
             return _nearest_bands(cube, np.array(_COLOR_INFRARED_NM))
         good = good[np.argsort(covered, kind="stable")]
-    return good[np.round(np.multiply(_SPREAD_OVER_BANDS, len(good) - 1)).astype(int)]
+    return good[[round(share * (len(good) - 1)) for share in _SPREAD_OVER_BANDS]]
 
 
 def _good_bands(cube: Cube) -> Array:

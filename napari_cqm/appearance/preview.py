@@ -59,7 +59,7 @@ class Previewer:
         self._positions: Array | None = None
         self.original = self.palette(self._values)
         self._was_in_range = (self._sample >= 0) & (self._sample <= self.data_range)
-        self._valid_in_sample = max(np.count_nonzero(~np.isnan(self._sample)), 1)
+        self._valid_in_sample = max(int(np.count_nonzero(~np.isnan(self._sample))), 1)
 
     def preview(self, setting: Setting, clip: bool = False) -> Preview:
         """The picture and figures of a setting."""
@@ -70,7 +70,7 @@ class Previewer:
         sample = fit.curves.apply(self._sample, slice(None), *self._sample_index)
         margin = _RANGE_MARGIN * self.data_range
         below, above = (
-            np.count_nonzero(outside & self._was_in_range) / self._valid_in_sample
+            int(np.count_nonzero(outside & self._was_in_range)) / self._valid_in_sample
             for outside in (sample < -margin, sample > self.data_range + margin)
         )
         after = self._moments_after(fit)

@@ -83,7 +83,7 @@ def _survey_tile(
     rows, columns = np.ogrid[wanted[1], wanted[2]]
     turns = ((rows * width + columns) * _GOLDEN_RATIO).ravel()
     sampled = np.flatnonzero(turns - np.floor(turns) < sampled_share[region])
-    sample = values[:, *np.unravel_index(sampled, values.shape[1:])]
+    sample = values[:, sampled // values.shape[2], sampled % values.shape[2]]
     return Survey(Moments.of(values, region, len(sampled_share)), sample, region[sampled])
 
 

@@ -49,6 +49,13 @@ def test_nothing_valid_is_an_error():
         cqm.band_statistics(cqm.as_cube(np.full((2, 4, 4), np.nan), name="void"))
 
 
+def test_an_undeclared_fill_value_that_overflows_is_named(small_tiles):
+    values = np.ones((2, 70, 90))
+    values[:, 3:50] = np.finfo(float).min
+    with pytest.raises(cqm.CqmError, match=r"holds -1\.797.*nodata"):
+        cqm.band_statistics(values)
+
+
 def test_summary_and_table_name_the_wavelengths(toys):
     found = cqm.band_statistics(toys)
     frame = found.to_frame()

@@ -8,13 +8,13 @@ from typing import Any
 from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QCheckBox, QTabWidget
 
-from napari_cqm.appearance.curves import Setting
 from napari_cqm.appearance.preview import Preview, Previewer
 from napari_cqm.color.spectra import why_no_color
 from napari_cqm.tiling.drawings import Drawing
 from napari_cqm.viewer.calls import Code, call
-from napari_cqm.viewer.layers import cube_of, find_layer, is_cube_layer, placement, put_layer
+from napari_cqm.viewer.layers import cube_of, is_cube_layer
 from napari_cqm.viewer.widgets.appearance import notes, work
+from napari_cqm.viewer.widgets.appearance.placing import put_on_top, remove_layer
 from napari_cqm.viewer.widgets.appearance.ruler_tab import RulerTab
 from napari_cqm.viewer.widgets.appearance.sliders import SettingControls
 from napari_cqm.viewer.widgets.appearance.statistics_plots import StatisticsPlots
@@ -45,8 +45,8 @@ class AppearanceWidget(CqmWidget):
         self._steering = False
         self._preview_slot = ("appearance preview", id(self))
         self._painting = Lifetime()
-        self._tidying = QTimer(self, singleShot=True, interval=0)
-        self._tidying.timeout.connect(self._drop_stale_preview)
+        self._tidying = self._deferred(self._drop_stale_preview)
+        self._after_paint = self._deferred(self._read_again)
         self.previews = self.quiet_jobs(finish_running=True)
 
         self.cube = LayerPicker(self, "The cube to change.", _is_adjustable)
@@ -82,7 +82,7 @@ class AppearanceWidget(CqmWidget):
         self.jobs.busy_changed.connect(self._on_busy)
         self.lifetime.listen(self.viewer.layers.events.removed, self._on_removed)
         self.lifetime.at_end(self._painting.end)
-        self.lifetime.at_end(partial(_remove_layer, self.viewer, self._preview_slot))
+        self.lifetime.at_end(partial(remove_layer, self.viewer, self._preview_slot))
         self._on_cube()
 
     def apply(self) -> None:
@@ -125,13 +125,21 @@ class AppearanceWidget(CqmWidget):
         self.body.addWidget(self.tabs, 1)
         self.footer.addWidget(row(self.live, self.clip, self.apply_button, self.copy_button))
 
+    def _deferred(self, action: Callable[[], None]) -> QTimer:
+        timer = QTimer(self)
+        timer.setSingleShot(True)
+        timer.timeout.connect(action)
+        self.lifetime.at_end(timer.stop)
+        return timer
+
     def _options(self) -> dict[str, Any]:
         return {"regions": self.regions.layer, "clip": self.clip.isChecked() or None}
 
     def _subject(self) -> work.Subject:
         layer, marked = self.cube.layer, self.regions.layer
         regions = None if marked is None else Drawing.of(marked, layer)
-        return work.Subject(cube_of(layer), regions, self._previewer and self._previewer.model)
+        known = None if self._previewer is None else self._previewer.model
+        return work.Subject(cube_of(layer), regions, known)
 
     def _start(self, job: Callable[[], list[work.Placed]], kind: Any, *lines: str) -> None:
         layer, marked = self.cube.layer, self.regions.layer
@@ -143,7 +151,7 @@ class AppearanceWidget(CqmWidget):
     def _deliver(self, like: Any, slot: Any, lines: Any, layers: list[work.Placed]) -> None:
         self._stop_steering()
         for index, placed in enumerate(layers):
-            _raise_layer(self.viewer, _put(self.viewer, placed, like, (*slot, index)))
+            put_on_top(self.viewer, placed, like, (*slot, index))
         self.set_call(*lines)
 
     def _on_cube(self) -> None:
@@ -156,8 +164,12 @@ class AppearanceWidget(CqmWidget):
     def _on_regions(self) -> None:
         self._painting.end()
         if hasattr(self.regions.layer, "paint"):
-            self._painting.listen(self.regions.layer.events.paint, self._read_again)
+            self._painting.listen(self.regions.layer.events.paint, self._on_paint)
         self._read_again()
+
+    def _on_paint(self) -> None:
+        # napari may announce a stroke before it is in the data.
+        self._after_paint.start()
 
     def _read_again(self) -> None:
         self._previewer, self._needs_reading = None, self.cube.layer is not None
@@ -216,7 +228,7 @@ class AppearanceWidget(CqmWidget):
 
     def _drop_stale_preview(self) -> None:
         if not self._steering or self._shown is None:
-            _remove_layer(self.viewer, self._preview_slot)
+            remove_layer(self.viewer, self._preview_slot)
 
     def _request_preview(self) -> None:
         previewer, setting = self._previewer, self.controls.setting
@@ -232,8 +244,7 @@ class AppearanceWidget(CqmWidget):
         preview, placed = found
         if self._steering:
             active = self.viewer.layers.selection.active
-            layer = _put(self.viewer, placed, self.cube.layer, self._preview_slot)
-            _raise_layer(self.viewer, layer)
+            put_on_top(self.viewer, placed, self.cube.layer, self._preview_slot)
             if active is not None and self.viewer.layers.selection.active is not active:
                 self.viewer.layers.selection.active = active
         self._show_figures(preview)
@@ -259,7 +270,7 @@ class AppearanceWidget(CqmWidget):
         elif self.tabs.currentWidget() is self.plots:
             self.plots.draw(previewer, preview)
         elif self.tabs.currentWidget() is self.quality:
-            setting: Setting = preview.setting
+            setting = preview.setting
             in_color = why_no_color(previewer.model.cube) is None
             self.quality.set_picture(preview.picture if in_color else None, previewer.original)
             self.quality.set_setting(
@@ -270,23 +281,3 @@ class AppearanceWidget(CqmWidget):
 
 def _is_adjustable(layer: Any) -> bool:
     return is_cube_layer(layer) and work.PREVIEW_KEY not in layer.metadata
-
-
-def _put(viewer: Any, placed: work.Placed, like: Any, slot: Any) -> Any:
-    content = placed.content
-    where = placement(like, content.data.ndim - bool(content.options["rgb"]))
-    where["scale"] = (*where["scale"][:-2], *(placed.step * size for size in where["scale"][-2:]))
-    return put_layer(viewer, content._replace(options=content.options | where), slot=slot)
-
-
-def _raise_layer(viewer: Any, layer: Any) -> None:
-    """An updated layer may lie under newer ones, where its change would go unseen."""
-    if not layer.visible:
-        layer.visible = True
-    if viewer.layers[-1] is not layer:
-        viewer.layers.move(viewer.layers.index(layer), len(viewer.layers))
-
-
-def _remove_layer(viewer: Any, slot: Any) -> None:
-    if (layer := find_layer(viewer, slot)) is not None:
-        viewer.layers.remove(layer)
