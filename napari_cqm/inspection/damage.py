@@ -10,7 +10,7 @@ from napari_cqm.inspection.overlay import Overlay
 from napari_cqm.inspection.spectra import read_spectrum
 from napari_cqm.measures.result import Result
 from napari_cqm.monitor import current_monitor
-from napari_cqm.sources import Array, source_of
+from napari_cqm.sources import Array
 
 _SPOTS_ACROSS = 20
 _LEAST_SPACING = 4
@@ -30,9 +30,9 @@ def worst_spots(result: Result, *, count: int = 20) -> list[Spot]:
     """The most damaged places of a result's map, worst first, as (y, x, band, value).
 
     Each spot is the worst pixel that is more than a twentieth of the image's shorter side (and at
-    least 4 pixels) from the earlier ones, along y or x. Its band is the worst of the result's
-    volume there or, without a volume, the one where the two cubes differ most. NaN pixels and
-    those at the map's best value are never spots, so a flat map has none.
+    least 4 pixels) from the earlier ones, along y or x. Its band is the one in which the two cubes
+    differ most there. NaN pixels and those at the map's best value are never spots, so a flat map
+    has none.
 
     Examples
     --------
@@ -51,7 +51,7 @@ def worst_spots(result: Result, *, count: int = 20) -> list[Spot]:
         )
     if not isinstance(count, numbers.Integral) or count < 1:
         raise CqmError(f"count must be a whole number above 0, not {count!r}.")
-    damage = _as_damage(result, result.map)
+    damage = -result.map if damage_is_low(result) else result.map.copy()
     best = np.fmin.reduce(damage, axis=None)
     damage[np.isnan(damage)] = -np.inf
     reach = max(min(damage.shape) // _SPOTS_ACROSS, _LEAST_SPACING)
@@ -92,19 +92,12 @@ def map_histogram(values: Array) -> tuple[Array, Array]:
     return np.histogram(finite, np.linspace(low, high, _BINS + 1))
 
 
-def _as_damage(result: Result, values: Array) -> Array:
-    """A copy in which higher is worse."""
-    return -values if damage_is_low(result) else values.copy()
-
-
 def _worst_band(result: Result, y: int, x: int) -> int | None:
-    if result.volume is not None:
-        region = slice(0, result.volume.shape[0]), slice(y, y + 1), slice(x, x + 1)
-        damage = _as_damage(result, source_of(result.volume).read(region).ravel())
-    elif result.reference is not None and result.test is not None:
-        pair = Overlay([result.reference, result.test])
-        reference, test = (read_spectrum(cube, y, x) for cube in pair.cubes)
-        damage = np.abs(test * pair.gains[1] - reference)
-    else:
+    if result.reference is None or result.test is None:
         return None
-    return int(np.nanargmax(damage)) if np.fmax.reduce(damage) > np.fmin.reduce(damage) else None
+    pair = Overlay([result.reference, result.test])
+    reference, test = (read_spectrum(cube, y, x) for cube in pair.cubes)
+    if len(reference) != len(test):
+        return None
+    errors = np.abs(test * pair.gains[1] - reference)
+    return int(np.nanargmax(errors)) if np.fmax.reduce(errors) > np.fmin.reduce(errors) else None

@@ -74,8 +74,9 @@ class DamageTab(Tab):
 
     def mark(self, value: float | None) -> None:
         """Show where a value of the map lies in the histogram."""
-        self.cursor_line.setVisible(value is not None and bool(np.isfinite(value)))
-        if self.cursor_line.isVisible():
+        known = value is not None and bool(np.isfinite(value))
+        self.cursor_line.setVisible(known)
+        if known:
             self.cursor_line.setValue(value)
 
     def frame(self) -> "pd.DataFrame | None":

@@ -56,6 +56,7 @@ class InspectWidget(CqmWidget):
 
         self.tabs.currentChanged.connect(lambda: self.tabs.currentWidget().enter())
         self.spectra.probed.connect(self._on_probed)
+        self.map.changed.connect(self._on_probed)
         self.spots.arrived.connect(self.spectra.point_at)
         for signal in (subjects.changed, self.map.changed, self.color.changed):
             signal.connect(self._arrange_soon.request)

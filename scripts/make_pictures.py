@@ -1,0 +1,126 @@
+"""Remake the walk-through's pictures from the sample cubes. It needs a display, such as Xvfb.
+
+python scripts/make_pictures.py [FOLDER]
+"""
+
+import os
+import sys
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+# An empty value keeps the settings of whoever runs this out of the pictures.
+os.environ["NAPARI_CONFIG"] = ""
+
+import numpy as np
+from PIL import Image
+from qtpy.QtWidgets import QApplication
+
+from napari_cqm.appearance.curves import Setting
+from napari_cqm.viewer.jobs import Jobs
+from napari_cqm.viewer.launching import PLUGIN, open_demo
+
+WINDOW = (1366, 768)
+_QUIET_SECONDS = 0.5
+
+
+def settle(widget: Any) -> None:
+    """Let the widget finish its work and the window redraw. An error ends the script."""
+    last_busy = time.monotonic()
+    while time.monotonic() - last_busy < _QUIET_SECONDS:
+        QApplication.processEvents()
+        if any(jobs.busy for jobs in widget.findChildren(Jobs)):
+            last_busy = time.monotonic()
+        time.sleep(0.01)
+    if widget.status.level == "error":
+        sys.exit(widget.status.text)
+
+
+def switch(viewer: Any, old: Any, name: str) -> Any:
+    viewer.window.remove_dock_widget(old)
+    _, widget = viewer.window.add_plugin_dock_widget(PLUGIN, name)
+    settle(widget)
+    return widget
+
+
+def whole_window(viewer: Any, widget: Any) -> Image.Image:
+    settle(widget)
+    return Image.fromarray(viewer.screenshot(canvas_only=False, flash=False)).convert("RGB")
+
+
+def dock_alone(viewer: Any, widget: Any) -> Image.Image:
+    picture = whole_window(viewer, widget)
+    corner = widget.mapTo(widget.window(), widget.rect().topLeft())
+    box = np.array([corner.x(), corner.y()] * 2) + (0, 0, widget.width(), widget.height())
+    return picture.crop(tuple(box * picture.width // widget.window().width()))
+
+
+def in_a_row(pictures: list[Image.Image]) -> Image.Image:
+    return Image.fromarray(np.hstack([np.asarray(picture) for picture in pictures]))
+
+
+def inspect_pictures(viewer: Any, widget: Any) -> Iterator[tuple[str, Image.Image]]:
+    widget.side_by_side.click()
+    settle(widget)
+    spots = widget.spots
+    spots.button.click()
+    settle(widget)
+    viewer.scene.camera.zoom /= 2
+    yield "worst_spot", whole_window(viewer, widget)
+
+    worst = spots.spots[0][:2]
+    spots.button.click()
+    for pin in ((130, 75), (150, 235)):
+        widget.spectra.places.toggle_pin(pin)
+    widget.spectra.point_at(worst)
+    yield "inspect", whole_window(viewer, widget)
+
+    tabs = []
+    for tab in (widget.damage, widget.statistics, widget.color):
+        widget.tabs.setCurrentWidget(tab)
+        tabs.append(dock_alone(viewer, widget))
+    yield "inspect_tabs", in_a_row(tabs)
+    widget.side_by_side.click()
+    settle(widget)
+
+
+def pictures() -> Iterator[tuple[str, Image.Image]]:
+    viewer, widget = open_demo()
+    viewer.window.resize(*WINDOW)
+    settle(widget)
+    viewer.fit_to_view()
+    yield "compare", whole_window(viewer, widget)
+
+    viewer.layers.selection.active = viewer.layers[2]
+    widget = switch(viewer, widget, "Inspect")
+    yield from inspect_pictures(viewer, widget)
+
+    viewer.canvas.grid.enabled = False
+    del viewer.layers[1:]
+    widget = switch(viewer, widget, "Appearance")
+    widget.controls.choose(Setting(alpha=0.55, beta=1.3))
+    viewer.fit_to_view()
+    yield "appearance", whole_window(viewer, widget)
+
+    widget = switch(viewer, widget, "Distort")
+    widget.sweep_button.click()
+    settle(widget)
+    widget.view.picked.emit(3)
+    yield "distort", whole_window(viewer, widget)
+    viewer.close()
+
+
+def main() -> None:
+    folder = Path(sys.argv[1]) if len(sys.argv) > 1 else Path(__file__).parents[1] / "docs/images"
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, picture in pictures():
+        path = folder / f"{name}.png"
+        # A palette makes the file about a third of the size.
+        palette = picture.quantize(method=Image.Quantize.MAXCOVERAGE, kmeans=3)
+        picture.quantize(palette=palette).save(path, optimize=True)
+        print(f"{path}: {path.stat().st_size // 1000} kB")
+
+
+if __name__ == "__main__":
+    main()

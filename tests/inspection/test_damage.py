@@ -1,0 +1,69 @@
+import numpy as np
+import pytest
+
+import napari_cqm as cqm
+from napari_cqm.inspection.damage import map_histogram, worst_spots
+from napari_cqm.inspection.pictures import to_false_color
+
+
+@pytest.fixture(scope="module")
+def pair(cave):
+    """A crop with two blots: a strong one in band 20 and a weak one in band 6."""
+    reference = np.asarray(cave)[:, 80:160, 150:250] / 65535
+    test = reference.copy()
+    test[20, 59:62, 69:72] += 0.5
+    test[6, 19:22, 29:32] += 0.1
+    return [cqm.as_cube(v, wavelengths=(400, 700), data_range=1) for v in (reference, test)]
+
+
+@pytest.mark.parametrize("measure", ["ssim3d", "mae", "psnr", "sam", "sidm"])
+def test_the_blots_are_found_in_order_whichever_way_the_measure_points(pair, measure):
+    result = getattr(cqm, measure)(*pair)
+    first, *others = worst_spots(result)
+    assert max(abs(first.y - 60), abs(first.x - 70)) <= 2
+    assert first.band == 20
+    assert first.value == result.map[first.y, first.x]
+    second = next(spot for spot in others if spot.y < 40)
+    assert max(abs(second.y - 20), abs(second.x - 30)) <= 2
+    assert second.band == 6
+
+
+def test_spots_keep_apart_and_skip_what_is_sound_or_missing(pair):
+    result = cqm.mae(*pair)
+    assert len(worst_spots(result)) == 2
+    assert len(worst_spots(result, count=1)) == 1
+    result.map[50:] = np.nan
+    assert [spot.band for spot in worst_spots(result)] == [6]
+    assert worst_spots(cqm.mae(pair[0], pair[0])) == []
+
+
+def test_what_has_no_spots_is_refused(pair):
+    with pytest.raises(cqm.CqmError, match="has no map"):
+        worst_spots(cqm.mae(*pair, maps=False))
+    with pytest.raises(cqm.CqmError, match="one measure's result"):
+        worst_spots(cqm.compare(*pair, ["mae"]))
+    with pytest.raises(cqm.CqmError, match="count"):
+        worst_spots(cqm.mae(*pair), count=0)
+
+
+@pytest.mark.parametrize(
+    ("values", "total"),
+    [([1, np.nextafter(np.float32(1), 0)], 2), ([3, 3, np.inf], 2), ([np.nan], 0), ([1e30], 1)],
+)
+def test_any_map_has_a_histogram(values, total):
+    counts, edges = map_histogram(np.array(values, np.float32))
+    assert counts.sum() == total
+    assert (np.diff(edges) > 0).all()
+
+
+def test_false_color_is_three_stretched_bands(pair):
+    picture = to_false_color(pair[1], wavelengths=(601, 500, 458), stretch_like=pair[0])
+    reference, test = (np.asarray(cube)[[20, 10, 6]] for cube in pair)
+    black, white = np.percentile(reference, (1, 99), axis=(1, 2))
+    expected = np.clip((test.transpose(1, 2, 0) - black) / (white - black), 0, 1)
+    np.testing.assert_allclose(picture, expected, atol=1e-6)
+    np.testing.assert_array_equal(
+        to_false_color(pair[0]), to_false_color(pair[0], bands=(26, 15, 4))
+    )
+    with pytest.raises(cqm.CqmError, match="same bands"):
+        to_false_color(pair[0], stretch_like=np.ones((3, 9, 9)))
