@@ -13,6 +13,9 @@ import napari_cqm as cqm
 
 # An empty value keeps napari from reading or writing the settings of whoever runs the tests.
 os.environ["NAPARI_CONFIG"] = ""
+# napari would otherwise spend seconds compiling for its first Shapes and Labels layers.
+os.environ["NAPARI_TRIANGULATION_BACKEND"] = "Pure python"
+os.environ["NAPARI_COLORMAP_BACKEND"] = "Pure Python"
 
 settings.register_profile(
     "seeded",

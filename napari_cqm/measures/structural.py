@@ -5,7 +5,6 @@ from functools import partial
 from typing import Any
 
 import dask.array as da
-import numpy as np
 
 from napari_cqm.color.cie import Illuminant
 from napari_cqm.errors import CqmError
@@ -14,10 +13,11 @@ from napari_cqm.measures.result import Result
 from napari_cqm.measures.running import DataRange, measure_one
 from napari_cqm.measures.spec import Calculation, Measure, Option, Outcome
 from napari_cqm.measures.ssim_window import SsimWindow, gaussian_taps
+from napari_cqm.measures.volumes import lazy_volume
 from napari_cqm.measures.weighting import WEIGHTING_OPTIONS, Weighting
-from napari_cqm.sources import Array, DerivedSource, Region, to_dask
+from napari_cqm.sources import Array
 from napari_cqm.tiling.pair import Pair
-from napari_cqm.tiling.pair_tile import PairTile, TileMaker
+from napari_cqm.tiling.pair_tile import PairTile
 from napari_cqm.tiling.sums import Partial, Totals, mean_of
 
 
@@ -135,18 +135,11 @@ class _Ssim(Calculation):
         return Outcome(score, 1 - mean_of(loss, count), details)
 
     def volume(self, pair: Pair) -> da.Array:
-        source = DerivedSource(
-            partial(self._volume_of, TileMaker.of(pair)),
-            [pair.reference.source, pair.test.source],
-            np.float32,
-            halo=(len(self.window.spectral_taps) // 2, self.halo, self.halo),
-        )
-        return to_dask(source, by_band=True)
+        halo = len(self.window.spectral_taps) // 2, self.halo, self.halo
+        return lazy_volume(pair, self._volume_of, halo)
 
-    def _volume_of(
-        self, make_tile: TileMaker, wanted: Region, given: Region, *values: Array
-    ) -> Array:
-        return self.window.volume(self.weighting.applied(make_tile(wanted, given, *values)))
+    def _volume_of(self, tile: PairTile) -> Array:
+        return self.window.volume(self.weighting.applied(tile))
 
 
 _POSITIVE: dict[str, Any] = {"minimum": 0, "exclusive": True}

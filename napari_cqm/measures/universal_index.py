@@ -109,7 +109,9 @@ class _Uqi(Calculation):
         return Outcome(mean_of(total.sum(), count.sum()), mean_of(total, count))
 
     def volume(self, pair: Pair) -> da.Array:
-        return lazy_volume(pair, partial(index_volume, window=self.window), self.halo)
+        return lazy_volume(
+            pair, partial(index_volume, window=self.window), (0, self.halo, self.halo)
+        )
 
 
 UQI = Measure(

@@ -6,18 +6,20 @@ from functools import partial
 import dask.array as da
 import numpy as np
 
-from napari_cqm.sources import Array, DerivedSource, Region, to_dask
+from napari_cqm.sources import Array, DerivedSource, Region, Shape, to_dask
 from napari_cqm.tiling.pair import Pair
 from napari_cqm.tiling.pair_tile import PairTile, TileMaker
 
 
-def lazy_volume(pair: Pair, function: Callable[[PairTile], Array], halo: int = 0) -> da.Array:
-    """``function(tile)`` over the pair. It must be picklable, and treat each band by itself."""
+def lazy_volume(
+    pair: Pair, function: Callable[[PairTile], Array], halo: Shape = (0, 0, 0)
+) -> da.Array:
+    """``function(tile)`` over the pair. It must be picklable; `halo` is its reach by axis."""
     source = DerivedSource(
         partial(_on_region, function, TileMaker.of(pair)),
         [pair.reference.source, pair.test.source],
         np.float32,
-        halo=(0, halo, halo),
+        halo=halo,
     )
     return to_dask(source, by_band=True)
 

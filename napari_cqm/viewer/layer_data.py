@@ -9,21 +9,21 @@ from napari.utils import Colormap
 from napari.utils.colormaps import ensure_colormap
 
 from napari_cqm.cube import LAYER_KEY, Cube
-from napari_cqm.inspection.damage import damage_is_low
+from napari_cqm.measures.map_scale import damage_is_low, damage_limits
 from napari_cqm.measures.result import Result
 from napari_cqm.sources import Array, Region, to_dask
 from napari_cqm.tiling.validity import Validity
 
 #: Keys of a layer's `metadata`, beside `LAYER_KEY`: the Result that a map or volume comes from,
-#: and a series' {label: Cube}.
+#: a series' {label: Cube}, and the mark of a passing preview.
 RESULT_KEY = "napari_cqm_result"
 SERIES_KEY = "napari_cqm_series"
+PREVIEW_KEY = "napari_cqm_preview"
 
 _SAMPLE_VOXELS = 2**20
 _SAMPLED_BANDS = 5
 _SAMPLED_STRIPS = 6
 _BRIGHT_PERCENTILE = 99.7
-_DAMAGE_PERCENTILE = 99
 
 
 class LayerData(NamedTuple):
@@ -97,29 +97,9 @@ def _damage_options(result: Result, values: Array | None, title: str) -> dict[st
         "name": f"{title}: {subject.name}" if subject else title,
         "rgb": False,
         "colormap": colormap,
-        "contrast_limits": _damage_contrast(values, low_is_bad),
+        "contrast_limits": damage_limits(values, low_is_bad),
         "metadata": {RESULT_KEY: result},
     }
-
-
-def _damage_contrast(values: Array | None, low_is_bad: bool) -> tuple[float, float]:
-    """From the best value to the worst but for outliers, however close together those lie."""
-    if values is None:
-        return 0.0, 1.0
-    finite = values[np.isfinite(values)]
-    if not finite.size:
-        return 0.0, 1.0
-    low, high = float(finite.min()), float(finite.max())
-    sample = finite[:: max(finite.size // _SAMPLE_VOXELS, 1)]
-    cut = float(
-        np.percentile(sample, 100 - _DAMAGE_PERCENTILE if low_is_bad else _DAMAGE_PERCENTILE)
-    )
-    if low == high:
-        return (low - 1, high) if low_is_bad else (low, high + 1)
-    # Damage in under one pixel in a hundred leaves the percentile at the best value.
-    if low_is_bad:
-        return (cut if cut < high else low), high
-    return low, (cut if cut > low else high)
 
 
 def _cube_contrast(cube: Cube) -> tuple[float, float]:

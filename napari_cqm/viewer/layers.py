@@ -9,7 +9,7 @@ from napari.layers import Image
 from napari_cqm.cube import LAYER_KEY, Cube
 from napari_cqm.io.inputs import as_cube
 from napari_cqm.viewer.captions import follow_series
-from napari_cqm.viewer.layer_data import RESULT_KEY, SERIES_KEY, LayerData
+from napari_cqm.viewer.layer_data import PREVIEW_KEY, RESULT_KEY, SERIES_KEY, LayerData
 
 _SLOT_KEY = "napari_cqm_slot"
 _GIVEN_NAME_KEY = "napari_cqm_name"
@@ -18,8 +18,8 @@ _COLORBAR = {"visible": True, "size": (10, 90), "font_size": 7, "tick_length": 3
 
 
 def is_cube_layer(layer: Any) -> bool:
-    """Whether a layer can be measured or changed: an image that is no map, volume or series."""
-    if not isinstance(layer, Image) or RESULT_KEY in layer.metadata:
+    """Whether a layer can be measured or changed: an image that is no map, series or preview."""
+    if not isinstance(layer, Image) or {RESULT_KEY, PREVIEW_KEY} & layer.metadata.keys():
         return False
     return bool(layer.ndim == 2 or (layer.ndim == 3 and not layer.rgb))
 

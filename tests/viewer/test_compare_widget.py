@@ -86,7 +86,8 @@ def test_the_cave_scene_gives_the_expected_scores(viewer, dock, qtbot, run, cave
         assert score == pytest.approx(known[name.replace(":", "_")], abs=1e-4)
     for layer in maps(viewer):
         low, high = layer.contrast_limits
-        assert 0.005 < np.mean(layer.data <= low) < 0.1 and high == layer.data.max()
+        assert 0.005 < np.mean(layer.data <= low) < 0.1
+        assert high == layer.data.max()
 
 
 def test_maps_line_up_and_a_second_run_updates_them(viewer, dock, pair, run):
@@ -164,10 +165,12 @@ def test_shapes_and_labels_limit_the_score(viewer, dock, pair, run):
 def test_measures_that_cannot_run_are_disabled_with_the_reason(viewer, dock, pair, run, qtbot):
     widget = dock("Compare")
     item = widget.measures.items["delta_e"]
-    assert item.isDisabled() and "no wavelengths" in item.toolTip(0)
+    assert item.isDisabled()
+    assert "no wavelengths" in item.toolTip(0)
     widget.preset.setCurrentIndex(widget.preset.findData("color"))
     run(widget)
-    assert widget.status.level == "error" and "no wavelengths" in widget.status.text
+    assert widget.status.level == "error"
+    assert "no wavelengths" in widget.status.text
     click(qtbot, widget.wavelengths.set_button)
     assert not item.isDisabled()
     assert widget.options.sections["ssim3d"].isHidden()
@@ -195,7 +198,8 @@ def test_mismatched_cubes_add_and_lose_nothing(viewer, dock, pair, run):
 
 def test_an_empty_widget_says_what_to_do_and_follows_the_layers(viewer, dock):
     widget = dock("Compare")
-    assert "Open two cubes" in widget.status.text and not widget.run_button.isEnabled()
+    assert "Open two cubes" in widget.status.text
+    assert not widget.run_button.isEnabled()
     layers = [viewer.add_image(values) for values in noisy_pair((4, 20, 20))]
     assert [widget.reference.layer, widget.test.layer] == layers
     layers[1].name = "new name"
@@ -207,7 +211,8 @@ def test_cancel_stops_the_work(viewer, qtbot, wait_idle, slow_pair):
     click(qtbot, widget.status.cancel_button)
     wait_idle(widget)
     assert widget.status.text == "Cancelled."
-    assert not maps(viewer) and not source.reads[:, -1].any()
+    assert not maps(viewer)
+    assert not source.reads[:, -1].any()
 
 
 def test_deleting_a_layer_stops_the_run(viewer, qtbot, wait_idle, slow_pair):
@@ -215,14 +220,16 @@ def test_deleting_a_layer_stops_the_run(viewer, qtbot, wait_idle, slow_pair):
     viewer.layers.remove("slow")
     wait_idle(widget)
     assert "slow was removed" in widget.status.text
-    assert [layer.name for layer in viewer.layers] == ["other"] and not source.reads[:, -1].any()
+    assert [layer.name for layer in viewer.layers] == ["other"]
+    assert not source.reads[:, -1].any()
 
 
 def test_closing_the_viewer_stops_the_run(own_viewer, qtbot, slow_pair):
     _, source = slow_pair(qtbot, own_viewer)
     own_viewer.close()
     qtbot.waitUntil(lambda: all(t.name != "napari-cqm job" for t in threading.enumerate()))
-    assert not own_viewer.layers and not source.reads[:, -1].any()
+    assert not own_viewer.layers
+    assert not source.reads[:, -1].any()
 
 
 def test_closing_the_widget_releases_its_callbacks(viewer, dock, pair):

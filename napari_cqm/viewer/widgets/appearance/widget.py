@@ -12,7 +12,7 @@ from napari_cqm.appearance.preview import Preview, Previewer
 from napari_cqm.color.spectra import why_no_color
 from napari_cqm.tiling.drawings import Drawing
 from napari_cqm.viewer.calls import Code, call
-from napari_cqm.viewer.layers import cube_of, is_cube_layer
+from napari_cqm.viewer.layers import cube_of
 from napari_cqm.viewer.widgets.appearance import notes, work
 from napari_cqm.viewer.widgets.appearance.placing import put_on_top, remove_layer
 from napari_cqm.viewer.widgets.appearance.ruler_tab import RulerTab
@@ -49,7 +49,7 @@ class AppearanceWidget(CqmWidget):
         self._after_paint = self._deferred(self._read_again)
         self.previews = self.quiet_jobs(finish_running=True)
 
-        self.cube = LayerPicker(self, "The cube to change.", _is_adjustable)
+        self.cube = LayerPicker(self, "The cube to change.")
         self.regions = LayerPicker(
             self,
             "A Labels or Shapes layer. Each region, and the unmarked rest, is adjusted by its own "
@@ -277,7 +277,3 @@ class AppearanceWidget(CqmWidget):
                 colorfulness=setting.alpha * setting.beta,
                 vividness=previewer.model.vividness(setting),
             )
-
-
-def _is_adjustable(layer: Any) -> bool:
-    return is_cube_layer(layer) and work.PREVIEW_KEY not in layer.metadata

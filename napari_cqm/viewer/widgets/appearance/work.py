@@ -17,10 +17,15 @@ from napari_cqm.cube import Cube
 from napari_cqm.errors import CqmError
 from napari_cqm.sources import ArraySource
 from napari_cqm.tiling.drawings import Drawing
-from napari_cqm.viewer.layer_data import LayerData, cube_data, picture_data, series_data
+from napari_cqm.viewer.layer_data import (
+    PREVIEW_KEY,
+    LayerData,
+    cube_data,
+    picture_data,
+    series_data,
+)
 
 #: Marks the preview's layer in its `metadata`.
-PREVIEW_KEY = "napari_cqm_preview"
 
 # A cube up to this size has its histograms counted before anyone asks for a kmax.
 _EAGER_BYTES = 256 * 2**20

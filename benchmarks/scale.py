@@ -1,0 +1,76 @@
+"""Cubes of 4 GB: peak memory, growth with size, and how quickly they can be browsed."""
+
+import statistics
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+import napari_cqm as cqm
+from benchmarks.inputs import noisy_pair, write_envi
+from benchmarks.timing import add_row, in_fresh_process, seconds, shown, start_table
+from napari_cqm.inspection.spectra import read_spectrum
+from napari_cqm.sources import to_dask
+
+_STEPS = {
+    "compare": "`compare`",
+    "adjust": "`adjust_appearance` with kmax, saved",
+    "compress": "`pca_compress`, saved",
+}
+_STRIP_ROWS = 16
+#: (title, bands, strips, columns, interleave, whether it is given as a dask array)
+_CASES = (
+    ("BSQ, a tenth of the pixels", 250, 13, 2000, "bsq", False),
+    ("BSQ", 250, 130, 2000, "bsq", False),
+    ("BSQ as a dask array, a band a chunk", 250, 130, 2000, "bsq", True),
+    ("BIL", 250, 130, 2000, "bil", False),
+    ("BIP", 250, 130, 2000, "bip", False),
+    ("BIL, 2,000 bands", 2000, 45, 720, "bil", False),
+)
+
+
+def time_and_peak(step: str, paths: list[str], by_band: bool, folder: Path) -> str:
+    """Each step runs in a process of its own, so that the peak is its own."""
+    arguments = step, paths, by_band, str(folder / "out.hdr")
+    output = in_fresh_process(f"from benchmarks.large_step import main; main{arguments!r}")
+    time_taken, peak = map(float, output.split())
+    for file in folder.glob("out*"):
+        file.unlink()
+    return f"{shown(time_taken)}, {peak / 1e6:.0f} MB"
+
+
+def browsing(paths: list[str]) -> list[str]:
+    """The times to open a file, and the medians to read a spectrum, a band and a band of 3D-SSIM."""
+    opening = seconds(partial(cqm.open_cube, paths[0]))
+    a, b = map(cqm.open_cube, paths)
+    rng = np.random.default_rng(0)
+    pixels = rng.integers(a.shape[1:], size=(200, 2)).tolist()
+    spectra = [seconds(partial(read_spectrum, a, y, x)) for y, x in pixels]
+    arrays = to_dask(a.source, by_band=True), cqm.ssim3d(a, b, maps=False).volume
+    bands = [[seconds(array[band].compute) for band in (20, 21, 22)] for array in arrays]
+    return [shown(time) for time in (opening, *map(statistics.median, (spectra, *bands)))]
+
+
+def main() -> None:
+    browsed = []
+    start_table("A float32 pair", "Shape", "Each file", *_STEPS.values())
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        for title, bands, strips, columns, interleave, by_band in _CASES:
+            pair = noisy_pair((bands, _STRIP_ROWS, columns))
+            paths = [
+                str(write_envi(folder / role, strip, interleave, strips))
+                for role, strip in zip("ab", pair, strict=True)
+            ]
+            add_row(
+                title,
+                f"{bands} x {strips * _STRIP_ROWS} x {columns}",
+                f"{pair[0].nbytes * strips / 1e9:.1f} GB",
+                *(time_and_peak(step, paths, by_band, folder) for step in _STEPS),
+            )
+            if title == interleave.upper():
+                browsed.append([title, *browsing(paths)])
+    start_table("4 GB file", "Open", "One spectrum", "One band", "One band of the 3D-SSIM volume")
+    for cells in browsed:
+        add_row(*cells)

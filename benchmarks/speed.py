@@ -1,0 +1,114 @@
+"""The measures beside their peers, on NumPy input with kernels already compiled."""
+
+import tempfile
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import sewar
+
+import napari_cqm as cqm
+from benchmarks import peers
+from benchmarks.inputs import noisy_pair, write_envi
+from benchmarks.timing import add_row, shown, side_by_side, start_table
+
+THESIS = "ssim3d", "sidm", "bdmm"
+PLAIN = "mse", "rmse", "mae", "pae", "psnr", "mpsnr", "snr", "ergas", "mrae", "sam"
+
+
+def row(case: str, ours: Callable[[], object], peer_name: str, peer: Callable[[], object]) -> None:
+    our_time, peer_time = side_by_side(ours, peer)
+    ratio = peer_time / our_time
+    verdict = f"{ratio:.3g} times as fast" if ratio >= 1 else f"{1 / ratio:.3g} times as long"
+    add_row(case, shown(our_time), peer_name, shown(peer_time), verdict)
+
+
+def size(values: np.ndarray) -> str:
+    return " x ".join(map(str, values.shape))
+
+
+def check_peers() -> None:
+    """A peer that computed something else would make its row meaningless."""
+    a, b = noisy_pair((16, 64, 64))
+    np.testing.assert_allclose(
+        [peers.skimage_ssim3d(a, b), peers.opencv_ssim(a, b), peers.numpy_bdmm(a, b)],
+        [cqm.ssim3d(a, b, edge_bands=False).score, cqm.ssim(a, b).score, cqm.bdmm(a, b).score],
+        atol=1e-4,
+    )
+
+
+def beside_peers(deep: tuple[np.ndarray, ...], shallow: tuple[np.ndarray, ...]) -> None:
+    start_table("Case (float32)", "Time", "Beside", "Its time", "We are")
+    for measure, pair, peer_name, peer in (
+        (cqm.ssim3d, deep, "scikit-image", peers.skimage_ssim3d),
+        (cqm.ssim3d, shallow, "scikit-image", peers.skimage_ssim3d),
+        (cqm.ssim, deep, "OpenCV's GaussianBlur", peers.opencv_ssim),
+        (cqm.bdmm, shallow, "NumPy and SciPy", peers.numpy_bdmm),
+        (
+            cqm.sidm,
+            noisy_pair((128, 1024, 512)),
+            "`a.max(); b.max()`",
+            lambda a, b: (a.max(), b.max()),
+        ),
+    ):
+        case = f"`{measure.__name__}`, {size(pair[0])}"
+        row(case, partial(measure, *pair, data_range=1), peer_name, partial(peer, *pair))
+    bands_last = [np.ascontiguousarray(values.transpose(1, 2, 0)) for values in shallow]
+    row(
+        f"Nine plain errors and `sam`, {size(shallow[0])}",
+        partial(cqm.compare, *shallow, PLAIN, data_range=1),
+        "sewar's SAM alone",
+        partial(sewar.sam, *bands_last),
+    )
+    row(
+        f"`adjust_appearance` with kmax, computed, {size(shallow[0])}",
+        lambda: np.asarray(cqm.adjust_appearance(cqm.as_cube(shallow[0], data_range=1), kmax=10)),
+        "scikit-image's `match_histograms`",
+        partial(peers.skimage_match_histograms, *shallow),
+    )
+
+
+def from_files(deep: tuple[np.ndarray, ...], folder: Path) -> None:
+    files = {
+        layout: [
+            cqm.open_cube(write_envi(folder / f"{layout}{index}", values, layout))
+            for index, values in enumerate(deep)
+        ]
+        for layout in ("bsq", "bil", "bip")
+    }
+    row(
+        f"`compare` of three, ENVI files, {size(deep[0])}",
+        partial(cqm.compare, *files["bsq"], THESIS),
+        "the three one by one",
+        lambda: [getattr(cqm, name)(*files["bsq"]) for name in THESIS],
+    )
+    whole_numbers = [np.rint(values * 65535).astype(np.uint16) for values in deep]
+    holed = deep[0].copy()
+    holed[:, ::50, ::50] = np.nan
+    start_table(
+        size(deep[0]), "Array", "uint16 array", "Array with NaN", "BSQ file", "BIL file", "BIP file"
+    )
+    for name in THESIS:
+        measure = getattr(cqm, name)
+        array, integers, with_nan, *stored = side_by_side(
+            partial(measure, *deep, data_range=1),
+            partial(measure, *whole_numbers, data_range=65535),
+            partial(measure, holed, deep[1], data_range=1),
+            *(partial(measure, *pair) for pair in files.values()),
+        )
+        add_row(
+            f"`{name}`",
+            shown(array),
+            *(f"{shown(time)} ({time / array:.2f})" for time in (integers, with_nan)),
+            shown(stored[0]),
+            *(f"{shown(time)} ({time / stored[0]:.2f})" for time in stored[1:]),
+        )
+
+
+def main() -> None:
+    check_peers()
+    deep, shallow = noisy_pair((128, 512, 512)), noisy_pair((31, 512, 512))
+    beside_peers(deep, shallow)
+    with tempfile.TemporaryDirectory() as folder:
+        from_files(deep, Path(folder))
