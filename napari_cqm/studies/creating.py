@@ -269,7 +269,10 @@ class _Writer:
                 stimulus = self._measured(stem, stimulus, standard, cube)
             stimuli.append(stimulus)
         if false := sorted(label for label in renderings if label.startswith("false")):
-            warn(f"The true color of {scene.name} is unknown, so observers will see {false[0]}.")
+            warn(
+                f"Observers will see {scene.name} in {false[0]}. For true color, give it "
+                "wavelengths that cover 420-680 nm, and make the study again."
+            )
         return Scene(scene.name, tuple(stimuli), reference)
 
     def _pictured(self, stem: str, name: str, cube: Cube, standard: Cube) -> tuple[Stimulus, str]:

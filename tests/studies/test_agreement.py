@@ -159,6 +159,17 @@ def test_a_kernel_is_fitted_to_simulated_ratings(tmp_path):
     assert fit.before < 0.97 < 0.995 < fit.after
 
 
+def test_a_kernel_that_can_only_single_out_the_original_is_not_called_settled(tmp_path):
+    cube, versions = spectra()
+    stimuli = {"original": cube} | versions
+    study = studies.create_study(
+        tmp_path / "s", stimuli, method="rating", reference=cube, measures="sidm", simulated=True
+    )
+    studies.simulate(study, dict(zip(stimuli, [2, -2, -1, 0, 1, 2], strict=True)))
+    with pytest.warns(cqm.CqmWarning, match="do not settle"):
+        studies.fit_kernel(study)
+
+
 @pytest.mark.parametrize(
     "true",
     [

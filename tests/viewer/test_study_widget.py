@@ -14,7 +14,7 @@ from qtpy.QtWidgets import QApplication, QFileDialog
 import napari_cqm as cqm
 from napari_cqm.viewer.layer_data import series_data
 from napari_cqm.viewer.layers import put_layer
-from napari_cqm.viewer.widgets.study.widget import ANALYZE
+from napari_cqm.viewer.widgets.study.widget import ANALYZE, RUN
 from tests.studies.helpers import TRUTH, allowing, spectra, swatches
 from tests.viewer import study_driver as drive
 from tests.viewer.study_driver import LEFT
@@ -87,6 +87,8 @@ def test_a_study_is_killed_halfway_and_resumed(widget, viewer, tmp_path, monkeyp
     path = save_as(tmp_path / "scale.csv")
     drive.click(widget, widget.analysis_page.table_button)
     assert pd.read_csv(path)["simulated"].all()
+    widget.tabs.setCurrentIndex(RUN)
+    assert not widget.status.text
 
 
 def test_the_screen_gives_nothing_away_and_the_viewer_is_as_it_was(widget, viewer, tmp_path):
@@ -247,6 +249,16 @@ def test_every_analysis_draws_and_its_call_runs(widget, tmp_path, method, count,
             pd.testing.assert_frame_equal(names["result"], finding.table[names["result"].columns])
 
 
+def test_a_sweep_brings_its_strengths_and_its_original(widget, viewer, tmp_path):
+    cube, _ = spectra()
+    sweep = {f"PCA {count}": cqm.pca_compress(cube, components=count) for count in (1, 2, 4)}
+    put_layer(viewer, series_data(sweep, [np.zeros((12, 12, 3))] * 3, "sweep"))
+    widget.setup_page.measures.setText("psnr")
+    drive.create(widget, tmp_path / "study", method="pidm")
+    assert widget.opened.attributes == ["components"]
+    assert widget.opened.study.scores()["psnr"][0] == cqm.psnr(cube, sweep["PCA 1"]).score
+
+
 def test_a_kernel_is_fitted_to_two_layers_without_a_study(widget, viewer):
     cube, versions = spectra()
     page = widget.analysis_page
@@ -266,6 +278,10 @@ def test_a_csv_file_is_imported_or_refused_with_its_message(
     (tmp_path / "bad.csv").write_text("stimulus,rating\nx,<b>\n")
     choose(tmp_path / "bad.csv")
     assert "line 2: rating holds '<b>'" in widget.status.text
+    (tmp_path / "gap.csv").write_text("observer,stimulus,rating\nsimulated,x,1\nsimulated,y,\n")
+    choose(tmp_path / "gap.csv")
+    assert "left out (line 3)" in widget.status.text
+    assert "1 observer" in widget.status.text
     choose(data_folder / "reference" / "ex3_tmo_cmp_data.csv")
     assert widget.analysis_page.table.rowCount() == 35
     widget.analysis_page.pool_scenes.setChecked(True)

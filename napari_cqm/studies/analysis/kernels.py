@@ -49,7 +49,7 @@ def fit_kernel(study: AnswersLike, *, kernel: str = "rbf") -> KernelFit:
 
     The fit raises Pearson's correlation of the SIDM score with the observers' values, or for
     painted maps lowers the RMS difference from the mean PIDM. It uses the 4,096 pixels of each
-    stimulus that the study keeps. A parameter that ends at a limit of the search gives a warning.
+    stimulus that the study keeps. A parameter that the data do not settle gives a warning.
     """
     kernel = SIDM.checked({"kernel": kernel})["kernel"]
     if (opened := study_of(study)) is None:
@@ -211,11 +211,13 @@ def _search(
         bounds=bounds,
         options=options | {"initial_simplex": simplex},
     ).x
-    at_limit = (np.abs(best[:, None] - bounds) < 0.05).any(axis=1)
-    if at_limit.any():
+    after, nudges = cost_at(best), 0.3 * np.eye(len(best))
+    flat = [min(cost_at(best + nudge), cost_at(best - nudge)) - after < 1e-7 for nudge in nudges]
+    unsettled = (np.abs(best[:, None] - bounds) < 0.05).any(axis=1) | flat
+    if unsettled.any():
         warn(
-            f"The fit of {listed(itertools.compress(limits, at_limit))} ended at a limit of the "
-            "search, so the data do not settle it. The kernel may not suit them; try another."
+            f"The data do not settle {listed(itertools.compress(limits, unsettled))}: the fit "
+            "ended on a plateau or at a limit of the search. The kernel may not suit them."
         )
     parameters = {"kernel": kernel, **parameters_at(best)}
-    return parameters, cost_at(grid[0]), cost_at(best), similarity_at(best)
+    return parameters, cost_at(grid[0]), after, similarity_at(best)

@@ -121,6 +121,12 @@ class AnalysisPage(QWidget):
         self.answers_button.setEnabled(bool(opened and len(opened.answers)))
         self._request()
 
+    def put_away(self) -> None:
+        """Clear the warnings, which could tell the next observer what others chose."""
+        self._jobs.cancel()
+        self._stale = True
+        self._owner.status.say("")
+
     def showEvent(self, event: Any) -> None:
         super().showEvent(event)
         if self._stale:

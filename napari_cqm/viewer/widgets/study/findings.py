@@ -60,6 +60,7 @@ class Analysis:
 
 
 def _called(name: str, opened: Opened, *arguments: Any, **options: Any) -> tuple[Any, list[str]]:
+    opened.warn_again()
     found = getattr(studies, name)(opened.study or opened.answers, *arguments, **options)
     return found, [f"result = {call(f'studies.{name}', _ANSWERS, *arguments, **options)}"]
 

@@ -5,6 +5,8 @@ from pathlib import Path
 
 import pandas as pd
 
+from napari_cqm.errors import warn
+from napari_cqm.monitor import monitored
 from napari_cqm.studies.analysis.answers import read_answers, study_of
 from napari_cqm.studies.analysis.judgments import is_simulated, method_of
 from napari_cqm.studies.analysis.preference import attributes_of
@@ -20,15 +22,26 @@ class Opened:
     answers: pd.DataFrame
     progress: pd.DataFrame | None
     attributes: list[str]
+    #: What was guessed or left out on reading, which bears on every result.
+    warnings: list[str]
 
     @classmethod
     def read(cls, path: Path) -> "Opened":
-        study = study_of(path)
-        answers = read_answers(study or path)
+        warnings: list[str] = []
+        with monitored(warn=warnings.append):
+            study = study_of(path)
+            answers = read_answers(study or path)
+            progress = study.progress() if study else None
         attributes = list(attributes_of(study or answers, answers))
-        return cls(
-            study.folder if study else path, study, answers, study and study.progress(), attributes
+        opened = cls(
+            study.folder if study else path, study, answers, progress, attributes, warnings
         )
+        opened.warn_again()
+        return opened
+
+    def warn_again(self) -> None:
+        for message in self.warnings:
+            warn(message)
 
     @property
     def method(self) -> str:

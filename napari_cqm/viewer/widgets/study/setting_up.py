@@ -36,7 +36,7 @@ from napari_cqm.viewer.widgets.controls import (
     row,
     tight,
 )
-from napari_cqm.viewer.widgets.pickers import LayerPicker
+from napari_cqm.viewer.widgets.pickers import LayerPicker, WavelengthRow
 from napari_cqm.viewer.widgets.study.stimuli import PickedScene, StimulusList, scenes_of
 
 
@@ -50,7 +50,7 @@ class SetupPage(QWidget):
             owner,
             "The original, which the measures score each stimulus against. To have it judged too, "
             "tick it above.",
-            none_text="What the stimuli were made from",
+            none_text="Their common original",
         )
         self.keep_button = button(
             "Add another scene", "Keep these ticks as a scene, and pick the next.", self._keep_scene
@@ -78,6 +78,7 @@ class SetupPage(QWidget):
 
         self._form = form()
         self._form.addRow("Reference", self.reference)
+        self._form.addRow(WavelengthRow(owner, self.reference))
         self._form.addRow(row(self.keep_button, self.clear_button))
         self._form.addRow("Method", self.method)
         self._form.addRow("", self.show_reference)
@@ -106,6 +107,7 @@ class SetupPage(QWidget):
             QPlainTextEdit(wording.INSTRUCTIONS), "What observers read before the first trial."
         )
         self.instructions.setFixedHeight(72)
+        self.instructions.setStyleSheet("QPlainTextEdit { border: 1px solid gray }")
         self.repeats = _spin(1, 100, "How often an observer gets each trial.")
         self.max_pairs = _spin(0, 9999, "The most pairs of a scene for one observer.", "All")
         self.zoom = _spin(0, 32, "The most screen pixels for one of a picture's.", "As fits")

@@ -58,8 +58,8 @@ class StudyWidget(CqmWidget):
         self._reading.start(lambda: Opened.read(Path(path)), self._on_opened)
 
     def _on_opened(self, opened: Opened) -> None:
-        self._show(opened)
         self.tabs.setCurrentIndex(RUN if opened.study else ANALYZE)
+        self._show(opened)
 
     def _reread(self) -> None:
         if (opened := self.opened) is not None:
@@ -74,6 +74,8 @@ class StudyWidget(CqmWidget):
         self.analysis_page.show_opened(opened)
 
     def _turn_to(self, chosen: int) -> None:
+        if self.analysis_page.isVisible() and chosen != ANALYZE:
+            self.analysis_page.put_away()
         for index, (_, page, action) in enumerate(self._pages):
             page.setVisible(index == chosen)
             action.setVisible(index == chosen)
