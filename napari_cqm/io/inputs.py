@@ -213,7 +213,7 @@ def _as_array(data: Any, name: str) -> Any:
     if hasattr(data, "dims") and hasattr(data, "coords"):
         data = data.data
     if not isinstance(data, (np.ndarray, da.Array)):
-        if isinstance(getattr(data, "dtype", None), np.dtype) and getattr(data, "shape", ()):
+        if isinstance(getattr(data, "dtype", None), np.dtype) and np.ndim(data):
             data = da.from_array(data, name=False)
         else:
             data = _converted(data, name)

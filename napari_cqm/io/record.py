@@ -45,10 +45,10 @@ def make_record(cube: Cube) -> dict[str, Any]:
     return {key: _plain(value) for key, value in record.items()}
 
 
-def apply_record(facts: Facts, record: Any, origin: str) -> None:
+def apply_record(facts: Facts, saved: Any, origin: str) -> None:
     """Add what a record (or its JSON text) holds to the facts. A damaged one gives a warning."""
     try:
-        text = record if isinstance(record, str) else json.dumps(record)
+        text = saved if isinstance(saved, str) else json.dumps(saved)
         record = json.loads(text, object_hook=_restored)
         if record["version"] > VERSION:
             warn(f"{origin} was saved by a later napari-cqm. Upgrade to read all of its metadata.")

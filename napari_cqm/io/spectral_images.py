@@ -74,7 +74,7 @@ class _View:
         bands, *others = key
         spans = [np.arange(size)[part] for size, part in zip(self.shape[1:], others, strict=True)]
         if not all(np.size(span) for span in spans):
-            return np.broadcast_to(np.zeros((), self.dtype), self.shape)[key]
+            return np.asarray(np.broadcast_to(np.zeros((), self.dtype), self.shape)[key])
         rows, columns = ((int(span.min()), int(span.max()) + 1) for span in spans)
         values = np.moveaxis(np.atleast_3d(self._image.read_subregion(rows, columns)), 2, 0)
         steps = (slice(None, None, p.step) if isinstance(p, slice) else 0 for p in others)

@@ -119,7 +119,8 @@ def _axis_names(dataset: Any, attributes: dict[str, Any]) -> list[str]:
 def _dtype(dataset: Any) -> np.dtype[Any]:
     # Classic NetCDF has only signed types, and marks the ones that are meant as unsigned.
     unsigned = text_of(dataset.attrs.get("_Unsigned")) == "true"
-    return np.dtype(dataset.dtype.str.replace("i", "u") if unsigned else dataset.dtype.str)
+    code: str = dataset.dtype.str
+    return np.dtype(code.replace("i", "u") if unsigned else code)
 
 
 def _array(path: Path, name: str, reverse: bool) -> StoredArray:

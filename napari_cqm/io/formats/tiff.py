@@ -109,7 +109,8 @@ def _settle_axes(found: Found, series: Any) -> None:
     if axes is None or axes[0] is None:
         found.axes = axes
         return
-    band_letter, (bands, height, width) = letters[axes[0]], (shape[axis] for axis in axes)
+    band_letter = letters[axes[0]]
+    bands, height, width = shape[axes[0]], shape[axes[1]], shape[axes[2]]
     if colored and band_letter == "S" and not found.facts.ours:
         has_alpha = bands == 4 and tuple(page.extrasamples) in ((1,), (2,))
         # tifffile marks any array with three or four planes as RGB unless it is told not to.
