@@ -49,7 +49,7 @@ def apply_record(facts: Facts, saved: Any, origin: str) -> None:
     """Add what a record (or its JSON text) holds to the facts. A damaged one gives a warning."""
     try:
         text = saved if isinstance(saved, str) else json.dumps(saved)
-        record = json.loads(text, object_hook=_restored)
+        record: dict[str, Any] = json.loads(text, object_hook=_restored)
         if record["version"] > VERSION:
             warn(f"{origin} was saved by a later napari-cqm. Upgrade to read all of its metadata.")
         metadata = dict(record["metadata"], saved_name=str(record["name"]))
