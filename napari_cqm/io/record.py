@@ -52,7 +52,7 @@ def apply_record(facts: Facts, saved: Any, origin: str) -> None:
         record: dict[str, Any] = json.loads(text, object_hook=_restored)
         if record["version"] > VERSION:
             warn(f"{origin} was saved by a later napari-cqm. Upgrade to read all of its metadata.")
-        metadata = dict(record["metadata"], saved_name=str(record["name"]))
+        metadata: dict[str, Any] = dict(record["metadata"], saved_name=str(record["name"]))
         metadata["history"] = [dict(step) for step in metadata.get("history", ())]
         names = [str(name) for name in metadata.pop("band_names", ())]
         good_bands = None
