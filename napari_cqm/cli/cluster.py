@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+import dask.config
+
 from napari_cqm.cli.console import say, say_progress
 from napari_cqm.errors import CqmError
 
@@ -22,14 +24,16 @@ def connected(address: str | None) -> Iterator[None]:
             "--scheduler needs dask's distributed package. Install napari-cqm[distributed]."
         ) from None
     say_progress(f"Connecting to {address}")
-    try:
-        client = Client(address)
-    except (OSError, ValueError, RuntimeError) as error:
-        raise CqmError(
-            f"Cannot connect to a dask scheduler at {address}: {error}. Check that it is running, "
-            "and give the address that it prints."
-        ) from error
-    with client:
-        if not client.nthreads():
-            say(f"The cluster at {address} has no workers yet. Waiting for one.")
-        yield
+    # A client changes this setting before it connects, and leaves it changed if that fails.
+    with dask.config.set(scheduler=None):
+        try:
+            client = Client(address)
+        except (OSError, ValueError, RuntimeError) as error:
+            raise CqmError(
+                f"Cannot connect to a dask scheduler at {address}: {error}. Check that it is running, "
+                "and give the address that it prints."
+            ) from error
+        with client:
+            if not client.nthreads():
+                say(f"The cluster at {address} has no workers yet. Waiting for one.")
+            yield

@@ -96,7 +96,8 @@ def report_error(error: Exception, subject: str = "") -> None:
         message = "There is not enough memory. Close other programs, or set DASK_NUM_WORKERS=1."
     else:
         message = f"Unexpected {type(error).__name__}: {error}. {_DEBUG_VARIABLE}=1 shows where."
-    say(f"Error: {message}" if subject in message else f"Error: {subject}: {message}")
+    is_named = not subject or re.search(rf"(^|[ /\\]){re.escape(subject)}[ .,:]", message)
+    say(f"Error: {message}" if is_named else f"Error: {subject}: {message}")
 
 
 @contextmanager

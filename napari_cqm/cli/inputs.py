@@ -22,7 +22,7 @@ _NUMBER = r"\s*(\d+\.?\d*)\s*"
 _MOST_WAVELENGTHS = 100_000
 
 
-class Wavelengths(click.ParamType):
+class Wavelengths(click.ParamType):  # type: ignore[type-arg]  # generic only in recent click
     """FIRST:LAST, FIRST:LAST:STEP, a list with commas, or a file that lists them."""
 
     name = "nm"
@@ -83,8 +83,8 @@ def opening_options(command: F) -> F:
 def opening_options_for_tests(command: F) -> F:
     """Add their twins, which reach the test files alone."""
     for name, settings in reversed(_OPENING.items()):
-        help_text = f"--{name} for the test files alone."
-        command = click.option(f"--test-{name}", **settings | {"help": help_text})(command)
+        twin: dict[str, Any] = settings | {"help": f"--{name} for the test files alone."}
+        command = click.option(f"--test-{name}", **twin)(command)
     return command
 
 
@@ -143,4 +143,5 @@ def read_plane(path: str | None) -> "Array | None":
     if cube.rgb and (values != values[0]).any():
         raise CqmError(f"{path} is a color picture. Save the mask or labels as gray levels.")
     plane = values[0]
-    return np.where(np.isnan(plane) | (plane == cube.nodata), plane.dtype.type(0), plane)
+    missing = np.isnan(plane) | (plane == cube.nodata)
+    return np.asarray(np.where(missing, plane.dtype.type(0), plane))

@@ -37,6 +37,8 @@ class Pairing:
         """`each` takes a folder of band images as separate pictures."""
         pairing = cls()
         references = _cubes_in(reference, each)
+        # A stack of bands could never match a single picture.
+        each = each or Path(reference).suffix.lower() in PICTURE.suffixes
         for test in _without_data_files(tests):
             try:
                 inside = _cubes_in(test, each)

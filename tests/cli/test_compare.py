@@ -179,6 +179,7 @@ def test_gray_images_are_one_cube_and_color_ones_are_not(run, tmp_path, shape, f
         for number in (1, 2, 3):
             iio.imwrite(f"{folder}/shot_{number}.png", rng.integers(0, 256, shape, np.uint8))
     assert len(records(run(f"compare ref out -m mse -f json {flag}"))) == count
+    assert len(records(run("compare ref/shot_1.png out -m mse -f json"))) == 3
 
 
 def test_an_empty_folder_is_no_success(run, pair, tmp_path):

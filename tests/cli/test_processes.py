@@ -11,7 +11,7 @@ import dask
 import pytest
 
 import napari_cqm as cqm
-from napari_cqm.cli import main
+from napari_cqm.cli import main, reports
 
 COMMAND = [sys.executable, "-m", "napari_cqm.cli"]
 VIEWER = {"napari", "qtpy", "PyQt5", "PyQt6", "PySide6", "vispy"}
@@ -66,8 +66,7 @@ def test_a_mistake_in_the_command_exits_with_2(tmp_path):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="sends POSIX signals")
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM], ids=lambda number: number.name)
-def test_an_interruption_keeps_the_rows_so_far(pair, tmp_path, number):
+def test_ctrl_c_keeps_the_rows_so_far(pair, tmp_path):
     # More output than a pipe holds, so the process cannot finish before we have read from it.
     names = [f"{'long_name_' * 20}{index}.tif" for index in range(400)]
     for name in names:
@@ -82,7 +81,7 @@ def test_an_interruption_keeps_the_rows_so_far(pair, tmp_path, number):
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as child:
         first_row = child.stdout.readline() + child.stdout.readline()
-        child.send_signal(number)
+        child.send_signal(signal.SIGINT)
         rest, errors = child.communicate(timeout=120)
     records = strict_json(first_row + rest)
     assert 1 <= len(records) < len(names)
@@ -90,19 +89,31 @@ def test_an_interruption_keeps_the_rows_so_far(pair, tmp_path, number):
     assert (child.returncode, errors) == (130, b"Interrupted.\n")
 
 
+def test_a_signal_during_a_row_lets_the_row_finish(run, pair, monkeypatch):
+    add = reports.JsonReport.add
+
+    def interrupted_add(report, records):
+        signal.raise_signal(signal.SIGTERM)
+        add(report, records)
+
+    monkeypatch.setattr(reports.JsonReport, "add", interrupted_add)
+    result = run("compare a.hdr b.tif a.hdr -m psnr -f json", 130)
+    assert [record["test"] for record in strict_json(result.stdout)] == ["b.tif"]
+
+
 def test_a_cluster_does_the_work_and_a_missed_threshold_exits_with_3(pair, tmp_path):
     from distributed import LocalCluster
 
-    local = cqm.compare(*pair, ["psnr", "cmpsnr"])
+    local = cqm.compare(*pair, ["psnr", "rmse"])
     settings = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(n_workers=1, threads_per_worker=1, processes=False, **settings) as cluster:
-        words = "compare a.hdr b.tif -m psnr,cmpsnr -t psnr=99 -f json"
+        words = "compare a.hdr b.tif -m psnr,rmse -t psnr=99 -f json"
         done, _ = process(
             tmp_path, *COMMAND, *words.split(), "--scheduler", cluster.scheduler_address
         )
         [worker] = cluster.workers.values()
         assert worker.state.executed_count > 0
-    assert done.returncode == 3
+    assert done.returncode == 3, done.stderr
     scores = {record["measure"]: record["score"] for record in strict_json(done.stdout)}
     assert scores == pytest.approx({name: result.score for name, result in local.items()})
 
@@ -114,3 +125,4 @@ def test_a_scheduler_that_does_not_answer_is_one_message(run, pair):
         result = run(f"compare a.hdr b.tif -q --scheduler {address}", 1)
     assert result.stderr.startswith(f"Error: Cannot connect to a dask scheduler at {address}")
     assert result.stderr.count("\n") == 1
+    assert dask.base.get_scheduler() is None
