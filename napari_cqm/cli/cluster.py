@@ -30,8 +30,8 @@ def connected(address: str | None) -> Iterator[None]:
             client = Client(address)
         except (OSError, ValueError, RuntimeError) as error:
             raise CqmError(
-                f"Cannot connect to a dask scheduler at {address}: {error}. Check that it is running, "
-                "and give the address that it prints."
+                f"Cannot connect to a dask scheduler at {address}: {error}. Check that it is "
+                "running, and give the address that it prints."
             ) from error
         with client:
             if not client.nthreads():
