@@ -1,6 +1,6 @@
 """A simulated experimenter and observer, who use the Study widget's keys and mouse.
 
-Run as a script, it sets a study up in the given folder, answers half, and waits to be killed.
+Run as a script, it opens the study in the given folder, answers half, and waits to be killed.
 """
 
 import sys
@@ -95,11 +95,10 @@ def _answer_half(folder):
     from napari_cqm.viewer.widgets.study import StudyWidget
 
     application = QApplication([])
-    viewer = ViewerModel()
-    add_swatches(viewer)
-    widget = StudyWidget(viewer)
+    widget = StudyWidget(ViewerModel())
     widget.show()
-    create(widget, folder)
+    widget.open(folder)
+    settle(widget)
     window = begin(widget)
     for trial in range(5):
         choose_redder(window, by_mouse=trial % 2)

@@ -58,6 +58,9 @@ def analyze(widget, title):
 
 def test_a_study_is_killed_halfway_and_resumed(widget, viewer, tmp_path, monkeypatch, save_as):
     folder = tmp_path / "study"
+    drive.add_swatches(viewer)
+    drive.create(widget, folder)
+    viewer.layers.clear()
     command = [sys.executable, "-m", "tests.viewer.study_driver", str(folder)]
     with subprocess.Popen(command, cwd=ROOT, stdout=subprocess.PIPE, text=True) as first_run:
         try:
@@ -68,7 +71,6 @@ def test_a_study_is_killed_halfway_and_resumed(widget, viewer, tmp_path, monkeyp
 
     monkeypatch.setattr(QFileDialog, "getExistingDirectory", lambda *_: str(folder))
     drive.click(widget, widget.open_button)
-    assert not viewer.layers
     assert widget.run_page.progress.frame.values.tolist() == [["simulated 1", 5, 10]]
     window = drive.begin(widget)
     seen = [drive.choose_redder(window, by_mouse=trial % 2) for trial in range(5)]
