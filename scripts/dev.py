@@ -31,7 +31,9 @@ SYSTEM_PACKAGES = """
 
 
 def run(*command: object, **environment: str) -> int:
-    return subprocess.call([str(part) for part in command], cwd=ROOT, env=os.environ | environment)
+    # Without cached bytecode, every process would compile napari's source again.
+    environment = os.environ | environment | {"PYTHONDONTWRITEBYTECODE": ""}
+    return subprocess.call([str(part) for part in command], cwd=ROOT, env=environment)
 
 
 def require(status: int, problem: str) -> None:

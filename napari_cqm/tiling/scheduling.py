@@ -1,5 +1,6 @@
 """Running a graph on whichever dask scheduler is active."""
 
+import sys
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
@@ -16,15 +17,23 @@ from napari_cqm.monitor import adopt, current_monitor, progress
 _POLL_SECONDS = 0.1
 
 
+def _scheduler() -> Any:
+    """The `get` function that the user has chosen, or None."""
+    # Asking dask imports `distributed`, which is slow, and without it there can be no client.
+    if "distributed" not in sys.modules and dask.config.get("scheduler", None) is None:
+        return None
+    return dask.base.get_scheduler()
+
+
 def active_client() -> Any:
     """The `distributed` client that computes would go to, or None."""
-    owner = getattr(dask.base.get_scheduler(), "__self__", None)
+    owner = getattr(_scheduler(), "__self__", None)
     return owner if hasattr(owner, "submit") and hasattr(owner, "scheduler") else None
 
 
 def stays_in_process() -> bool:
     """Whether tasks run in this process, and so see its scratch files."""
-    return dask.base.get_scheduler() in (None, dask.threaded.get, dask.local.get_sync)
+    return _scheduler() in (None, dask.threaded.get, dask.local.get_sync)
 
 
 def run_graph(
@@ -50,7 +59,7 @@ def _run_locally(
         if key in steps:
             advance()
 
-    get = dask.base.get_scheduler() or dask.threaded.get
+    get = _scheduler() or dask.threaded.get
     options: dict[str, Any] = {"callbacks": [(None, None, before, after, None)]}
     with ExitStack() as stack:
         if get is dask.threaded.get and dask.config.get("pool", None) is None:
