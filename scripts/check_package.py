@@ -29,8 +29,7 @@ def run(*command: object, folder: Path, **environment: str) -> str:
 
 
 def check_command_line(tools: Path, folder: Path) -> None:
-    samples = next(tools.parent.rglob("napari_cqm/sample_cubes"))
-    pair = samples / "still_life.hdr", samples / "still_life_pca2.hdr"
+    pair = "sample:still_life", "sample:still_life_pca2"
     rows = json.loads(run(tools / PLUGIN, "compare", *pair, "--format", "json", folder=folder))
     scores = {row["measure"]: row["score"] for row in rows}
     print(scores)
@@ -52,7 +51,7 @@ def check_in_napari() -> None:
     viewer = napari.Viewer()
     offered = npe2.PluginManager.instance().get_manifest(PLUGIN).contributions
     for sample in offered.sample_data:
-        (layer,) = viewer.open_sample(PLUGIN, sample.key)
+        layer, *_ = viewer.open_sample(PLUGIN, sample.key)
     for suffix in offered.writers[0].filename_extensions:
         assert layer.save(f"{qtpy.API_NAME}{suffix}", plugin=PLUGIN)
         (reopened,) = viewer.open(f"{qtpy.API_NAME}{suffix}", plugin=PLUGIN)

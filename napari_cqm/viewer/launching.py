@@ -6,15 +6,18 @@ from typing import Any
 
 import napari
 
+from napari_cqm.io.opening import open_cube
+from napari_cqm.viewer.layer_data import cube_data
+from napari_cqm.viewer.reading import get_reader
+from napari_cqm.viewer.widgets.inspect.side_by_side import SideBySide
+
 PLUGIN = "napari-cqm"
+# The two pictures and four maps.
+_DEMO_CELLS = 6
 
 
 def open_viewer(paths: Sequence[str | Path] = ()) -> Any:
     """A viewer with the files as layers, and the Compare and Inspect widgets as tabs."""
-    from napari_cqm.io.opening import open_cube
-    from napari_cqm.viewer.layer_data import cube_data
-    from napari_cqm.viewer.reading import get_reader
-
     # Reading first reports a bad file before any window opens.
     contents = []
     for path in paths:
@@ -30,12 +33,19 @@ def open_viewer(paths: Sequence[str | Path] = ()) -> Any:
 
 
 def open_demo() -> tuple[Any, Any]:
-    """A viewer with the sample pair side by side, and its Compare widget, already running."""
+    """A viewer with the sample pair, and its Compare widget, which is at work on their maps."""
     viewer = napari.Viewer(title=PLUGIN)
     for sample in ("still_life", "still_life_pca2"):
         viewer.open_sample(PLUGIN, sample)
-    viewer.canvas.grid.enabled = True
     _, widget = viewer.window.add_plugin_dock_widget(PLUGIN, "Compare")
+
+    def arrange(busy: bool) -> None:
+        if not busy:
+            widget.jobs.busy_changed.disconnect(arrange)
+            flat = [layer for layer in viewer.layers if layer.ndim == 2]
+            SideBySide(viewer).arrange(flat[:_DEMO_CELLS])
+
+    widget.jobs.busy_changed.connect(arrange)
     widget.run()
     return viewer, widget
 

@@ -106,7 +106,8 @@ class MeasureList(QWidget):
             measure, unable = MEASURES[name], name in self.reasons
             needs = "needs " + "; ".join(need.label for need in measure.needs)
             item.setDisabled(unable)
-            item.setText(1, needs if unable else measure.summary)
+            better = f"{'higher' if measure.higher_is_better else 'lower'} is better"
+            item.setText(1, needs if unable else ", ".join(filter(None, [measure.unit, better])))
             for column in (0, 1):
                 item.setToolTip(column, plain_tip(self._explanation(name)))
         for group, item in self._groups.items():
