@@ -52,12 +52,25 @@ def whole_window(viewer: Any, widget: Any) -> Image.Image:
 def dock_alone(viewer: Any, widget: Any) -> Image.Image:
     picture = whole_window(viewer, widget)
     corner = widget.mapTo(widget.window(), widget.rect().topLeft())
-    box = np.array([corner.x(), corner.y()] * 2) + (0, 0, widget.width(), widget.height())
+    box = np.array([corner.x(), corner.y()] * 2) + np.array([0, 0, widget.width(), widget.height()])
     return picture.crop(tuple(box * picture.width // widget.window().width()))
 
 
 def in_a_row(pictures: list[Image.Image]) -> Image.Image:
     return Image.fromarray(np.hstack([np.asarray(picture) for picture in pictures]))
+
+
+def tidy_grid(viewer: Any) -> None:
+    """Two columns of named cells: the color pictures, then four maps."""
+    grid = viewer.canvas.grid
+    grid.enabled = False
+    for index, layer in enumerate([layer for layer in viewer.layers if layer.ndim == 2]):
+        layer.visible = index < 6
+        layer.name_overlay.update({"visible": True, "font_size": 7})
+    for layer in viewer.layers:
+        if layer.ndim == 3:
+            layer.visible = False
+    grid.update({"shape": (-1, 2), "enabled": True})
 
 
 def inspect_pictures(viewer: Any, widget: Any) -> Iterator[tuple[str, Image.Image]]:
@@ -71,7 +84,7 @@ def inspect_pictures(viewer: Any, widget: Any) -> Iterator[tuple[str, Image.Imag
 
     worst = spots.spots[0][:2]
     spots.button.click()
-    for pin in ((130, 75), (150, 235)):
+    for pin in ((135, 168), (185, 180)):
         widget.spectra.places.toggle_pin(pin)
     widget.spectra.point_at(worst)
     yield "inspect", whole_window(viewer, widget)
@@ -89,15 +102,17 @@ def pictures() -> Iterator[tuple[str, Image.Image]]:
     viewer, widget = open_demo()
     viewer.window.resize(*WINDOW)
     settle(widget)
+    tidy_grid(viewer)
+    settle(widget)
     viewer.fit_to_view()
     yield "compare", whole_window(viewer, widget)
 
-    viewer.layers.selection.active = viewer.layers[2]
     widget = switch(viewer, widget, "Inspect")
     yield from inspect_pictures(viewer, widget)
 
     viewer.canvas.grid.enabled = False
     del viewer.layers[1:]
+    viewer.layers[0].visible = True
     widget = switch(viewer, widget, "Appearance")
     widget.controls.choose(Setting(alpha=0.55, beta=1.3))
     viewer.fit_to_view()

@@ -87,8 +87,8 @@ def _teach_napari() -> bool:
                 # A dark ring under each colored one keeps it visible on any picture.
                 self.node.set_data(
                     np.tile(places, (2, 1)),
-                    size=np.repeat([_RING_PIXELS - 2, _RING_PIXELS], len(marks)),
-                    edge_width=np.repeat([4.0, 2.0], len(marks)),
+                    size=np.repeat([_RING_PIXELS - 3, _RING_PIXELS], len(marks)),
+                    edge_width=np.repeat([3.0, 3.0], len(marks)),
                     edge_color=ColorArray(
                         ["black"] * len(marks) + [_bright(m.color) for m in marks]
                     ),

@@ -20,7 +20,10 @@ class SideBySide:
 
     def arrange(self, layers: Sequence[Any]) -> None:
         """Show these layers alone, in reading order, each under its name."""
-        every = self._viewer.layers
+        every, grid = self._viewer.layers, self._viewer.canvas.grid
+        if len(layers) != self._count:
+            # With the grid on, napari would rebuild all its cells at each change below.
+            self._set(grid, enabled=False)
         for layer in layers:
             self._set(layer, visible=True)
             self._set(layer.name_overlay, visible=True, font_size=_NAME_POINTS)
@@ -37,7 +40,6 @@ class SideBySide:
         if len(layers) != self._count:
             self._count = len(layers)
             shape = self._best_shape(layers)
-            grid = self._viewer.canvas.grid
             self._set(grid, shape=shape, stride=1, spacing=_SPACING_PIXELS, enabled=True)
             self._viewer.fit_to_view(layers=layers)
 
@@ -45,6 +47,7 @@ class SideBySide:
         """Put the grid and what is visible back as they were."""
         if self._count:
             before, self._before, self._count = self._before, {}, 0
+            self._viewer.canvas.grid.enabled = False
             for (_, name), (thing, value) in reversed(before.items()):
                 setattr(thing, name, value)
             self._viewer.fit_to_view()

@@ -96,9 +96,7 @@ class Subjects(QObject):
             owner,
             "The result whose damage to show. The Compare widget makes these.",
             lambda layer: result_of(layer) is not None,
-            default=lambda layers: (
-                next((m for m in reversed(layers) if m.visible), None) or next(iter(layers), None)
-            ),
+            default=self._likely_map,
         )
         self.map.setPlaceholderText("None yet")
         self.more_button = QPushButton("More")
@@ -177,6 +175,11 @@ class Subjects(QObject):
         reference = self.reference.layer
         others = [o for o in layers if reference is not None and o is not reference]
         return next((o for o in reversed(others) if o.data.shape == reference.data.shape), None)
+
+    def _likely_map(self, layers: Sequence[Any]) -> Any:
+        """The selected map, or else the top one that shows."""
+        active = self._viewer.layers.selection.active
+        return max(reversed(layers), key=lambda m: (m.visible, m is active), default=None)
 
     def _fill_menu(self) -> None:
         self.more_menu.clear()
