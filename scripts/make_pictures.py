@@ -60,19 +60,6 @@ def in_a_row(pictures: list[Image.Image]) -> Image.Image:
     return Image.fromarray(np.hstack([np.asarray(picture) for picture in pictures]))
 
 
-def tidy_grid(viewer: Any) -> None:
-    """Two columns of named cells: the color pictures, then four maps."""
-    grid = viewer.canvas.grid
-    grid.enabled = False
-    for index, layer in enumerate([layer for layer in viewer.layers if layer.ndim == 2]):
-        layer.visible = index < 6
-        layer.name_overlay.update({"visible": True, "font_size": 7})
-    for layer in viewer.layers:
-        if layer.ndim == 3:
-            layer.visible = False
-    grid.update({"shape": (-1, 2), "enabled": True})
-
-
 def inspect_pictures(viewer: Any, widget: Any) -> Iterator[tuple[str, Image.Image]]:
     widget.side_by_side.click()
     settle(widget)
@@ -101,8 +88,6 @@ def inspect_pictures(viewer: Any, widget: Any) -> Iterator[tuple[str, Image.Imag
 def pictures() -> Iterator[tuple[str, Image.Image]]:
     viewer, widget = open_demo()
     viewer.window.resize(*WINDOW)
-    settle(widget)
-    tidy_grid(viewer)
     settle(widget)
     viewer.fit_to_view()
     yield "compare", whole_window(viewer, widget)

@@ -15,9 +15,9 @@ PACKAGE = Path(napari_cqm.__file__).parent
 # Each part may import from the rows above its own.
 TIERS = [
     {"monitor"},
-    {"errors", "compiled"},
+    {"errors"},
     {"sources"},
-    {"cube"},
+    {"cube", "compiled"},
     {"color", "tiling"},
     {"io"},
     {"measures"},

@@ -1,5 +1,6 @@
 """The principal components of a cube's spectra, found a tile at a time."""
 
+import operator
 import weakref
 from dataclasses import dataclass
 from functools import partial
@@ -90,7 +91,7 @@ def _found(cube: Cube) -> Components:
     else:
         # A worse start, as each two bands share other pixels.
         mean = found.band_sums / found.band_counts
-        scatter, counts = fold(partial(_by_pairs, bands, mean), np.add)
+        scatter, counts = fold(partial(_by_pairs, bands, mean), operator.add)
         components = solved(mean, scatter / np.maximum(counts, 1))
     for _ in range(_FILLING_ROUNDS):
         filler = components.first(min(_FILLING_COMPONENTS, max(len(bands) // 3, 1)))

@@ -96,6 +96,10 @@ def _rounded(
     return level
 
 
+def _larger(first: Array, second: Array) -> Array:
+    return np.asarray(np.maximum(first, second))
+
+
 def _why_not_rgb(cube: Cube) -> str | None:
     if cube.rgb:
         return None
@@ -108,7 +112,7 @@ def _in_lalphabeta(cube: Cube, levels: int, channels: str, clip: bool) -> Cube:
     data_range = value_range(cube).value
     negated_low, high = fold_tiles(
         partial(_extremes, data_range),
-        np.maximum,
+        _larger,
         [valid_source(cube)],
         title=f"Finding the lαβ span of {cube.name}",
     )

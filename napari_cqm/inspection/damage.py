@@ -8,6 +8,7 @@ import numpy as np
 from napari_cqm.errors import CqmError
 from napari_cqm.inspection.overlay import Overlay
 from napari_cqm.inspection.spectra import read_spectrum
+from napari_cqm.measures.map_scale import damage_is_low
 from napari_cqm.measures.result import Result
 from napari_cqm.monitor import current_monitor
 from napari_cqm.sources import Array
@@ -64,16 +65,6 @@ def worst_spots(result: Result, *, count: int = 20) -> list[Spot]:
         spots.append(Spot(y, x, _worst_band(result, y, x), float(result.map[y, x])))
         damage[max(y - reach, 0) : y + reach + 1, max(x - reach, 0) : x + reach + 1] = -np.inf
     return spots
-
-
-def damage_is_low(result: Result) -> bool:
-    """Whether the low values of a result's map are the bad ones."""
-    from napari_cqm.measures.table import MEASURES
-
-    row = MEASURES.get(result.name)
-    if row is None or row.map_higher_is_better is None:
-        return result.higher_is_better
-    return row.map_higher_is_better
 
 
 def map_unit(result: Result) -> str:

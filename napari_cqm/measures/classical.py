@@ -133,8 +133,9 @@ class _Similarity(Calculation):
         cubes = tile.reference[tile.core], tile.test[tile.core]
         used = np.flatnonzero(self.weighting.weights)
         weights = self.weighting.weights[used, None, None] / tile.data_range
-        values = np.empty(tile.selected.shape)
-        for rows in batches(len(values), len(used) * values.shape[1]):
+        height, width = tile.selected.shape
+        values = np.empty((height, width))
+        for rows in batches(height, len(used) * width):
             a, b = (cube[used, rows] * weights for cube in cubes)
             bands = (~np.isnan(a)).sum(axis=0) if tile.has_holes else np.array(len(used))
             found = _from_bands(self.metric, a, b, bands, self.beta)

@@ -108,7 +108,7 @@ def test_apply_adds_the_lazy_cube_and_its_picture_once(viewer, widget, toys, cli
     for _ in range(2):
         click(widget, widget.apply_button)
     name = "toys (kmax 30, clipped)"
-    assert names(viewer) == ["toys", name, f"{name}, true color, D65"]
+    assert names(viewer) == ["toys", name, f"{name} (true color, D65)"]
     exact = cqm.adjust_appearance(toys, kmax=30, clip=True)
     _, cube, picture = viewer.layers
     assert isinstance(cube.data, da.Array)

@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-from napari.components import ViewerModel
 
 import napari_cqm as cqm
 
@@ -9,8 +8,8 @@ import napari_cqm as cqm
     ("name", "lights"),
     [("still_life", ["D65"]), ("still_life_pca2", ["D65"]), ("metamer_chart", ["D65", "A"])],
 )
-def test_a_sample_opens_as_its_cube_under_its_pictures(name, lights):
-    layer, *pictures = ViewerModel().open_sample("napari-cqm", name)
+def test_a_sample_opens_as_its_cube_under_its_pictures(viewer, name, lights):
+    layer, *pictures = viewer.open_sample("napari-cqm", name)
     cube = cqm.as_cube(layer)
     np.testing.assert_array_equal(cube, cqm.sample_cube(name))
     for picture, light in zip(pictures, lights, strict=True):

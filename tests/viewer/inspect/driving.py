@@ -33,6 +33,8 @@ class User:
 
     def move(self, y, x, cell=(0, 0)):
         """Move the mouse to a point of the world, without waiting for the widget."""
+        # vispy drops a move that comes within 10 ms of the last.
+        self.qtbot.wait(15)
         moves = []
         self.viewer.mouse_move_callbacks.append(lambda *_: moves.append(True))
         _send(self.canvas, QEvent.Type.MouseMove, self._on_canvas(y, x, cell), NO_BUTTON, NO_BUTTON)

@@ -293,4 +293,9 @@ def test_plain_pictures_work(inspect, viewer, shape):
     expected = np.atleast_1d(values[4, 5])
     assert_draws(user.widget.spectra.plot, np.arange(len(expected)), expected)
     user.press(user.widget.side_by_side)
+    assert len(viewer.layers) == 1
+    user.widget.color.showing.click()
+    user.wait()
+    assert len(viewer.layers) == 2
+    assert user.widget.test.layer is None
     assert user.widget.status.text == ""

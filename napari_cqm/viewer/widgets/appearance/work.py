@@ -95,4 +95,4 @@ def ruler(subject: Subject, settings: Any, clip: bool) -> list[Placed]:
 def _picture(cube: Cube) -> Placed:
     step = step_for(cube.shape[1:], _LARGEST_PICTURE_PIXELS)
     values, label = render(cube, step=step)
-    return Placed(picture_data(values, f"{cube.name}, {label}"), step)
+    return Placed(picture_data(values, f"{cube.name} ({label})"), step)

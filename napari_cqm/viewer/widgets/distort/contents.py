@@ -2,7 +2,8 @@
 
 from typing import NamedTuple
 
-from napari_cqm.appearance.rendering import render, step_for
+from napari_cqm.appearance.reducing import step_for
+from napari_cqm.appearance.rendering import render
 from napari_cqm.cube import Cube
 from napari_cqm.distortions.spec import COMPRESSION_RATIO
 from napari_cqm.distortions.table import DISTORTIONS

@@ -87,7 +87,7 @@ class DistortWidget(CqmWidget):
         self.layer_button = button(
             "Add as layer", "Add the whole sweep as one layer with a slider.", self._add_series
         )
-        self.csv_button = button("Save CSV…", "Save every score of the sweep.", self._save_csv)
+        self.csv_button = button("Export CSV…", "Save every score of the sweep.", self._save_csv)
         self.picture_button = button(
             "Save plot…",
             "Save the plot as PNG or SVG.",

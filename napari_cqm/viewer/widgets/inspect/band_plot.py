@@ -125,7 +125,8 @@ class BandPlot(Plot):
             lines[curve.style].append(np.column_stack([[x, y], [x[-1], np.nan]]))
             if curve.shaded and curve.spread is not None:
                 shades.append(self._shade(x, y, curve.spread[order], curve.style))
-        old, new = self._items[group], {}
+        old = self._items[group]
+        new: dict[Any, Any] = {}
         smooth = sum(curve.x.size for curve in self._groups[group]) <= _MOST_SMOOTH_POINTS
         for style, parts in lines.items():
             x, y = np.hstack(parts)

@@ -26,6 +26,11 @@ class Mark(NamedTuple):
     x: float
     color: str
 
+    @classmethod
+    def at(cls, point: Any, color: str) -> "Mark":
+        y, x = point
+        return cls(y, x, color)
+
 
 class MarksOverlay(SceneOverlay):
     marks: tuple[Mark, ...] = ()

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 from qtpy.QtCore import QObject, Signal
 
-from napari_cqm.appearance.rendering import render, step_for
+from napari_cqm.appearance.reducing import step_for
+from napari_cqm.appearance.rendering import render
 from napari_cqm.cube import Cube, replaced
 from napari_cqm.inspection.overlay import Overlay
 from napari_cqm.sources.base import KEEP_IN_MEMORY_BYTES
@@ -16,10 +17,9 @@ from napari_cqm.viewer.calls import call
 from napari_cqm.viewer.layer_data import LayerData, picture_data
 from napari_cqm.viewer.layers import find_layer, placement, put_layer
 from napari_cqm.viewer.widgets.base import CqmWidget
-from napari_cqm.viewer.widgets.inspect.subjects import Subjects
+from napari_cqm.viewer.widgets.inspect.subjects import PICTURE_SLOTS, Subjects
 
 _MOST_PIXELS = 2**24
-_SLOTS = (("inspect picture", "reference"), ("inspect picture", "test"))
 
 
 class _Rendering(NamedTuple):
@@ -49,7 +49,7 @@ class Pictures(QObject):
 
     @property
     def layers(self) -> list[Any]:
-        found = (find_layer(self._viewer, slot) for slot in _SLOTS)
+        found = (find_layer(self._viewer, slot) for slot in PICTURE_SLOTS)
         return [layer for layer in found if layer is not None]
 
     def render(self, options: dict[str, Any]) -> None:
@@ -87,7 +87,9 @@ class Pictures(QObject):
         self._subjects.settle()
         layers = self._viewer.layers
         selected = set(layers.selection)
-        for slot, like, rendering in zip(_SLOTS, self._subjects.pair, renderings, strict=False):
+        for slot, like, rendering in zip(
+            PICTURE_SLOTS, self._subjects.pair, renderings, strict=False
+        ):
             self._put(slot, like, rendering)
         for layer in self.layers[len(renderings) :]:
             layers.remove(layer)
@@ -99,7 +101,7 @@ class Pictures(QObject):
 
     def _move(self) -> None:
         for slot, like, rendering in zip(
-            _SLOTS, self._subjects.pair, self._renderings, strict=False
+            PICTURE_SLOTS, self._subjects.pair, self._renderings, strict=False
         ):
             if find_layer(self._viewer, slot) is not None:
                 self._put(slot, like, rendering)

@@ -229,5 +229,5 @@ class Places(QWidget):
         self._show()
 
     def _show(self) -> None:
-        self.marks.show([Mark(*p.reading.world, self._plot.color(p.color)) for p in self.shown])
+        self.marks.show([Mark.at(p.reading.world, self._plot.color(p.color)) for p in self.shown])
         self.changed.emit()

@@ -121,7 +121,8 @@ class SpectraTab(Tab):
         entries += [Entry(p.reading.title, "", Style(p.color)) for p in self.places.shown]
         self._saved_key.setFixedWidth(self.plot.width())
         self._saved_key.show_entries(entries)
-        return [self._saved_key, self.plot] + [self.difference] * (len(self._subjects.layers) > 1)
+        parts: list[Plot | Key] = [self._saved_key, self.plot, self.difference]
+        return parts if len(self._subjects.layers) > 1 else parts[:2]
 
     def _on_move(self, viewer: Any, event: Any) -> None:
         if self._owner.visibleRegion().isEmpty():
@@ -263,12 +264,13 @@ class SpectraTab(Tab):
 
     def _unpack(self) -> None:
         cubes = self._subjects.overlay.cubes
-        self._owner.jobs.start(
-            lambda: [
+
+        def unpack() -> None:
+            for cube in filter(is_slow_to_probe, cubes):
                 stage(cube.source, (cube.shape[0], 1, 1))
-                for cube in cubes
-                if is_slow_to_probe(cube)
-            ],
+
+        self._owner.jobs.start(
+            unpack,
             lambda _: self.unpack_button.hide(),
         )
 

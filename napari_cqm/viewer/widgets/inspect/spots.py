@@ -120,4 +120,4 @@ class Spots(QWidget):
             self.marks.show([])
             return
         self.button.setText(f"{self.index + 1} of {len(self.spots)}")
-        self.marks.show([Mark(*self._footprint().in_world(self.spots[self.index][:2]), "white")])
+        self.marks.show([Mark.at(self._footprint().in_world(self.spots[self.index][:2]), "white")])

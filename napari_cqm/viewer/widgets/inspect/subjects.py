@@ -15,11 +15,13 @@ from napari_cqm.measures.result import Result
 from napari_cqm.sources import Array
 from napari_cqm.tiling.drawings import to_world
 from napari_cqm.viewer.layer_data import RESULT_KEY
-from napari_cqm.viewer.layers import cube_of, is_cube_layer
+from napari_cqm.viewer.layers import cube_of, find_layer, is_cube_layer
 from napari_cqm.viewer.widgets.base import CqmWidget, Lifetime
 from napari_cqm.viewer.widgets.inspect.soon import Soon
 from napari_cqm.viewer.widgets.pickers import LayerPicker
 
+#: Where the color pictures of the reference and the test cube go.
+PICTURE_SLOTS = (("inspect picture", "reference"), ("inspect picture", "test"))
 _TRANSFORM_EVENTS = ("scale", "translate", "rotate", "shear", "affine")
 
 
@@ -88,9 +90,15 @@ class Subjects(QObject):
     def __init__(self, owner: CqmWidget) -> None:
         super().__init__(owner)
         self._owner, self._viewer = owner, owner.viewer
-        self.reference = LayerPicker(owner, "The cube that the others are compared with.")
+        self.reference = LayerPicker(
+            owner, "The cube that the others are compared with.", self._is_subject
+        )
         self.test = LayerPicker(
-            owner, "The processed cube.", none_text="None", default=self._likely_test
+            owner,
+            "The processed cube.",
+            self._is_subject,
+            none_text="None",
+            default=self._likely_test,
         )
         self.map = LayerPicker(
             owner,
@@ -164,6 +172,11 @@ class Subjects(QObject):
             if cube is not None and (layer := self._layer_of(cube)) is not None:
                 picker.choose(layer)
 
+    def _is_subject(self, layer: Any) -> bool:
+        """Our own pictures are not: each new rendering would ask for another."""
+        own = (find_layer(self._viewer, slot) for slot in PICTURE_SLOTS)
+        return is_cube_layer(layer) and layer not in own
+
     def _layer_of(self, cube: Cube) -> Any:
         layers = [layer for layer in self._viewer.layers if is_cube_layer(layer)]
         same = (layer for layer in layers if cube_of(layer).source is cube.source)
@@ -185,7 +198,7 @@ class Subjects(QObject):
         self.more_menu.clear()
         picked = self.reference.layer, self.test.layer
         for layer in self._viewer.layers:
-            if is_cube_layer(layer) and layer not in picked:
+            if self._is_subject(layer) and layer not in picked:
                 action = self.more_menu.addAction(layer.name.replace("&", "&&"))
                 action.setCheckable(True)
                 action.setChecked(layer in self._further)

@@ -101,7 +101,10 @@ class InspectWidget(CqmWidget):
     def _on_side_by_side(self) -> None:
         self.subjects.settle()
         if self.side_by_side.isChecked():
-            self._colored_for_grid = not (self.color.showing.isChecked() or self.color.declined)
+            # Pictures need no coloring.
+            has_bands = any(layer.ndim == 3 for layer in self.subjects.pair)
+            chosen = self.color.showing.isChecked() or self.color.declined
+            self._colored_for_grid = has_bands and not chosen
             if self._colored_for_grid:
                 self.color.showing.setChecked(True)
         elif self._colored_for_grid:
