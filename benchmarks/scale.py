@@ -1,17 +1,11 @@
 """Cubes of 4 GB: peak memory, growth with size, and how quickly they can be browsed."""
 
-import statistics
 import tempfile
-from functools import partial
 from pathlib import Path
 
-import numpy as np
-
-import napari_cqm as cqm
+from benchmarks import browsing
 from benchmarks.inputs import noisy_pair, write_envi
-from benchmarks.timing import add_row, in_fresh_process, seconds, shown, start_table
-from napari_cqm.inspection.spectra import read_spectrum
-from napari_cqm.sources import to_dask
+from benchmarks.timing import add_row, in_fresh_process, shown, start_table
 
 _STEPS = {
     "compare": "`compare`",
@@ -40,18 +34,6 @@ def time_and_peak(step: str, paths: list[str], by_band: bool, folder: Path) -> s
     return f"{shown(time_taken)}, {peak / 1e6:.0f} MB"
 
 
-def browsing(paths: list[str]) -> list[str]:
-    """The times to open a file, and the medians to read a spectrum, a band and a band of 3D-SSIM."""
-    opening = seconds(partial(cqm.open_cube, paths[0]))
-    a, b = map(cqm.open_cube, paths)
-    rng = np.random.default_rng(0)
-    pixels = rng.integers(a.shape[1:], size=(200, 2)).tolist()
-    spectra = [seconds(partial(read_spectrum, a, y, x)) for y, x in pixels]
-    arrays = to_dask(a.source, by_band=True), cqm.ssim3d(a, b, maps=False).volume
-    bands = [[seconds(array[band].compute) for band in (20, 21, 22)] for array in arrays]
-    return [shown(time) for time in (opening, *map(statistics.median, (spectra, *bands)))]
-
-
 def main() -> None:
     browsed = []
     start_table("A float32 pair", "Shape", "Each file", *_STEPS.values())
@@ -70,7 +52,7 @@ def main() -> None:
                 *(time_and_peak(step, paths, by_band, folder) for step in _STEPS),
             )
             if title == interleave.upper():
-                browsed.append([title, *browsing(paths)])
-    start_table("4 GB file", "Open", "One spectrum", "One band", "One band of the 3D-SSIM volume")
+                browsed.append([title, *browsing.browse(paths)])
+    start_table("4 GB file", *browsing.COLUMNS)
     for cells in browsed:
         add_row(*cells)

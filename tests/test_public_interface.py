@@ -37,9 +37,9 @@ def describe(module, prefix=""):
         else:
             yield f"{prefix}{name}{signature(value)}"
             returned = inspect.signature(value).return_annotation
-            if getattr(returned, "__module__", "").startswith("napari_cqm"):
-                if returned.__name__ not in (*module.__all__, *cqm.__all__):
-                    yield from describe_class(f"{prefix}{name}()", returned)
+            ours = getattr(returned, "__module__", "").startswith("napari_cqm")
+            if ours and returned.__name__ not in (*module.__all__, *cqm.__all__):
+                yield from describe_class(f"{prefix}{name}()", returned)
 
 
 # The engine's own, which the manual does not offer.

@@ -17,6 +17,8 @@ from napari_cqm.tiling.pair import Pair
 from napari_cqm.tiling.pair_tile import PairTile
 from napari_cqm.tiling.sums import Partial, Totals, mean_of
 
+_MEDIAN_SAMPLE = 4096
+
 
 def sidm(
     reference: CubeLike,
@@ -100,16 +102,20 @@ class _Sidm(Calculation):
             geometry(tile, self.weighting.weights), self.kernel, **self.constants
         )
         # Distances from 1 keep the deviation exact where the values crowd there.
-        loss = 1 - values[tile.selected & ~np.isnan(values)]
+        counted = tile.selected & ~np.isnan(values)
+        loss = 1 - (values if counted.all() else values[counted])
         sums = {"loss": loss.sum(), "squares": np.square(loss).sum(), "count": loss.size}
         return Partial(sums, planes={"map": values.astype(np.float32)})
 
     def finish(self, totals: Totals) -> Outcome:
         sums, values = totals.sums, totals.planes["map"]
         loss = mean_of(sums["loss"], sums["count"])
-        counted = ~np.isnan(values) if totals.mask is None else totals.mask & ~np.isnan(values)
+        counted = values.ravel()
+        if sums["count"] < values.size:
+            counted = values if totals.mask is None else values[totals.mask]
+            counted = counted[~np.isnan(counted)]
         details = {
-            "median": _median(values[counted]),
+            "median": _median(counted),
             "std": float(np.sqrt(np.maximum(mean_of(sums["squares"], sums["count"]) - loss**2, 0))),
             "weighting": self.weighting.kind,
             "ignored_bands": self.weighting.ignored_bands,
@@ -117,14 +123,19 @@ class _Sidm(Calculation):
         return Outcome(1 - loss, details=details, map=values)
 
 
-def _median(scratch: Array) -> float:
-    # np.median asks for several ranks at once, which takes NumPy's much slower selection.
-    if not scratch.size:
+def _median(values: Array) -> float:
+    """Several times as fast as np.median, as only the values near a sample's median are ordered."""
+    if not values.size:
         return float("nan")
-    middle = scratch.size // 2
-    scratch.partition(middle)
-    below = scratch[middle] if scratch.size % 2 else scratch[:middle].max()
-    return (float(below) + float(scratch[middle])) / 2
+    ranks = np.array([values.size - 1, values.size]) // 2
+    sample = np.sort(values[:: values.size // _MEDIAN_SAMPLE | 1])
+    low, high = (sample[int(share * sample.size)] for share in (0.47, 0.53))
+    above = values >= low
+    near = values[above & (values <= high)]
+    near_ranks = ranks - (values.size - np.count_nonzero(above))
+    if near_ranks[0] >= 0 and near_ranks[1] < near.size:
+        values, ranks = near, near_ranks
+    return float(np.partition(values, ranks)[ranks].mean(dtype=float))
 
 
 def _for(*kernels: str) -> dict[str, Any]:

@@ -45,7 +45,12 @@ def _geometry(tile: PairTile, weights: Array) -> Geometry:
     reference, test = tile.reference[tile.core], tile.test[tile.core]
     norms = aligned_zeros((3, *reference.shape[1:]), np.float64)
     scaled = weights / tile.data_range
-    _spectral_kernels.squared_norms(block_of(reference), block_of(test), scaled, norms)
+    # Equal weights can wait until the end, unless the squares of float64 values might overflow.
+    plain = not tile.has_holes and reference.dtype == np.float32 and not np.ptp(scaled)
+    inner = np.ones_like(scaled) if plain else scaled
+    _spectral_kernels.squared_norms(block_of(reference), block_of(test), inner, plain, norms)
+    if plain:
+        norms *= scaled[0] ** 2
     if tile.has_holes:
         unseen = (
             tile.valid_bands == 0 if weights.all() else np.isnan(reference[weights > 0]).all(axis=0)

@@ -46,6 +46,18 @@ def test_kernels_match_scikit_learn(options, kernel, unit):
     assert result.details["std"] == pytest.approx(expected.std(), abs=1e-7)
 
 
+@pytest.mark.parametrize("pattern", ["noise", "ties", "stripes that mislead a sample"])
+@pytest.mark.parametrize("width", [150, 151])
+def test_the_median_of_a_large_map_is_exact(pattern, width):
+    test = np.random.default_rng(0).random((1, 99, width), np.float32)
+    if pattern == "ties":
+        test = test.round(1)
+    elif pattern != "noise":
+        test.flat[::3] /= 10
+    result = cqm.sidm(np.full_like(test, 0.2), test)
+    assert result.details["median"] == np.median(result.map.astype(float))
+
+
 def test_zero_spectra():
     reference, test = np.zeros((3, 1, 3)), np.zeros((3, 1, 3))
     reference[:, 0, 1] = test[:, 0, 2] = 0.5
