@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -44,7 +45,9 @@ class RawSource(Source):
                 if os.fstat(file.fileno()).st_size < self._offset + self.nbytes:
                     raise CqmError(f"{self.path} has shrunk since it was opened. Open it again.")
                 if self._has_long_runs(box):
-                    for position, run in self._runs(box, values):
+                    runs = list(self._runs(box, values))
+                    _ask_ahead(file, runs)
+                    for position, run in runs:
                         file.seek(position)
                         _fill(file, run)
                 else:
@@ -115,6 +118,14 @@ class RawSource(Source):
                     slice(row - rows.start, row - rows.start + row_count),
                 )
                 yield part, window[:, :, columns]
+
+
+def _ask_ahead(file: BinaryIO, runs: list[tuple[int, memoryview]]) -> None:
+    """Have the disk fetch a spectrum's scattered values together, not one after another."""
+    if len(runs) > 1 and runs[0][1].nbytes < _LONG_RUN_BYTES and hasattr(os, "posix_fadvise"):
+        with suppress(OSError):
+            for position, run in runs:
+                os.posix_fadvise(file.fileno(), position, run.nbytes, os.POSIX_FADV_WILLNEED)
 
 
 def _fill(file: Any, run: memoryview) -> None:

@@ -33,7 +33,7 @@ def test_hovering_plots_both_spectra_their_difference_and_the_maps(inspect, cube
     user.hover(30, 45)
     assert_draws(tab.plot, NM, reference, test)
     assert_draws(tab.difference, NM, test.astype(float) - reference)
-    assert tab.where.text() == "y 30, x 45 at 600 nm"
+    assert [entry.name for entry in tab.where.entries] == ["y 30, x 45 at 600 nm"]
     assert float(tab.key.entries[0].figure) == reference[20]
     assert tab.map_values.entries[0][:2] == ("MAE", f"{result.map[30, 45]:.5g}")
     np.testing.assert_array_equal(user.run_copied_call()["spectrum_2"]["y 30, x 45"], test)
@@ -187,7 +187,7 @@ def test_layers_of_others_that_are_moved_renamed_and_removed(inspect, pair, view
     viewer.layers.clear()
     user.wait()
     assert_draws(tab.plot, NM)
-    assert tab.where.text().startswith("Open a cube")
+    assert tab.hint.text().startswith("Open a cube")
     assert widget.status.text == ""
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pyqtgraph as pg
-from qtpy.QtCore import Qt
+from qtpy.QtCore import QCoreApplication, QEvent, Qt
 
 from napari_cqm.sources import Array
 from napari_cqm.viewer.widgets.base import CqmWidget
@@ -93,6 +93,8 @@ class BandPlot(Plot):
         self._groups[group] = curves
         self._draw(group)
         self._fit(steady)
+        # The scene reports its changes late, which would give each plot a frame of its own.
+        QCoreApplication.sendPostedEvents(self.scene(), QEvent.Type.MetaCall)
 
     def set_span(self, positions: Sequence[Array]) -> None:
         """Make the axis cover these bands. A zoom stays while they do not change."""

@@ -55,11 +55,13 @@ class SpectraTab(Tab):
         self._jobs.failed.connect(partial(setattr, self, "_last_error"))
         self._probe_again = Soon(owner, self._on_touched)
 
-        self.where = plain_label()
+        self.hint = plain_label()
         self.plot = BandPlot(owner, link, "Value", 150)
         self.difference = BandPlot(owner, link, "Difference", 125)
         self.difference.centered = True
         self.plot.follow(self.difference)
+        # New text in a label would have the whole tab laid out and painted again at each move.
+        self.where = Key(self.plot)
         self.key = Key(self.plot, "Each cube's value at the marker, and its difference.")
         self.map_values = Key(self.plot, "Each map's value at this pixel.", columns=2, most_rows=3)
         self.places = Places(owner, subjects, self.plot)
@@ -72,7 +74,7 @@ class SpectraTab(Tab):
         self._saved_key = Key(self.plot, columns=2, most_rows=20)
         self._saved_key.setParent(self)
         self._saved_key.hide()
-        for part in (self.unpack_button, self.where, self.key):
+        for part in (self.unpack_button, self.hint, self.where, self.key):
             self.column.addWidget(part)
         self.column.addWidget(self.plot, 3)
         self.column.addWidget(self.difference, 2)
@@ -131,7 +133,7 @@ class SpectraTab(Tab):
             with self._owner.reporting():
                 self.point_at(np.array(event.position[-2:]))
         elif self._subjects.layers:
-            self.where.setText("Switch to the 2D view to point at spectra.")
+            self._say(hint="Switch to the 2D view to point at spectra.")
             self._pixels = None
 
     def _on_press(self, viewer: Any, event: Any) -> Iterator[None]:
@@ -178,11 +180,11 @@ class SpectraTab(Tab):
             self._owner.status.say("")
         self.reading = found[0]
         self.map_readings = {m: found[1].get(m, np.nan) for m in self._subjects.map_layers}
-        self.map_values.show_entries([self._map_entry(*pair) for pair in self.map_readings.items()])
         spectra, differences = self._curves(self.reading, None) if self.reading else ([], [])
         self.cursor_curves = spectra
         self.plot.show_curves(spectra, "cursor", steady=True)
         self.difference.show_curves(differences, "cursor", steady=True)
+        self.map_values.show_entries([self._map_entry(*pair) for pair in self.map_readings.items()])
         self._show_figures()
         self.probed.emit()
         # The mouse crosses the image on its way to the button, and must not undo a deliberate act.
@@ -236,11 +238,16 @@ class SpectraTab(Tab):
             entries.append(Entry(layer.name, text, Style(index, index)))
         self.key.show_entries(entries)
         if reading is None:
-            self.where.setText(_HINT if overlay.cubes else NO_CUBE)
+            self._say(hint=_HINT if overlay.cubes else NO_CUBE)
         else:
             at_band = "" if band is None else f" at {overlay.describe_band(band)}"
             empty = all(s is None or np.isnan(s.values).all() for s in reading.spectra)
-            self.where.setText(reading.detail + (": no data here" if empty else at_band))
+            self._say(where=reading.detail + (": no data here" if empty else at_band))
+
+    def _say(self, *, hint: str = "", where: str = "") -> None:
+        self.hint.setText(hint)
+        self.hint.setVisible(bool(hint))
+        self.where.show_entries([Entry(where)] if where else [])
 
     def _map_entry(self, layer: Any, value: float) -> Entry:
         test, result = self._subjects.test.layer, result_of(layer)
