@@ -1,7 +1,8 @@
 """A plot against wavelength, with a marker at the current band."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -93,8 +94,6 @@ class BandPlot(Plot):
         self._groups[group] = curves
         self._draw(group)
         self._fit(steady)
-        # The scene reports its changes late, which would give each plot a frame of its own.
-        QCoreApplication.sendPostedEvents(self.scene(), QEvent.Type.MetaCall)
 
     def set_span(self, positions: Sequence[Array]) -> None:
         """Make the axis cover these bands. A zoom stays while they do not change."""
@@ -221,3 +220,17 @@ class BandPlot(Plot):
             event.scenePos()
         ):
             self._link.go_near(box.mapSceneToView(event.scenePos()).x())
+
+
+@contextmanager
+def in_one_frame(*plots: Plot) -> Iterator[None]:
+    """Paint what changes in these plots together. Qt would redraw the window once for each."""
+    for plot in plots:
+        plot.setUpdatesEnabled(False)
+    try:
+        yield
+        for plot in plots:
+            QCoreApplication.sendPostedEvents(plot.scene(), QEvent.Type.MetaCall)
+    finally:
+        for plot in plots:
+            plot.setUpdatesEnabled(True)

@@ -13,7 +13,7 @@ from napari_cqm.tiling import stage
 from napari_cqm.viewer.calls import call
 from napari_cqm.viewer.widgets.base import CqmWidget
 from napari_cqm.viewer.widgets.controls import button, plain_label
-from napari_cqm.viewer.widgets.inspect.band_plot import BandPlot, Curve, Style
+from napari_cqm.viewer.widgets.inspect.band_plot import BandPlot, Curve, Style, in_one_frame
 from napari_cqm.viewer.widgets.inspect.bands import BandLink
 from napari_cqm.viewer.widgets.inspect.exporting import curves_frame
 from napari_cqm.viewer.widgets.inspect.key import Entry, Key, figure
@@ -182,8 +182,9 @@ class SpectraTab(Tab):
         self.map_readings = {m: found[1].get(m, np.nan) for m in self._subjects.map_layers}
         spectra, differences = self._curves(self.reading, None) if self.reading else ([], [])
         self.cursor_curves = spectra
-        self.plot.show_curves(spectra, "cursor", steady=True)
-        self.difference.show_curves(differences, "cursor", steady=True)
+        with in_one_frame(self.plot, self.difference):
+            self.plot.show_curves(spectra, "cursor", steady=True)
+            self.difference.show_curves(differences, "cursor", steady=True)
         self.map_values.show_entries([self._map_entry(*pair) for pair in self.map_readings.items()])
         self._show_figures()
         self.probed.emit()
