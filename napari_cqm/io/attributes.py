@@ -11,8 +11,8 @@ from napari_cqm.io.record import KEY, apply_record
 from napari_cqm.io.text import decode_text
 
 WAVELENGTH_NAME = re.compile(
-    r"\w*(wavelength|wavenumber)s?(nm|um|list|centers?|centres?)?|bandcent(er|re)s?"
-    r"|(c?wls?|wvls?|wv|wav|waves?|lambdas?|lam)(nm|um)?"
+    r"\w*(wavelength|wavenumber)s?(nm|um|list|vec(tor)?|array|values|centers?|centres?)?"
+    r"|bandcent(er|re)s?|(c?wls?|wvln?s?|wv|wavs?|wave(len)?s?|lambdas?|lam)(nm|um)?"
 )
 _TEXTS = {
     "mapinfo": "map_info",

@@ -10,6 +10,8 @@ BANDS = 2**20
 #: Sparse formats can claim any shape, and planning the tiles of a larger one would never end.
 CUBE_BYTES = 2**44
 VARIABLES = 100_000
+#: A MATLAB cell or struct array with more elements is a list of other things, and is passed over.
+ELEMENTS = 1000
 
 
 def describe_bytes(count: float) -> str:

@@ -63,6 +63,13 @@ class Variable:
         return self.open().read().ravel()
 
 
+def element_name(name: str, index: int, count: int, member: str | None = None) -> str:
+    """An element of a MATLAB cell, or a member of one in a struct array, counted as MATLAB does."""
+    if member is None:
+        return f"{name}{{{index + 1}}}"
+    return f"{name}({index + 1})/{member}" if count > 1 else f"{name}/{member}"
+
+
 def find_cube(
     path: Path, variables: list[Variable], wanted: str | None, usual_axis: int | None = None
 ) -> Found:
@@ -145,7 +152,14 @@ def _only_cube(
 
 
 def _inventory(variables: list[Variable]) -> str:
-    largest_first = sorted(variables, key=lambda each: -math.prod(each.shape))
+    # A cell stands for what is in it, but for cubes.
+    cells = {each.name for each in variables if each.kind == "cell"}
+    shown = [
+        each
+        for each in variables
+        if len(each.lengths) > 2 or each.name.rpartition("{")[0] not in cells
+    ]
+    largest_first = sorted(shown, key=lambda each: -math.prod(each.shape))
     return listed(f"{each.name} ({each.describe()})" for each in largest_first) or "nothing"
 
 

@@ -95,6 +95,48 @@ def test_matlab_structs_and_matrices_of_spectra(tmp_path, name):
         assert_values(cqm.open_cube(tmp_path / f"{index}.mat"), VALUES)
 
 
+@pytest.mark.parametrize("name", ["v6.mat", "v7.mat", "v73.mat"])
+def test_matlab_cells_and_struct_arrays(tmp_path, monkeypatch, name):
+    cell = np.empty((2, 2), object)
+    cell[0, 0], cell[1, 0], cell[0, 1], cell[1, 1] = "a", np.ones(0), BANDS_LAST, np.ones((3, 3))
+    WRITERS[name](tmp_path / name, {"s": {"c": cell}, "wl": np.array(WAVELENGTHS)})
+    cube = cqm.open_cube(tmp_path / name)
+    assert_values(cube, VALUES)
+    assert (cube.metadata["variable"], cube.wavelengths.tolist()) == ("s/c{3}", WAVELENGTHS)
+
+    scans, path = np.zeros((1, 2), [("cube", object), ("wl", object)]), tmp_path / f"2{name}"
+    for index in range(2):
+        scans[0, index] = (BANDS_LAST + index, np.array(WAVELENGTHS) + index)
+    WRITERS[name](path, {"scans": scans})
+    with pytest.raises(cqm.CqmError, match=r"variable='scans\(1\)/cube'"):
+        cqm.open_cube(path)
+    cube = cqm.open_cube(path, variable="scans(2).cube")
+    assert_values(cube, VALUES + 1)
+    assert cube.wavelengths[0] == 451
+
+    monkeypatch.setattr(limits, "ELEMENTS", 3)
+    with pytest.raises(cqm.CqmError, match=r"no cube.*s/c \(2 x 2 cell\)"):
+        cqm.open_cube(tmp_path / name)
+
+
+@pytest.mark.parametrize("name", ["WaveLen", "wavelength_vector", "wvlns", "wavs"])
+def test_other_names_for_wavelengths(tmp_path, name):
+    np.savez(tmp_path / "a.npz", cube=VALUES, **{name: WAVELENGTHS})
+    assert cqm.open_cube(tmp_path / "a.npz").wavelengths.tolist() == WAVELENGTHS
+
+
+def test_a_virtual_dataset_needs_its_sources(tmp_path):
+    _hdf5(tmp_path / "part.h5", {"a": VALUES})
+    layout = h5py.VirtualLayout(VALUES.shape, VALUES.dtype)
+    layout[:] = h5py.VirtualSource("part.h5", "a", VALUES.shape)
+    with h5py.File(tmp_path / "all.h5", "w") as file:
+        file.create_virtual_dataset("a", layout)
+    assert_values(cqm.open_cube(tmp_path / "all.h5", band_axis=0), VALUES)
+    (tmp_path / "part.h5").unlink()
+    with pytest.raises(cqm.CqmError, match=r"part\.h5, which is missing"):
+        cqm.open_cube(tmp_path / "all.h5", band_axis=0)
+
+
 def test_large_matlab_73_arrays_are_chunked_and_reversed(tmp_path):
     values = noise((31, 40, 50), "f4")
     hdf5storage.savemat(str(tmp_path / "a.mat"), {"a": values.transpose(1, 2, 0)})

@@ -1,9 +1,10 @@
 """HDF5 and NetCDF-4, and the HDF5 inside MATLAB v7.3 files."""
 
+from collections import deque
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import h5py
 import numpy as np
@@ -13,8 +14,12 @@ from napari_cqm.io import limits
 from napari_cqm.io.attributes import plain_name, text_of
 from napari_cqm.io.facts import Found
 from napari_cqm.io.stored import Box, RawArray, StoredArray
-from napari_cqm.io.variables import Variable, find_cube
+from napari_cqm.io.variables import Variable, element_name, find_cube
 from napari_cqm.sources import Array
+
+#: The way to an entry: names in groups, and places in MATLAB's arrays of references. Asking HDF5
+#: for the name behind a reference would search the whole file.
+_Route: TypeAlias = tuple[str | int, ...]
 
 _LONGEST_TEXT = 2**16
 # What a group's attributes may say about the arrays in it.
@@ -24,7 +29,7 @@ _NETCDF_PLACEHOLDER = "This is a netCDF dimension but not a netCDF variable"
 
 def read(path: Path, variable: str | None) -> Found:
     with _open(path) as file:
-        variables = [_variable(path, name, dataset) for name, dataset in _datasets(path, file)]
+        variables = [_variable(path, *each) for each in _datasets(path, file)]
     from_matlab = any("MATLAB_class" in each.attributes for each in variables)
     return find_cube(path, variables, variable, -1 if from_matlab else None)
 
@@ -40,24 +45,56 @@ def _open(path: Path) -> Any:
         return h5py.File(path, "r")
 
 
-def _datasets(path: Path, file: Any) -> Iterator[tuple[str, Any]]:
+def _datasets(path: Path, file: Any) -> Iterator[tuple[str, _Route, Any]]:
     """Every dataset, without following links into other files."""
-    groups, seen, count = [("", file)], {file.id}, 0
-    while groups:
-        prefix, group = groups.pop(0)
-        for name in group:
-            # MATLAB keeps the contents of cells under #refs#.
-            if name[:1] == "#" or not isinstance(group.get(name, getlink=True), h5py.HardLink):
-                continue
-            if (count := count + 1) > limits.VARIABLES:
+    waiting: deque[tuple[str, _Route, Any, int]] = deque([("", (), file, 1)])
+    seen, count = set(), 0
+    while waiting:
+        name, route, parent, elements = waiting.popleft()
+        entry = _follow(parent, route[-1:])
+        inside = _members(name, entry) or _elements(name, entry, limits.ELEMENTS // elements)
+        if inside and entry.id not in seen:
+            seen.add(entry.id)
+            if (count := count + len(inside)) > limits.VARIABLES:
                 raise CqmError(f"{path} has more than {limits.VARIABLES:,} entries, the limit.")
-            entry = group[name]
-            if isinstance(entry, h5py.Dataset):
-                if _NETCDF_PLACEHOLDER not in (text_of(_attributes(entry).get("NAME")) or ""):
-                    yield prefix + name, entry
-            elif isinstance(entry, h5py.Group) and entry.id not in seen:
-                seen.add(entry.id)
-                groups.append((f"{prefix}{name}/", entry))
+            elements *= 1 if isinstance(entry, h5py.Group) else len(inside)
+            waiting += [(label, (*route, step), entry, elements) for label, step in inside]
+        if isinstance(entry, h5py.Dataset):
+            label = text_of(_attributes(entry).get("NAME")) or ""
+            if _NETCDF_PLACEHOLDER not in label:
+                yield name, route, entry
+
+
+def _members(name: str, entry: Any) -> list[tuple[str, str | int]]:
+    """The full name and the key of each entry in a group."""
+    return [
+        (f"{name}/{key}".lstrip("/"), key)
+        for key in (entry if isinstance(entry, h5py.Group) else ())
+        # MATLAB keeps what its references point to under #refs#.
+        if key[:1] != "#" and isinstance(entry.get(key, getlink=True), h5py.HardLink)
+    ]
+
+
+def _elements(name: str, entry: Any, most: int) -> list[tuple[str, str | int]]:
+    """The name and place of each element in a MATLAB cell, or in one field of a struct array."""
+    if not isinstance(entry, h5py.Dataset) or h5py.check_ref_dtype(entry.dtype) is None:
+        return []
+    places = range(entry.size if entry.shape and entry.size <= most else 0)
+    if text_of(entry.attrs.get("MATLAB_class")) == "cell":
+        return [(element_name(name, place, len(places)), place) for place in places]
+    if places and text_of(entry.parent.attrs.get("MATLAB_class")) == "struct":
+        struct, _, member = name.rpartition("/")
+        return [(element_name(struct, place, len(places), member), place) for place in places]
+    return []
+
+
+def _follow(entry: Any, route: _Route) -> Any:
+    for step in route:
+        if isinstance(step, str):
+            entry = entry[step]
+        else:
+            entry = entry.file[entry[np.unravel_index(step, entry.shape)]]
+    return entry
 
 
 def _attributes(entry: Any) -> dict[str, Any]:
@@ -70,7 +107,7 @@ def _attributes(entry: Any) -> dict[str, Any]:
     return attributes
 
 
-def _variable(path: Path, name: str, dataset: Any) -> Variable:
+def _variable(path: Path, name: str, route: _Route, dataset: Any) -> Variable:
     attributes = _attributes(dataset)
     matlab_class = text_of(attributes.get("MATLAB_class"))
     shape = tuple(dataset.shape or ())[:: -1 if matlab_class else 1]
@@ -81,7 +118,7 @@ def _variable(path: Path, name: str, dataset: Any) -> Variable:
         kind = "complex" if is_complex else matlab_class or dataset.dtype.name
         return Variable(name, shape, kind, None, attributes, text=_text(dataset, matlab_class))
     names: list[str] = []
-    if len(shape) > 1:
+    if len(shape) > 1 and all(isinstance(step, str) for step in route):
         for group in (dataset.parent, dataset.file):
             shared = _attributes(group).items()
             attributes = {
@@ -91,7 +128,7 @@ def _variable(path: Path, name: str, dataset: Any) -> Variable:
     if "_FillValue" in attributes and text_of(attributes.get("_Unsigned")) == "true":
         attributes["_FillValue"] = np.ravel(attributes["_FillValue"]).view(_dtype(dataset))
     kind = "bool" if matlab_class == "logical" else dataset.dtype.name
-    opener = partial(_array, path, name, reverse=bool(matlab_class))
+    opener = partial(_array, path, name, route, reverse=bool(matlab_class))
     return Variable(name, shape, kind, opener, attributes, names)
 
 
@@ -123,11 +160,12 @@ def _dtype(dataset: Any) -> np.dtype[Any]:
     return np.dtype(code.replace("i", "u") if unsigned else code)
 
 
-def _array(path: Path, name: str, reverse: bool) -> StoredArray:
+def _array(path: Path, name: str, route: _Route, reverse: bool) -> StoredArray:
     with _open(path) as file:
-        dataset = file[name]
+        dataset = _follow(file, route)
         if dataset.external:
             raise CqmError(f"{name} in {path} keeps its values in another file. Open that one.")
+        _check_virtual_sources(path, name, dataset)
         shape, dtype = dataset.shape or (1,), _dtype(dataset)
         offset = dataset.id.get_offset()
         plain = dataset.id.get_type() == h5py.h5t.py_create(dataset.dtype)
@@ -141,7 +179,20 @@ def _array(path: Path, name: str, reverse: bool) -> StoredArray:
                     f"{name} in {path} is packed with the filter {text_of(label) or code}, which "
                     "is not installed. Import hdf5plugin first, or save it with gzip."
                 )
-        return _Dataset(path, name, shape, dtype, dataset.chunks, reverse)
+        return _Dataset(path, route, shape, dtype, dataset.chunks, reverse)
+
+
+def _check_virtual_sources(path: Path, name: str, dataset: Any) -> None:
+    """HDF5 reads a missing part of a virtual dataset as zeros, and says nothing."""
+    for part in dataset.virtual_sources() if dataset.is_virtual else ():
+        source = Path(part.file_name)
+        # "." is the file itself, and "%" begins a pattern for as many files as there are.
+        places = (path.parent / source, path.parent / source.name, source)
+        if "%" not in part.file_name and not any(place.exists() for place in places):
+            raise CqmError(
+                f"{name} in {path} takes its values from {source}, which is missing. Put it in "
+                "the same folder."
+            )
 
 
 class _Dataset(StoredArray):
@@ -150,18 +201,18 @@ class _Dataset(StoredArray):
     def __init__(
         self,
         path: Path,
-        name: str,
+        route: _Route,
         shape: tuple[int, ...],
         dtype: np.dtype[Any],
         chunks: tuple[int, ...] | None,
         reverse: bool,
     ) -> None:
-        self._name, self._step = name, -1 if reverse else 1
+        self._route, self._step = route, -1 if reverse else 1
         super().__init__(path, shape[:: self._step], dtype, chunks and chunks[:: self._step])
         self.fastest_axis = 0 if reverse else len(shape) - 1
 
     def _read(self, box: Box) -> Array:
         with _open(self.path) as file:
-            dataset = file[self._name]
+            dataset = _follow(file, self._route)
             values = np.atleast_1d(dataset[box[:: self._step] if dataset.shape else ()])
         return np.asarray(values.T if self._step < 0 else values).view(self.dtype)

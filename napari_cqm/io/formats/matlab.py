@@ -3,6 +3,7 @@
 SciPy can only load a variable whole, so the elements are indexed here and read lazily.
 """
 
+import itertools
 import math
 import struct
 import zlib
@@ -20,7 +21,7 @@ from napari_cqm.io.facts import Found
 from napari_cqm.io.files import first_bytes
 from napari_cqm.io.packed import BEST_DEFLATE_RATIO, PIECE_BYTES, PackedArray
 from napari_cqm.io.stored import RawArray, StoredArray, check_length
-from napari_cqm.io.variables import Variable, find_cube
+from napari_cqm.io.variables import Variable, element_name, find_cube
 
 _HEADER_BYTES = 128
 _MATRIX, _COMPRESSED = 14, 15
@@ -36,10 +37,10 @@ _TYPES = {
     12: "i8",
     13: "u8",
 }
-_STRUCT, _CHAR, _NUMERIC = 2, 4, range(6, 16)
-_OTHER_CLASSES = {1: "cell", _STRUCT: "struct", _CHAR: "text", 5: "sparse"}
+_CELL, _STRUCT, _CHAR, _NUMERIC = 1, 2, 4, range(6, 16)
+_OTHER_CLASSES = {_CELL: "cell", _STRUCT: "struct", _CHAR: "text", 5: "sparse"}
 _IS_COMPLEX, _IS_LOGICAL = 0x800, 0x200
-_DEEPEST_STRUCT = 8
+_DEEPEST_NESTING = 8
 _LONGEST_FIELD = 2**20
 
 
@@ -96,8 +97,11 @@ class _Element:
     def close(self) -> None:
         self._stream.close()
 
-    def variables(self, field: str | None = None, depth: int = 0) -> Iterator[Variable]:
-        """The matrix at the cursor, or the fields in it if it is a single struct."""
+    def variables(self, field: str = "", within: tuple[int, ...] = ()) -> Iterator[Variable]:
+        """The matrix at the cursor, or those in it if it is a struct or a cell.
+
+        `within` has the number of elements in each struct or cell around it.
+        """
         _, size, _ = self._tag()
         end = self._position + size
         if size:
@@ -110,13 +114,15 @@ class _Element:
                     raise ValueError(f"a variable has the shape {shape}")
                 # MATLAB keeps the workings of its objects in a variable with no name.
                 if field or name:
-                    yield from self._contents(field or name, shape, flags, depth)
+                    yield from self._contents(field or name, shape, flags, within)
         self._position = end
 
     def _contents(
-        self, name: str, shape: tuple[int, ...], flags: int, depth: int
+        self, name: str, shape: tuple[int, ...], flags: int, within: tuple[int, ...]
     ) -> Iterator[Variable]:
         kind, count = flags & 0xFF, math.prod(shape)
+        within = (*within, count)
+        searched = 0 < math.prod(within) <= limits.ELEMENTS and len(within) <= _DEEPEST_NESTING
         if kind in _NUMERIC and not flags & _IS_COMPLEX:
             code, size, _ = self._tag()
             # MATLAB stores whole numbers in the smallest type that holds them.
@@ -125,12 +131,18 @@ class _Element:
                 raise ValueError(f"the values of {name} do not fit its shape")
             label = "bool" if flags & _IS_LOGICAL else dtype.name
             yield Variable(name, shape, label, partial(self._array, shape, dtype, self._position))
-        elif kind == _STRUCT and count == 1 and depth < _DEEPEST_STRUCT:
+        elif kind == _CELL and searched:
+            yield Variable(name, shape, "cell")
+            for index in range(count):
+                yield from self.variables(element_name(name, index, count), within)
+        elif kind == _STRUCT and searched:
             width = self._numbers("i4")[0]
             names = self._field()[1]
-            for start in range(0, len(names), max(width, 1)):
+            for index, start in itertools.product(
+                range(count), range(0, len(names), max(width, 1))
+            ):
                 field = names[start : start + width].split(b"\0")[0].decode("latin-1")
-                yield from self.variables(f"{name}/{field}", depth + 1)
+                yield from self.variables(element_name(name, index, count, field), within)
         elif kind == _CHAR and 0 < count == shape[-1] < 2**16:
             code, letters = self._field()
             wide = "utf-16-le" if self._order == "<" else "utf-16-be"
