@@ -10,7 +10,7 @@ from PIL import Image
 
 import napari_cqm as cqm
 from napari_cqm.io.formats import tiff_pages
-from tests.io.files import WAVELENGTHS, assert_values, noise, with_warnings
+from tests.io.files import WAVELENGTHS, assert_values, noise, ramp, with_warnings
 
 VALUES = noise((6, 37, 45))
 PICTURE = noise((20, 30, 3), "u1")
@@ -234,3 +234,56 @@ def test_a_bad_band_image_is_named_at_once(tmp_path):
     Image.fromarray(VALUES[0, :9]).save(files[2])
     with pytest.raises(cqm.CqmError, match=r"b2\.png is 9 x 45 uint16, but b0\.png is 37 x 45"):
         cqm.open_cube(tmp_path)
+
+
+def test_tiff_arrays_with_unnamed_axes(tmp_path):
+    path, values = tmp_path / "a.tif", noise((6, 7, 9))
+    tifffile.imwrite(path, values.transpose(1, 2, 0), metadata={"wavelengths": WAVELENGTHS})
+    assert_values(cqm.open_cube(path), values)
+    tifffile.imwrite(path, noise((51, 22, 20)))
+    with pytest.warns(cqm.CqmWarning, match="guess is the first, with 51 bands"):
+        cqm.open_cube(path)
+
+
+def test_tiff_planes_that_are_not_rgb(tmp_path):
+    values = noise((4, 7, 9), "u1")
+    # This is how tifffile marks four planes unless it is told otherwise.
+    tifffile.imwrite(tmp_path / "a.tif", values, photometric="rgb", planarconfig="separate")
+    assert_values(cqm.open_cube(tmp_path / "a.tif"), values)
+    Image.new("YCbCr", (9, 7)).save(tmp_path / "b.tif")
+    assert not cqm.open_cube(tmp_path / "b.tif").rgb
+
+
+@pytest.mark.parametrize("kind", [2, 3, 5, 6])
+@pytest.mark.parametrize(("white", "dtype"), [(127, "u1"), (4095, "u2")])
+def test_netpbm_values_are_as_stored(tmp_path, kind, white, dtype):
+    values = noise((3 if kind in (3, 6) else 1, 4, 5), dtype) * (white // 127)
+    stored = values.transpose(1, 2, 0).astype(f">{dtype}")
+    body = stored.tobytes() if kind > 3 else " ".join(map(str, stored.ravel())).encode()
+    (tmp_path / "a.pgm").write_bytes(b"P%d\n# 1 2\n5 4\n%d\n" % (kind, white) + body)
+    cube = cqm.open_cube(tmp_path / "a.pgm")
+    assert_values(cube, values)
+    assert (cube.data_range, cube.rgb) == (white, len(values) == 3)
+
+
+@pytest.mark.parametrize("bands", [1, 3, 6])
+@pytest.mark.parametrize(("dtype", "white"), [("u2", 4095), ("i2", None)])
+def test_jpeg_2000_values_are_as_stored(tmp_path, bands, dtype, white):
+    values = ramp((bands, 20, 30), dtype) - (0 if white else 1100)
+    stored = np.ascontiguousarray(values.transpose(1, 2, 0).squeeze())
+    content = imagecodecs.jpeg2k_encode(stored, 0, codecformat="jp2", bitspersample=12)
+    (tmp_path / "a.jp2").write_bytes(content)
+    cube = cqm.open_cube(tmp_path / "a.jp2")
+    assert_values(cube, values)
+    assert cube.data_range == white
+    for length in (40, len(content) // 2):
+        (tmp_path / "a.jp2").write_bytes(content[:length])
+        with pytest.raises(cqm.CqmError, match=r"a\.jp2"):
+            cqm.open_cube(tmp_path / "a.jp2")
+
+
+def test_band_images_counted_after_a_dot(tmp_path):
+    values = noise((4, 4, 5), "u1")
+    for number, band in enumerate(values, start=8):
+        Image.fromarray(band).save(tmp_path / f"scan1.{number}.png")
+    assert_values(cqm.open_cube(tmp_path), values)

@@ -8,6 +8,7 @@ from pathlib import Path
 from napari_cqm.io.formats import PICTURE, TIFF
 
 _NUMBER = re.compile(r"([0-9]+(?:\.[0-9]+)?)")
+_WHOLE_NUMBER = re.compile(r"([0-9]+)")
 
 
 def is_image(path: Path) -> bool:
@@ -26,12 +27,21 @@ def images_in(folder: Path) -> list[Path]:
 
 def in_natural_order(files: Iterable[Path]) -> list[Path]:
     """Sorted so that band_2 comes before band_10."""
+    files = list(files)
+    number = _WHOLE_NUMBER if _counts_after_a_dot(files) else _NUMBER
 
     def key(file: Path) -> tuple[list[str | float], Path]:
-        parts = _NUMBER.split(file.stem.casefold())
+        parts = number.split(file.stem.casefold())
         return [float(part) if index % 2 else part for index, part in enumerate(parts)], file
 
     return sorted(files, key=key)
+
+
+def _counts_after_a_dot(files: list[Path]) -> bool:
+    """Whether the names go scan1.9, scan1.10, where no decimal would be written so."""
+    ends = [re.search(r"([0-9]+)\.([0-9]+)[^0-9]*$", file.stem) for file in files]
+    numbers = {(end[1], end[2]) for end in ends if end}
+    return any((whole, "9") in numbers for whole, part in numbers if part == "10")
 
 
 def numbers_in(file: Path) -> list[float]:

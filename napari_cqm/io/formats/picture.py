@@ -10,6 +10,7 @@ import numpy as np
 from napari_cqm.io import limits
 from napari_cqm.io.facts import Facts, Found, picture_range
 from napari_cqm.io.files import NotACubeError, first_bytes
+from napari_cqm.io.formats import deep_pictures
 from napari_cqm.io.stored import Box, LoadedArray, StoredArray
 from napari_cqm.sources import Array
 
@@ -28,6 +29,8 @@ def read(path: Path, variable: str | None) -> Found:
 
 def describe(path: Path) -> Found:
     """A picture from its header alone."""
+    if deep := deep_pictures.describe(path):
+        return deep
     array = _PictureArray(path)
     rgb = len(array.shape) == 3
     facts = Facts(

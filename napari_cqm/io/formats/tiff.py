@@ -99,7 +99,9 @@ def _choose(path: Path, file: Any, series: dict[str, Any], wanted: str | None) -
 
 def _settle_axes(found: Found, series: Any) -> None:
     letters, shape, page = series.axes, found.array.shape, series.keyframe
-    colored = page.photometric in (_PHOTOMETRIC.RGB, _PHOTOMETRIC.YCBCR) and "S" in letters
+    # Only the JPEG decoder turns luma and chroma into RGB.
+    decoded = page.photometric == _PHOTOMETRIC.YCBCR and "JPEG" in page.compression.name
+    colored = (page.photometric == _PHOTOMETRIC.RGB or decoded) and "S" in letters
     axes = named_axes(letters, shape)
     if axes is None and sum(size > 1 for size in shape) > 3:
         sizes = ", ".join(f"{letter} = {size}" for letter, size in zip(letters, shape, strict=True))
@@ -115,7 +117,7 @@ def _settle_axes(found: Found, series: Any) -> None:
         has_alpha = bands == 4 and tuple(page.extrasamples) in ((1,), (2,))
         # tifffile marks any array with three or four planes as RGB unless it is told not to.
         is_picture = shape[-1] == bands and found.array.dtype.kind != "i"
-        is_picture |= series.kind != "shaped" or found.array.dtype == np.uint8
+        is_picture |= series.kind != "shaped" or (found.array.dtype == np.uint8 and bands == 3)
         # Zeiss marks any channels as RGB.
         is_picture &= series.kind != "lsm"
         if found.facts.wavelengths is None and is_picture and (bands == 3 or has_alpha):
@@ -123,9 +125,13 @@ def _settle_axes(found: Found, series: Any) -> None:
             if has_alpha and (found.array.dtype == np.uint8 or series.kind != "shaped"):
                 found.array = _WithoutAlpha(found.array, axes[0])
     # Saving a (y, x, band) array without saying so makes a page of each row.
-    unnamed = band_letter in "QI" and found.facts.wavelengths is None and not found.facts.ours
-    if unnamed and (2 * width < min(bands, height) or bands == height != width):
+    count = 0 if found.facts.wavelengths is None else np.size(found.facts.wavelengths)
+    if band_letter not in "QI" or found.facts.ours or count == bands:
+        found.axes = axes
+    elif count == width or 2 * width < min(bands, height) or bands == height != width:
         found.usual_axis = -1
+    elif band_letter == "Q" and height != width < bands:
+        found.usual_axis = 0
     else:
         found.axes = axes
 
