@@ -12,7 +12,7 @@ from napari_cqm.errors import CqmError
 from napari_cqm.io.files import as_path
 from napari_cqm.io.formats import FORMATS
 from napari_cqm.io.replacing import check_targets, replacing
-from napari_cqm.io.saving import save_cube
+from napari_cqm.io.saving import refuse_own_files, save_cube
 
 
 class Output:
@@ -40,6 +40,7 @@ class Output:
             save_cube(cube, self._path, overwrite=self._overwrite)
             say_progress(f"Saved {self._given}")
             return
+        refuse_own_files(cube, [self._path])
         picture = render(cube, illuminant=illuminant)
         with replacing(self._path, overwrite=self._overwrite) as draft:
             Image.fromarray(np.round(255 * picture.values).astype(np.uint8)).save(draft)

@@ -70,11 +70,27 @@ def _finish(draft: Path, place: Path) -> None:
     if place.exists() and place.is_dir() != draft.is_dir():
         kind = "folder" if place.is_dir() else "file"
         raise CqmError(f"Cannot write {place}: a {kind} has that name. Choose another.")
-    if draft.is_file():
-        with draft.open("r+b") as file:
-            os.fsync(file.fileno())
+    if not place.exists():
+        return
+    # After a power cut the name must not lead to unwritten data. A new file risks nothing.
+    for each in (draft, *draft.rglob("*")):
+        _flush(each)
     with suppress(OSError):
         shutil.copymode(place, draft)
+
+
+def _flush(path: Path) -> None:
+    if path.is_file():
+        with path.open("r+b") as file:
+            os.fsync(file.fileno())
+        return
+    # Windows and some network drives cannot flush a folder.
+    with suppress(OSError):
+        folder = os.open(path, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
 
 
 def _move_into_place(drafts: list[Path], places: list[Path]) -> None:

@@ -50,7 +50,7 @@ def save_cube(cube: CubeLike, path: PathLike, *, overwrite: bool = False) -> Non
     try:
         check_targets([target], overwrite)
         targets = writer.targets(target)
-        _refuse_own_files(cube, targets)
+        refuse_own_files(cube, targets)
     except OSError as error:
         raise CqmError(f"Cannot write {target}: {error.strerror or error}.") from error
     with replacing_all(targets, overwrite=overwrite) as drafts:
@@ -98,7 +98,8 @@ def _format_for(path: Path) -> Format:
     )
 
 
-def _refuse_own_files(cube: Cube, targets: list[Path]) -> None:
+def refuse_own_files(cube: Cube, targets: list[Path]) -> None:
+    """Refuse to write over, or into, anything that the cube reads."""
     for read in cube.source.paths:
         real = Path(os.path.realpath(read))
         for target in targets:

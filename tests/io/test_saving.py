@@ -1,6 +1,7 @@
 """Saving: what comes back, what others read, and that nothing is lost."""
 
 import json
+import os
 import threading
 from pathlib import Path
 
@@ -215,6 +216,42 @@ def test_neighbors_are_left_alone(tmp_path):
     (tmp_path / "notes.zarr/thesis.txt").write_text("mine")
     with pytest.raises(cqm.CqmError, match="not a Zarr store"):
         cqm.save_cube(values, tmp_path / "notes.zarr", overwrite=True)
+
+
+def test_a_data_file_with_a_vendors_suffix_keeps_a_true_header(tmp_path):
+    header, values = write_envi(tmp_path), noise((6, 4, 5), "i2")
+    data = (tmp_path / "cube.img").rename(tmp_path / "cube.fla")
+    (tmp_path / "cube.docx").write_text("mine")
+    cqm.save_cube(values, tmp_path / "cube.bil", overwrite=True)
+    assert_values(cqm.open_cube(header), ramp())
+    cqm.save_cube(values, header, overwrite=True)
+    assert_values(cqm.open_cube(data), values)
+    assert (tmp_path / "cube.docx").read_text() == "mine"
+
+
+@pytest.mark.parametrize("names", [["a.dat"], ["a.hdr", "a.img.gz"], ["a.img", "a.img.hdr"]])
+def test_a_header_is_not_written_over_another_cubes_name(tmp_path, names):
+    for name in names:
+        (tmp_path / name).write_text("mine")
+    before = contents(tmp_path)
+    with pytest.raises(cqm.CqmError, match=f"{names[-1]}.*another name"):
+        cqm.save_cube(ramp(), tmp_path / "a.hdr", overwrite=True)
+    assert contents(tmp_path) == before
+
+
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_new_data_is_on_the_disk_before_the_old_goes(tmp_path, monkeypatch, suffix):
+    path, flushed = tmp_path / f"a{suffix}", {}
+
+    def note(handle):
+        flushed[os.fstat(handle).st_ino] = path.stat().st_ino
+
+    monkeypatch.setattr(os, "fsync", note)
+    cqm.save_cube(ramp(), path)
+    assert not flushed
+    old = path.stat().st_ino
+    cqm.save_cube(ramp() + 1, path, overwrite=True)
+    assert {flushed[file.stat().st_ino] for file in tmp_path.rglob("*") if file.is_file()} == {old}
 
 
 @pytest.mark.parametrize(("name", "cause"), [("a.png", "suffix"), ("no/a.hdr", "does not exist")])

@@ -1,7 +1,6 @@
 """ENVI: a text header beside a file of raw values."""
 
 import gzip
-import math
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -39,10 +38,6 @@ def read(path: Path, variable: str | None) -> Found:
     return Found(array, header_facts(fields, str(header)), (band, y, x), fixed=True)
 
 
-def _length(layout: Layout) -> int:
-    return layout.offset + math.prod(layout.shape) * layout.dtype.itemsize
-
-
 def _data_file(header: Path, layout: Layout, named: str) -> Path:
     files = data_beside(header)
     if not files and (name := named.replace("\\", "/").rpartition("/")[2]):
@@ -52,7 +47,7 @@ def _data_file(header: Path, layout: Layout, named: str) -> Path:
             f"The data file of {header} is missing. Put it in the same folder, under a name such "
             f"as {header.stem}.img."
         )
-    fitting = [file for file in files if file.stat().st_size == _length(layout)] or files
+    fitting = [file for file in files if file.stat().st_size == layout.length] or files
     fitting = [file for file in fitting if has_data_suffix(file, header)] or fitting
     if len(fitting) > 1:
         raise CqmError(
@@ -63,7 +58,7 @@ def _data_file(header: Path, layout: Layout, named: str) -> Path:
 
 
 def _array(data: Path, layout: Layout) -> StoredArray:
-    length, needed = data.stat().st_size, _length(layout)
+    length, needed = data.stat().st_size, layout.length
     array: StoredArray
     # The flag outlives unpacking by hand, and packing by hand does not set it.
     if first_bytes(data, 3) == _GZIP_SIGNATURE and (layout.compressed or length != needed):

@@ -1,5 +1,6 @@
 """ENVI headers as people and programs write them."""
 
+import math
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -65,6 +66,11 @@ class Layout:
     dtype: np.dtype[Any]
     offset: int
     compressed: bool
+
+    @property
+    def length(self) -> int:
+        """The bytes in the data file, unpacked."""
+        return self.offset + math.prod(self.shape) * self.dtype.itemsize
 
 
 def read_fields(path: Path) -> dict[str, str]:

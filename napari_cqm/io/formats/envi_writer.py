@@ -12,6 +12,9 @@ from urllib.parse import quote
 import numpy as np
 
 from napari_cqm.cube import Cube
+from napari_cqm.errors import CqmError
+from napari_cqm.io.files import listed
+from napari_cqm.io.formats import ENVI
 from napari_cqm.io.formats.envi_files import data_beside, has_data_suffix, header_beside
 from napari_cqm.io.formats.envi_header import (
     DATA_TYPES,
@@ -19,10 +22,13 @@ from napari_cqm.io.formats.envi_header import (
     KNOWN_FIELDS,
     RECORD_FIELD,
     TEXT_FIELDS,
+    header_layout,
+    read_fields,
 )
 from napari_cqm.io.formats.georeference import with_map_info
 from napari_cqm.io.record import make_record, saved_metadata
 from napari_cqm.io.streaming import write_raw
+from napari_cqm.monitor import monitored
 
 # ENVI has no codes for these types, so their values go into the next larger one.
 _WIDER = {"b1": "u1", "i1": "i2", "f2": "f4"}
@@ -31,17 +37,40 @@ _LINE_WIDTH = 96
 
 
 def targets(path: Path) -> list[Path]:
-    """The data file and the header."""
+    """The data file and the header, named so that no neighbor loses or gains a header."""
     if path.suffix.lower() != ".hdr":
         header = header_beside(path) or path.with_suffix(".hdr")
-        taken = any(file != path and has_data_suffix(file, header) for file in data_beside(header))
-        return [path, path.with_name(f"{path.name}.hdr") if taken else header]
-    if Path(path.stem).suffix.lower() in (".img", ".dat", ".raw", ".bsq", ".bil", ".bip"):
+        others = [file for file in _described_by(header) if file != path]
+        return [path, path.with_name(f"{path.name}.hdr") if others else header]
+    if Path(path.stem).suffix.lower() in set(ENVI.suffixes) - {".hdr"}:
         return [path.with_suffix(""), path]
+    old = _described_by(path)
     # A header that is replaced keeps its data file's name, or two files would fit it afterwards.
-    old = data_beside(path) if path.exists() else []
-    old = [file for file in old if has_data_suffix(file, path) and file.suffix != ".gz"]
-    return [old[0] if len(old) == 1 else path.with_suffix(".img"), path]
+    kept = path.exists() and len(old) == 1 and old[0].suffix.lower() != ".gz"
+    data = old[0] if kept else path.with_suffix(".img")
+    if strays := [file.name for file in old if file != data]:
+        raise CqmError(
+            f"Cannot write {path}: it would pass for the header of {listed(strays)} too. Choose "
+            "another name."
+        )
+    if (owner := header_beside(data)) and owner.name.lower() != path.name.lower():
+        raise CqmError(
+            f"Cannot write {path}: {data.name} belongs to {owner.name}. Choose another name."
+        )
+    return [data, path]
+
+
+def _described_by(header: Path) -> list[Path]:
+    """The files that pass for a header's data: by their suffix, or else by their exact size."""
+    files = data_beside(header)
+    if usual := [file for file in files if has_data_suffix(file, header)]:
+        return usual
+    try:
+        with monitored(warn=lambda message: None):
+            length = header_layout(read_fields(header), str(header)).length
+    except CqmError:
+        return []
+    return [file for file in files if file.stat().st_size == length]
 
 
 def write(cube: Cube, drafts: list[Path]) -> None:
