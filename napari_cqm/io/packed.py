@@ -8,7 +8,6 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-import dask.config
 import numpy as np
 import numpy.typing as npt
 
@@ -17,7 +16,7 @@ from napari_cqm.io.limits import describe_bytes
 from napari_cqm.io.stored import Box, LoadedArray, RawArray, StoredArray, check_length
 from napari_cqm.monitor import current_monitor
 from napari_cqm.sources import Array
-from napari_cqm.sources.base import KEEP_IN_MEMORY_BYTES
+from napari_cqm.sources.base import KEEP_IN_MEMORY_BYTES, scratch_folder
 
 PIECE_BYTES = 2**22
 #: Deflate cannot shrink anything by more than this factor.
@@ -72,7 +71,7 @@ class PackedArray(StoredArray):
         )
 
     def _in_scratch_file(self) -> StoredArray:
-        folder = dask.config.get("temporary-directory", None) or tempfile.gettempdir()
+        folder = scratch_folder()
         scratch = None
         try:
             with tempfile.NamedTemporaryFile(

@@ -1,12 +1,14 @@
 """The interface that every source of voxels meets."""
 
 import math
+import tempfile
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import dask.config
 import numpy as np
 import numpy.typing as npt
 from dask.task_spec import Task
@@ -15,6 +17,11 @@ from napari_cqm.sources.regions import Array, Region, Shape, shape_of, whole
 
 #: A coarse source up to this size is decoded once and kept in memory.
 KEEP_IN_MEMORY_BYTES = 128 * 2**20
+
+
+def scratch_folder() -> str:
+    """Where larger ones are unpacked."""
+    return str(dask.config.get("temporary-directory", None) or tempfile.gettempdir())
 
 
 class Source(ABC):

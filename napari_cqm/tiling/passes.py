@@ -11,13 +11,12 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import dask.array as da
-import dask.config
 from dask.task_spec import Task, TaskRef
 
 from napari_cqm.errors import CqmError
 from napari_cqm.sources import Array, DaskSource, RawSource, Region, Shape, Source
 from napari_cqm.sources.arrays import dask_inputs
-from napari_cqm.sources.base import KEEP_IN_MEMORY_BYTES
+from napari_cqm.sources.base import KEEP_IN_MEMORY_BYTES, scratch_folder
 from napari_cqm.sources.regions import blocks, grown, tile_shape, tile_voxels
 from napari_cqm.tiling.scheduling import run_graph, stays_in_process
 
@@ -93,7 +92,7 @@ def _is_too_coarse(leaf: Source, tile: Shape) -> bool:
 
 
 def _scratch_copy(leaf: Source) -> Source:
-    folder = dask.config.get("temporary-directory", None) or tempfile.gettempdir()
+    folder = scratch_folder()
     try:
         handle, name = tempfile.mkstemp(prefix="napari-cqm-", suffix=".raw", dir=folder)
         copy = RawSource(Path(name), leaf.shape, leaf.dtype)

@@ -62,6 +62,8 @@ BAND_IMAGES = Format("band images", "band_images")
 FORMATS = (ENVI, MATLAB, HDF5, ZARR, TIFF, NUMPY, LAN, PICTURE, BAND_IMAGES)
 
 ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
+# Opening one of these opens its store.
+_ZARR_FILES = (*ZARR_MARKERS, ".zattrs")
 _UNSUPPORTED = {
     rb"CDF[\x01\x02\x05]": "is a NetCDF-3 file. Convert it to NetCDF-4",
     rb"\x0e\x03\x13\x01": "is an HDF4 file. Convert it to HDF5",
@@ -78,7 +80,7 @@ def format_of(path: Path) -> Format:
     if path.is_dir():
         return ZARR if is_zarr(path) or path.suffix.lower() == ".zarr" else BAND_IMAGES
     suffix = path.suffix.lower()
-    if path.name in (*ZARR_MARKERS, ".zattrs"):
+    if path.name in _ZARR_FILES:
         return ZARR
     start = first_bytes(path, 512)
     if suffix == ".hdr" or looks_like_header(start):
@@ -116,7 +118,7 @@ def is_zarr(folder: Path) -> bool:
 
 def name_of(path: Path) -> str:
     """The file's name without its format's suffixes."""
-    if path.name in (*ZARR_MARKERS, ".zattrs"):
+    if path.name in _ZARR_FILES:
         path = path.parent
     known = {".ome", ".gz", *(suffix for kind in FORMATS for suffix in kind.suffixes)}
     if path.is_file() and re.fullmatch(r"\.[a-z]\w{1,4}", path.suffix.lower()):
