@@ -99,7 +99,7 @@ def pictures() -> Iterator[tuple[str, Image.Image]]:
     del viewer.layers[1:]
     viewer.layers[0].visible = True
     widget = switch(viewer, widget, "Appearance")
-    widget.controls.choose(Setting(alpha=0.55, beta=1.3))
+    widget.controls.choose(Setting(beta=1.3, kmax=20))
     viewer.fit_to_view()
     yield "appearance", whole_window(viewer, widget)
 

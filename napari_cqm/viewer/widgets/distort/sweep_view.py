@@ -20,7 +20,7 @@ from napari_cqm.viewer.widgets.plots import Plot
 _USUAL_THRESHOLD = 0.98
 # Fractions and ratios that span more than this factor go on a logarithmic axis.
 _LOG_SPAN = 12
-# A point is labeled if it is this share of the axis away from the last one that was.
+# A point is labeled if it is this share of the axis away from the others that are.
 _LABEL_GAP = 0.08
 _POINT_SIZE, _RING_SIZE = 10, 18
 
@@ -51,6 +51,7 @@ class SweepView(QWidget):
         self.ring = pg.ScatterPlotItem(size=_RING_SIZE, brush=None)
         self.line = pg.InfiniteLine(angle=0, movable=True)
         self.line.setCursor(Qt.CursorShape.SizeVerCursor)
+        self._numbers: list[Any] = []
         self.reading = plain_label()
 
         layout = tight(QVBoxLayout(self))
@@ -112,22 +113,28 @@ class SweepView(QWidget):
         self.line.setHoverPen(pg.mkPen(self.plot.color(1), width=3))
         for item in (self.line, self.ring, self.points):
             self.plot.addItem(item)
+        self._numbers = []
         if ratios is not None:
-            self._label_points(result.strengths)
+            for strength, x, y in zip(result.strengths, self._x, self._y, strict=True):
+                number = pg.TextItem(f"{strength:g}", self.plot.text_color, anchor=(0.4, 1.15))
+                number.setPos(x, np.nan_to_num(y))
+                self.plot.addItem(number, ignoreBounds=True)
+                self._numbers.append(number)
         self.mark_shown(self._shown)
         threshold = self._thresholds.get(name, _first_threshold(self._y, measure.best))
         self.threshold.setText(f"{threshold:.10g}")
         self._read_off(threshold)
         self._fit()
 
-    def _label_points(self, strengths: tuple[float, ...]) -> None:
-        last = math.inf
-        for strength, x, y in zip(strengths, self._x, self._y, strict=True):
-            if not np.isnan(y) and abs(x - last) >= _LABEL_GAP * np.ptp(self._x):
-                label = pg.TextItem(f"{strength:g}", self.plot.text_color, anchor=(0.4, 1.15))
-                label.setPos(x, y)
-                self.plot.addItem(label, ignoreBounds=True)
-                last = x
+    def _thin_numbers(self, strengths: tuple[float, ...], best: float | None) -> None:
+        """Show the best point's number, and as many of the others as have room."""
+        taken: list[float] = []
+        gap = _LABEL_GAP * np.ptp(self._x)
+        for index in sorted(range(len(self._numbers)), key=lambda i: strengths[i] != best):
+            x = self._x[index]
+            shown = not np.isnan(self._y[index]) and all(abs(x - other) >= gap for other in taken)
+            self._numbers[index].setVisible(shown)
+            taken += [x] * shown
 
     def _fit(self) -> None:
         heights = np.append(self._y, self.line.value())
@@ -143,6 +150,7 @@ class SweepView(QWidget):
         name = self.measure.currentData()
         self.line.setValue(threshold)
         best = result.strongest(name, threshold)
+        self._thin_numbers(result.strengths, best)
         drawn = ~np.isnan(self._y)
         strengths = [each for each, kept in zip(result.strengths, drawn, strict=True) if kept]
         self.points.setData(

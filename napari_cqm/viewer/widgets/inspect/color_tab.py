@@ -46,6 +46,7 @@ _CHANNEL_COLORS = (6, 2, 0)
 _GRAY = 7
 _STEPS_A_STOP = 10
 _MOST_STOPS = 4
+_SEEN_NM = (360, 780)
 
 
 class ColorTab(Tab):
@@ -246,8 +247,10 @@ class ColorTab(Tab):
         self.plot.set_labels(
             overlay.axis_label, "Relative weight" if self.is_true_color else "Value"
         )
-        self.plot.set_span(overlay.positions)
-        if self.is_true_color and overlay.in_nm:
+        lit = self.is_true_color and overlay.in_nm
+        # A cube that reaches far into the infrared would squeeze the eye's curves to one side.
+        self.plot.set_span([np.clip(at, *_SEEN_NM) if lit else at for at in overlay.positions])
+        if lit:
             light = self.illuminant.currentData(), self.observer.currentData()
             self._light_jobs.start(partial(_light_curves, *light), self._show_curves)
         else:

@@ -144,13 +144,13 @@ class AnalysisPage(QWidget):
         self._stale = not self.isVisible()
         if self._stale:
             return
+        self._owner.status.say("")
         if analysis.methods and opened is not None and opened.answers.empty:
             self.note.setText("There are no answers yet. Run an observer first.")
         elif not analysis.methods and None in (self.reference.layer, self.test.layer):
             first = "Open a study or import answers to analyze them. " * (opened is None)
             self.note.setText(f"{first}To fit a kernel without observers, choose two cubes.")
         else:
-            self._owner.status.say("")
             with self._owner.reporting():
                 choices = self._choices(analysis, several_scenes)
                 self.note.setText("Working…")

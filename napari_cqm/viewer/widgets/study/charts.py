@@ -61,6 +61,8 @@ def _dots(plot: Plot, finding: Finding) -> None:
     axis.setTicks([list(zip(places, names, strict=True))])
     axis.setWidth(max(map(plot.fontMetrics().horizontalAdvance, names)) + 12)
     plot.setYRange(-0.7, len(table) - 0.3, padding=0)
+    if finding.x == "spearman":
+        plot.setXRange(np.nanmin(values, initial=0), 1, padding=0.05)
 
 
 def _curve(plot: Plot, finding: Finding) -> None:

@@ -108,7 +108,7 @@ def _loss(opened: Opened, choices: Choices) -> Finding:
     best = table["value"][table["jnd"].idxmax()]
     shown = {name: name for name in ("value", "jnd", "low", "high")}
     labels = f"{choices.attribute} from the best", "Quality (JNDs)"
-    note = f"The best {choices.attribute} is {best:.3g}. Bars are 95% intervals."
+    note = f"Quality is best at {choices.attribute} = {best:.3g}. Bars are 95% intervals."
     return Finding(table, shown, "curve", "offset", "jnd", labels, code, note)
 
 
@@ -116,7 +116,10 @@ def _agreement(opened: Opened, choices: Choices) -> Finding:
     table, code = _called("agreement", opened, scores=choices.scores)
     shown = {name: name for name in ("measure", "spearman", "pearson", "kendall")}
     labels = "Spearman's correlation", ""
-    note = "The best first. The export adds each psychometric fit."
+    note = (
+        "The best first. Kendall's figure is the mean over single observers, so it is lower. The "
+        "export adds each psychometric fit."
+    )
     return Finding(table, shown, "dots", "spearman", "measure", labels, code, note)
 
 
