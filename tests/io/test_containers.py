@@ -293,3 +293,9 @@ def test_content_counts_for_more_than_the_suffix(tmp_path):
         (tmp_path / name).write_bytes(content)
         with pytest.raises(cqm.CqmError, match=f"{name}.*{cause}"):
             cqm.open_cube(tmp_path / name)
+
+
+def test_matlab_4_is_named(tmp_path):
+    scipy.io.savemat(tmp_path / "old.mat", {"band": np.ones((20, 30))}, format="4")
+    with pytest.raises(cqm.CqmError, match=r"old\.mat is a MATLAB v4 file"):
+        cqm.open_cube(tmp_path / "old.mat")

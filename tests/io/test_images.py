@@ -245,6 +245,20 @@ def test_tiff_arrays_with_unnamed_axes(tmp_path):
         cqm.open_cube(path)
 
 
+@pytest.mark.parametrize("dtype", ["u1", "u2"])
+def test_near_infrared_that_is_marked_as_alpha_is_kept(tmp_path, dtype):
+    path, values = tmp_path / "a.tif", noise((4, 17, 19), dtype)
+    marked = {"photometric": "rgb", "extrasamples": ["unassalpha"], "metadata": None}
+    tifffile.imwrite(path, values.transpose(1, 2, 0), **marked)
+    with pytest.warns(cqm.CqmWarning, match="all four are kept"):
+        cube = cqm.open_cube(path)
+    assert_values(cube, values)
+    assert_values(cqm.as_cube(cube.data[:3], rgb=True), values[:3])
+    values[3], values[3, :4] = 255, 0
+    tifffile.imwrite(path, values.transpose(1, 2, 0), **marked)
+    assert_values(cqm.open_cube(path), values[:3])
+
+
 def test_tiff_planes_that_are_not_rgb(tmp_path):
     values = noise((4, 7, 9), "u1")
     # This is how tifffile marks four planes unless it is told otherwise.

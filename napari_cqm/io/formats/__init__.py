@@ -64,6 +64,8 @@ FORMATS = (ENVI, MATLAB, HDF5, ZARR, TIFF, NUMPY, LAN, PICTURE, BAND_IMAGES)
 ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
 # Opening one of these opens its store.
 _ZARR_FILES = (*ZARR_MARKERS, ".zattrs")
+# A type code, rows, columns, a flag for complex values, and the name's length and first letter.
+_MATLAB_4 = rb"[\0-\x34]\0{3}.{8}[\0\1]\0{3}.\0{3}[A-Za-z]"
 _UNSUPPORTED = {
     rb"CDF[\x01\x02\x05]": "is a NetCDF-3 file. Convert it to NetCDF-4",
     rb"\x0e\x03\x13\x01": "is an HDF4 file. Convert it to HDF5",
@@ -101,6 +103,8 @@ def format_of(path: Path) -> Format:
     # HDF5 may follow a block of the user's own.
     if by_suffix in (ENVI, HDF5) or suffix == ".npz":
         return by_suffix or NUMPY
+    if by_suffix is MATLAB and re.match(_MATLAB_4, start, re.DOTALL):
+        raise CqmError(f"{path} is a MATLAB v4 file. Save it again with -v7.")
     if by_suffix is not None:
         raise CqmError(
             f"{path} does not begin as {by_suffix.title} should, so it is damaged or has the wrong "

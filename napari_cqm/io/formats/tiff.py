@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import tifffile
 
+from napari_cqm.errors import warn
 from napari_cqm.io.axes import named_axes
 from napari_cqm.io.facts import Found
 from napari_cqm.io.files import NotACubeError
@@ -121,9 +122,16 @@ def _settle_axes(found: Found, series: Any) -> None:
         # Zeiss marks any channels as RGB.
         is_picture &= series.kind != "lsm"
         if found.facts.wavelengths is None and is_picture and (bands == 3 or has_alpha):
-            found.facts.rgb = True
-            if has_alpha and (found.array.dtype == np.uint8 or series.kind != "shaped"):
-                found.array = _WithoutAlpha(found.array, axes[0])
+            if has_alpha and _varies_like_a_band(found.array, axes[0]):
+                warn(
+                    f"{found.array.path} is marked as RGB with alpha, but its fourth channel "
+                    "varies like a band, so all four are kept. For a picture, use "
+                    "as_cube(cube.data[:3], rgb=True)."
+                )
+            else:
+                found.facts.rgb = True
+                if has_alpha:
+                    found.array = _WithoutAlpha(found.array, axes[0])
     # Saving a (y, x, band) array without saying so makes a page of each row.
     count = 0 if found.facts.wavelengths is None else np.size(found.facts.wavelengths)
     if band_letter not in "QI" or found.facts.ours or count == bands:
@@ -134,6 +142,16 @@ def _settle_axes(found: Found, series: Any) -> None:
         found.usual_axis = 0
     else:
         found.axes = axes
+
+
+def _varies_like_a_band(array: StoredArray, band_axis: int) -> bool:
+    """GDAL and tifffile mark any fourth channel as alpha unless told not to, even near-infrared."""
+    box = [slice(max(size // 2 - 64, 0), min(size // 2 + 64, size)) for size in array.shape]
+    box[band_axis] = slice(3, 4)
+    values = array.read(tuple(box))
+    # A real alpha is mostly clear or opaque.
+    between = (values > values.min()) & (values < values.max())
+    return bool(between.mean() > 0.5)
 
 
 def _with_palette(found: Found, colormap: Array) -> Found:
