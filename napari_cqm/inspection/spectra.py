@@ -122,7 +122,7 @@ def _named_spectra(cube: Cube, places: Any, like: Any) -> dict[str, Spectrum]:
             for number, pixel in enumerate(pixels, start=1)
             if pixel is not None
         }
-    if is_layer(places) or getattr(places, "shape", None) == image_shape:
+    if is_layer(places) or getattr(places, "shape", None) in (image_shape, (1, *image_shape)):
         marked = Drawing.of(places, like) if is_layer(places) else np.asarray(places)
         found = read_areas(cube, areas_of(marked, image_shape))
         return {f"region {label}": spectrum for label, spectrum in found.items()}

@@ -3,7 +3,7 @@ import pytest
 
 import napari_cqm as cqm
 from napari_cqm.cube import Cube
-from napari_cqm.sources import ArraySource
+from tests.cubes import CountingSource
 
 
 @pytest.fixture(scope="session")
@@ -22,19 +22,7 @@ def salinas(data_folder):
     return cqm.as_cube(values, band_axis=-1, name="Salinas-A")
 
 
-class _CountingSource(ArraySource):
-    task = ArraySource.__base__.task
-
-    def __init__(self, array):
-        super().__init__(array)
-        self.reads = np.zeros(array.shape, int)
-
-    def _read(self, region):
-        self.reads[region] += 1
-        return super()._read(region)
-
-
 @pytest.fixture
 def counted():
     """Makes a cube whose `source.reads` counts the reads of each voxel."""
-    return lambda values, **facts: Cube(_CountingSource(values), **facts)
+    return lambda values, **facts: Cube(CountingSource(values), **facts)

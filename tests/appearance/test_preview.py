@@ -28,7 +28,7 @@ def test_previews_read_nothing(toys, counted):
     cube = counted(np.asarray(toys), wavelengths=(400, 700), data_range=65535)
     previewer = Previewer(AppearanceModel(cube))
     previewer.model.histograms()
-    cube.source.reads[:] = 0
+    cube.source.forget()
     shown = previewer.preview(Setting(1, 1.6, 30), clip=True)
     assert not cube.source.reads.any()
     exact = cqm.adjust_appearance(toys, beta=1.6, kmax=30, clip=True)

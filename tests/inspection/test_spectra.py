@@ -12,7 +12,7 @@ from napari_cqm.inspection.places import areas_of
 from napari_cqm.inspection.spectra import is_slow_to_probe, read_spectrum, spectra_at
 from napari_cqm.sources import raw
 from napari_cqm.sources.regions import shape_of
-from tests.inspection.counting import counting_cube
+from tests.cubes import counting_cube
 
 
 @pytest.fixture
@@ -95,6 +95,11 @@ def test_layers_meet_in_the_world(values):
     labels = Labels(np.ones((2, 3), int), scale=(2, 2), translate=(120, 8))
     mean = spectra_at(image, labels)["region 1 mean"]
     np.testing.assert_allclose(mean, values[:, 10:12, 4:7].mean(axis=(1, 2)))
+
+
+def test_a_label_image_may_be_a_cube_of_one_band(values):
+    frame = spectra_at(values, cqm.as_cube(np.eye(60, 70, dtype=np.uint8)))
+    np.testing.assert_allclose(frame["region 1 mean"], values.diagonal(0, 1, 2).mean(axis=1))
 
 
 def test_the_middle_of_a_ring_lies_on_it():

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import napari_cqm as cqm
-from tests.inspection.counting import counting_cube
+from tests.cubes import counting_cube
 from tests.viewer.inspect.driving import User
 
 
