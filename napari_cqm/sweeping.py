@@ -14,8 +14,9 @@ from napari_cqm.distortions.spec import COMPRESSION_RATIO
 from napari_cqm.distortions.table import DISTORTIONS, find_distortion
 from napari_cqm.errors import CqmError
 from napari_cqm.io.inputs import CubeLike, as_cube
-from napari_cqm.measures.comparing import compare
+from napari_cqm.measures.comparing import compare, requests_for
 from napari_cqm.measures.result import Comparison
+from napari_cqm.measures.running import checked_requests
 from napari_cqm.measures.table import find_measure
 from napari_cqm.monitor import current_monitor, monitored
 from napari_cqm.sources import Array
@@ -120,7 +121,7 @@ def sweep(
     strengths
         The numbers of components, deviations, bits and so on. Each distortion has a default series.
     measures
-        Names from `list_measures`, as for `compare`.
+        Names from `list_measures`, or sets such as ``"thesis"``, as for `compare`.
     options
         Keywords under the name of a measure or of the distortion: ``{"noise": {"seed": 3}}``.
     mask
@@ -134,11 +135,13 @@ def sweep(
     >>> sweep(ramp, "bits", range(2, 9), measures="psnr").strongest("psnr", 40)
     5
     """
-    cube, row = as_cube(cube, data_range=data_range), find_distortion(distortion)
-    names = [measures] if isinstance(measures, str) else list(measures)
+    like, cube, row = cube, as_cube(cube, data_range=data_range), find_distortion(distortion)
+    # Finding a large cube's components takes minutes, which a typing error should not cost.
+    requests = requests_for(measures, options, besides=row.name)
+    checked_requests(requests.values(), cube, cube)
+    selected = None if mask is None else checked_mask(mask, cube.shape[1:], like)
     measure_options = dict(options or {})
     own_options = measure_options.pop(row.name, {})
-    _check_before_reading(cube, names, measure_options, mask, row.name)
     if strengths is None:
         strengths = row.series_for(cube)
     elif isinstance(strengths, str) or not np.iterable(strengths):
@@ -148,30 +151,9 @@ def sweep(
     for number, (strength, test) in enumerate(cubes.items(), start=1):
         with _progress_titled(f"{row.describe(strength)} ({number} of {len(cubes)})"):
             results[strength] = compare(
-                cube, test, names, options=measure_options, mask=mask, maps=False
+                cube, test, list(requests), options=measure_options, mask=selected, maps=False
             )
     return Sweep(cube, row.name, cubes, results)
-
-
-def _check_before_reading(
-    cube: Cube, names: list[str], options: Mapping[str, Any], mask: Any, distortion: str
-) -> None:
-    """Finding a large cube's components takes minutes, which a typing error should not cost."""
-    if not names:
-        raise CqmError("Name at least one measure; list_measures() shows them.")
-    rows = [find_measure(name) for name in names]
-    for name, keywords in options.items():
-        if name not in {*names, *(row.name for row in rows)}:
-            raise CqmError(
-                f"options names {name!r}, which is neither {distortion!r} nor among the measures "
-                f"({', '.join(names)}). Write them as options={{'noise': {{'seed': 3}}}}."
-            )
-        find_measure(name).checked(keywords)
-    for row in rows:
-        if reason := row.why_unavailable(cube, cube):
-            raise CqmError(f"{row.title} cannot run: {reason}.")
-    if mask is not None:
-        checked_mask(mask, cube.shape[1:])
 
 
 def _progress_titled(title: str) -> AbstractContextManager[None]:

@@ -2,6 +2,7 @@ import threading
 
 import numpy as np
 import pytest
+from napari.layers import Image, Labels
 
 import napari_cqm as cqm
 from napari_cqm.monitor import Cancelled, monitored
@@ -58,6 +59,23 @@ def test_options_mask_and_range_reach_the_distortion_and_the_measures(scene):
     assert result.scores["sidm"][0] == cqm.sidm(halved, noisy, sigma=0.1, mask=mask).score
 
 
+def test_a_set_of_measures_runs_as_in_compare(scene):
+    result = cqm.sweep(
+        scene, "bits", [4], measures=["Paper", "sam"], options={"ergas": {"ratio": 2}}
+    )
+    assert list(result.scores) == ["psnr", "mpsnr", "ssim", "sam", "ergas", "rmse"]
+    assert result.scores["ergas"][0] == cqm.ergas(scene, result.cubes[4], ratio=2).score
+
+
+def test_a_mask_layer_meets_the_cubes_layer_in_the_world(scene):
+    values, painted = np.asarray(scene), np.zeros(scene.shape[1:], int)
+    painted[:10] = 1
+    image, labels = Image(values), Labels(painted, translate=(30, 0))
+    result = cqm.sweep(image, "blur", [1], measures="mae", mask=labels)
+    errors = np.abs(np.asarray(result.cubes[1]) - values)
+    assert result.scores["mae"][0] == pytest.approx(errors[:, 30:40].mean(), rel=1e-5)
+
+
 def test_the_covariance_is_found_once_and_progress_names_each_step(scene):
     passes = []
     with monitored(lambda title, done, total: passes.append(title) if total and not done else None):
@@ -99,6 +117,8 @@ def test_the_default_series_fits_a_cube_of_few_bands(scene):
         ({"options": {"seed": 3}}, "neither 'pca'"),
         ({"options": {"pca": {"seed": 3}}}, "no option 'seed'"),
         ({"options": {"ssim3d": {"windw": 3}}}, "no option 'windw'"),
+        ({"options": {"pca": 3}}, "must be keywords"),
+        ({"measures": "sidm:cubic"}, "one of rbf"),
         ({"mask": np.ones((3, 3), bool)}, "mask"),
     ],
 )

@@ -103,7 +103,10 @@ def _larger(first: Array, second: Array) -> Array:
 def _why_not_rgb(cube: Cube) -> str | None:
     if cube.rgb:
         return None
-    return f"{cube.name} is not an RGB picture; render it in true color first (to_srgb)"
+    return (
+        f"{cube.name} is not an RGB picture; render it in true color first, as "
+        "as_cube(to_srgb(cube), rgb=True, data_range=1) does"
+    )
 
 
 def _in_lalphabeta(cube: Cube, levels: int, channels: str, clip: bool) -> Cube:

@@ -7,7 +7,7 @@ from napari_cqm.errors import CqmError
 from napari_cqm.io.inputs import CubeLike
 from napari_cqm.measures.result import Comparison
 from napari_cqm.measures.running import DataRange, Request, measure_all
-from napari_cqm.measures.table import PRESETS, find_measure
+from napari_cqm.measures.table import PRESETS, find_measure, measure_names
 
 
 def compare(
@@ -48,22 +48,42 @@ def compare(
     >>> compare(cube, cube, ["ssim3d", "sidm:sigmoid"])["sidm:sigmoid"].score
     1.0
     """
-    asked = [measures] if isinstance(measures, str) else measures
-    names = list(dict.fromkeys(name for entry in asked for name in PRESETS.get(entry, [entry])))
+    requests = requests_for(measures, options)
+    results = measure_all(
+        reference,
+        test,
+        list(requests.values()),
+        mask=mask,
+        regions=regions,
+        data_range=data_range,
+        maps=maps,
+    )
+    return Comparison(dict(zip(requests, results, strict=True)))
+
+
+def requests_for(
+    measures: Iterable[str] | str,
+    options: Mapping[str, Mapping[str, Any]] | None,
+    besides: str | None = None,
+) -> dict[str, Request]:
+    """What each name asks for. `options` may also hold keywords under the name `besides`."""
+    names, options = measure_names(measures), options or {}
     if not names:
         raise CqmError("Name at least one measure; list_measures() shows them.")
-    options = options or {}
-    known = {*names, *(find_measure(name).name for name in names)}
-    if stray := [name for name in options if name not in known]:
-        raise CqmError(
-            f"options names {stray[0]!r}, which is not among the measures ({', '.join(names)}). "
-            "Write them as options={'sidm': {'kernel': 'sigmoid'}}."
-        )
-    requests = [_request(name, options) for name in names]
-    results = measure_all(
-        reference, test, requests, mask=mask, regions=regions, data_range=data_range, maps=maps
-    )
-    return Comparison(dict(zip(names, results, strict=True)))
+    mend = "Write them as options={'sidm': {'kernel': 'sigmoid'}}."
+    if not isinstance(options, Mapping):
+        raise CqmError(f"options must hold keywords by name, not {options!r}. {mend}")
+    known = {besides, *names, *(find_measure(name).name for name in names)}
+    for name, keywords in options.items():
+        if name not in known:
+            negation = f"neither {besides!r} nor" if besides else "not"
+            raise CqmError(
+                f"options names {name!r}, which is {negation} among the measures "
+                f"({', '.join(names)}). {mend}"
+            )
+        if not isinstance(keywords, Mapping):
+            raise CqmError(f"The options of {name} must be keywords, not {keywords!r}. {mend}")
+    return {name: _request(name, options) for name in names}
 
 
 def _request(name: str, options: Mapping[str, Mapping[str, Any]]) -> Request:

@@ -1,11 +1,12 @@
 """From the user's arguments to Results, through one pass of the engine."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple, TypeAlias, cast
 
 import numpy as np
 
+from napari_cqm.cube import Cube
 from napari_cqm.errors import CqmError, warn
 from napari_cqm.io.inputs import CubeLike, as_cube
 from napari_cqm.measures.result import Result
@@ -52,11 +53,8 @@ def measure_all(
     maps: bool = True,
 ) -> list[Result]:
     """Check everything, then run all the requests in one pass."""
-    requests = [Request(measure, measure.checked(options)) for measure, options in requests]
     like, reference, test = reference, as_cube(reference), as_cube(test)
-    for measure, _ in requests:
-        if reason := measure.why_unavailable(reference, test):
-            raise CqmError(f"{measure.title} cannot run: {reason}.")
+    requests = checked_requests(requests, reference, test)
     selected, labels = _selection(mask, regions, reference.shape[1:], like)
     pair = Pair.of(reference, test, data_range)
     calculations = [measure.calculation(pair, **options) for measure, options in requests]
@@ -71,6 +69,15 @@ def measure_all(
     ]
     _report_unscored(results, pair)
     return results
+
+
+def checked_requests(requests: Iterable[Request], reference: Cube, test: Cube) -> list[Request]:
+    """The requests with their defaults filled in, if all can run. This reads no pixels."""
+    checked = [Request(measure, measure.checked(options)) for measure, options in requests]
+    for measure, _ in checked:
+        if reason := measure.why_unavailable(reference, test):
+            raise CqmError(f"{measure.title} cannot run: {reason}.")
+    return checked
 
 
 def _selection(

@@ -1,6 +1,7 @@
 """The one table of measures. A new measure is a module and a row here."""
 
 import difflib
+from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 from napari_cqm.errors import CqmError
@@ -46,6 +47,15 @@ def find_measure(name: str) -> Measure:
     close = difflib.get_close_matches(plain, MEASURES, n=1)
     hint = f"Did you mean {close[0]!r}? " if close else ""
     raise CqmError(f"There is no measure {name!r}. {hint}The measures are {', '.join(MEASURES)}.")
+
+
+def measure_names(asked: Iterable[str] | str) -> list[str]:
+    """The names, each once and each that of a measure, with a set's members in its place."""
+    entries = [asked] if isinstance(asked, str) or not isinstance(asked, Iterable) else asked
+    names = [name for entry in entries for name in PRESETS.get(str(entry).lower(), [entry])]
+    for name in names:
+        find_measure(name)
+    return list(dict.fromkeys(names))
 
 
 def list_measures() -> "pd.DataFrame":

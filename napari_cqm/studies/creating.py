@@ -18,7 +18,7 @@ from napari_cqm.color.cie import Illuminant, illuminant_name, illuminant_power
 from napari_cqm.cube import Cube, replaced
 from napari_cqm.errors import CqmError, warn
 from napari_cqm.io.inputs import CubeLike, as_cube
-from napari_cqm.measures.table import find_measure
+from napari_cqm.measures.table import measure_names
 from napari_cqm.measures.weighting import Weighting
 from napari_cqm.studies import measuring, wording
 from napari_cqm.studies.storage.files import encode_png, write_whole, writing
@@ -119,9 +119,7 @@ def create_study(
         seed=seed,
         simulated=bool(simulated),
     )
-    measures = [measures] if isinstance(measures, str) else measures
-    for name in measures or ():
-        find_measure(name)
+    measures = None if measures is None else measure_names(measures)
     illuminant_power(illuminant)
     scenes = _scenes(stimuli, reference)
     for scene in scenes:

@@ -9,9 +9,10 @@ from napari_cqm.color.cie import Illuminant
 from napari_cqm.cube import Cube
 from napari_cqm.errors import CqmError, warn
 from napari_cqm.measures.comparing import compare
+from napari_cqm.measures.map_scale import damage_is_low
 from napari_cqm.measures.result import Result
 from napari_cqm.measures.spectral_geometry import geometry
-from napari_cqm.measures.table import MEASURES, find_measure
+from napari_cqm.measures.table import find_measure
 from napari_cqm.measures.weighting import Weighting
 from napari_cqm.sources import Array, Region
 from napari_cqm.tiling import map_tiles
@@ -23,7 +24,7 @@ _SAMPLED_PIXELS = 4096
 
 
 def usual_measures() -> list[str]:
-    return [name for name in _USUAL_MEASURES if name in MEASURES]
+    return list(_USUAL_MEASURES)
 
 
 def results_for(
@@ -46,10 +47,8 @@ def similarity_map(result: Result) -> Array:
     if result.map is None:
         raise CqmError(f"{result.title} has no map here. Choose a measure with one, and maps=True.")
     measure, values = find_measure(result.name), result.map
-    rising = measure.map_higher_is_better
-    rising = measure.higher_is_better if rising is None else rising
     finite = values[np.isfinite(values)]
-    if not rising:
+    if not damage_is_low(result):
         values = 1 - values / (finite.max(initial=0) or 1)
     elif measure.best != 1 and finite.size:
         values = (values - finite.min()) / (np.ptp(finite) or 1)
