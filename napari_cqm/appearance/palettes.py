@@ -1,6 +1,5 @@
 """The ways in which some of a cube's bands become sRGB: true color, false color or as they are."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -8,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from napari_cqm.appearance.arguments import checked_positive
 from napari_cqm.color import cie, srgb
 from napari_cqm.color.spectra import Tristimulus, why_no_color
 from napari_cqm.cube import Cube, band_spacing, describe_wavelengths
@@ -72,7 +72,7 @@ def true_color(
     """The palette that shows the cube as an eye would see it. An RGB picture is shown as it is."""
     if reason := why_no_color(cube):
         raise CqmError(f"Cannot compute true color: {reason}.")
-    exposure = _checked_exposure(exposure)
+    exposure = checked_positive(exposure, "exposure")
     if cube.wavelengths is None or cube.rgb:
         white = np.full(3, value_range(cube).value)
         return ThreeBands(np.arange(3), "sRGB", exposure, np.zeros(3), white)
@@ -105,7 +105,8 @@ def false_color(
         label = f"false color: bands {', '.join(map(str, chosen))}"
     else:
         label = f"false color: {', '.join(f'{nm:.0f}' for nm in cube.wavelengths[chosen])} nm"
-    return ThreeBands(chosen, label, _checked_exposure(exposure), np.zeros(3), np.ones(3))
+    exposure = checked_positive(exposure, "exposure")
+    return ThreeBands(chosen, label, exposure, np.zeros(3), np.ones(3))
 
 
 def default_false_color_bands(cube: Cube) -> Array:
@@ -154,16 +155,6 @@ def _three(given: Any, what: str) -> Array:
         return np.array(given, float).reshape(3)
     except (TypeError, ValueError):
         raise CqmError(f"False color needs three {what}: for red, green and blue.") from None
-
-
-def _checked_exposure(exposure: Any) -> float:
-    try:
-        factor = float(exposure)
-    except (TypeError, ValueError):
-        factor = math.nan
-    if not 0 < factor < math.inf:
-        raise CqmError(f"exposure must be a factor above 0, not {exposure!r}.")
-    return factor
 
 
 def _stretch(channel: Array) -> tuple[float, float]:

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_cqm.errors import CqmError
-from napari_cqm.inspection.overlay import Overlay
 from napari_cqm.inspection.spectra import read_spectrum
 from napari_cqm.measures.map_scale import damage_is_low
 from napari_cqm.measures.result import Result
@@ -32,8 +31,8 @@ def worst_spots(result: Result, *, count: int = 20) -> list[Spot]:
 
     Each spot is the worst pixel that is more than a twentieth of the image's shorter side (and at
     least 4 pixels) from the earlier ones, along y or x. Its band is the one in which the two cubes
-    differ most there. NaN pixels and those at the map's best value are never spots, so a flat map
-    has none.
+    differ most there. Pixels outside the result's mask or regions, NaN pixels and those at the
+    map's best value are never spots, so a flat map has none.
 
     Examples
     --------
@@ -55,6 +54,8 @@ def worst_spots(result: Result, *, count: int = 20) -> list[Spot]:
     damage = -result.map if damage_is_low(result) else result.map.copy()
     best = np.fmin.reduce(damage, axis=None)
     damage[np.isnan(damage)] = -np.inf
+    if (mask := result.parameters.get("mask")) is not None:
+        damage[~mask] = -np.inf
     reach = max(min(damage.shape) // _SPOTS_ACROSS, _LEAST_SPACING)
     spots: list[Spot] = []
     while len(spots) < count:
@@ -86,9 +87,10 @@ def map_histogram(values: Array) -> tuple[Array, Array]:
 def _worst_band(result: Result, y: int, x: int) -> int | None:
     if result.reference is None or result.test is None:
         return None
-    pair = Overlay([result.reference, result.test])
-    reference, test = (read_spectrum(cube, y, x) for cube in pair.cubes)
+    reference, test = (read_spectrum(cube, y, x) for cube in (result.reference, result.test))
     if len(reference) != len(test):
         return None
-    errors = np.abs(test * pair.gains[1] - reference)
+    # The ranges that the measure used, which the caller may have given or the values implied.
+    ours, theirs = np.broadcast_to(result.parameters.get("data_range", 1), 2)
+    errors = np.abs(test * (ours / theirs) - reference)
     return int(np.nanargmax(errors)) if np.fmax.reduce(errors) > np.fmin.reduce(errors) else None

@@ -37,6 +37,22 @@ def test_spots_keep_apart_and_skip_what_is_sound_or_missing(pair):
     assert worst_spots(cqm.mae(pair[0], pair[0])) == []
 
 
+def test_spots_lie_among_the_pixels_that_were_scored(pair):
+    upper = np.indices(pair[0].shape[1:])[0] < 40
+    for result in (cqm.mae(*pair, mask=upper), cqm.compare(*pair, "mae", regions=upper)["mae"]):
+        assert [(spot.y < 40, spot.band) for spot in worst_spots(result)] == [(True, 6)]
+    assert {spot.y < 40 for spot in worst_spots(cqm.colorfulness(pair[0], mask=upper))} == {True}
+
+
+def test_the_worst_band_is_found_under_the_ranges_that_the_measure_used():
+    reference = np.broadcast_to(np.uint8([50, 100, 200])[:, None, None], (3, 9, 9))
+    test = reference / 255
+    test[1, 4, 5] += 0.1
+    given = cqm.mae(reference, test, data_range=(255, 1))
+    implied = cqm.mae(reference, cqm.as_cube(test, data_range=1))
+    assert worst_spots(given)[0][:3] == worst_spots(implied)[0][:3] == (4, 5, 1)
+
+
 def test_what_has_no_spots_is_refused(pair):
     with pytest.raises(cqm.CqmError, match="has no map"):
         worst_spots(cqm.mae(*pair, maps=False))

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from napari_cqm.appearance.arguments import checked_positive
 from napari_cqm.appearance.attributes import edges
-from napari_cqm.appearance.attributes.picture import Picture, checked_positive, gray_picture
+from napari_cqm.appearance.attributes.picture import Picture, gray_picture
 from napari_cqm.color.cie import Illuminant
 from napari_cqm.errors import warn
 from napari_cqm.io.inputs import CubeLike

@@ -4,11 +4,11 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from napari_cqm.appearance.arguments import checked_positive
 from napari_cqm.appearance.attributes import blur_and_noise
 from napari_cqm.appearance.attributes.discriminable import measure_discriminability
 from napari_cqm.appearance.attributes.natural import measure_naturalness
 from napari_cqm.appearance.attributes.picture import (
-    checked_positive,
     color_picture,
     cube_pair,
     gray_picture,

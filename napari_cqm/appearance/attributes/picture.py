@@ -1,7 +1,5 @@
 """An image as the attributes see it, in sRGB or in gray levels, and one pass over it."""
 
-import math
-import numbers
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -72,6 +70,7 @@ class Picture:
         higher_is_better: bool = True,
     ) -> Result:
         counts = {"valid_pixels": sums["pixels"], "invalid_pixels": sums["invalid_pixels"]}
+        masked = {} if self.mask is None else {"mask": self.mask}
         return Result(
             name,
             name.capitalize(),
@@ -79,7 +78,7 @@ class Picture:
             higher_is_better,
             map=None if map is None else map.astype(np.float32, copy=False),
             details={**details, **counts},
-            parameters={**(parameters or {}), **self.parameters},
+            parameters={**(parameters or {}), **self.parameters, **masked},
             convention=convention,
             test=self.cube,
         )
@@ -137,12 +136,6 @@ def srgb_to_lab(channels: Array) -> Array:
     """CIELAB of sRGB on 0..1, both with the channels first."""
     xyz = srgb.srgb_to_xyz(np.moveaxis(channels, 0, -1))
     return np.moveaxis(xyz_to_lab(xyz, srgb.srgb_white()), -1, 0)
-
-
-def checked_positive(value: Any, name: str) -> float:
-    if not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
-        raise CqmError(f"{name} must be a number above 0, not {value!r}.")
-    return float(value)
 
 
 def selection(mask: Any, cube: Cube, like: Any) -> Array | None:
