@@ -206,3 +206,12 @@ def test_fitting_munsell_chips_to_cielab_lowers_the_stress_that_colour_computes(
             100 * colour_science().index_stress(loss, differences), abs=0.01
         )
     assert fit.after < fit.before - 5
+
+
+def test_one_measure_may_be_named_bare_but_a_map_needs_its_name():
+    scores = pd.DataFrame({"stimulus": list("vwxyz"), "mine": range(5), "other": [2, 0, 3, 1, 1]})
+    means = scores[["stimulus"]].assign(rating=-scores["mine"])
+    fit = studies.fit_linear_metric(means, scores, measures="mine")
+    assert fit.weights[["measure", "weight"]].values.tolist() == [["mine", -1]]
+    with pytest.raises(cqm.CqmError, match="Give maps as"):
+        studies.pidm_deviation(np.eye(2), np.eye(2))

@@ -4,7 +4,7 @@ import pytest
 import napari_cqm as cqm
 from napari_cqm import studies
 from napari_cqm.io.tables import write_csv
-from tests.studies.helpers import swatches
+from tests.studies.helpers import simulated_pairs, spectra, swatches
 
 
 @pytest.fixture
@@ -32,6 +32,7 @@ def test_ratings_as_a_spreadsheet_saves_them(read, encoding):
         ("Choice", "Left", "RIGHT"),
         ("response", "A", "B"),
         ("selected", "1", "2"),
+        ("preferred", "Condition A", "condition b"),
         ("is_A_selected", "1", "0"),
         ("a chosen", "TRUE", "FALSE"),
         ("a_chosen", "1.0", "0.00"),
@@ -61,6 +62,39 @@ def test_other_layouts(read):
 
 
 @pytest.mark.parametrize(
+    ("text", "first", "second"),
+    [
+        ("observer;Original;x\np;4,5;2\nq;4;1\n", "Original", "x"),
+        ("observer;A;B\np;4,5;2\nq;4;1\n", "A", "B"),
+        ("Timestamp;observer;x;y;Comments\n1 May;p;4,5;2;\n2 May;q;4;1;dim\n", "x", "y"),
+        ("observer;x;y\np;4,5;2\nq;4;1\nMean;4,25;1,5\nSD;0,35;0,71\n", "x", "y"),
+        ("stimulus;p;q;Average\nx;4,5;4;4,25\ny;2;1;1,5\n", "x", "y"),
+    ],
+)
+def test_a_grid_of_ratings_gives_every_rating_and_nothing_else(read, text, first, second):
+    with pytest.warns(cqm.CqmWarning, match="is read as ratings"):
+        rows = sorted(read(text))
+    assert rows == [
+        ["p", "all", first, 4.5],
+        ["p", "all", second, 2],
+        ["q", "all", first, 4],
+        ["q", "all", second, 1],
+    ]
+
+
+def test_a_grid_keeps_numbered_scenes_and_initials(read):
+    with pytest.warns(cqm.CqmWarning, match="each stimulus: x, y.$"):
+        rows = read("observer,reference,x,y\nSD,1,5,4\nSD,2,3,2\n")
+    assert rows[:2] == [["SD", "1", "x", 5], ["SD", "2", "x", 3]]
+
+
+def test_seconds_are_no_count_and_a_named_column_is_the_answer(read):
+    assert read("a,b,chosen,Time (s)\nx,y,x,3\n") == [["all", "all", "x", "y", 1, 3]]
+    assert read("stimulus,score,Platz\nx,70,2\n", columns={"rank": "Platz"})[0][3] == 2
+    assert len(read("stimulus,rating,Repeat\nx,1,1\nx,2,2\ny,1,1\ny,2,2\n")) == 4
+
+
+@pytest.mark.parametrize(
     ("text", "message", "count"),
     [
         ("stimulus,rating\nJPEG,1\njpeg,2\njpeg,2\n", "reads JPEG as jpeg", 3),
@@ -69,6 +103,9 @@ def test_other_layouts(read):
         ("a,b,chosen\nB,A,A\n", "could be its side", 1),
         ("stimulus,rating,criterion\nx,1,quality\nx,2,naturalness\n", "mixes answers", 2),
         ("stimulus,rating,Tester\nx,1,p\nx,2,q\ny,2,p\n", "no observer or scene column.*Tester", 3),
+        ("stimulus,level,rating\nx,1,5\nx,2,3\ny,1,4\ny,2,1\n", "differ only in level", 4),
+        ("observer,a,b,chosen,frequency\np,x,y,x,4\n", "frequency is read as how often", 4),
+        ("stimulus,category,response\nx,1,4\n", "from category, not from response", 1),
     ],
 )
 def test_a_guess_comes_with_a_warning(read, text, message, count):
@@ -88,6 +125,7 @@ def test_a_guess_comes_with_a_warning(read, text, message, count):
         ("name,colour\nx,red\n", "has the columns name, colour. Pairs need"),
         ("observer,rating,alpha\np,1,2\n", "ratings need stimulus"),
         ("stimulus,rating\n", "no rows"),
+        ("stimulus,x,y\nx,0,3\ny,7,0\n", "a matrix of pairs"),
     ],
 )
 def test_a_refusal_names_the_cell(read, text, message):
@@ -105,3 +143,24 @@ def test_exported_answers_come_back_the_same_and_still_simulated(tmp_path, metho
     kept = [*answers.columns[: 5 if method == "pairs" else 4], "trial", "simulated"]
     for source in (tmp_path / "out.csv", answers):
         pd.testing.assert_frame_equal(studies.read_answers(source)[kept], answers[kept])
+
+
+@pytest.mark.parametrize(
+    ("analysis", "keywords", "message"),
+    [
+        ("read_answers", {"columns": ["a"]}, "Give columns as in"),
+        ("jnd_scale", {"seed": -1}, "seed must be"),
+        ("quality_loss", {"attribute": [1, 2]}, "a column's name or"),
+        ("agreement", {"scores": {"good": {"mine": "high"}}}, "Give scores as a table"),
+        ("jnd", {}, "a number from 0 to 1"),
+    ],
+)
+def test_an_argument_of_the_wrong_kind_is_named(analysis, keywords, message):
+    with pytest.raises(cqm.CqmError, match=message):
+        getattr(studies, analysis)(simulated_pairs(), **keywords)
+
+
+def test_a_study_takes_a_set_of_measures(tmp_path):
+    cube, versions = spectra()
+    study = studies.create_study(tmp_path / "s", versions, reference=cube, measures="paper")
+    assert list(study.scores())[2:] == ["psnr", "mpsnr", "ssim", "sam", "ergas", "rmse"]

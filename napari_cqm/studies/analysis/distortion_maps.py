@@ -50,6 +50,8 @@ def pidm_deviation(pidm: Any, maps: Mapping[str, Any] | Result) -> pd.DataFrame:
     """
     painted = _checked(pidm, "The PIDM")
     given = {maps.name: maps} if isinstance(maps, Result) else maps
+    if not isinstance(given, Mapping):
+        raise CqmError("Give maps as a result, a comparison or {name: map}.")
     rows = []
     for name, each in given.items():
         if isinstance(each, Result) and each.map is None:

@@ -1,6 +1,7 @@
 """Trials, ratings, ranks and scores that were collected elsewhere."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 
 from napari_cqm.errors import CqmError, warn
 from napari_cqm.studies.analysis.judgments import listed
-from napari_cqm.studies.analysis.sheets import Sheet
+from napari_cqm.studies.analysis.sheets import Sheet, plain
 from napari_cqm.studies.storage.journal import name_key
 from napari_cqm.studies.wording import DEFAULT_CATEGORIES
 
@@ -23,18 +24,26 @@ _SIDES = dict.fromkeys(["a", "left", "l", "first"], 1.0) | dict.fromkeys(
 )
 _ANSWER_NAMES = {"a", "b", "a_chosen", "stimulus", "rating", "rank", "marks", "observer", "scene"}
 _QUESTION_HEADINGS = ("criterion", "attribute", "question", "task")
+#: Headings that say when or how an answer was given, not what it is about.
+_BOOKKEEPING = re.compile(
+    "trial|repe|session|block|round|order|time|date|second|duration|latency|zoom|confiden|comment"
+    "|note|mail|simulated|^(rep|run|rt)(ms|s|id)?$"
+)
+_CENTERS = {"mean", "average", "avg", "median", "total"}
+_SPREADS = {"sd", "std", "stdev", "stddev", "ci", "ci95", "95ci"}
 _MOST_ANSWERS = 5_000_000
 
 
 def import_answers(source: Any, columns: Mapping[str, str]) -> pd.DataFrame:
     sheet = Sheet(source, columns)
     found = sheet.found
-    if {"a", "b"} <= set(found) and (choice := _first_of(found, "a_chosen", "b_chosen", "chosen")):
+    if {"a", "b"} <= set(found) and (choice := _answer_of(sheet, "a_chosen", "b_chosen", "chosen")):
         answers, used = _pairs(sheet, choice), ["a", "b", choice]
     elif {"chosen", "loser"} <= set(found):
         winner, loser = sheet.names("chosen", "loser")
         answers, used = {"a": winner, "b": loser, "a_chosen": 1.0}, ["chosen", "loser"]
-    elif "stimulus" in found and (kind := _first_of(found, "rating", "rank", "marks", "chosen")):
+    elif "stimulus" in found and (kind := _answer_of(sheet, "rating", "rank", "marks", "chosen")):
+        _warn_of_other_answers(sheet, kind)
         answers, used = _judgments(sheet, kind), ["stimulus", kind]
     else:
         return _from_wide(sheet)
@@ -67,8 +76,18 @@ def read_scores(source: Any) -> pd.DataFrame:
     return table.join(pd.DataFrame({m: sheet.numbers(m) for m in measures})).reset_index(drop=True)
 
 
-def _first_of(found: Mapping[str, str], *meanings: str) -> str | None:
-    return next((meaning for meaning in meanings if meaning in found), None)
+def _answer_of(sheet: Sheet, *meanings: str) -> str | None:
+    """The one of these that the caller named, or else the first that the sheet has."""
+    return next((m for known in (sheet.given, sheet.found) for m in meanings if m in known), None)
+
+
+def _warn_of_other_answers(sheet: Sheet, meaning: str) -> None:
+    others = [sheet.found[m] for m in ("rank", "chosen") if m in sheet.found and m != meaning]
+    if meaning not in sheet.given and (others := list(filter(sheet.is_numeric, others))):
+        warn(
+            f"{sheet.name}: the answers are read from {sheet.found[meaning]}, not from "
+            f"{listed(others)}. If that is wrong, remove or rename the column."
+        )
 
 
 def _pairs(sheet: Sheet, meaning: str) -> dict[str, Any]:
@@ -92,7 +111,8 @@ def _choices(
     """The whole column is read in one way, as "A" may be a side or a stimulus."""
     ties, digits = cells.map(_TIES), _plain_digits(cells)
     by_name = ties.mask(cells == second, 0.0).mask(cells == first, 1.0)
-    readings = [by_name, cells.map(_SIDES).fillna(ties)]
+    by_heading = cells.map(plain).map({plain(sheet.found["a"]): 1.0, plain(sheet.found["b"]): 0.0})
+    readings = [by_name, cells.map(_SIDES).fillna(by_heading).fillna(ties)]
     if (digits == "2").any():
         readings.append(digits.map({"1": 1.0, "2": 0.0}).fillna(ties))
     whole = [reading for reading in readings if reading.notna().all()]
@@ -132,11 +152,17 @@ def _judgments(sheet: Sheet, meaning: str) -> dict[str, Any]:
 
 
 def _counts(sheet: Sheet) -> pd.Series:
-    counts = sheet.numbers(sheet.found["count"])
+    heading = sheet.found["count"]
+    counts = sheet.numbers(heading)
     if (bad := ~((counts >= 0) & (counts % 1 == 0) & (counts.cumsum() <= _MOST_ANSWERS))).any():
-        sheet.refuse(bad, sheet.found["count"], "how many gave this answer")
+        sheet.refuse(bad, heading, "how many gave this answer")
     if not counts.any():
         raise CqmError(f"{sheet.name} holds no answers: every count is 0.")
+    if "observer" in sheet.found and "count" not in sheet.given and "count" not in plain(heading):
+        warn(
+            f"{sheet.name}: {heading} is read as how often the observer gave that answer. Name the "
+            "column count if it is, and something else if it is not."
+        )
     return counts.astype(int)
 
 
@@ -160,14 +186,23 @@ def _warn_of_unknown_grouping(sheet: Sheet, table: pd.DataFrame) -> None:
     """A column under an unknown heading may be what tells repeated rows apart."""
     lacking = [meaning for meaning in ("observer", "scene") if meaning not in sheet.found]
     keys = [name for name in ("observer", "scene", "a", "b", "stimulus") if name in table]
-    if not lacking or not (repeats := table.duplicated(keys).sum()):
+    if not (repeats := table.duplicated(keys).sum()):
         return
     for heading in table.columns[len(keys) + 1 :]:
-        is_label = table[heading].dtype.kind == "O" and table[heading].nunique() < len(table)
-        if is_label and table.duplicated([*keys, heading]).sum() < repeats:
+        values = table[heading]
+        if table.duplicated([*keys, heading]).sum() == repeats:
+            continue
+        if lacking and values.dtype.kind == "O" and values.nunique() < len(table):
             warn(
                 f"{sheet.name} has no {' or '.join(lacking)} column, so rows that differ in "
                 f"{heading} are pooled. If it is the {' or the '.join(lacking)}, name it so."
+            )
+            return
+        explained = _BOOKKEEPING.search(plain(heading)) or heading.lower() in _QUESTION_HEADINGS
+        if not explained and 2 * values.nunique() <= len(table):
+            warn(
+                f"{sheet.name}: rows that differ only in {heading} are pooled as repeats. If it "
+                "tells stimuli, scenes or observers apart, make it part of their names."
             )
             return
 
@@ -176,19 +211,43 @@ def _from_wide(sheet: Sheet) -> pd.DataFrame:
     """Ratings with a row for each observer and a column for each stimulus, or the other way."""
     down = [meaning for meaning in ("observer", "stimulus") if meaning in sheet.found]
     keys = [sheet.found.get(meaning) for meaning in ("scene", *down)]
-    across = [heading for heading in sheet.values if heading not in keys]
-    long_form = _first_of(sheet.found, "rating", "rank", "a_chosen", "chosen", "count")
+    across = [
+        heading
+        for heading in sheet.values
+        if heading not in keys
+        if sheet.is_numeric(heading) or not _BOOKKEEPING.search(plain(heading))
+    ]
+    long_form = _answer_of(sheet, "rating", "rank", "a_chosen", "chosen", "count")
     if long_form or len(down) != 1 or len(across) < 2 or not all(map(sheet.is_numeric, across)):
         raise CqmError(
             f"{sheet.name} has the columns {listed(sheet.values, 12)}. Pairs need a, b and chosen; "
             "ratings need stimulus and rating; ranks need stimulus and rank. Rename the columns."
         )
     other = "stimulus" if down == ["observer"] else "observer"
-    warn(f"{sheet.name} is read as ratings, with a column for each {other}: {listed(across)}.")
     names = {meaning: sheet.names(meaning)[0] for meaning in ("scene", *down)}
     parts = []
     for heading in across:
         if np.isinf(ratings := sheet.numbers(heading)).any():
             sheet.refuse(np.isinf(ratings), heading, "a finite number")
         parts.append(pd.DataFrame(names | {other: heading, "rating": ratings}).dropna())
-    return pd.concat(parts, ignore_index=True)[["observer", "scene", "stimulus", "rating"]]
+    table = pd.concat(parts, ignore_index=True)[["observer", "scene", "stimulus", "rating"]]
+    own = table["rating"][table["observer"] == table["stimulus"]]
+    if set(across) == set(names[down[0]]) and own.isin([0, 0.5]).all():
+        raise CqmError(
+            f"{sheet.name} looks like a matrix of pairs. Give a row for each pair instead, with "
+            "the columns winner, loser and count."
+        )
+    summaries = _summaries(table["observer"].unique())
+    warn(
+        f"{sheet.name} is read as ratings, with a column for each {other}: "
+        f"{listed(heading for heading in across if heading not in summaries)}."
+        + f" Left out as no observer: {listed(summaries)}."
+        * bool(summaries)
+    )
+    return table[~table["observer"].isin(summaries)].reset_index(drop=True)
+
+
+def _summaries(observers: Iterable[str]) -> list[str]:
+    """The rows or columns that sum up the others. With no mean beside it, SD may be initials."""
+    found = [name for name in observers if plain(name) in _CENTERS | _SPREADS]
+    return found if _CENTERS & set(map(plain, found)) else []

@@ -104,6 +104,8 @@ def resampled_totals(
     count = int(units.max()) + 1
     rows = np.repeat(units, cells.shape[1])
     by_unit = coo_array((amounts.ravel(), (cells.ravel(), rows)), (size, count)).tocsr()
+    if not isinstance(seed, numbers.Integral) or seed < 0:
+        raise CqmError(f"seed must be a whole number of at least 0, not {seed!r}.")
     random = np.random.default_rng(seed)
     batches = (random.dirichlet(np.ones(count), _BATCH) for _ in range(_RESAMPLES // _BATCH))
     return np.vstack([count * (by_unit @ weights.T).T for weights in batches]), count

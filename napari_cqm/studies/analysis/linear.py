@@ -40,6 +40,7 @@ def fit_linear_metric(
     table = answers_of(answers, "A linear metric")
     observed = Observed.of(answers, table)
     found = scores_for(answers, scores, observed.values.index)
+    measures = [measures] if isinstance(measures, str) else measures
     if stray := [name for name in measures or () if name not in found]:
         raise CqmError(f"There are no scores for {stray[0]!r}, only for {listed(found, 9)}.")
     found = found[list(measures)] if measures else found

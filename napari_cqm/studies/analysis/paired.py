@@ -33,7 +33,10 @@ def jnd(proportion: Any) -> Any:
     >>> round(jnd(0.75), 6)
     1.0
     """
-    shares = np.asarray(proportion, float)
+    try:
+        shares = np.asarray(proportion, float)
+    except (TypeError, ValueError):
+        raise CqmError(f"A proportion is a number from 0 to 1, not {proportion!r}.") from None
     if ((shares < 0) | (shares > 1)).any():
         raise CqmError("A proportion lies between 0 and 1. Divide percentages by 100.")
     values = 12 / np.pi * np.arcsin(np.sqrt(shares)) - 3

@@ -115,8 +115,10 @@ def _pairs_of_values(
                 f"The stimuli do not vary in {attribute!r}. {offer}Or give {{stimulus: value}}."
             )
         given = known[attribute].to_dict()
-    else:
+    elif hasattr(attribute, "items"):
         given = {key if isinstance(key, tuple) else str(key): v for key, v in attribute.items()}
+    else:
+        raise CqmError(f"attribute is a column's name or {{stimulus: value}}, not {attribute!r}.")
     values = pd.to_numeric([given.get(key, given.get(key[1])) for key in stimuli], errors="coerce")
     labels = {key: f"{v:.10g}" for key, v in zip(stimuli, values, strict=True) if np.isfinite(v)}
     if missing := dict.fromkeys(key[1] for key in stimuli if key not in labels):

@@ -115,10 +115,13 @@ def correlation(first: Array, second: Array) -> float:
 
 
 def _from_comparisons(scores: Mapping[Any, Any]) -> pd.DataFrame:
-    if not all(isinstance(results, Mapping) for results in scores.values()):
-        raise CqmError("Give scores as a table, or as {stimulus: compare(reference, stimulus)}.")
-    return pd.DataFrame(
-        dict(zip(KEYS, key if isinstance(key, tuple) else (ALL, key), strict=True))
-        | {name: float(result) for name, result in results.items()}
-        for key, results in scores.items()
-    )
+    try:
+        return pd.DataFrame(
+            dict(zip(KEYS, key if isinstance(key, tuple) else (ALL, key), strict=True))
+            | {name: float(result) for name, result in results.items()}
+            for key, results in scores.items()
+        )
+    except (AttributeError, TypeError, ValueError):
+        raise CqmError(
+            "Give scores as a table, or as {stimulus: compare(reference, stimulus)}."
+        ) from None

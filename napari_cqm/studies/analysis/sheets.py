@@ -16,6 +16,9 @@ from napari_cqm.studies.analysis.judgments import ALL, listed
 from napari_cqm.studies.storage.journal import name_key
 
 _ITEMS = "stimulus condition image picture sample method option item"
+_PICTURES = ("image", "imageid", "imagename", "picture")
+_ORIGINALS = ("source", "reference", "original")
+_ANSWERS = {"a_chosen", "b_chosen", "chosen", "rating", "rank", "marks"}
 _BLANKS = ("", "na", "n/a", "#n/a", "nan", "null")
 
 
@@ -46,6 +49,10 @@ class Sheet:
     """Rows keep their line numbers, so that a message can point at a cell."""
 
     def __init__(self, source: Any, columns: Mapping[str, str]) -> None:
+        if not isinstance(columns, Mapping):
+            raise CqmError(f'Give columns as in {{"observer": "Proband"}}, not {columns!r}.')
+        #: The meanings whose heading the caller named, which are no guess.
+        self.given = set(columns)
         if isinstance(source, pd.DataFrame):
             self.name, self._row_word = "The table", "row"
             named = [name for name in source.index.names if name not in (None, "line", *source)]
@@ -131,35 +138,46 @@ class Sheet:
         ]
 
     def _meanings(self, columns: Mapping[str, str]) -> dict[str, str]:
-        free = {_plain(heading): heading for heading in reversed(list(self._texts.columns))}
+        free = {plain(heading): heading for heading in reversed(list(self._texts.columns))}
         found = {}
         for meaning, heading in columns.items():
             if meaning not in HEADINGS:
                 raise CqmError(
                     f"The keys of columns are among {', '.join(HEADINGS)}, not {meaning!r}."
                 )
-            if _plain(heading) not in free:
+            if plain(heading) not in free:
                 raise CqmError(f"{self.name} has no column {heading!r}: {listed(self._texts, 12)}.")
-            found[meaning] = free.pop(_plain(heading))
+            found[meaning] = free.pop(plain(heading))
         for meaning, words in HEADINGS.items():
             known = (word + ending for word in words.split() for ending in ("", "id", "name", "s"))
             if meaning not in found and (word := next((w for w in known if w in free), None)):
                 found[meaning] = free.pop(word)
         # An image is the scene, once another column says what was done to it.
         paired = "loser" in found or ("a" in found and "b" in found)
-        if paired and _plain(found.get("stimulus", "")) in _PICTURES:
+        if paired and plain(found.get("stimulus", "")) in _PICTURES:
             found.setdefault("scene", found.pop("stimulus"))
-        elif _plain(found.get("stimulus", "")) in ("condition", "method", "treatment"):
+        elif plain(found.get("stimulus", "")) in ("condition", "method", "treatment"):
             for word in filter(free.__contains__, _PICTURES):
                 found.setdefault("scene", free[word])
+        if not _ANSWERS & set(found):
+            for meaning in self._stimuli_in_disguise(found) - self.given:
+                found.pop(meaning, None)
         return found
 
+    def _stimuli_in_disguise(self, found: Mapping[str, str]) -> set[str]:
+        """Where ratings have a column for each stimulus, some are called A, B or Original."""
+        scene, observer = found.get("scene", ""), found.get("observer")
+        if observer is None or "stimulus" in found or plain(scene) not in _ORIGINALS:
+            return {"a", "b"}
+        repeated, still = (self._texts.duplicated(k).any() for k in (observer, [observer, scene]))
+        is_scene = not self.is_numeric(scene) or (repeated and not still)
+        return {"a", "b"} if is_scene else {"a", "b", "scene"}
 
-_PICTURES = ("image", "imageid", "imagename", "picture")
 
-
-def _plain(heading: str) -> str:
-    return re.sub(r"[\W_]", "", str(heading).casefold())
+def plain(heading: str) -> str:
+    """A heading in lower case and without punctuation."""
+    # "Time (s)" is not how many times.
+    return re.sub(r"[\W_]", "", re.sub(r"time[\W_]+s\b", "time in s", str(heading).casefold()))
 
 
 def _as_text(cell: Any) -> str:
