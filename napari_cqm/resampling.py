@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from napari_cqm.cube import Cube, band_spacing, replaced
 from napari_cqm.errors import CqmError, warn
 from napari_cqm.io.facts import PER_BAND_KEYS
 from napari_cqm.io.inputs import CubeLike, as_cube
+from napari_cqm.io.wavelength_lists import read_wavelengths
 from napari_cqm.sources import Array, DerivedSource, Region, Source
 from napari_cqm.sources.regions import shape_of
 from napari_cqm.tiling import valid_source
@@ -21,13 +23,15 @@ _REACH = 2
 # A step this many times the usual one, and than those beside it, is where bands were cut out.
 _GAP_RATIO = 4
 _SAME_NM = 1e-6
+_LIST_SUFFIXES = (".txt", ".csv", ".tsv")
 
 
 def resample(cube: CubeLike, wavelengths: Any) -> Cube:
     """The cube at other wavelengths, by linear interpolation: lazy, in the same units and range.
 
-    `wavelengths` holds one value in nm for each new band, in any order, or is another cube, whose
-    wavelengths are taken. Spectra are sampled at those points, not averaged over a band's width.
+    `wavelengths` holds one value in nm for each new band, in any order; or is a .txt, .csv or .tsv
+    list of them; or another cube, whose wavelengths are taken. Spectra are sampled at those points,
+    not averaged over a band's width.
 
     Nothing is extrapolated. A wavelength beyond the cube's, or in a gap where bands were cut out,
     becomes a bad band, with a warning, and so is left out of every measure. A new voxel is NaN only
@@ -86,8 +90,11 @@ def _wavelengths_of(cube: Cube) -> Array:
 
 
 def _checked(wavelengths: Any) -> Array:
+    is_path = isinstance(wavelengths, (str, os.PathLike))
+    if is_path and Path(wavelengths).suffix.lower() in _LIST_SUFFIXES:
+        return read_wavelengths(wavelengths)
     is_cube = hasattr(wavelengths, "metadata") or getattr(wavelengths, "ndim", 0) == 3
-    if is_cube or isinstance(wavelengths, (str, os.PathLike)):
+    if is_cube or is_path:
         return _wavelengths_of(as_cube(wavelengths))
     try:
         values = np.atleast_1d(np.squeeze(np.array(wavelengths, float)))

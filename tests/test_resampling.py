@@ -125,3 +125,9 @@ def test_unusable_wavelengths_are_refused(wavelengths, message):
 def test_a_cube_without_wavelengths_is_refused():
     with pytest.raises(cqm.CqmError, match="scan has no wavelengths"):
         cqm.resample(cqm.as_cube(sloped(OLD), name="scan"), [500])
+
+
+def test_the_wavelengths_may_be_in_a_text_file(tmp_path):
+    (tmp_path / "bands.csv").write_text("Band;Wavelength (um)\n1;0,45\n2;0,6\n")
+    cube = cqm.as_cube(np.reshape([0.2, 0.4, 0.8], (3, 1, 1)), wavelengths=(400, 600))
+    np.testing.assert_allclose(np.ravel(cqm.resample(cube, tmp_path / "bands.csv")), [0.3, 0.8])
