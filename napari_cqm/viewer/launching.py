@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import napari
+from qtpy.QtCore import QTimer
 
 from napari_cqm.io.opening import open_cube
 from napari_cqm.viewer.layer_data import cube_data
@@ -28,7 +29,8 @@ def open_viewer(paths: Sequence[str | Path] = ()) -> Any:
         viewer.add_image(data, **options)
     first, _ = viewer.window.add_plugin_dock_widget(PLUGIN, "Compare")
     second, _ = viewer.window.add_plugin_dock_widget(PLUGIN, "Inspect", tabify=True)
-    (first if len(contents) > 1 else second).raise_()
+    # Qt makes the tabs only once its loop runs.
+    QTimer.singleShot(0, (first if len(contents) > 1 else second).raise_)
     return viewer
 
 
