@@ -159,6 +159,24 @@ def test_a_kernel_is_fitted_to_simulated_ratings(tmp_path):
     assert fit.before < 0.97 < 0.995 < fit.after
 
 
+def test_vanishing_similarities_are_no_fit(tmp_path):
+    cube, _ = spectra()
+    values = np.asarray(cube)
+    versions = {
+        f"off {k}": cqm.as_cube(values + k, wavelengths=(400, 700), data_range=1)
+        for k in (0.02, 0.05, 0.1, 0.2, 0.4)
+    }
+    study = studies.create_study(
+        tmp_path / "s", versions, method="rating", reference=cube, measures="sidm", simulated=True
+    )
+    studies.simulate(study, dict(zip(versions, [2, 1, 0, -1, -2], strict=True)))
+    with allowing("do not settle"):
+        fit = studies.fit_kernel(study)
+    points = fit.points
+    assert points["similarity"].max() > 0.01
+    assert fit.after == pytest.approx(stats.pearsonr(points["observed"], points["similarity"])[0])
+
+
 def test_a_kernel_that_can_only_single_out_the_original_is_not_called_settled(tmp_path):
     cube, versions = spectra()
     stimuli = {"original": cube} | versions

@@ -30,6 +30,8 @@ _LIMITS = {
     "sigmoid": {"gain": (0.1, 1e3), "offset": (0.01, 10.0)},
 }
 _MOST_PIXELS = 20_000
+# Scores that lie closer together than this are all one to a user, however well they correlate.
+_LEAST_SPREAD = 1e-9
 
 
 class KernelFit(NamedTuple):
@@ -147,6 +149,8 @@ def _fit_to_scale(
     def disagreement(similarity: Array) -> float:
         every = np.zeros(len(kept))
         every[kept] = scores(similarity)
+        if np.ptp(every[kept]) < _LEAST_SPREAD:
+            return 0.0
         return -float(np.nan_to_num(correlation(observed.centered(every, kept), target)))
 
     parameters, before, after, values = _search(kernel, Geometry(*np.hstack(norms)), disagreement)

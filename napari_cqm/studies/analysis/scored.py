@@ -111,7 +111,8 @@ def correlation(first: Array, second: Array) -> float:
     """Pearson's coefficient, or NaN where either is constant."""
     if len(first) < 2 or not np.ptp(first) or not np.ptp(second):
         return np.nan
-    return float(np.corrcoef(first, second)[0, 1])
+    # The squares of tiny values would underflow, and pass for a perfect correlation.
+    return float(np.corrcoef(first / np.ptp(first), second / np.ptp(second))[0, 1])
 
 
 def _from_comparisons(scores: Mapping[Any, Any]) -> pd.DataFrame:
