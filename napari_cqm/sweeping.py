@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from napari_cqm.cube import Cube
-from napari_cqm.distortions.spec import COMPRESSION_RATIO
 from napari_cqm.distortions.table import DISTORTIONS, find_distortion
 from napari_cqm.errors import CqmError
 from napari_cqm.io.inputs import CubeLike, as_cube
@@ -20,6 +19,7 @@ from napari_cqm.measures.running import checked_requests
 from napari_cqm.measures.table import find_measure
 from napari_cqm.monitor import current_monitor, monitored
 from napari_cqm.sources import Array
+from napari_cqm.tiling.deriving import COMPRESSION_RATIO
 from napari_cqm.tiling.selection import checked_mask
 
 if TYPE_CHECKING:

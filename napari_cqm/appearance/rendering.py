@@ -22,7 +22,7 @@ from napari_cqm.appearance.reducing import (
 from napari_cqm.color.cie import Illuminant
 from napari_cqm.color.spectra import why_no_color
 from napari_cqm.cube import Cube
-from napari_cqm.io.inputs import CubeLike, as_cube
+from napari_cqm.io.inputs import RENDERING_PREFIX, CubeLike, as_cube
 from napari_cqm.sources import Array, Region
 from napari_cqm.sources.arrays import dask_inputs
 from napari_cqm.sources.regions import blocks, tile_shape
@@ -74,7 +74,7 @@ def to_srgb(
     palette = true_color(cube, illuminant, observer, exposure)
     source = PickedBands(valid_source(cube), palette.bands)
     _, rows, columns = tile_shape(cube.shape)
-    name = f"srgb-{uuid.uuid4().hex}"
+    name = RENDERING_PREFIX + uuid.uuid4().hex
     tasks: dict[Any, Any] = {}
     for region in blocks(source.shape, (source.shape[0], rows, columns)):
         key = (name, region[1].start // rows, region[2].start // columns, 0)

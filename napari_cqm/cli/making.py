@@ -96,7 +96,7 @@ def distort(source: str, output: str, steps: tuple[str, ...], **options: Any) ->
     """
     from napari_cqm.cli.outputs import Output
     from napari_cqm.cli.settings import parse_settings, parse_step
-    from napari_cqm.distortions.spec import COMPRESSION_RATIO
+    from napari_cqm.tiling.deriving import COMPRESSION_RATIO
 
     with as_usage_error():
         chain = [parse_step(step) for step in steps]

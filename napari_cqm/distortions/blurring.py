@@ -7,7 +7,7 @@ import numpy as np
 
 from napari_cqm.cube import Cube, replaced
 from napari_cqm.distortions.pieces import InPieces
-from napari_cqm.distortions.spec import Distortion, without_compression_figures
+from napari_cqm.distortions.spec import Distortion
 from napari_cqm.errors import CqmError
 from napari_cqm.io.inputs import CubeLike, as_cube
 from napari_cqm.measures.spec import Option
@@ -45,17 +45,17 @@ def blur(
     >>> np.ravel(blur(as_cube(line, band_axis=0), spectral_sigma=1))[3:6].round(3).tolist()
     [0.242, 0.399, 0.242]
     """
-    cube = as_cube(cube)
+    result = as_cube(cube)
     if sigma is None and spectral_sigma is None:
         raise CqmError("blur needs sigma, in pixels, or spectral_sigma, in bands.")
     # One after the other, so that no read needs a halo along all three axes.
     if sigma is not None:
         width = _SIGMA.checked(sigma, "blur")
-        cube = _blurred(cube, (0, width, width), f"blur {width:g}", sigma=width)
+        result = _blurred(result, (0, width, width), f"blur {width:g}", sigma=width)
     if spectral_sigma is not None:
         width = _SPECTRAL_SIGMA.checked(spectral_sigma, "blur")
-        cube = _blurred(cube, (width, 0, 0), f"spectral blur {width:g}", spectral_sigma=width)
-    return without_compression_figures(cube)
+        result = _blurred(result, (width, 0, 0), f"spectral blur {width:g}", spectral_sigma=width)
+    return result
 
 
 def _blurred(cube: Cube, sigmas: tuple[float, ...], suffix: str, **step: float) -> Cube:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from napari_cqm.cube import Cube
-from napari_cqm.distortions.spec import CLIP, Distortion, without_compression_figures
+from napari_cqm.distortions.spec import CLIP, Distortion
 from napari_cqm.errors import CqmError
 from napari_cqm.io.inputs import CubeLike, as_cube
 from napari_cqm.measures.spec import Option
@@ -63,13 +63,12 @@ def add_noise(
     keys = np.random.SeedSequence(seed).generate_state(2, np.uint64)
     noise = _Noise(cube.shape, value_range(cube).value, keys, clip, **amounts)
     words = [f"{'noise' if key == 'sigma' else key} {value:g}" for key, value in amounts.items()]
-    noisy = derive(
+    return derive(
         cube,
         noise,
         name=" ".join([cube.name, *words]),
         step={"operation": "add_noise", **amounts, "seed": seed, "clip": clip},
     )
-    return without_compression_figures(noisy)
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import numpy as np
 
 from napari_cqm.color.spaces import lalphabeta_to_rgb, rgb_to_lalphabeta
 from napari_cqm.cube import Cube
-from napari_cqm.distortions.spec import CLIP, Distortion, without_compression_figures
+from napari_cqm.distortions.spec import CLIP, Distortion
 from napari_cqm.errors import CqmError
 from napari_cqm.io.inputs import CubeLike, as_cube
 from napari_cqm.measures.spec import Option
@@ -67,12 +67,10 @@ def quantize(
     if (bits is None) == (levels is None):
         raise CqmError("quantize needs either bits, or levels for lαβ in an RGB picture.")
     if levels is not None:
-        result = _in_lalphabeta(cube, _LEVELS.checked(levels, "quantize"), channels, clip)
-    elif channels != "all":
+        return _in_lalphabeta(cube, _LEVELS.checked(levels, "quantize"), channels, clip)
+    if channels != "all":
         raise CqmError("quantize: channels goes with levels; bits applies to every band.")
-    else:
-        result = _to_bit_depth(cube, _BITS.checked(bits, "quantize"), clip)
-    return without_compression_figures(result)
+    return _to_bit_depth(cube, _BITS.checked(bits, "quantize"), clip)
 
 
 def _to_bit_depth(cube: Cube, bits: int, clip: bool) -> Cube:

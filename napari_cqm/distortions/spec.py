@@ -6,12 +6,9 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from napari_cqm.cube import Cube, replaced
+from napari_cqm.cube import Cube
 from napari_cqm.errors import CqmError
 from napari_cqm.measures.spec import Option
-
-#: Keys of a cube's metadata that stop being true once it is distorted further.
-COMPRESSION_RATIO, EXPLAINED_VARIANCE = "compression_ratio", "explained_variance"
 
 CLIP = Option("clip", "Clip to range", "Keep every value between 0 and the range.", "bool")
 
@@ -88,8 +85,3 @@ class Distortion:
         values = self.checked(cube, strengths)
         make = self.prepare(cube) if self.prepare else partial(self.function, cube)
         return {value: make(**{self.strength.name: value}, **options) for value in values}
-
-
-def without_compression_figures(cube: Cube) -> Cube:
-    stale = COMPRESSION_RATIO, EXPLAINED_VARIANCE
-    return replaced(cube, metadata={k: v for k, v in cube.metadata.items() if k not in stale})

@@ -21,6 +21,9 @@ from napari_cqm.tiling.validity import float_dtype
 #: A Cube, a path, a napari Image layer, a NumPy or dask array, or an open `spectral` image.
 CubeLike: TypeAlias = Any
 
+#: Begins the dask name of what `to_srgb` returns, which is thus known to be a picture.
+RENDERING_PREFIX = "srgb-"
+
 
 def as_cube(
     data: CubeLike,
@@ -168,6 +171,7 @@ def _from_array(
 ) -> Cube:
     axes = named_axes([str(each) for each in getattr(data, "dims", ())], getattr(data, "shape", ()))
     array = _as_array(data, name)
+    rendered = isinstance(array, da.Array) and array.name.startswith(RENDERING_PREFIX)
     kept = cube_axes(array.shape, name)
     position = None if band_axis is None else checked_axis(band_axis, name)
     if position is None and axes is not None and axes[0] in kept and len(kept) == 3:
@@ -179,7 +183,7 @@ def _from_array(
     shape = tuple(array.shape)
     if rgb is None:
         rgb = position in (None, 2) and shape[2] == 3 and array.dtype == np.uint8
-        rgb = rgb and facts.wavelengths is None
+        rgb = (rgb and facts.wavelengths is None) or (rendered and position in (None, 2))
     if position is None:
         position = _default_axis(shape, rgb, facts, name)
     if position:

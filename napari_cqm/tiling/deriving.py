@@ -11,6 +11,9 @@ from napari_cqm.sources import Array, DerivedSource, Region, Shape, Source
 from napari_cqm.sources.regions import within
 from napari_cqm.tiling.validity import Validity, float_dtype
 
+#: Keys of a cube's metadata that stop being true once it is changed further.
+COMPRESSION_RATIO, EXPLAINED_VARIANCE = "compression_ratio", "explained_variance"
+
 
 def derive(
     cube: Cube,
@@ -41,7 +44,9 @@ def derive(
 
 def with_step(metadata: Mapping[str, Any], step: Mapping[str, Any]) -> dict[str, Any]:
     """The metadata with one more step in its history."""
-    return {**metadata, "history": [*metadata.get("history", ()), dict(step)]}
+    stale = COMPRESSION_RATIO, EXPLAINED_VARIANCE
+    kept = {key: value for key, value in metadata.items() if key not in stale}
+    return {**kept, "history": [*metadata.get("history", ()), dict(step)]}
 
 
 def _keeping_invalid(

@@ -109,3 +109,13 @@ def test_a_flat_single_band_is_mid_gray():
 def test_what_cannot_be_shown_says_why(wide, function, span, options, message):
     with pytest.raises(cqm.CqmError, match=message):
         function(cqm.as_cube(wide, wavelengths=span), **options)
+
+
+def test_a_rendering_is_taken_as_a_picture(tmp_path):
+    cube = cqm.sample_cube()
+    picture = cqm.to_srgb(cube)
+    cqm.save_cube(picture, tmp_path / "picture.tif")
+    saved = cqm.open_cube(tmp_path / "picture.tif")
+    assert saved.rgb
+    np.testing.assert_array_equal(saved, picture.compute().transpose(2, 0, 1))
+    assert cqm.delta_e(picture, saved).score == 0

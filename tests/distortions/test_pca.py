@@ -116,3 +116,10 @@ def test_remembered_scores_stay_within_their_budget(scene, monkeypatch):
 def test_unusable_values_are_explained(value, cause):
     with pytest.raises(cqm.CqmError, match=cause):
         cqm.pca_compress(np.full((3, 4, 4), value), components=1)
+
+
+def test_later_steps_drop_the_compression_figures():
+    compressed = cqm.pca_compress(cqm.sample_cube(), 2)
+    assert "compression_ratio" in compressed.metadata
+    for later in cqm.adjust_appearance(compressed, beta=1.2), cqm.resample(compressed, [450, 550]):
+        assert not {"compression_ratio", "explained_variance"} & later.metadata.keys()

@@ -98,7 +98,8 @@ def test_our_own_tables_come_back(tmp_path_factory, rows):
     write_csv(frame, path := tmp_path_factory.mktemp("table") / "a.csv")
     back = read_table(path, text=["t"])
     assert back["t"].tolist() == frame["t"].tolist()
-    np.testing.assert_array_equal(back["x"].replace("", np.nan).astype(float), frame["x"])
+    numbers = [np.nan if cell == "" else float(cell) for cell in back["x"]]
+    np.testing.assert_array_equal(numbers, frame["x"])
 
 
 @pytest.mark.parametrize(

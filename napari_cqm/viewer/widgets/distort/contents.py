@@ -5,10 +5,10 @@ from typing import NamedTuple
 from napari_cqm.appearance.reducing import step_for
 from napari_cqm.appearance.rendering import render
 from napari_cqm.cube import Cube
-from napari_cqm.distortions.spec import COMPRESSION_RATIO
 from napari_cqm.distortions.table import DISTORTIONS
 from napari_cqm.monitor import current_monitor, progress
 from napari_cqm.sweeping import Sweep
+from napari_cqm.tiling.deriving import COMPRESSION_RATIO
 from napari_cqm.viewer.layer_data import LayerData, cube_data, picture_data, series_data
 
 #: The pictures of a series are held in memory, and thinned out beyond this many pixels in all.
