@@ -23,7 +23,9 @@ def main() -> None:
     if scores is None:
         sys.exit(widget.status.text)
     print(scores[["measure", "score", "better"]].to_string(index=False))
-    QApplication.processEvents()
+    # Nested layouts settle one level at a time.
+    for _ in range(10):
+        QApplication.processEvents()
     viewer.fit_to_view()
     picture = Path(sys.argv[1]).absolute()
     viewer.screenshot(str(picture), canvas_only=False, flash=False)

@@ -22,16 +22,16 @@ from napari_cqm.viewer.jobs import Jobs
 from napari_cqm.viewer.launching import PLUGIN, open_demo
 
 WINDOW = (1366, 768)
-_QUIET_SECONDS = 0.5
+# Rounds, not seconds, as one frame in software can take longer than any fixed wait.
+_QUIET_ROUNDS = 40
 
 
 def settle(widget: Any) -> None:
     """Let the widget finish its work and the window redraw. An error ends the script."""
-    last_busy = time.monotonic()
-    while time.monotonic() - last_busy < _QUIET_SECONDS:
+    quiet = 0
+    while quiet < _QUIET_ROUNDS:
         QApplication.processEvents()
-        if any(jobs.busy for jobs in widget.findChildren(Jobs)):
-            last_busy = time.monotonic()
+        quiet = 0 if any(jobs.busy for jobs in widget.findChildren(Jobs)) else quiet + 1
         time.sleep(0.01)
     if widget.status.level == "error":
         sys.exit(widget.status.text)

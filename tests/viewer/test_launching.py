@@ -1,7 +1,7 @@
 import pytest
 
 import napari_cqm as cqm
-from napari_cqm.viewer.launching import open_viewer
+from napari_cqm.viewer.launching import open_demo, open_viewer
 from tests.cubes import noisy_pair
 
 
@@ -17,5 +17,16 @@ def test_a_pair_opens_ready_to_compare(qtbot, tmp_path, wait_idle):
         compare.run_button.click()
         wait_idle(compare)
         assert compare.scores.table.frame["score"][0] == pytest.approx(cqm.ssim3d(*pair).score)
+    finally:
+        viewer.close()
+
+
+def test_the_demo_lays_out_its_pictures_and_maps(qtbot, wait_idle):
+    viewer, widget = open_demo()
+    try:
+        wait_idle(widget)
+        assert len(widget.scores.table.frame) == 5
+        assert viewer.canvas.grid.enabled
+        assert [layer.ndim for layer in viewer.layers if layer.visible] == [2] * 6
     finally:
         viewer.close()

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyqtgraph as pg
 import pytest
 from qtpy.QtCore import QEvent, QPoint, Qt
 from qtpy.QtGui import QImage, QKeyEvent
@@ -45,8 +46,7 @@ def opened(widget, tmp_path):
 
 def screen_of(window):
     image = window.grab().toImage().convertToFormat(QImage.Format.Format_RGBX8888)
-    pixels = np.frombuffer(image.constBits().asstring(image.sizeInBytes()), np.uint8)
-    return pixels.reshape(image.height(), image.width(), 4)[..., :3]
+    return pg.functions.ndarray_from_qimage(image)[..., :3].copy()
 
 
 def analyze(widget, title):

@@ -4,8 +4,16 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from napari.layers import Labels, Shapes
-from qtpy.QtCore import Signal
-from qtpy.QtWidgets import QComboBox, QDoubleSpinBox, QVBoxLayout, QWidget
+from qtpy.QtCore import Qt, Signal
+from qtpy.QtWidgets import (
+    QComboBox,
+    QDoubleSpinBox,
+    QStyle,
+    QStyleOptionComboBox,
+    QStylePainter,
+    QVBoxLayout,
+    QWidget,
+)
 
 from napari_cqm.cube import replaced
 from napari_cqm.errors import CqmError
@@ -79,6 +87,22 @@ class LayerPicker(QComboBox):
         self.setCurrentIndex(self._entries.index(chosen) if chosen in self._entries else -1)
         self.blockSignals(blocked)
         self._set_layer(chosen)
+
+    def paintEvent(self, event: Any) -> None:
+        """Shorten a long name in its middle, as a cube and its versions differ at the end."""
+        painter, option = QStylePainter(self), QStyleOptionComboBox()
+        self.initStyleOption(option)
+        whole = QStyle.ComplexControl.CC_ComboBox
+        field = self.style().subControlRect(
+            whole, option, QStyle.SubControl.SC_ComboBoxEditField, self
+        )
+        name = self.currentText() or self.placeholderText()
+        option.currentText = self.fontMetrics().elidedText(
+            name, Qt.TextElideMode.ElideMiddle, field.width() - 2
+        )
+        painter.drawComplexControl(whole, option)
+        painter.drawControl(QStyle.ControlElement.CE_ComboBoxLabel, option)
+        painter.end()
 
     def _rename(self) -> None:
         for index, entry in enumerate(self._entries):

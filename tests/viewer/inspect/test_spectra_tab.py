@@ -267,7 +267,8 @@ def test_it_fits_has_tooltips_and_lets_go_when_closed(inspect, cubes, viewer):
         area = widget.scroll_area
         assert area.horizontalScrollBar().maximum() == area.verticalScrollBar().maximum() == 0
     assert widget.width() <= 370
-    controls = widget.findChildren((QAbstractButton, QComboBox, QDoubleSpinBox, QSlider))
+    kinds = QAbstractButton, QComboBox, QDoubleSpinBox, QSlider
+    controls = [control for kind in kinds for control in widget.findChildren(kind)]
     assert all(c.toolTip() for c in controls if c.parent() is not widget.tabs.tabBar())
 
     viewer.window.remove_dock_widget(widget)

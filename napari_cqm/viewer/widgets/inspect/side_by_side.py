@@ -41,7 +41,9 @@ class SideBySide:
             self._count = len(layers)
             shape = self._best_shape(layers)
             self._set(grid, shape=shape, stride=1, spacing=_SPACING_PIXELS, enabled=True)
-            self._viewer.fit_to_view(layers=layers)
+            # napari cannot fit to layers that all have fewer axes than the viewer.
+            fits = any(layer.ndim == self._viewer.dims.ndim for layer in layers)
+            self._viewer.fit_to_view(layers=layers if fits else None)
 
     def restore(self) -> None:
         """Put the grid and what is visible back as they were."""

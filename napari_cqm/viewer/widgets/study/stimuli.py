@@ -43,6 +43,7 @@ class StimulusList(QListWidget):
         self.setFixedHeight(104)
         # In the dark theme an empty box has the list's own color.
         self.setStyleSheet("QListWidget::indicator:unchecked { border: 1px solid #9aa0a6 }")
+        self.setTextElideMode(Qt.TextElideMode.ElideMiddle)
         self.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
         events = self._viewer.layers.events
         for emitter in (events.inserted, events.removed, events.reordered):
