@@ -12,7 +12,7 @@ _PACKAGES = ("numpy", "numba", "dask", "scipy", "scikit-image", "opencv-python-h
 
 def main() -> None:
     parser = argparse.ArgumentParser(
-        "python -m benchmarks", epilog="scale needs 13 GB free in the temporary folder."
+        "python -m benchmarks", epilog="scale needs 17 GB free in the temporary folder."
     )
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; all by default")
     sections = parser.parse_args().sections or SECTIONS

@@ -38,6 +38,8 @@ class LayerPicker(QComboBox):
 
     #: Another layer was chosen, or the chosen one's data or cube changed.
     changed = Signal()
+    #: Where a long name is shortened. A cube and its versions differ at the end.
+    elision = Qt.TextElideMode.ElideMiddle
 
     def __init__(
         self,
@@ -89,7 +91,6 @@ class LayerPicker(QComboBox):
         self._set_layer(chosen)
 
     def paintEvent(self, event: Any) -> None:
-        """Shorten a long name in its middle, as a cube and its versions differ at the end."""
         painter, option = QStylePainter(self), QStyleOptionComboBox()
         self.initStyleOption(option)
         whole = QStyle.ComplexControl.CC_ComboBox
@@ -97,9 +98,7 @@ class LayerPicker(QComboBox):
             whole, option, QStyle.SubControl.SC_ComboBoxEditField, self
         )
         name = self.currentText() or self.placeholderText()
-        option.currentText = self.fontMetrics().elidedText(
-            name, Qt.TextElideMode.ElideMiddle, field.width() - 2
-        )
+        option.currentText = self.fontMetrics().elidedText(name, self.elision, field.width() - 2)
         painter.drawComplexControl(whole, option)
         painter.drawControl(QStyle.ControlElement.CE_ComboBoxLabel, option)
         painter.end()

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from qtpy.QtCore import QObject, Signal
+from qtpy.QtCore import QObject, Qt, Signal
 from qtpy.QtWidgets import QMenu, QPushButton
 
 from napari_cqm.cube import Cube
@@ -107,6 +107,7 @@ class Subjects(QObject):
             default=self._likely_map,
         )
         self.map.setPlaceholderText("None yet")
+        self.map.elision = Qt.TextElideMode.ElideRight
         self.more_button = QPushButton("More")
         self.more_button.setToolTip("Overlay the spectra of further cubes.")
         self.more_menu = QMenu(self.more_button)
