@@ -83,8 +83,12 @@ def _flush(path: Path) -> None:
     if path.is_file():
         with path.open("r+b") as file:
             os.fsync(file.fileno())
-        return
-    # Windows and some network drives cannot flush a folder.
+    else:
+        sync_folder(path)
+
+
+def sync_folder(path: Path) -> None:
+    """Put the names in a folder on the disk. Windows and some network drives cannot."""
     with suppress(OSError):
         folder = os.open(path, os.O_RDONLY)
         try:

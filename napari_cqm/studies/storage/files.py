@@ -3,12 +3,13 @@
 import io
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 
 from napari_cqm.errors import CqmError
+from napari_cqm.io.replacing import sync_folder
 from napari_cqm.sources import Array
 
 
@@ -37,16 +38,6 @@ def write_whole(path: Path, content: bytes) -> None:
             os.fsync(file.fileno())
         scratch.replace(path)
         sync_folder(path.parent)
-
-
-def sync_folder(folder: Path) -> None:
-    """Put a new file's name on the disk, where the system has a way to."""
-    with suppress(OSError):
-        handle = os.open(folder, os.O_RDONLY)
-        try:
-            os.fsync(handle)
-        finally:
-            os.close(handle)
 
 
 def read_whole(path: Path) -> bytes:

@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from napari_cqm.errors import CqmError, warn
-from napari_cqm.studies.storage.files import read_whole, sync_folder, writing
+from napari_cqm.io.replacing import sync_folder
+from napari_cqm.studies.storage.files import read_whole, writing
 
 FOLDER = "answers"
 SUFFIX = ".jsonl"
