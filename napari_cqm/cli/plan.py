@@ -9,7 +9,7 @@ from napari_cqm.cli.settings import parse_settings
 from napari_cqm.errors import CqmError
 from napari_cqm.measures.result import Result
 from napari_cqm.measures.spec import Measure
-from napari_cqm.measures.table import PRESETS, find_measure
+from napari_cqm.measures.table import PRESETS, find_measure, measure_names
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Plan:
     def of(cls, names: Sequence[str], settings: Sequence[str], gates: Sequence[str]) -> "Plan":
         """Check all that can be checked without a file."""
         asked = [_plain(part) for name in names for part in name.split(",") if part.strip()]
-        chosen = [each for name in asked for each in PRESETS.get(name, [name])]
+        chosen = measure_names(asked)
         thresholds = dict(_threshold(gate, chosen) for gate in gates)
         measures = {name: _row(name) for name in [*chosen, *thresholds] or PRESETS["thesis"]}
         return cls(measures, parse_settings(settings, measures), thresholds)

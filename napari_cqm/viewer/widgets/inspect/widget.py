@@ -30,7 +30,7 @@ class InspectWidget(CqmWidget):
         super().__init__(napari_viewer)
         self.subjects = subjects = Subjects(self)
         self.reference, self.test, self.map = subjects.reference, subjects.test, subjects.map
-        self.band_link = link = BandLink(self, subjects)
+        link = BandLink(self, subjects)
         self.wavelengths = WavelengthRow(self, self.reference, self.test)
         self.spectra = SpectraTab(self, subjects, link)
         self.damage = DamageTab(self, subjects, link)
