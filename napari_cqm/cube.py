@@ -19,6 +19,7 @@ from napari_cqm.metadata.position import regridded
 from napari_cqm.sources import Array, Shape, Source, to_dask
 from napari_cqm.sources.indexing import checked_index, describe_index
 from napari_cqm.sources.masked import sliced, unmasked
+from napari_cqm.text import counted
 
 #: The key of a napari layer's `metadata` that holds its Cube.
 LAYER_KEY = "napari_cqm"
@@ -145,7 +146,7 @@ class Cube:
 
     def _summary(self) -> list[str]:
         bands, height, width = self.shape
-        kind = "sRGB" if self.rgb else _counted(bands, "band")
+        kind = "sRGB" if self.rgb else counted(bands, "band")
         parts = [f"{kind}, {height} x {width} pixels", str(self.dtype)]
         if self.wavelengths is not None:
             parts.append(describe_wavelengths(self.wavelengths))
@@ -154,12 +155,8 @@ class Cube:
         if self.nodata is not None:
             parts.append(f"no-data {self.nodata:g}")
         if bad_bands := int((~self.good_bands).sum()):
-            parts.append(_counted(bad_bands, "bad band"))
+            parts.append(counted(bad_bands, "bad band"))
         return parts
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
 
 
 def replaced(cube: Cube, **changes: Any) -> Cube:

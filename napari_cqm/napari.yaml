@@ -5,40 +5,40 @@ contributions:
   commands:
     - id: napari-cqm.prepare
       title: Prepare a pair
-      python_name: napari_cqm.viewer.widgets.prepare:PrepareWidget
+      python_name: napari_cqm.viewer.pages.prepare:PrepareWidget
     - id: napari-cqm.compare
       title: Compare cubes
-      python_name: napari_cqm.viewer.widgets.compare:CompareWidget
+      python_name: napari_cqm.viewer.pages.compare:CompareWidget
     - id: napari-cqm.explain
       title: Explain a difference
-      python_name: napari_cqm.viewer.widgets.explain:ExplainWidget
+      python_name: napari_cqm.viewer.pages.explain:ExplainWidget
     - id: napari-cqm.inspect
       title: Inspect spectra
-      python_name: napari_cqm.viewer.widgets.inspect:InspectWidget
+      python_name: napari_cqm.viewer.pages.inspect:InspectWidget
     - id: napari-cqm.appearance
       title: Adjust appearance
-      python_name: napari_cqm.viewer.widgets.appearance:AppearanceWidget
+      python_name: napari_cqm.viewer.pages.appearance:AppearanceWidget
     - id: napari-cqm.distort
       title: Distort a cube
-      python_name: napari_cqm.viewer.widgets.distort:DistortWidget
+      python_name: napari_cqm.viewer.pages.distort:DistortWidget
     - id: napari-cqm.compress
       title: Compress a cube
-      python_name: napari_cqm.viewer.widgets.compress:CompressWidget
+      python_name: napari_cqm.viewer.pages.compress:CompressWidget
     - id: napari-cqm.evaluate
       title: Evaluate methods
-      python_name: napari_cqm.viewer.widgets.evaluate:EvaluateWidget
+      python_name: napari_cqm.viewer.pages.evaluate:EvaluateWidget
     - id: napari-cqm.study
       title: Run an observer study
-      python_name: napari_cqm.viewer.widgets.study:StudyWidget
+      python_name: napari_cqm.viewer.pages.study:StudyWidget
     - id: napari-cqm.cube_settings
       title: Cube settings
-      python_name: napari_cqm.viewer.widgets.cube_settings:CubeSettingsWidget
+      python_name: napari_cqm.viewer.pages.cube_settings:CubeSettingsWidget
     - id: napari-cqm.read
       title: Open a spectral cube
-      python_name: napari_cqm.viewer.reading:get_reader
+      python_name: napari_cqm.viewer.reader:get_reader
     - id: napari-cqm.write
       title: Save a cube or map
-      python_name: napari_cqm.viewer.writing:write_image
+      python_name: napari_cqm.viewer.writer:write_image
     - id: napari-cqm.still_life
       title: Open the still life
       python_name: napari_cqm.viewer.sample_layers:still_life

@@ -11,9 +11,9 @@ import imagecodecs
 import numpy as np
 
 import napari_cqm as cqm
-from napari_cqm.experiments.reports.drawing import drawn
-from napari_cqm.experiments.reports.parts import Chart, Plot
-from napari_cqm.io.coding.codecs import CODECS
+from napari_cqm.io.codecs.table import CODECS
+from napari_cqm.reports.figures import drawn
+from napari_cqm.reports.parts import Chart, Plot
 
 PICTURE = Path(__file__).parents[1] / "docs" / "images" / "compression.png"
 RATES = 0.1, 0.25, 0.5, 1, 2

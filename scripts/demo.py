@@ -7,7 +7,7 @@ from pathlib import Path
 import napari
 from qtpy.QtWidgets import QApplication
 
-from napari_cqm.viewer.launching import open_demo
+from napari_cqm.viewer.launch import open_demo
 
 
 def main() -> None:

@@ -21,8 +21,8 @@ from qtpy.QtWidgets import QApplication
 import napari_cqm as cqm
 from napari_cqm.appearance.curves import Setting
 from napari_cqm.viewer.jobs import Jobs
-from napari_cqm.viewer.launching import open_demo
-from napari_cqm.viewer.widgets.pages import open_page
+from napari_cqm.viewer.launch import open_demo
+from napari_cqm.viewer.pages.table import open_page
 
 WINDOW = (1366, 768)
 # Rounds, not seconds, as one frame in software can take longer than any fixed wait.

@@ -114,8 +114,8 @@ def small_pyramids(monkeypatch):
         "rendering.pyramids.OVERVIEW_PIXELS": 1000,
         "rendering.pyramids.SMALLEST_SIDE": 16,
         "rendering.tile_cache.TILE_SIDE": 8,
-        "io.formats.zarr_writer.SMALLEST_SIDE": 32,
-        "io.formats.zarr_writer._LEVEL_CHUNK_SIDE": 16,
+        "io.formats.zarr.writer.SMALLEST_SIDE": 32,
+        "io.formats.zarr.writer._LEVEL_CHUNK_SIDE": 16,
     }
     for name, value in settings.items():
         monkeypatch.setattr(f"napari_cqm.{name}", value)

@@ -15,19 +15,25 @@ import napari_cqm
 PACKAGE = Path(napari_cqm.__file__).parent
 # Each part may import from the rows above its own.
 TIERS = [
-    {"progress"},
+    {"progress", "text", "typing"},
+    {"notes"},
     {"errors"},
-    {"options"},
+    {"options", "scratch"},
     {"sources"},
     {"metadata"},
     {"cube", "compiled"},
-    {"color", "tiling"},
+    {"tiling"},
+    {"values"},
+    {"color", "pairs"},
     {"io"},
+    {"results"},
     {"preparation", "rendering"},
     {"measures"},
     {"appearance", "distortions", "quality"},
+    {"checks"},
     {"inspection"},
     {"experiments", "studies"},
+    {"reports"},
     {"viewer"},
     {"cli"},
 ]

@@ -20,10 +20,10 @@ import napari_cqm
 SECTIONS = {
     "Cubes and files": ("cube", "io"),
     "Preparing cubes": ("preparation",),
-    "Measures": ("measures", "color"),
+    "Measures": ("measures", "results", "color"),
     "Looking at cubes and results": ("viewer", "inspection", "rendering"),
     "Distortions": ("distortions",),
-    "Experiments": ("experiments",),
+    "Experiments": ("experiments", "reports"),
     "Appearance": ("appearance",),
     "Quality without a reference": ("quality",),
     "Observer studies": ("studies",),

@@ -11,7 +11,7 @@ from napari_cqm.appearance.histograms import Histograms, located
 from napari_cqm.compiled import kernel
 from napari_cqm.errors import CqmError
 from napari_cqm.sources import Array, Region
-from napari_cqm.tiling.moments import Moments, by_pixel, region_of_pixels
+from napari_cqm.values.moments import Moments, by_pixel, region_of_pixels
 
 #: The kurtosis of a uniform distribution. No band is asked to go below it.
 _FLATTEST = 1.8

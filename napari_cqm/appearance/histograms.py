@@ -31,7 +31,7 @@ from napari_cqm.errors import CqmError
 from napari_cqm.sources import Array, Region
 from napari_cqm.sources.views import PickedBands
 from napari_cqm.tiling import fold_tiles
-from napari_cqm.tiling.moments import by_pixel, region_of_pixels
+from napari_cqm.values.moments import by_pixel, region_of_pixels
 
 _FEWEST_BINS, _MOST_BINS = 128, 1024
 # Tiles' histograms wait in memory to be added, so many bands and regions take several passes.

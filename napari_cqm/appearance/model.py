@@ -13,7 +13,7 @@ from napari_cqm.cube import Cube, replaced
 from napari_cqm.errors import warn
 from napari_cqm.io.inputs import CubeLike, as_cube
 from napari_cqm.sources import Array
-from napari_cqm.tiling import derive, value_range
+from napari_cqm.values import derive, value_range
 
 
 def adjust_appearance(

@@ -10,8 +10,8 @@ from napari_cqm.appearance.model import AppearanceModel
 from napari_cqm.rendering.thumbnails import reduced_copies, step_for
 from napari_cqm.rendering.true_color import palette_for
 from napari_cqm.sources import Array
-from napari_cqm.tiling import valid_source, value_range
-from napari_cqm.tiling.moments import Moments, by_pixel, region_of_pixels
+from napari_cqm.values import valid_source, value_range
+from napari_cqm.values.moments import Moments, by_pixel, region_of_pixels
 
 _PICTURE_VOXELS = 32 * 512 * 512
 _PICTURE_PIXELS = 600 * 600

@@ -9,7 +9,7 @@ from napari_cqm.cube import Cube
 from napari_cqm.errors import CqmError
 from napari_cqm.io.masks import checked_labels, checked_mask
 from napari_cqm.sources import Array, ArraySource, DerivedSource, Region, Source
-from napari_cqm.tiling import valid_source
+from napari_cqm.values import valid_source
 
 #: The most bands times regions that the model keeps figures for.
 _MOST_CURVES = 2**18

@@ -8,8 +8,8 @@ import numpy as np
 
 from napari_cqm.io.inputs import CubeLike, as_cube
 from napari_cqm.sources import Array
-from napari_cqm.tiling import valid_source
-from napari_cqm.tiling.moments import read_moments
+from napari_cqm.values import valid_source
+from napari_cqm.values.moments import read_moments
 
 if TYPE_CHECKING:
     import pandas as pd

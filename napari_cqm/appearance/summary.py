@@ -10,7 +10,7 @@ from napari_cqm.cube import Cube
 from napari_cqm.errors import CqmError
 from napari_cqm.sources import Array, Region
 from napari_cqm.tiling import fold_tiles
-from napari_cqm.tiling.moments import Moments, region_of_pixels
+from napari_cqm.values.moments import Moments, region_of_pixels
 
 _SAMPLE_VOXELS = 2**20
 _SAMPLE_PIXELS_A_REGION = (16, 512)

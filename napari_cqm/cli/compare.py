@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from napari_cqm.cli.console import (
+from napari_cqm.cli.common.console import (
     ReadingCommand,
     Status,
     as_usage_error,
@@ -14,20 +14,20 @@ from napari_cqm.cli.console import (
     say_progress,
     uninterrupted,
 )
-from napari_cqm.cli.inputs import (
+from napari_cqm.cli.common.inputs import (
     OpenOptions,
     opening_options,
     opening_options_for_tests,
     read_plane,
 )
-from napari_cqm.cli.scoring import connected, report_options, scoring_options
+from napari_cqm.cli.common.score_options import connected, report_options, scoring_options
 from napari_cqm.errors import CqmError
 
 if TYPE_CHECKING:
-    from napari_cqm.cli.map_files import MapFolder
-    from napari_cqm.cli.plan import Plan
-    from napari_cqm.cli.report_files import ReportFile
-    from napari_cqm.cli.reports import Report
+    from napari_cqm.cli.common.map_files import MapFolder
+    from napari_cqm.cli.common.plan import Plan
+    from napari_cqm.cli.common.records import Report
+    from napari_cqm.cli.common.report_files import ReportFile
     from napari_cqm.experiments.batch import Batch
     from napari_cqm.experiments.pairing import Pairing
 
@@ -86,10 +86,10 @@ def compare(reference: str, tests: tuple[str, ...], **options: Any) -> None:
     Exit status: 0 all is well, 1 a file failed (the others are still scored),
     2 a mistake in the command, 3 a threshold was missed, 130 interrupted.
     """
-    from napari_cqm.cli.map_files import MapFolder
-    from napari_cqm.cli.plan import Plan
-    from napari_cqm.cli.report_files import ReportFile
-    from napari_cqm.cli.reports import make_report
+    from napari_cqm.cli.common.map_files import MapFolder
+    from napari_cqm.cli.common.plan import Plan
+    from napari_cqm.cli.common.records import make_report
+    from napari_cqm.cli.common.report_files import ReportFile
     from napari_cqm.experiments.batch import Batch
     from napari_cqm.experiments.pairing import Pairing
 
@@ -134,8 +134,8 @@ def _score_all(
     page: "ReportFile | None",
 ) -> int:
     """Report every pair that can be scored, and return the exit status."""
-    from napari_cqm.cli.reports import records_of
-    from napari_cqm.measures.result import cautions, legend
+    from napari_cqm.cli.common.records import records_of
+    from napari_cqm.results.result import cautions, legend
 
     meanings: dict[str, None] = {}
     pairs, failures, misses = pairing.pairs, len(pairing.problems), 0

@@ -6,8 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from napari_cqm.cli.console import ReadingCommand, Status, as_usage_error, printable, report_error
-from napari_cqm.cli.inputs import OpenOptions, opening_options
+from napari_cqm.cli.common.console import (
+    ReadingCommand,
+    Status,
+    as_usage_error,
+    printable,
+    report_error,
+)
+from napari_cqm.cli.common.inputs import OpenOptions, opening_options
 from napari_cqm.errors import CqmError
 
 if TYPE_CHECKING:
@@ -55,7 +61,7 @@ def compress(source: str, output: str, **options: Any) -> None:
       napari-cqm compress originals archive --keep delta_e=1 --keep ssim3d=0.99
     """
     from napari_cqm.distortions.compression import compress
-    from napari_cqm.io.saving import save_cube
+    from napari_cqm.io.save import save_cube
 
     with as_usage_error():
         request = _request(options)
@@ -75,10 +81,10 @@ def compress(source: str, output: str, **options: Any) -> None:
 
 def _request(options: dict[str, Any]) -> dict[str, Any]:
     """The keywords of `compress`, checked before any file is read."""
-    from napari_cqm.cli.settings import parse_settings
+    from napari_cqm.cli.common.settings import parse_settings
     from napari_cqm.distortions.compression import MAX_ERROR, RATE
-    from napari_cqm.io.coding.codecs import find_codec
-    from napari_cqm.measures.table import find_measure
+    from napari_cqm.io.codecs.table import find_codec
+    from napari_cqm.measures.core.table import find_measure
 
     request = {
         each.name: each.checked(options[each.name], "compress")
@@ -109,7 +115,7 @@ def _request(options: dict[str, Any]) -> dict[str, Any]:
 def _targets(source: str, output: str) -> dict[str, Path]:
     """Where each cube goes."""
     from napari_cqm.experiments.pairing import cube_name, cubes_in
-    from napari_cqm.io.files import as_path, folded
+    from napari_cqm.io.files.paths import as_path, folded
     from napari_cqm.io.formats import is_zarr
 
     place, paths = as_path(output), cubes_in(source, False)
@@ -129,7 +135,7 @@ def _targets(source: str, output: str) -> dict[str, Path]:
 
 def _check(target: Path, targets: dict[str, Path], overwrite: bool) -> None:
     """Refuse a target before the long work, not after it."""
-    from napari_cqm.io.replacing import check_targets
+    from napari_cqm.io.files.atomic import check_targets
     from napari_cqm.io.samples import file_or_sample
 
     inputs = [each for each in map(file_or_sample, targets) if each.exists()]

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from napari_cqm.cli.console import ReadingCommand, as_usage_error, printable
-from napari_cqm.cli.inputs import (
+from napari_cqm.cli.common.console import ReadingCommand, as_usage_error, printable
+from napari_cqm.cli.common.inputs import (
     OpenOptions,
     opening_options,
     opening_options_for_tests,
@@ -56,8 +56,8 @@ def diagnose(reference: str, test: str, **options: Any) -> None:
       napari-cqm diagnose monday.hdr friday.hdr --residual left.hdr
     """
     import napari_cqm as cqm
-    from napari_cqm.cli.reports import json_text
-    from napari_cqm.measures.table import measure_names
+    from napari_cqm.cli.common.records import json_text
+    from napari_cqm.measures.core.table import measure_names
 
     with as_usage_error():
         names = measure_names(options["names"])

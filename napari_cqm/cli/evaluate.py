@@ -6,20 +6,20 @@ from typing import Any
 
 import click
 
-from napari_cqm.cli.console import (
+from napari_cqm.cli.common.console import (
     ReadingCommand,
     Status,
     as_usage_error,
     report_error,
     say_progress,
 )
-from napari_cqm.cli.inputs import (
+from napari_cqm.cli.common.inputs import (
     OpenOptions,
     opening_options,
     opening_options_for_tests,
     read_plane,
 )
-from napari_cqm.cli.scoring import connected, report_options, scoring_options
+from napari_cqm.cli.common.score_options import connected, report_options, scoring_options
 from napari_cqm.errors import CqmError, warn
 
 
@@ -64,12 +64,12 @@ def evaluate(references: str, methods: tuple[str, ...], **options: Any) -> None:
     Exit status: 0 all is well, 1 a file is missing or failed (the others are
     still scored), 2 a mistake in the command, 130 interrupted.
     """
-    from napari_cqm.cli.plan import Plan
-    from napari_cqm.cli.report_files import ReportFile
+    from napari_cqm.cli.common.plan import Plan
+    from napari_cqm.cli.common.report_files import ReportFile
     from napari_cqm.experiments.batch import Batch
-    from napari_cqm.experiments.evaluation.running import DEFAULT_MEASURES, run_evaluation
+    from napari_cqm.experiments.evaluation.evaluate import DEFAULT_MEASURES, run_evaluation
     from napari_cqm.experiments.evaluation.scenes import Reading
-    from napari_cqm.measures.result import legend
+    from napari_cqm.results.result import legend
 
     with as_usage_error():
         names = options["names"] or ([] if options["protocol"] else [DEFAULT_MEASURES])
@@ -104,7 +104,7 @@ def evaluate(references: str, methods: tuple[str, ...], **options: Any) -> None:
 
 def _named(methods: tuple[str, ...]) -> dict[str, str]:
     """Each path under the name in front of it, or else under its own."""
-    from napari_cqm.experiments.evaluation.running import method_names
+    from napari_cqm.experiments.evaluation.evaluate import method_names
 
     given, paths = zip(*map(_name_and_path, methods), strict=True)
     names = [name or own for name, own in zip(given, method_names(paths), strict=True)]

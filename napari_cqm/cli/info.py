@@ -6,8 +6,8 @@ from typing import Any
 
 import click
 
-from napari_cqm.cli.console import ReadingCommand, Status, aligned, printable, report_error
-from napari_cqm.cli.inputs import OpenOptions, opening_options
+from napari_cqm.cli.common.console import ReadingCommand, Status, aligned, printable, report_error
+from napari_cqm.cli.common.inputs import OpenOptions, opening_options
 
 
 @click.command(cls=ReadingCommand, short_help="Show a cube's shape, type, wavelengths and range.")
@@ -31,7 +31,7 @@ def info(files: tuple[str, ...], kind: str, **options: Any) -> None:
       napari-cqm info sample:still_life
       napari-cqm info scene.mat --variable cube --format json
     """
-    from napari_cqm.cli.reports import JsonReport
+    from napari_cqm.cli.common.records import JsonReport
 
     status = 0
     with JsonReport() if kind == "json" else nullcontext() as report:
@@ -53,9 +53,9 @@ def info(files: tuple[str, ...], kind: str, **options: Any) -> None:
 def _describe(path: str, opening: OpenOptions) -> dict[str, Any]:
     from napari_cqm.color.spectra import why_no_color
     from napari_cqm.io.formats import format_of
-    from napari_cqm.io.opening import origin_of
+    from napari_cqm.io.open import origin_of
     from napari_cqm.io.samples import file_or_sample
-    from napari_cqm.tiling import value_range
+    from napari_cqm.values import value_range
 
     cube = opening.open(path)
     data_range, origin = value_range(cube), origin_of(cube)
@@ -81,7 +81,7 @@ def _describe(path: str, opening: OpenOptions) -> dict[str, Any]:
 def _rows(facts: dict[str, Any]) -> Iterator[tuple[str, str]]:
     from dask.utils import format_bytes
 
-    from napari_cqm.io.files import counted, listed
+    from napari_cqm.text import counted, listed
 
     yield "format", facts["format"]
     if facts["variable"]:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import click
 
-from napari_cqm.cli.console import Command, aligned, as_usage_error, showing_warnings
+from napari_cqm.cli.common.console import Command, aligned, as_usage_error, showing_warnings
 
 
 @click.command(cls=Command, short_help="List the measures, or one measure's options.")
@@ -25,7 +25,7 @@ def measures(names: tuple[str, ...]) -> None:
 
 
 def _overview() -> Iterator[str]:
-    from napari_cqm.measures.table import MEASURES, PRESETS
+    from napari_cqm.measures.core.table import MEASURES, PRESETS
 
     rows = [
         (name, "higher" if measure.higher_is_better else "lower", measure.summary)
@@ -41,8 +41,8 @@ def _overview() -> Iterator[str]:
 
 
 def _page(name: str) -> Iterator[str]:
-    from napari_cqm.cli.settings import option_lines
-    from napari_cqm.measures.table import find_measure
+    from napari_cqm.cli.common.settings import option_lines
+    from napari_cqm.measures.core.table import find_measure
 
     measure = find_measure(name)
     direction = f"{'Higher' if measure.higher_is_better else 'Lower'} is better"

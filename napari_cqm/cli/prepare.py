@@ -5,9 +5,14 @@ from typing import Any
 
 import click
 
-from napari_cqm.cli.console import ReadingCommand, say
-from napari_cqm.cli.inputs import OpenOptions, Wavelengths, opening_options_for_tests, read_plane
-from napari_cqm.cli.output import SUFFIXES, Output, input_and_output
+from napari_cqm.cli.common.console import ReadingCommand, say
+from napari_cqm.cli.common.inputs import (
+    OpenOptions,
+    Wavelengths,
+    opening_options_for_tests,
+    read_plane,
+)
+from napari_cqm.cli.common.output import SUFFIXES, Output, input_and_output
 
 _POSITIVE = click.FloatRange(0, min_open=True)
 
@@ -99,7 +104,7 @@ def crop(source: str, output: str, rows: slice, columns: slice, **options: Any) 
     Examples:
       napari-cqm crop sample:still_life part.hdr --rows 20:120 --columns 50: --between 450:650
     """
-    from napari_cqm.preparation import cropping
+    from napari_cqm.preparation import crop as cropping
 
     if options["region"] and not rows == columns == slice(None):
         raise click.UsageError("Give --region, or --rows and --columns, but not both.")
@@ -161,8 +166,8 @@ def align(reference: str, source: str, output: str, **options: Any) -> None:
       napari-cqm align first.hdr second.hdr aligned.hdr
       napari-cqm align leaf.hdr photo.png aligned.tif --point 10 12 80 95 --point 60 70 410 480
     """
-    from napari_cqm.io.saving import refuse_own_files
-    from napari_cqm.preparation.alignment import aligning
+    from napari_cqm.io.save import refuse_own_files
+    from napari_cqm.preparation.alignment import align as aligning
 
     target = Output(output, source, options["overwrite"])
     fixed = OpenOptions.of(options).open(reference)

@@ -4,14 +4,14 @@ from typing import Any
 
 import click
 
-from napari_cqm.cli.console import ReadingCommand, as_usage_error, say_progress
-from napari_cqm.cli.inputs import (
+from napari_cqm.cli.common.console import ReadingCommand, as_usage_error, say_progress
+from napari_cqm.cli.common.inputs import (
     BandWidths,
     OpenOptions,
     Wavelengths,
     read_plane,
 )
-from napari_cqm.cli.output import SUFFIXES, Output, input_and_output
+from napari_cqm.cli.common.output import SUFFIXES, Output, input_and_output
 from napari_cqm.errors import warn
 
 
@@ -46,7 +46,7 @@ def adjust(source: str, output: str, regions: str | None, **options: Any) -> Non
 def _list_distortions(context: click.Context, parameter: click.Parameter, wanted: bool) -> None:
     if not wanted:
         return
-    from napari_cqm.cli.settings import option_lines
+    from napari_cqm.cli.common.settings import option_lines
     from napari_cqm.distortions.table import DISTORTIONS
 
     for name, row in DISTORTIONS.items():
@@ -94,7 +94,7 @@ def distort(source: str, output: str, steps: tuple[str, ...], **options: Any) ->
       napari-cqm distort leaf.hdr worn.tif -d blur=1.5 -d noise=0.02 -o seed=7
       napari-cqm distort --list
     """
-    from napari_cqm.cli.settings import parse_settings, parse_step
+    from napari_cqm.cli.common.settings import parse_settings, parse_step
     from napari_cqm.metadata.history import COMPRESSION_RATIO
 
     with as_usage_error():
@@ -144,7 +144,7 @@ def convert(
       napari-cqm convert leaf.hdr leaf.zarr --resample 420:680:20 --fwhm 20
       napari-cqm convert sample:still_life tungsten.png --illuminant A
     """
-    from napari_cqm.cli.settings import parse_illuminant
+    from napari_cqm.cli.common.settings import parse_illuminant
     from napari_cqm.color.spectra import why_no_color
     from napari_cqm.preparation.wavelengths import resample
 

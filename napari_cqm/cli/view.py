@@ -5,7 +5,7 @@ import sys
 
 import click
 
-from napari_cqm.cli.console import Command
+from napari_cqm.cli.common.console import Command
 from napari_cqm.errors import CqmError
 
 _DISPLAY_VARIABLES = ("DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM")
@@ -28,7 +28,7 @@ def view(files: tuple[str, ...]) -> None:
     if sys.platform == "linux" and not any(map(os.environ.get, _DISPLAY_VARIABLES)):
         raise CqmError("view needs a display, and DISPLAY is not set. Over SSH, connect with -X.")
     try:
-        from napari_cqm.viewer.launching import launch
+        from napari_cqm.viewer.launch import launch
 
         launch(paths)
     except ImportError as error:

@@ -5,6 +5,7 @@ from typing import cast
 
 import numpy as np
 
+from napari_cqm.compiled.filters import filtered
 from napari_cqm.cube import Cube, replaced
 from napari_cqm.distortions.spec import Distortion
 from napari_cqm.errors import CqmError
@@ -13,8 +14,7 @@ from napari_cqm.options import Option, document_options, fill_docstring
 from napari_cqm.sources import Array, Region, Shape
 from napari_cqm.sources.pieces import InPieces
 from napari_cqm.sources.regions import within
-from napari_cqm.tiling import derive
-from napari_cqm.tiling.filtering import filtered
+from napari_cqm.values import derive
 
 _SIGMA = Option(
     "sigma", "σ", "The standard deviation along y and x, in pixels.", minimum=0, maximum=100

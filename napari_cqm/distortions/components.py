@@ -11,7 +11,8 @@ import numpy as np
 from napari_cqm.cube import Cube
 from napari_cqm.errors import CqmError
 from napari_cqm.sources import Array, Region
-from napari_cqm.tiling import fold_tiles, valid_source
+from napari_cqm.tiling import fold_tiles
+from napari_cqm.values import valid_source
 
 # Whole spectra give a consistent covariance, so they alone are used while this share of them is.
 _ENOUGH_WHOLE_SPECTRA = 0.5

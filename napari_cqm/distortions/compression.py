@@ -8,21 +8,21 @@ from dataclasses import replace
 from typing import Any
 
 from napari_cqm.cube import Cube, replaced
-from napari_cqm.distortions.encoding import Encoder
+from napari_cqm.distortions.encoder import Encoder
 from napari_cqm.distortions.spec import Distortion
 from napari_cqm.distortions.step_search import Trial, search_step
 from napari_cqm.errors import CqmError, fixable, warn
-from napari_cqm.io.coding.block import NotExactError
-from napari_cqm.io.coding.codecs import CODECS, find_codec
-from napari_cqm.io.coding.source import CodedSource, release
+from napari_cqm.io.codecs.block import NotExactError
+from napari_cqm.io.codecs.source import CodedSource, release
+from napari_cqm.io.codecs.table import CODECS, find_codec
 from napari_cqm.io.inputs import CubeLike, as_cube
-from napari_cqm.measures.compare import requests_for
-from napari_cqm.measures.running import checked_requests, run_requests
-from napari_cqm.measures.spec import Measure
+from napari_cqm.measures.core.compare import requests_for
+from napari_cqm.measures.core.run import checked_requests, run_requests
+from napari_cqm.measures.core.spec import Measure
 from napari_cqm.metadata.history import BITS_PER_SAMPLE, BYTES, COMPRESSION_RATIO, SCORES, with_step
 from napari_cqm.options import POSITIVE, Option, document_options, fill_docstring, is_number
-from napari_cqm.tiling.pair import Pair
-from napari_cqm.tiling.ranges import extent_of
+from napari_cqm.pairs.pair import Pair
+from napari_cqm.values.ranges import extent_of
 
 DEFAULT_CODEC = "klt_jpeg2000"
 RATES = (0.1, 0.25, 0.5, 1, 2)

@@ -12,7 +12,7 @@ from napari_cqm.errors import CqmError
 from napari_cqm.io.inputs import CubeLike, as_cube
 from napari_cqm.options import Option, document_options, fill_docstring
 from napari_cqm.sources import Array, Region, Shape
-from napari_cqm.tiling import derive, value_range
+from napari_cqm.values import derive, value_range
 
 _SIGMA = Option(
     "sigma", "σ", "The standard deviation, as a share of the range.", minimum=0, maximum=10

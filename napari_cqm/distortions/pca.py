@@ -12,7 +12,7 @@ from napari_cqm.metadata.history import COMPRESSION_RATIO, EXPLAINED_VARIANCE
 from napari_cqm.options import Option, document_options, fill_docstring
 from napari_cqm.sources import Array, Region, Source
 from napari_cqm.sources.pieces import InPieces
-from napari_cqm.tiling import derive, valid_source
+from napari_cqm.values import derive, valid_source
 
 _COMPONENTS = Option(
     "components", "Components", "How many principal components to keep.", "int", minimum=1

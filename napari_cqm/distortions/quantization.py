@@ -11,7 +11,8 @@ from napari_cqm.errors import CqmError
 from napari_cqm.io.inputs import CubeLike, as_cube
 from napari_cqm.options import Option, document_options, fill_docstring
 from napari_cqm.sources import Array, Region
-from napari_cqm.tiling import derive, fold_tiles, valid_source, value_range
+from napari_cqm.tiling import fold_tiles
+from napari_cqm.values import derive, valid_source, value_range
 
 _LALPHABETA = ("l", "alpha", "beta")
 _BITS = Option("bits", "Bits", "The bit depth that spans the range.", "int", minimum=1, maximum=24)

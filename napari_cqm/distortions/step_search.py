@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from napari_cqm.io.coding.source import CodedSource
+from napari_cqm.io.codecs.source import CodedSource
 
 _MOST_TRIALS = 18
 _LONGEST_STRIDE = math.log(16)

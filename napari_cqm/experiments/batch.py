@@ -6,10 +6,10 @@ from typing import Any
 
 from napari_cqm.cube import Cube
 from napari_cqm.experiments.pairing import FilePair
-from napari_cqm.io.opening import open_cube
-from napari_cqm.measures.compare import compare
-from napari_cqm.measures.result import Comparison
+from napari_cqm.io.open import open_cube
+from napari_cqm.measures.core.compare import compare
 from napari_cqm.preparation.wavelengths import resample
+from napari_cqm.results.result import Comparison
 
 
 @dataclass

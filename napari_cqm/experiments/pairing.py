@@ -7,15 +7,16 @@ from pathlib import Path
 from typing import NamedTuple
 
 from napari_cqm.errors import CqmError
-from napari_cqm.io.drafts import recover_killed_saves
-from napari_cqm.io.files import folded, listed, reading
+from napari_cqm.io.conventions.variables import SeveralCubesError
+from napari_cqm.io.files.paths import folded, reading
+from napari_cqm.io.files.temporary import recover_killed_saves
 from napari_cqm.io.formats import ENVI, FORMATS, PICTURE, is_zarr, name_of
-from napari_cqm.io.formats.band_names import images_in, in_natural_order, is_image
-from napari_cqm.io.formats.envi_files import header_beside
-from napari_cqm.io.opening import open_cube
+from napari_cqm.io.formats.envi.files import header_beside
+from napari_cqm.io.formats.pictures.band_names import images_in, in_natural_order, is_image
+from napari_cqm.io.open import open_cube
 from napari_cqm.io.samples import SAMPLE_PREFIX, file_or_sample
-from napari_cqm.io.variables import SeveralCubesError
 from napari_cqm.progress import monitored
+from napari_cqm.text import listed
 
 _SUFFIXES = {suffix for kind in FORMATS for suffix in kind.suffixes}
 

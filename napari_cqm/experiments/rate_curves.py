@@ -12,14 +12,14 @@ from napari_cqm.cube import Cube
 from napari_cqm.distortions.compression import RATE, RATES, RateError, compress
 from napari_cqm.errors import CqmError, warn
 from napari_cqm.experiments.sweeps import scores_of
-from napari_cqm.io.coding.codecs import find_codec
+from napari_cqm.io.codecs.table import find_codec
 from napari_cqm.io.inputs import CubeLike, as_cube
 from napari_cqm.io.masks import checked_mask
-from napari_cqm.measures.compare import requests_for
-from napari_cqm.measures.result import Comparison, html_table
-from napari_cqm.measures.running import checked_requests
+from napari_cqm.measures.core.compare import requests_for
+from napari_cqm.measures.core.run import checked_requests
 from napari_cqm.metadata.history import BITS_PER_SAMPLE, BYTES, COMPRESSION_RATIO
 from napari_cqm.progress import titled
+from napari_cqm.results.result import Comparison, html_table
 from napari_cqm.sources import Array
 
 if TYPE_CHECKING:

@@ -10,17 +10,17 @@ from napari_cqm.cube import Cube
 from napari_cqm.distortions.custom import custom_distortion
 from napari_cqm.distortions.table import find_distortion
 from napari_cqm.errors import CqmError
-from napari_cqm.io.coding.source import release
+from napari_cqm.io.codecs.source import release
 from napari_cqm.io.inputs import CubeLike, as_cube
 from napari_cqm.io.masks import checked_mask
-from napari_cqm.measures.compare import requests_for
-from napari_cqm.measures.result import Comparison, html_table, legend
-from napari_cqm.measures.running import Request, checked_requests, run_requests
+from napari_cqm.measures.core.compare import requests_for
+from napari_cqm.measures.core.run import Request, checked_requests, run_requests
 from napari_cqm.metadata.history import COMPRESSION_RATIO
 from napari_cqm.options import is_number
+from napari_cqm.pairs.pair import Pair
 from napari_cqm.progress import titled
+from napari_cqm.results.result import Comparison, html_table, legend
 from napari_cqm.sources import Array
-from napari_cqm.tiling.pair import Pair
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -9,10 +9,10 @@ import numpy as np
 
 from napari_cqm.errors import CqmError
 from napari_cqm.inspection.spectra import read_spectrum
-from napari_cqm.measures.result import Result, damage_is_low, finite_range, finite_values
 from napari_cqm.progress import current_monitor
+from napari_cqm.results.result import Result, damage_is_low, finite_range, finite_values
 from napari_cqm.sources import Array
-from napari_cqm.tiling.mosaic import strips
+from napari_cqm.tiling.maps import strips
 
 _SPOTS_ACROSS = 20
 _LEAST_SPACING = 4

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from napari_cqm.cube import BIT_DEPTH, Cube
-from napari_cqm.measures.result import Result
+from napari_cqm.results.result import Result
 from napari_cqm.sources import Array
 
 

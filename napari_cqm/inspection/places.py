@@ -6,9 +6,9 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from napari_cqm.errors import CqmError
+from napari_cqm.io.layers import Drawing, is_layer, to_world
 from napari_cqm.io.masks import checked_labels
 from napari_cqm.sources import Array
-from napari_cqm.tiling.drawings import Drawing, is_layer, to_world
 
 Pixel: TypeAlias = tuple[int, int]
 

@@ -10,23 +10,23 @@ import numpy as np
 
 from napari_cqm.cube import BIT_DEPTH, LAYER_KEY, Cube, replaced
 from napari_cqm.errors import CqmError, fixable, warn
-from napari_cqm.io.attributes import attribute_metadata
-from napari_cqm.io.axes import checked_axis, cube_axes, suggests_bands_last
-from napari_cqm.io.cf import meant_dtype
-from napari_cqm.io.gains import calibrated
+from napari_cqm.io.conventions.attributes import attribute_metadata
+from napari_cqm.io.conventions.axes import checked_axis, cube_axes, suggests_bands_last
+from napari_cqm.io.conventions.cf import meant_dtype
+from napari_cqm.io.conventions.gains import calibrated
+from napari_cqm.io.conventions.metadata import FileMetadata, make_cube, picture_range
+from napari_cqm.io.conventions.nodata import with_nodata
+from napari_cqm.io.files.stored import Axes
 from napari_cqm.io.labeled_arrays import describe_array, is_xarray, only_data_array
-from napari_cqm.io.metadata import FileMetadata, make_cube, picture_range
-from napari_cqm.io.missing import with_nodata
-from napari_cqm.io.opening import open_cube
+from napari_cqm.io.layers import full_resolution
+from napari_cqm.io.open import open_cube
 from napari_cqm.io.other_readers import warn_if_misread
 from napari_cqm.io.spectral_images import spectral_cube
-from napari_cqm.io.stored import Axes
-from napari_cqm.io.wavelength_lists import given_wavelengths
+from napari_cqm.io.wavelengths.lists import given_wavelengths
 from napari_cqm.metadata.bands import PER_BAND_KEYS
 from napari_cqm.metadata.position import without_position
 from napari_cqm.sources import Array, DaskSource, Source, source_of
-from napari_cqm.tiling.drawings import full_resolution
-from napari_cqm.tiling.validity import float_dtype
+from napari_cqm.values.validity import float_dtype
 
 #: A Cube, a path, a napari Image layer, a NumPy or dask array, or an open `spectral` image.
 CubeLike: TypeAlias = Any

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from napari_cqm.errors import CqmError
-from napari_cqm.io.cf import after_unpacking, meant_dtype, with_default_fill
-from napari_cqm.io.coordinates import Variable, describe_variable
-from napari_cqm.io.files import listed
-from napari_cqm.io.metadata import FileMetadata
-from napari_cqm.io.stored import Axes
+from napari_cqm.io.conventions.cf import after_unpacking, meant_dtype, with_default_fill
+from napari_cqm.io.conventions.coordinates import Variable, describe_variable
+from napari_cqm.io.conventions.metadata import FileMetadata
+from napari_cqm.io.files.stored import Axes
+from napari_cqm.text import listed
 
 
 def is_xarray(data: Any) -> bool:

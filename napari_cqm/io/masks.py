@@ -12,11 +12,11 @@ import numpy as np
 from napari_cqm.cube import Cube
 from napari_cqm.errors import CqmError
 from napari_cqm.io.formats import INDICES
-from napari_cqm.io.opening import open_cube, origin_of
+from napari_cqm.io.layers import Drawing, full_resolution, is_layer
+from napari_cqm.io.open import open_cube, origin_of
 from napari_cqm.sources import Array, Region
-from napari_cqm.tiling.drawings import Drawing, full_resolution, is_layer
-from napari_cqm.tiling.mosaic import pixelwise, stitched, strips
-from napari_cqm.tiling.scheduling import serially
+from napari_cqm.tiling.maps import pixelwise, stitched, strips
+from napari_cqm.tiling.scheduler import serially
 
 
 def checked_mask(mask: Any, image_shape: tuple[int, int], cube_layer: Any = None) -> Array:

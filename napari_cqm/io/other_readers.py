@@ -8,7 +8,7 @@ import numpy as np
 
 from napari_cqm.cube import Cube
 from napari_cqm.errors import CqmError, fixable, warn
-from napari_cqm.io.opening import open_cube
+from napari_cqm.io.open import open_cube
 from napari_cqm.progress import monitored
 from napari_cqm.sources.masked import MaskedSource, unmasked
 from napari_cqm.sources.views import SlicedSource

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_cqm.cube import Cube
-from napari_cqm.io.opening import open_cube
-from napari_cqm.io.saving import save_cube
+from napari_cqm.io.open import open_cube
+from napari_cqm.io.save import save_cube
 from napari_cqm.sources import Array, ArraySource
 
 _SHAPE, _REFERENCE_ROWS, _FULL_SCALE = (200, 288), 20, 4095

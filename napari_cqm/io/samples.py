@@ -4,8 +4,8 @@ from pathlib import Path
 
 from napari_cqm.cube import Cube
 from napari_cqm.errors import CqmError
-from napari_cqm.io.files import as_path
-from napari_cqm.io.opening import open_cube
+from napari_cqm.io.files.paths import as_path
+from napari_cqm.io.open import open_cube
 from napari_cqm.io.sample_captures import CAPTURES, simulated_capture
 
 SAMPLE_PREFIX = "sample:"

@@ -9,9 +9,9 @@ import numpy as np
 
 from napari_cqm.cube import Cube
 from napari_cqm.errors import CqmError
-from napari_cqm.io.formats.envi_header import header_metadata
-from napari_cqm.io.metadata import FileMetadata, make_cube
-from napari_cqm.io.stored import RawArray
+from napari_cqm.io.conventions.metadata import FileMetadata, make_cube
+from napari_cqm.io.files.stored import RawArray
+from napari_cqm.io.formats.envi.header import header_metadata
 from napari_cqm.sources import Array, source_of
 from napari_cqm.sources.regions import tile_shape
 

@@ -7,12 +7,12 @@ from typing import Any, TypeAlias
 import dask.array as da
 import numpy as np
 
-from napari_cqm.measures.spec import Calculation, Outcome, lazy_volume
+from napari_cqm.measures.core.spec import Calculation, Outcome, lazy_volume
+from napari_cqm.pairs.pair import Pair
+from napari_cqm.pairs.survey import Figure, Sweep
+from napari_cqm.pairs.tile import PairTile
 from napari_cqm.sources import Array
-from napari_cqm.tiling.pair import Pair
-from napari_cqm.tiling.pair_tile import PairTile
 from napari_cqm.tiling.sums import Partial, Totals, mean_of
-from napari_cqm.tiling.sweep import Figure, Sweep
 
 Sums: TypeAlias = Mapping[Figure, Array]
 

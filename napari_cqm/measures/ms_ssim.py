@@ -7,16 +7,16 @@ import numpy as np
 
 from napari_cqm.errors import CqmError, fixable
 from napari_cqm.io.inputs import CubeLike
-from napari_cqm.measures.result import Result
-from napari_cqm.measures.running import DataRange, measure_one
-from napari_cqm.measures.spec import Calculation, Measure, Outcome
+from napari_cqm.measures.core.run import DataRange, measure_one
+from napari_cqm.measures.core.spec import Calculation, Measure, Outcome
+from napari_cqm.measures.core.volume_sums import volume_sums
 from napari_cqm.measures.ssim_window import SsimWindow, gaussian_taps
-from napari_cqm.measures.volume_sums import volume_sums
 from napari_cqm.options import Option
+from napari_cqm.pairs.pair import Pair
+from napari_cqm.pairs.tile import PairTile
+from napari_cqm.results.result import Result
 from napari_cqm.sources import Array
 from napari_cqm.sources.regions import shape_of
-from napari_cqm.tiling.pair import Pair
-from napari_cqm.tiling.pair_tile import PairTile
 from napari_cqm.tiling.sums import Partial, Totals, mean_of
 
 _EXPONENTS = np.array([0.0448, 0.2856, 0.3001, 0.2363, 0.1333])

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from napari_cqm.io.inputs import CubeLike
-from napari_cqm.measures.correlation import centered
-from napari_cqm.measures.result import Result
-from napari_cqm.measures.running import DataRange, measure_one
-from napari_cqm.measures.spec import Calculation, Measure, Outcome
+from napari_cqm.measures.cc import centered
+from napari_cqm.measures.core.run import DataRange, measure_one
+from napari_cqm.measures.core.spec import Calculation, Measure, Outcome
 from napari_cqm.options import Option
+from napari_cqm.pairs.pair import Pair
+from napari_cqm.pairs.tile import PairTile
+from napari_cqm.results.result import Result
 from napari_cqm.sources import Array
-from napari_cqm.tiling.pair import Pair
-from napari_cqm.tiling.pair_tile import PairTile
 from napari_cqm.tiling.sums import Partial, Totals, mean_of
 
 # The deviation that the original gives a flat band.

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from napari_cqm.measures.correlation import correlation
-from napari_cqm.measures.spec import Calculation, Measure, Outcome, batches
+from napari_cqm.measures.cc import correlation
+from napari_cqm.measures.core.spec import Calculation, Measure, Outcome, batches
+from napari_cqm.pairs.pair import Pair
+from napari_cqm.pairs.tile import PairTile
 from napari_cqm.sources import Array
-from napari_cqm.tiling.pair import Pair
-from napari_cqm.tiling.pair_tile import PairTile
 from napari_cqm.tiling.sums import Partial, Totals
 
 

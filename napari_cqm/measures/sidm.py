@@ -10,10 +10,11 @@ from napari_cqm.compiled.blocks import block_of
 from napari_cqm.errors import CqmError
 from napari_cqm.io.inputs import CubeLike
 from napari_cqm.measures import _spectral_kernels
-from napari_cqm.measures.dark_pixels import MIN_BRIGHTNESS, DarkPixels
-from napari_cqm.measures.result import Result
-from napari_cqm.measures.running import DataRange, measure_one
-from napari_cqm.measures.spec import Calculation, Measure, Outcome
+from napari_cqm.measures._median import median
+from napari_cqm.measures.core.dark_pixels import MIN_BRIGHTNESS, DarkPixels
+from napari_cqm.measures.core.run import DataRange, measure_one
+from napari_cqm.measures.core.spec import Calculation, Measure, Outcome
+from napari_cqm.measures.core.weights import WEIGHTING_OPTIONS, Weighting
 from napari_cqm.measures.spectral_geometry import (
     DISTANCE,
     NORMS,
@@ -22,14 +23,13 @@ from napari_cqm.measures.spectral_geometry import (
     geometry_sweep,
     squared_distances,
 )
-from napari_cqm.measures.weighting import WEIGHTING_OPTIONS, Weighting
 from napari_cqm.options import POSITIVE, Option
+from napari_cqm.pairs.pair import Pair
+from napari_cqm.pairs.survey import Sweep
+from napari_cqm.pairs.tile import PairTile
+from napari_cqm.results.result import Result
 from napari_cqm.sources import Array
-from napari_cqm.tiling.median import median
-from napari_cqm.tiling.pair import Pair
-from napari_cqm.tiling.pair_tile import PairTile
 from napari_cqm.tiling.sums import Partial, Totals, counted_values, mean_of
-from napari_cqm.tiling.sweep import Sweep
 
 
 def sidm(

@@ -6,17 +6,17 @@ import numpy as np
 
 from napari_cqm.color.cie import Illuminant
 from napari_cqm.io.inputs import CubeLike
-from napari_cqm.measures.correlation import centered, correlation
-from napari_cqm.measures.dark_pixels import MIN_BRIGHTNESS, DarkPixels
-from napari_cqm.measures.result import Result
-from napari_cqm.measures.running import DataRange, measure_one
-from napari_cqm.measures.spec import Calculation, Measure, Outcome, batches
+from napari_cqm.measures.cc import centered, correlation
+from napari_cqm.measures.core.dark_pixels import MIN_BRIGHTNESS, DarkPixels
+from napari_cqm.measures.core.run import DataRange, measure_one
+from napari_cqm.measures.core.spec import Calculation, Measure, Outcome, batches
+from napari_cqm.measures.core.weights import WEIGHTING_OPTIONS, Weighting
 from napari_cqm.measures.spectral_geometry import Geometry, geometry
-from napari_cqm.measures.weighting import WEIGHTING_OPTIONS, Weighting
 from napari_cqm.options import POSITIVE, Option
+from napari_cqm.pairs.pair import Pair
+from napari_cqm.pairs.tile import PairTile
+from napari_cqm.results.result import Result
 from napari_cqm.sources import Array
-from napari_cqm.tiling.pair import Pair
-from napari_cqm.tiling.pair_tile import PairTile
 from napari_cqm.tiling.sums import Partial, Totals, mean_of, pixel_partial
 
 METRIC_NAMES = {

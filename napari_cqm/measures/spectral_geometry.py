@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
+from napari_cqm.pairs.survey import Figure, Sweep
+from napari_cqm.pairs.tile import PairTile
 from napari_cqm.sources import Array
-from napari_cqm.tiling.pair_tile import PairTile
-from napari_cqm.tiling.sweep import Figure, Sweep
 
 DISTANCE = (Figure.SQUARES,)
 NORMS = Figure.ENERGY, Figure.TEST_ENERGY, *DISTANCE

@@ -11,16 +11,16 @@ import numpy as np
 from napari_cqm.color.cie import Illuminant
 from napari_cqm.errors import CqmError
 from napari_cqm.io.inputs import CubeLike
-from napari_cqm.measures.result import Result
-from napari_cqm.measures.running import DataRange, measure_one
-from napari_cqm.measures.spec import Calculation, Measure, Outcome, lazy_volume
+from napari_cqm.measures.core.run import DataRange, measure_one
+from napari_cqm.measures.core.spec import Calculation, Measure, Outcome, lazy_volume
+from napari_cqm.measures.core.weights import WEIGHTING_OPTIONS, Weighting
 from napari_cqm.measures.ssim_band import BandWindow
 from napari_cqm.measures.ssim_window import gaussian_taps
-from napari_cqm.measures.weighting import WEIGHTING_OPTIONS, Weighting
 from napari_cqm.options import POSITIVE, Option
+from napari_cqm.pairs.pair import Pair
+from napari_cqm.pairs.tile import PairTile
+from napari_cqm.results.result import Result
 from napari_cqm.sources import Array
-from napari_cqm.tiling.pair import Pair
-from napari_cqm.tiling.pair_tile import PairTile
 from napari_cqm.tiling.sums import Partial, Totals, mean_of
 
 

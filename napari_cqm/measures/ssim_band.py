@@ -23,9 +23,9 @@ from napari_cqm.compiled.lanes import (
     unless_nan,
 )
 from napari_cqm.measures.ssim_window import SsimWindow
+from napari_cqm.pairs.tile import PairTile
 from napari_cqm.sources import Array
 from napari_cqm.sources.regions import shape_of
-from napari_cqm.tiling.pair_tile import PairTile
 
 
 class _Settings(NamedTuple):

@@ -20,9 +20,9 @@ from napari_cqm.measures._ssim_kernels import (
     Workspace,
     ssim_losses,
 )
+from napari_cqm.pairs.tile import PairTile
 from napari_cqm.sources import Array
 from napari_cqm.sources.regions import shape_of
-from napari_cqm.tiling.pair_tile import PairTile
 
 # A taller patch repeats less of its halo, but its ring of planes outgrows the caches.
 _PATCH_PIXELS = 2**14

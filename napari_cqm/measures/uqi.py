@@ -10,15 +10,15 @@ from napari_cqm.compiled.blocks import aligned_zeros, block_of, rounded_up
 from napari_cqm.compiled.lanes import FLOATS
 from napari_cqm.io.inputs import CubeLike
 from napari_cqm.measures._uqi_kernels import MOMENTS, STRIP, Groups, box_indices
-from napari_cqm.measures.result import Result
-from napari_cqm.measures.running import DataRange, measure_one
-from napari_cqm.measures.spec import Calculation, Measure, Outcome, lazy_volume
-from napari_cqm.measures.volume_sums import volume_sums
+from napari_cqm.measures.core.run import DataRange, measure_one
+from napari_cqm.measures.core.spec import Calculation, Measure, Outcome, lazy_volume
+from napari_cqm.measures.core.volume_sums import volume_sums
 from napari_cqm.options import Option
+from napari_cqm.pairs.pair import Pair
+from napari_cqm.pairs.tile import PairTile
+from napari_cqm.results.result import Result
 from napari_cqm.sources import Array
 from napari_cqm.sources.regions import shape_of
-from napari_cqm.tiling.pair import Pair
-from napari_cqm.tiling.pair_tile import PairTile
 from napari_cqm.tiling.sums import Partial, Totals, mean_of
 
 # A deviation under this share of the range is rounding, whatever the window's level.

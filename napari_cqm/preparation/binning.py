@@ -15,7 +15,7 @@ from napari_cqm.options import Option
 from napari_cqm.preparation.wavelengths import declared_widths, gaps, lasting_metadata
 from napari_cqm.sources import Array, Region, Shape, Source
 from napari_cqm.sources.views import View
-from napari_cqm.tiling import valid_source
+from napari_cqm.values import valid_source
 
 SPATIAL = Option("spatial", "Pixels", "The side of a bin, in pixels.", "int", minimum=1)
 SPECTRAL = Option("spectral", "Bands", "The number of bands in a bin.", "int", minimum=1)

@@ -13,14 +13,15 @@ from napari_cqm.errors import CqmError, fixable, warn
 from napari_cqm.io.inputs import as_cube
 from napari_cqm.io.text.numerals import is_number
 from napari_cqm.io.text.tables import read_grid
-from napari_cqm.io.wavelength_units import to_nanometers
+from napari_cqm.io.wavelengths.units import to_nanometers
 from napari_cqm.metadata.position import transform_of
-from napari_cqm.preparation.cropping import box_around
+from napari_cqm.pairs.pair import differing_wavelengths
+from napari_cqm.preparation.crop import box_around
 from napari_cqm.preparation.wavelengths import wavelengths_of
 from napari_cqm.sources import Array, ArraySource, DerivedSource, Region, Shape, Source
 from napari_cqm.sources.views import SlicedSource
-from napari_cqm.tiling import map_tiles, valid_source
-from napari_cqm.tiling.pair import differing_wavelengths
+from napari_cqm.tiling import map_tiles
+from napari_cqm.values import valid_source
 
 # A mean is too low to use once over this share of its readings is saturated.
 _MOST_SATURATED = 0.1

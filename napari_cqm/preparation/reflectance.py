@@ -8,7 +8,7 @@ import numpy as np
 
 from napari_cqm.cube import Cube, replaced
 from napari_cqm.errors import CqmError, fixable, warn
-from napari_cqm.io.captures import reference_beside, stated_exposures
+from napari_cqm.io.conventions.cameras import reference_beside, stated_exposures
 from napari_cqm.io.inputs import CubeLike, as_cube
 from napari_cqm.io.masks import checked_mask
 from napari_cqm.metadata.bands import ENVI_GAIN_KEYS
@@ -22,7 +22,8 @@ from napari_cqm.preparation.references import (
     tile_mean,
 )
 from napari_cqm.sources import Array, DerivedSource, Region, Source
-from napari_cqm.tiling import float_dtype, map_tiles, valid_source
+from napari_cqm.tiling import map_tiles
+from napari_cqm.values import float_dtype, valid_source
 
 CAMERA = Option(
     "camera",

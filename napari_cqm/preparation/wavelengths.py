@@ -9,12 +9,12 @@ import numpy as np
 from napari_cqm.cube import Cube, band_spacing, replaced
 from napari_cqm.errors import CqmError, fixable, warn
 from napari_cqm.io.inputs import CubeLike, as_cube
-from napari_cqm.io.wavelength_lists import read_wavelengths
+from napari_cqm.io.wavelengths.lists import read_wavelengths
 from napari_cqm.metadata.bands import without_bands
 from napari_cqm.metadata.history import with_step
 from napari_cqm.preparation.band_response import Interpolated, NewBand, Resampled, averages
 from napari_cqm.sources import Array
-from napari_cqm.tiling import valid_source
+from napari_cqm.values import valid_source
 
 # A step this many times the usual one, and than those beside it, is where bands were cut out.
 _GAP_RATIO = 4

@@ -8,12 +8,12 @@ import numpy as np
 from napari_cqm.color.cie import Illuminant
 from napari_cqm.errors import warn
 from napari_cqm.io.inputs import CubeLike
-from napari_cqm.measures.result import Result
 from napari_cqm.options import checked_positive
 from napari_cqm.quality import edges
 from napari_cqm.quality.picture import Picture, checked_inputs, gray_picture
+from napari_cqm.results.result import Result
 from napari_cqm.sources import Array
-from napari_cqm.tiling.mosaic import pixelwise
+from napari_cqm.tiling.maps import pixelwise
 from napari_cqm.tiling.sums import mean_of
 
 #: σ_b0, the eye's own blur in minutes of arc.

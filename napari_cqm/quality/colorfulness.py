@@ -11,8 +11,8 @@ from napari_cqm.color.cie import Illuminant
 from napari_cqm.errors import CqmError
 from napari_cqm.io.inputs import CubeLike
 from napari_cqm.io.masks import checked_mask
-from napari_cqm.measures.result import Result
 from napari_cqm.quality.picture import Picture, checked_inputs, color_picture, srgb_to_lab
+from napari_cqm.results.result import Result
 from napari_cqm.sources import Array, Region
 from napari_cqm.tiling.sums import Partial
 

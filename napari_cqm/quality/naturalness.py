@@ -8,10 +8,10 @@ import numpy as np
 from napari_cqm.color.cie import Illuminant
 from napari_cqm.errors import warn
 from napari_cqm.io.inputs import CubeLike
-from napari_cqm.measures.result import Result
 from napari_cqm.quality.picture import Picture, checked_inputs, color_picture
+from napari_cqm.results.result import Result
 from napari_cqm.sources import Array, Region
-from napari_cqm.tiling.mosaic import pixelwise
+from napari_cqm.tiling.maps import pixelwise
 from napari_cqm.tiling.sums import Partial, mean_of
 
 

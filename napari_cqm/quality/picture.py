@@ -15,14 +15,15 @@ from napari_cqm.cube import Cube, replaced
 from napari_cqm.errors import CqmError
 from napari_cqm.io.inputs import CubeLike, as_cube
 from napari_cqm.io.masks import checked_mask
-from napari_cqm.measures.result import Result
 from napari_cqm.rendering.palettes import Palette, true_color
+from napari_cqm.results.result import Result
 from napari_cqm.sources import Array, Region, Source, source_of
 from napari_cqm.sources.regions import blocks, grown, shape_of, within
 from napari_cqm.sources.views import PickedBands
-from napari_cqm.tiling import fold_tiles, map_tiles, valid_source, value_range
-from napari_cqm.tiling.mosaic import Mosaic
+from napari_cqm.tiling import fold_tiles, map_tiles
+from napari_cqm.tiling.maps import Mosaic
 from napari_cqm.tiling.sums import Partial, added, mean_of
+from napari_cqm.values import valid_source, value_range
 
 #: ``function(channels, core, selected)``: float64 (channel, y, x) with the halo, where the pixels
 #: to report on lie in it, and which of those count. Its map covers `core`.

@@ -13,7 +13,7 @@ from napari_cqm.cube import Cube, band_spacing, describe_wavelengths
 from napari_cqm.errors import CqmError, cannot
 from napari_cqm.options import checked_positive
 from napari_cqm.sources import Array
-from napari_cqm.tiling import value_range
+from napari_cqm.values import value_range
 
 _COLOR_INFRARED_NM = (860.0, 650.0, 550.0)
 _SPREAD_OVER_BANDS = (0.85, 0.5, 0.15)

@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from napari_cqm.cube import Cube, replaced
-from napari_cqm.io.opening import stored_levels
+from napari_cqm.io.open import stored_levels
 from napari_cqm.metadata.history import low_is_bad_in
 from napari_cqm.rendering.palettes import Palette, as_bytes
 from napari_cqm.rendering.thumbnails import reduced_shape
@@ -19,7 +19,7 @@ from napari_cqm.rendering.true_color import painted
 from napari_cqm.sources import Array, ArraySource, DerivedSource, Region, Source
 from napari_cqm.sources.reduced import thinned_source, thins_cheaply, worst_source
 from napari_cqm.sources.views import PickedBands
-from napari_cqm.tiling import valid_source
+from napari_cqm.values import valid_source
 
 #: From this many pixels on, a cube or a picture gets a pyramid.
 LARGE_PIXELS = 2**24

@@ -27,7 +27,8 @@ from napari_cqm.sources.arrays import dask_inputs
 from napari_cqm.sources.reduced import thinned_source, thins_cheaply
 from napari_cqm.sources.regions import blocks, tile_shape
 from napari_cqm.sources.views import PickedBands
-from napari_cqm.tiling import map_tiles, valid_source
+from napari_cqm.tiling import map_tiles
+from napari_cqm.values import valid_source
 
 _PIXELS_FOR_STRETCH = 2**18
 

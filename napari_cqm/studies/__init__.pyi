@@ -14,7 +14,7 @@ from .analysis.pidm import pidm_deviation as pidm_deviation
 from .analysis.preference import preference_distribution as preference_distribution
 from .analysis.preference import quality_loss as quality_loss
 from .analysis.psychometric import fit_psychometric as fit_psychometric
-from .creating import create_study as create_study
-from .simulating import simulate as simulate
+from .create import create_study as create_study
+from .simulation import simulate as simulate
 from .study import Study as Study
 from .study import open_study as open_study

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from napari_cqm.errors import CqmError
-from napari_cqm.io.files import counted, listed
 from napari_cqm.sources import Array
 from napari_cqm.studies.attributes import stimulus_attributes
 from napari_cqm.studies.designs import trials_for
@@ -26,6 +25,7 @@ from napari_cqm.studies.storage.manifest import (
     read_measured,
     read_picture,
 )
+from napari_cqm.text import counted, listed
 
 if TYPE_CHECKING:
     import pandas as pd

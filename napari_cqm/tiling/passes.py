@@ -19,7 +19,7 @@ from napari_cqm.sources import Array, DaskSource, RawSource, Region, Shape, Sour
 from napari_cqm.sources.arrays import dask_inputs
 from napari_cqm.sources.base import KEEP_IN_MEMORY_BYTES, scratch_errors, scratch_folder
 from napari_cqm.sources.regions import blocks, grown, tile_shape, tile_voxels
-from napari_cqm.tiling.scheduling import run_graph, stays_in_process
+from napari_cqm.tiling.scheduler import run_graph, stays_in_process
 
 T = TypeVar("T")
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from napari_cqm.sources import Array
-from napari_cqm.tiling.mosaic import strips
+from napari_cqm.tiling.maps import strips
 
 
 @dataclass

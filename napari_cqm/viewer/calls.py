@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_cqm.tiling.drawings import is_layer
+from napari_cqm.io.layers import is_layer
 
 
 class Code(str):

@@ -11,15 +11,15 @@ from napari.utils.colormaps import ensure_colormap
 from napari_cqm.color.spectra import why_no_color
 from napari_cqm.cube import LAYER_KEY, Cube
 from napari_cqm.inspection.damage import map_unit
-from napari_cqm.measures.result import Result, damage_is_low, damage_limits
+from napari_cqm.io.layers import full_resolution
 from napari_cqm.rendering import pyramids
 from napari_cqm.rendering.palettes import as_bytes
 from napari_cqm.rendering.thumbnails import step_for
 from napari_cqm.rendering.true_color import painted, palette_for, render
+from napari_cqm.results.result import Result, damage_is_low, damage_limits
 from napari_cqm.sources import Array, Region, source_of, to_dask
 from napari_cqm.sources.reduced import thinned_source
-from napari_cqm.tiling.drawings import full_resolution
-from napari_cqm.tiling.validity import Validity
+from napari_cqm.values.validity import Validity
 from napari_cqm.viewer.multiscale import Pyramid
 
 #: Keys of a layer's `metadata`, beside `LAYER_KEY`: the Result that a map or volume comes from,

@@ -13,10 +13,10 @@ from napari_cqm.cube import LAYER_KEY, Cube
 from napari_cqm.errors import CqmError, warn
 from napari_cqm.io.inputs import as_cube
 from napari_cqm.io.other_readers import REOPEN
-from napari_cqm.measures.result import Result
 from napari_cqm.progress import monitored
 from napari_cqm.rendering.pyramids import is_large
 from napari_cqm.rendering.thumbnails import reduced_shape, step_for
+from napari_cqm.results.result import Result
 from napari_cqm.viewer import multiscale
 from napari_cqm.viewer.captions import follow_series, show_colorbar
 from napari_cqm.viewer.layer_data import (

@@ -8,10 +8,10 @@ from qtpy.QtCore import QRect, Qt
 from qtpy.QtGui import QFont, QFontMetrics, QImage, QPainter
 
 from napari_cqm.errors import CqmError
-from napari_cqm.measures.result import damage_is_low
+from napari_cqm.io.layers import full_resolution
+from napari_cqm.results.result import damage_is_low
 from napari_cqm.sources import Array, source_of
 from napari_cqm.sources.reduced import worst_source
-from napari_cqm.tiling.drawings import full_resolution
 from napari_cqm.viewer.layer_data import RESULT_KEY, colorbar_title
 
 # A small map is enlarged by a whole factor, and a huge one reduced, to lie between these.

@@ -13,9 +13,9 @@ from psygnal import Signal
 
 from napari_cqm.cube import LAYER_KEY, Cube
 from napari_cqm.inspection.damage import is_uniform
-from napari_cqm.measures.result import Result
-from napari_cqm.measures.spec import Measure
-from napari_cqm.measures.table import MEASURES
+from napari_cqm.measures.core.spec import Measure
+from napari_cqm.measures.core.table import MEASURES
+from napari_cqm.results.result import Result
 from napari_cqm.viewer.layer_data import TITLE_KEY
 from napari_cqm.viewer.layers import (
     is_cube_layer,

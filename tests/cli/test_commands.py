@@ -13,7 +13,7 @@ import pytest
 import napari_cqm as cqm
 from napari_cqm.cli import main
 from napari_cqm.distortions.table import DISTORTIONS
-from napari_cqm.measures.table import MEASURES
+from napari_cqm.measures.core.table import MEASURES
 
 MANUAL = (Path(__file__).parents[2] / "docs" / "command-line.md").read_text(encoding="utf-8")
 
@@ -130,11 +130,11 @@ def test_convert_to_png_gives_the_true_color_and_never_replaces_its_input(run, p
 def test_view_hands_its_files_to_the_viewer(run, tmp_path, monkeypatch):
     launched = []
     launching = SimpleNamespace(launch=launched.extend)
-    monkeypatch.setitem(sys.modules, "napari_cqm.viewer.launching", launching)
+    monkeypatch.setitem(sys.modules, "napari_cqm.viewer.launch", launching)
     monkeypatch.setenv("QT_QPA_PLATFORM", "offscreen")
     run("view a.hdr sample:still_life")
     assert [path.name for path in launched] == ["a.hdr", "still_life.hdr"]
-    monkeypatch.setitem(sys.modules, "napari_cqm.viewer.launching", None)
+    monkeypatch.setitem(sys.modules, "napari_cqm.viewer.launch", None)
     assert "napari-cqm[all]" in run("view", 1).stderr
 
 

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 import napari_cqm as cqm
-from napari_cqm.cli.settings import as_text, parse_illuminant, parse_settings
+from napari_cqm.cli.common.settings import as_text, parse_illuminant, parse_settings
 from napari_cqm.distortions.table import DISTORTIONS
 from napari_cqm.experiments import batch
-from napari_cqm.measures.table import MEASURES, PRESETS
+from napari_cqm.measures.core.table import MEASURES, PRESETS
 
 
 def records(result):

@@ -11,7 +11,8 @@ import dask
 import pytest
 
 import napari_cqm as cqm
-from napari_cqm.cli import main, reports
+from napari_cqm.cli import main
+from napari_cqm.cli.common import records as reports
 
 COMMAND = [sys.executable, "-m", "napari_cqm.cli"]
 VIEWER = {"napari", "qtpy", "PyQt5", "PyQt6", "PySide6", "vispy"}

@@ -11,9 +11,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import napari_cqm as cqm
-from napari_cqm.distortions import encoding
-from napari_cqm.io.coding import source as coded_source
-from napari_cqm.io.coding.codecs import CODECS
+from napari_cqm.distortions import encoder as encoding
+from napari_cqm.io.codecs import source as coded_source
+from napari_cqm.io.codecs.table import CODECS
 from napari_cqm.progress import Cancelled, monitored
 
 every_codec = pytest.mark.parametrize("codec", CODECS)

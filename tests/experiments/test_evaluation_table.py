@@ -11,8 +11,8 @@ from scipy import stats
 
 import napari_cqm as cqm
 from napari_cqm.experiments.evaluation.statistics import holm, statistics_of
-from napari_cqm.experiments.reports import evaluation
-from tests.experiments.browser import seen_in_browser
+from napari_cqm.reports import evaluation
+from tests.reports.browser import seen_in_browser
 
 ODD = r"[a]_b & 5% #1 $x^2$ {~} \c <b>|*σ--é"
 ERRORS = np.random.default_rng(1).uniform(0.01, 0.02, (3, 8)) + np.array([[0], [0.001], [0.05]])

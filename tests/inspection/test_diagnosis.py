@@ -10,7 +10,7 @@ from scipy import ndimage
 from skimage.metrics import peak_signal_noise_ratio
 
 import napari_cqm as cqm
-from napari_cqm.inspection.diagnosis import sampling
+from napari_cqm.inspection.diagnosis import sample as sampling
 from scripts import known_damage
 from scripts.known_damage import FIVE, SCENES, damaged, like
 

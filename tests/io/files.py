@@ -3,7 +3,7 @@
 import numpy as np
 
 from napari_cqm.progress import monitored
-from napari_cqm.tiling import valid_source
+from napari_cqm.values import valid_source
 
 WAVELENGTHS = [450.0, 500.0, 550.0, 600.0, 650.0, 700.0]
 FIELDS = {

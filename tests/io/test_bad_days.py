@@ -13,14 +13,14 @@ import pytest
 from npe2 import PluginManifest
 
 import napari_cqm as cqm
+from napari_cqm.io.files.atomic import replacing
 from napari_cqm.io.formats import FORMATS
-from napari_cqm.io.replacing import replacing
 from tests.io.files import assert_values, noise
 
 OLD, NEW = noise((6, 4, 5), "i2"), noise((3, 7, 2), "f4")
 WRITING = """
 import sys
-from napari_cqm.io.replacing import replacing
+from napari_cqm.io.files.atomic import replacing
 with replacing(sys.argv[1]) as draft:
     draft.write_text("new")
     print(flush=True)

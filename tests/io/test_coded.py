@@ -13,8 +13,8 @@ import rasterio
 import zarr
 
 import napari_cqm as cqm
-from napari_cqm.io.coding import source as coded_source
-from napari_cqm.io.coding.codecs import CODECS
+from napari_cqm.io.codecs import source as coded_source
+from napari_cqm.io.codecs.table import CODECS
 from napari_cqm.metadata.position import transform_of
 
 SAVED = Path(__file__).with_name("saved") / "coded_version1"

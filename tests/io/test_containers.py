@@ -13,7 +13,7 @@ import spectral
 import zarr
 
 import napari_cqm as cqm
-from napari_cqm.io import limits
+from napari_cqm.io.files import limits
 from napari_cqm.sources import RawSource
 from tests.io.files import WAVELENGTHS, assert_values, noise, ramp, with_warnings
 

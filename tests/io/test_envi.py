@@ -11,7 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import napari_cqm as cqm
-from napari_cqm.io import limits, packed
+from napari_cqm.io.files import compressed as packed
+from napari_cqm.io.files import limits
 from napari_cqm.sources import RawSource
 from tests.io.files import (
     FIELDS,

@@ -9,7 +9,7 @@ import tifffile
 from PIL import Image
 
 import napari_cqm as cqm
-from napari_cqm.io.formats import tiff_pages
+from napari_cqm.io.formats.tiff import pages as tiff_pages
 from tests.io.files import WAVELENGTHS, assert_values, noise, ramp, with_warnings
 
 VALUES = noise((6, 37, 45))

@@ -13,7 +13,7 @@ from rasterio.enums import Resampling
 from skimage.measure import block_reduce
 
 import napari_cqm as cqm
-from napari_cqm.io.opening import stored_levels
+from napari_cqm.io.open import stored_levels
 from napari_cqm.rendering.pyramids import color_levels, cube_levels
 from napari_cqm.rendering.true_color import palette_for
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import napari_cqm as cqm
-from napari_cqm.io.formats.envi_header import header_layout, read_fields
+from napari_cqm.io.formats.envi.header import header_layout, read_fields
 from tests.io.files import WAVELENGTHS, assert_values, ramp, with_warnings
 
 GUESSED = {"SalinasA.mat", "testMSI_2.mat", "Indian_pines_corrected.npy"}

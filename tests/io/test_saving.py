@@ -18,7 +18,7 @@ from hypothesis.extra import numpy as arrays
 
 import napari_cqm as cqm
 from napari_cqm.cube import replaced
-from napari_cqm.io import record
+from napari_cqm.io.conventions import record
 from napari_cqm.progress import Cancelled, monitored
 from tests.cubes import counting_cube
 from tests.io.files import WAVELENGTHS, assert_values, noise, ramp, write_envi

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from napari_cqm.measures.table import MEASURES, PRESETS
+from napari_cqm.measures.core.table import MEASURES, PRESETS
 
 DOCS = Path(__file__).parents[2] / "docs"
 

@@ -16,8 +16,8 @@ from scipy.ndimage import gaussian_filter
 
 import napari_cqm as cqm
 from napari_cqm.cube import replaced
-from napari_cqm.measures.table import MEASURES, PRESETS, find_measure
-from napari_cqm.tiling.pair import Pair
+from napari_cqm.measures.core.table import MEASURES, PRESETS, find_measure
+from napari_cqm.pairs.pair import Pair
 
 
 def variants(measure):
@@ -344,7 +344,7 @@ def test_the_public_function_passes_every_argument_on(name, monkeypatch):
         calls.append({"reference": reference, "test": test, **requests[0].options, **shared})
         return [requests[0].measure]
 
-    monkeypatch.setattr("napari_cqm.measures.running.measure_all", record)
+    monkeypatch.setattr("napari_cqm.measures.core.run.measure_all", record)
     arguments = {key: object() for key in inspect.signature(measure.function).parameters}
     assert measure.function(**arguments) is measure
     assert calls == [arguments]

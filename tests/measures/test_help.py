@@ -9,7 +9,7 @@ import pytest
 
 import napari_cqm as cqm
 from napari_cqm.distortions.table import DISTORTIONS
-from napari_cqm.measures.table import BUILT_IN
+from napari_cqm.measures.core.table import BUILT_IN
 
 ROWS = [*BUILT_IN, *DISTORTIONS.values()]
 OTHERS = [cqm.compare, cqm.register_measure, cqm.resample, cqm.samples_per_degree, cqm.sweep]

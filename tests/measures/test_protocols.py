@@ -9,7 +9,7 @@ from scipy.ndimage import gaussian_filter
 from skimage.metrics import structural_similarity
 
 import napari_cqm as cqm
-from napari_cqm.measures.protocols import PROTOCOLS
+from napari_cqm.measures.core.protocols import PROTOCOLS
 from tests.cubes import counting_cube, noisy_pair
 from tests.io.files import with_warnings
 

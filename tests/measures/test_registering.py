@@ -13,7 +13,7 @@ from scipy.ndimage import uniform_filter
 
 import napari_cqm as cqm
 from napari_cqm.cube import replaced
-from napari_cqm.measures.table import BUILT_IN, MEASURES
+from napari_cqm.measures.core.table import BUILT_IN, MEASURES
 from tests.cubes import noisy_pair
 
 A, B = noisy_pair((6, 61, 83), dtype=np.float64)

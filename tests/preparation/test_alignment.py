@@ -6,7 +6,7 @@ from scipy.io import loadmat
 import napari_cqm as cqm
 from napari_cqm.cube import replaced
 from napari_cqm.preparation.alignment import pictures
-from napari_cqm.preparation.alignment.warping import Warped, corners, mapped
+from napari_cqm.preparation.alignment.warp import Warped, corners, mapped
 from napari_cqm.sources import ArraySource
 from tests.cubes import counting_cube
 
@@ -116,7 +116,7 @@ def test_compare_aligns_pixels_and_wavelengths_in_one_step():
 
 def test_a_large_image_is_binned_then_refined_in_windows(monkeypatch, scenes):
     monkeypatch.setattr(pictures, "_MOST_PIXELS", 128**2)
-    monkeypatch.setattr("napari_cqm.preparation.alignment.searching._WINDOW", 64)
+    monkeypatch.setattr("napari_cqm.preparation.alignment.search._WINDOW", 64)
     test, matrix = captured_again(scenes["toys"][:1], turn(2))
     reference = counting_cube(scenes["toys"][:1])
     assert error(cqm.align(reference, test), matrix) < 0.05

@@ -92,7 +92,7 @@ def choose_redder(window, by_mouse):
 def _answer_half(folder):
     from napari.components import ViewerModel
 
-    from napari_cqm.viewer.widgets.study import StudyWidget
+    from napari_cqm.viewer.pages.study import StudyWidget
 
     application = QApplication([])
     widget = StudyWidget(ViewerModel())

@@ -9,10 +9,10 @@ from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QApplication
 
 import napari_cqm as cqm
-from napari_cqm.measures.table import MEASURES
+from napari_cqm.measures.core.table import MEASURES
 from napari_cqm.viewer.captions import colorbar_title_of
 from napari_cqm.viewer.layer_data import RESULT_KEY
-from napari_cqm.viewer.widgets.pages import open_page
+from napari_cqm.viewer.pages.table import open_page
 from napari_cqm.viewer.workspace import workspace_of
 from tests.cubes import counting_cube, noisy_pair
 

@@ -4,7 +4,7 @@ from qtpy.QtWidgets import QLabel
 
 import napari_cqm as cqm
 from napari_cqm.distortions.table import DISTORTIONS
-from napari_cqm.measures.table import MEASURES
+from napari_cqm.measures.core.table import MEASURES
 from napari_cqm.options import Option
 from napari_cqm.viewer.widgets.forms import OptionForm, text_option
 

@@ -1,7 +1,7 @@
 import pytest
 
 import napari_cqm as cqm
-from napari_cqm.viewer.launching import open_demo, open_viewer
+from napari_cqm.viewer.launch import open_demo, open_viewer
 from tests.cubes import noisy_pair
 
 

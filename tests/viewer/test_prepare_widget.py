@@ -7,7 +7,7 @@ from qtpy.QtWidgets import QFileDialog
 import napari_cqm as cqm
 from napari_cqm.io.samples import sample_path
 from napari_cqm.viewer.layers import cube_of, find_layer
-from napari_cqm.viewer.widgets.prepare.pair_view import SLOT
+from napari_cqm.viewer.pages.prepare.pair_view import SLOT
 
 SCENE = cqm.sample_cube()[::6, 60:160, 40:160]
 

@@ -6,7 +6,7 @@ from qtpy.QtCore import QPointF, Qt
 from qtpy.QtWidgets import QFileDialog
 
 import napari_cqm as cqm
-from napari_cqm.viewer.widgets.appearance.quality_panel import QualityPanel
+from napari_cqm.viewer.pages.appearance.quality_panel import QualityPanel
 from napari_cqm.viewer.widgets.base import CqmWidget
 
 

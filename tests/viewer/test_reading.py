@@ -9,7 +9,7 @@ import scipy.io
 from PIL import Image
 
 import napari_cqm as cqm
-from napari_cqm.viewer.reading import get_reader
+from napari_cqm.viewer.reader import get_reader
 from tests.io.files import WAVELENGTHS, noise, ramp, with_warnings, write_envi
 
 
@@ -42,7 +42,7 @@ def test_declining_imports_nothing_slow(tmp_path):
     for name in ("a.csv", "b.dat"):
         (tmp_path / name).write_text("1,2\n")
     code = (
-        "import sys; from napari_cqm.viewer.reading import get_reader\n"
+        "import sys; from napari_cqm.viewer.reader import get_reader\n"
         "assert not any(map(get_reader, ['a.csv', 'b.dat', '.', 'https://example.invalid/a.tif']))\n"
         "assert not {'numpy', 'dask', 'napari', 'qtpy'} & set(sys.modules)"
     )

@@ -11,7 +11,7 @@ from qtpy.QtWidgets import QApplication, QProgressDialog
 
 import napari_cqm as cqm
 from napari_cqm.viewer.layer_data import cube_data, map_data, picture_data, volume_data
-from napari_cqm.viewer.writing import write_image
+from napari_cqm.viewer.writer import write_image
 from tests.io.files import WAVELENGTHS, assert_values, noise, ramp
 
 # A viewer is what makes napari discover its plugins.

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TypeAlias
 
-from napari_cqm.io.files import folded, listed
+from napari_cqm.io.files.paths import folded
+from napari_cqm.text import listed
 
 #: Words that tell what a file or variable is for, and not which scene it shows.
 REFERENCE_WORDS = frozenset(

@@ -14,13 +14,13 @@ from napari_cqm.cube import Cube
 from napari_cqm.errors import CqmError, fixable, warn
 from napari_cqm.experiments.evaluation.matching import REFERENCE_WORDS, TEST_WORDS, words_of
 from napari_cqm.experiments.pairing import cube_name, cubes_in, without_data_files
-from napari_cqm.io.axes import suggests_bands_last
+from napari_cqm.io.conventions.axes import suggests_bands_last
+from napari_cqm.io.conventions.metadata import ReadResult
+from napari_cqm.io.conventions.variables import SeveralCubesError
+from napari_cqm.io.files.stacks import find_scene_axis, scene_of
 from napari_cqm.io.inputs import as_cube
-from napari_cqm.io.metadata import ReadResult
-from napari_cqm.io.opening import find_array, opened
+from napari_cqm.io.open import find_array, opened
 from napari_cqm.io.samples import SAMPLE_PREFIX, file_or_sample
-from napari_cqm.io.stacks import find_scene_axis, scene_of
-from napari_cqm.io.variables import SeveralCubesError
 from napari_cqm.progress import monitored
 
 

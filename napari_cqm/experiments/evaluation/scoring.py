@@ -18,12 +18,12 @@ from napari_cqm.errors import CqmError
 from napari_cqm.experiments.batch import Batch
 from napari_cqm.experiments.evaluation.scenes import Entry
 from napari_cqm.io.masks import checked_mask
-from napari_cqm.measures.result import Comparison, Result, cautions
-from napari_cqm.measures.table import BUILT_IN, find_measure
+from napari_cqm.measures.core.table import BUILT_IN, find_measure
 from napari_cqm.progress import Cancelled, current_monitor, monitored
+from napari_cqm.results.result import Comparison, Result, cautions
 from napari_cqm.sources import Array, ArraySource, Region
 from napari_cqm.tiling import map_tiles
-from napari_cqm.tiling.scheduling import serially, stays_in_process
+from napari_cqm.tiling.scheduler import serially, stays_in_process
 
 #: A reference up to this size is read once, and held for all the methods.
 HELD_BYTES = 256 * 2**20

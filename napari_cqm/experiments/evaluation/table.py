@@ -7,8 +7,6 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from napari_cqm.errors import CqmError, muted
-from napari_cqm.experiments.evaluation import exports
-from napari_cqm.experiments.evaluation.exports import DAGGER, Cell, Grid, number_text, places_for
 from napari_cqm.experiments.evaluation.scoring import SceneTask, Scored
 from napari_cqm.experiments.evaluation.statistics import (
     ALPHA,
@@ -16,12 +14,15 @@ from napari_cqm.experiments.evaluation.statistics import (
     fewest_scenes,
     statistics_of,
 )
-from napari_cqm.io.files import PathLike, counted, listed
-from napari_cqm.io.replacing import write_text
+from napari_cqm.io.files.atomic import write_text
+from napari_cqm.io.files.paths import PathLike
 from napari_cqm.io.text.tables import csv_text, write_csv
-from napari_cqm.measures.result import Comparison, Result, column_heading, html_table, legend
 from napari_cqm.options import unknown_name
-from napari_cqm.tiling.ranges import LARGEST_VALUE
+from napari_cqm.results import table as exports
+from napari_cqm.results.result import Comparison, Result, column_heading, html_table, legend
+from napari_cqm.results.table import DAGGER, Cell, Grid, number_text, places_for
+from napari_cqm.text import counted, listed
+from napari_cqm.values.ranges import LARGEST_VALUE
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -7,7 +7,7 @@ import numpy as np
 from napari_cqm.inspection.diagnosis.defects import Defects, find_defects, worse_bands
 from napari_cqm.inspection.diagnosis.model import Model, blank_border
 from napari_cqm.inspection.diagnosis.residual import noise_variances, stripe_variance
-from napari_cqm.inspection.diagnosis.sampling import Sample, mean_square
+from napari_cqm.inspection.diagnosis.sample import Sample, mean_square
 from napari_cqm.progress import current_monitor
 from napari_cqm.sources import Array
 

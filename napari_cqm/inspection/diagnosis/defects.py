@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from napari_cqm.inspection.diagnosis.sampling import mean_square
+from napari_cqm.inspection.diagnosis.sample import mean_square
 from napari_cqm.sources import Array
 
 _LEAST_CLIPPED = 8

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_cqm.inspection.diagnosis.budget import Budget
-from napari_cqm.inspection.diagnosis.sampling import Sample
+from napari_cqm.inspection.diagnosis.sample import Sample
 from napari_cqm.inspection.diagnosis.visibility import THRESHOLD, Visibility
 from napari_cqm.sources import Array
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_cqm.inspection.diagnosis.sampling import per_band
+from napari_cqm.inspection.diagnosis.sample import per_band
 from napari_cqm.sources import Array
 
 _LANCZOS_LOBES = 5

@@ -8,11 +8,11 @@ import numpy as np
 
 from napari_cqm.cube import Cube
 from napari_cqm.inspection.diagnosis.model import Model
-from napari_cqm.inspection.diagnosis.sampling import band_means, mean_product, mean_square, spread
+from napari_cqm.inspection.diagnosis.sample import band_means, mean_product, mean_square, spread
+from napari_cqm.pairs.pair import Pair
+from napari_cqm.pairs.tile import TileMaker
 from napari_cqm.sources import Array, DerivedSource, Region
 from napari_cqm.sources.regions import within
-from napari_cqm.tiling.pair import Pair
-from napari_cqm.tiling.pair_tile import TileMaker
 
 LEAST_STRIPE = 16
 _SEGMENTS = 8

@@ -17,18 +17,18 @@ from napari_cqm.inspection.diagnosis.findings import (
     percent,
     psnr_of,
 )
-from napari_cqm.inspection.diagnosis.fitting import fit_model
+from napari_cqm.inspection.diagnosis.fit import fit_model
 from napari_cqm.inspection.diagnosis.model import band_positions
 from napari_cqm.inspection.diagnosis.residual import LEAST_STRIPE, own_noise, residual_cube
-from napari_cqm.inspection.diagnosis.sampling import read_sample
+from napari_cqm.inspection.diagnosis.sample import read_sample
 from napari_cqm.inspection.diagnosis.visibility import find_visibility
 from napari_cqm.io.inputs import CubeLike, as_cube
 from napari_cqm.io.masks import checked_mask
-from napari_cqm.measures.result import html_list
-from napari_cqm.measures.running import DataRange
+from napari_cqm.measures.core.run import DataRange
+from napari_cqm.pairs.pair import Pair
 from napari_cqm.progress import progress
+from napari_cqm.results.result import html_list
 from napari_cqm.sources import Array
-from napari_cqm.tiling.pair import Pair
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -6,11 +6,11 @@ import numpy as np
 
 from napari_cqm.cube import Cube
 from napari_cqm.errors import muted
-from napari_cqm.inspection.diagnosis.sampling import Sample
-from napari_cqm.measures.color.difference import DELTA_IE
-from napari_cqm.measures.running import Request, run_requests
+from napari_cqm.inspection.diagnosis.sample import Sample
+from napari_cqm.measures.color.delta_e import DELTA_IE
+from napari_cqm.measures.core.run import Request, run_requests
+from napari_cqm.pairs.pair import Pair
 from napari_cqm.sources import Array, ArraySource
-from napari_cqm.tiling.pair import Pair
 
 #: The just noticeable CIE76 difference.
 THRESHOLD: float = DELTA_IE.defaults["threshold"]

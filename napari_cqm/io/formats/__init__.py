@@ -14,11 +14,11 @@ from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 from napari_cqm.errors import CqmError
-from napari_cqm.io.files import first_bytes
-from napari_cqm.io.formats.envi_files import header_beside, looks_like_header
+from napari_cqm.io.files.paths import first_bytes
+from napari_cqm.io.formats.envi.files import header_beside, looks_like_header
 
 if TYPE_CHECKING:
-    from napari_cqm.io.metadata import ReadResult
+    from napari_cqm.io.conventions.metadata import ReadResult
 
 
 @dataclass(frozen=True)
@@ -36,32 +36,36 @@ class Format:
         return read
 
     def writer(self) -> ModuleType:
-        return self._import(f"{self.module}_writer")
+        return self._import(self.module.replace(".reader", ".writer"))
 
     def _import(self, module: str) -> ModuleType:
         return importlib.import_module(f"{__name__}.{module}")
 
 
 _ENVI_SUFFIXES = (".hdr", ".img", ".dat", ".raw", ".bsq", ".bil", ".bip")
-ENVI = Format("ENVI", "envi", _ENVI_SUFFIXES, saved_as=_ENVI_SUFFIXES)
+ENVI = Format("ENVI", "envi.reader", _ENVI_SUFFIXES, saved_as=_ENVI_SUFFIXES)
 MATLAB = Format("MATLAB", "matlab", (".mat",), rb"MATLAB|.{124}(\x00\x01IM|\x01\x00MI)")
 HDF5 = Format(
-    "HDF5", "hdf5", (".h5", ".hdf5", ".he5", ".hdf", ".hspy", ".nc", ".nc4"), rb"\x89HDF\r\n"
+    "HDF5", "hdf5.reader", (".h5", ".hdf5", ".he5", ".hdf", ".hspy", ".nc", ".nc4"), rb"\x89HDF\r\n"
 )
 NETCDF3 = Format("NetCDF-3", "netcdf3", (".cdf",), rb"CDF[\x01\x02\x05]")
-ZARR = Format("Zarr", "zarr", (".zarr",), saved_as=(".zarr",))
+ZARR = Format("Zarr", "zarr.reader", (".zarr",), saved_as=(".zarr",))
 TIFF = Format(
-    "TIFF", "tiff", (".tif", ".tiff", ".btf", ".lsm"), rb"II[*+]\0|MM\0[*+]", (".tif", ".tiff")
+    "TIFF",
+    "tiff.reader",
+    (".tif", ".tiff", ".btf", ".lsm"),
+    rb"II[*+]\0|MM\0[*+]",
+    (".tif", ".tiff"),
 )
 NUMPY = Format("NumPy", "npy", (".npy", ".npz"), rb"\x93NUMPY|PK\x03\x04.{26}[^\0]{1,200}\.npy")
 LAN = Format("ERDAS LAN", "lan", (".lan", ".gis"), rb"HEAD74|HEADER")
 PICTURE = Format(
     "a picture",
-    "picture",
+    "pictures.reader",
     (".png", ".jpg", ".jpeg", ".bmp", ".pgm", ".ppm", ".webp", ".jp2", ".gif"),
     rb"\x89PNG|\xff\xd8\xff|BM.{4}\0{4}|P[2356]\s|RIFF.{4}WEBP|\0\0\0\x0cjP  |GIF8",
 )
-BAND_IMAGES = Format("band images", "band_images")
+BAND_IMAGES = Format("band images", "pictures.band_images")
 FORMATS = (ENVI, MATLAB, HDF5, NETCDF3, ZARR, TIFF, NUMPY, LAN, PICTURE, BAND_IMAGES)
 
 #: The variable that opens a palette picture as its indices, which is what labels are.

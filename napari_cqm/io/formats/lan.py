@@ -4,9 +4,9 @@ import struct
 from pathlib import Path
 
 from napari_cqm.errors import CqmError, warn
-from napari_cqm.io.files import first_bytes
-from napari_cqm.io.metadata import ReadResult
-from napari_cqm.io.stored import RawArray, check_length
+from napari_cqm.io.conventions.metadata import ReadResult
+from napari_cqm.io.files.paths import first_bytes
+from napari_cqm.io.files.stored import RawArray, check_length
 
 _HEADER_BYTES = 128
 _TYPES = {0: "u1", 2: "i2"}

@@ -16,13 +16,13 @@ from typing import Any
 import numpy as np
 
 from napari_cqm.errors import CqmError
-from napari_cqm.io import limits
-from napari_cqm.io.coordinates import Variable
-from napari_cqm.io.files import first_bytes
-from napari_cqm.io.metadata import ReadResult
-from napari_cqm.io.packed import BEST_DEFLATE_RATIO, PIECE_BYTES, PackedArray
-from napari_cqm.io.stored import RawArray, StoredArray, check_length
-from napari_cqm.io.variables import element_name, find_cube
+from napari_cqm.io.conventions.coordinates import Variable
+from napari_cqm.io.conventions.metadata import ReadResult
+from napari_cqm.io.conventions.variables import element_name, find_cube
+from napari_cqm.io.files import limits
+from napari_cqm.io.files.compressed import BEST_DEFLATE_RATIO, PIECE_BYTES, PackedArray
+from napari_cqm.io.files.paths import first_bytes
+from napari_cqm.io.files.stored import RawArray, StoredArray, check_length
 
 _HEADER_BYTES = 128
 _MATRIX, _COMPRESSED = 14, 15
@@ -50,7 +50,7 @@ def read(path: Path, variable: str | None) -> ReadResult:
     check_length(path, len(header), _HEADER_BYTES)
     order = "<" if header[-2:] == b"IM" else ">"
     if struct.unpack(f"{order}H", header[-4:-2])[0] == 0x200:
-        from napari_cqm.io.formats import hdf5
+        from napari_cqm.io.formats.hdf5 import reader as hdf5
 
         return hdf5.read(path, variable)
     variables: list[Variable] = []

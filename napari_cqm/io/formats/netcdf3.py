@@ -10,13 +10,13 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from napari_cqm.io import limits
-from napari_cqm.io.attributes import shared_attributes
-from napari_cqm.io.cf import meant_dtype, with_default_fill
-from napari_cqm.io.coordinates import Variable
-from napari_cqm.io.metadata import ReadResult
-from napari_cqm.io.stored import RawArray, StackedArray, StoredArray
-from napari_cqm.io.variables import find_cube
+from napari_cqm.io.conventions.attributes import shared_attributes
+from napari_cqm.io.conventions.cf import meant_dtype, with_default_fill
+from napari_cqm.io.conventions.coordinates import Variable
+from napari_cqm.io.conventions.metadata import ReadResult
+from napari_cqm.io.conventions.variables import find_cube
+from napari_cqm.io.files import limits
+from napari_cqm.io.files.stored import RawArray, StackedArray, StoredArray
 
 _TYPES = dict(enumerate(["i1", "S1", "i2", "i4", "f4", "f8", "u1", "u2", "u4", "i8", "u8"], 1))
 

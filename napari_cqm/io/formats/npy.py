@@ -9,12 +9,12 @@ from typing import IO, Any
 
 import numpy as np
 
-from napari_cqm.io.coordinates import Variable
-from napari_cqm.io.files import NotACubeError, first_bytes
-from napari_cqm.io.metadata import ReadResult
-from napari_cqm.io.packed import PIECE_BYTES, PackedArray
-from napari_cqm.io.stored import RawArray, StoredArray, check_length
-from napari_cqm.io.variables import find_cube
+from napari_cqm.io.conventions.coordinates import Variable
+from napari_cqm.io.conventions.metadata import ReadResult
+from napari_cqm.io.conventions.variables import find_cube
+from napari_cqm.io.files.compressed import PIECE_BYTES, PackedArray
+from napari_cqm.io.files.paths import NotACubeError, first_bytes
+from napari_cqm.io.files.stored import RawArray, StoredArray, check_length
 
 _ZIP_HEADER = struct.Struct("<26xHH")
 

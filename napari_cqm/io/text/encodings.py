@@ -5,8 +5,8 @@ import re
 from pathlib import Path
 
 from napari_cqm.errors import CqmError, fixable, warn
-from napari_cqm.io import limits
-from napari_cqm.io.files import PathLike, as_path, check_readable, reading
+from napari_cqm.io.files import limits
+from napari_cqm.io.files.paths import PathLike, as_path, check_readable, reading
 from napari_cqm.io.text.code_pages import guess_code_page, plausible_readings
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.

@@ -22,18 +22,18 @@ from napari_cqm.measures.color.colorimetry import (
 )
 from napari_cqm.measures.color.fourier import Fourier, fast_length
 from napari_cqm.measures.color.gabor_bank import BANDS, CHANNELS, Band, GaborBank, sensitivity
-from napari_cqm.measures.result import Result
-from napari_cqm.measures.running import DataRange, measure_one
-from napari_cqm.measures.spec import COLOR, Measure, Outcome
+from napari_cqm.measures.core.run import DataRange, measure_one
+from napari_cqm.measures.core.spec import COLOR, Measure, Outcome
 from napari_cqm.options import Option
+from napari_cqm.pairs.pair import Pair
+from napari_cqm.pairs.tile import PairTile
 from napari_cqm.progress import current_monitor
+from napari_cqm.results.result import Result
 from napari_cqm.sources import Array, ArraySource, Region
 from napari_cqm.sources.mapped import is_mapped
 from napari_cqm.sources.regions import grown, within
-from napari_cqm.tiling.mosaic import stitched
-from napari_cqm.tiling.pair import Pair
-from napari_cqm.tiling.pair_tile import PairTile
-from napari_cqm.tiling.scheduling import active_client, serially
+from napari_cqm.tiling.maps import stitched
+from napari_cqm.tiling.scheduler import active_client, serially
 from napari_cqm.tiling.sums import Partial, Totals, mean_of
 
 _BLOCK_DEGREES = 2

@@ -10,11 +10,11 @@ from napari_cqm.color import cie, srgb
 from napari_cqm.color.spaces import transformed, xyz_to_lab
 from napari_cqm.color.spectra import Tristimulus
 from napari_cqm.errors import warn
-from napari_cqm.measures.spec import ILLUMINANT, OBSERVER, Calculation
+from napari_cqm.measures.core.spec import ILLUMINANT, OBSERVER, Calculation
 from napari_cqm.options import Option, checked_positive
+from napari_cqm.pairs.pair import Pair
+from napari_cqm.pairs.tile import PairTile
 from napari_cqm.sources import Array
-from napari_cqm.tiling.pair import Pair
-from napari_cqm.tiling.pair_tile import PairTile
 
 #: The reference's and the test's colors: float64, (y, x, 3), NaN in the same pixels of both.
 Colors: TypeAlias = tuple[Array, Array]

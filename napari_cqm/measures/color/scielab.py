@@ -8,20 +8,20 @@ import numpy as np
 from napari_cqm.color.cie import Illuminant
 from napari_cqm.color.differences import Formula
 from napari_cqm.color.spaces import opponent_to_xyz, xyz_to_lab, xyz_to_opponent
+from napari_cqm.compiled.filters import filtered
 from napari_cqm.io.inputs import CubeLike
 from napari_cqm.measures.color.colorimetry import (
     LIGHT_OPTIONS,
     SAMPLES_PER_DEGREE,
     ColorCalculation,
 )
-from napari_cqm.measures.color.difference import FORMULA_OPTIONS, mean_difference
-from napari_cqm.measures.result import Result
-from napari_cqm.measures.running import DataRange, measure_one
-from napari_cqm.measures.spec import COLOR, Measure, Outcome
+from napari_cqm.measures.color.delta_e import FORMULA_OPTIONS, mean_difference
+from napari_cqm.measures.core.run import DataRange, measure_one
+from napari_cqm.measures.core.spec import COLOR, Measure, Outcome
+from napari_cqm.pairs.pair import Pair
+from napari_cqm.pairs.tile import PairTile
+from napari_cqm.results.result import Result
 from napari_cqm.sources import Array
-from napari_cqm.tiling.filtering import filtered
-from napari_cqm.tiling.pair import Pair
-from napari_cqm.tiling.pair_tile import PairTile
 from napari_cqm.tiling.sums import Partial, Totals, pixel_partial
 
 # For each opponent plane, its Gaussians' widths at half height, in degrees, and their weights.

@@ -9,7 +9,7 @@ from napari_cqm.cube import Cube
 from napari_cqm.metadata.position import epsg_of, has_projection, transform_of
 from napari_cqm.preparation.alignment.models import TURNS, scale_of
 from napari_cqm.preparation.alignment.pictures import Picture, detail, evening_weights
-from napari_cqm.preparation.alignment.warping import corners, covered, mapped, sampled, translation
+from napari_cqm.preparation.alignment.warp import corners, covered, mapped, sampled, translation
 from napari_cqm.progress import current_monitor
 from napari_cqm.sources import Array
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from napari_cqm.preparation.alignment.warping import mapped
+from napari_cqm.pairs.misalignment import ORIENTATIONS, describe_shift
+from napari_cqm.preparation.alignment.warp import mapped
 from napari_cqm.sources import Array
-from napari_cqm.tiling.misalignment import ORIENTATIONS, describe_shift
 
 #: From the simplest on. Each allows flips and quarter turns.
 MODELS = ("shift", "rigid", "similarity", "affine")

@@ -7,13 +7,13 @@ from functools import partial
 import numpy as np
 
 from napari_cqm.cube import Cube
-from napari_cqm.preparation.alignment.warping import translation
+from napari_cqm.preparation.alignment.warp import translation
 from napari_cqm.preparation.binning import Binned, block_means
 from napari_cqm.sources import Array, DerivedSource, Region
 from napari_cqm.sources.regions import tile_shape
 from napari_cqm.sources.views import SlicedSource
 from napari_cqm.tiling import map_tiles
-from napari_cqm.tiling.validity import Validity
+from napari_cqm.values.validity import Validity
 
 # A larger image is binned as it is read.
 _MOST_PIXELS = 1024**2

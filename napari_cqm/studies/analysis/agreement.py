@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from napari_cqm.errors import CqmError, warn
-from napari_cqm.io.files import listed
-from napari_cqm.measures.table import MEASURES
+from napari_cqm.measures.core.table import MEASURES
 from napari_cqm.sources import Array
 from napari_cqm.studies.analysis.answers import AnswersLike, answers_of
 from napari_cqm.studies.analysis.judgments import as_pairs, flag_simulated, method_of, warn_if_few
 from napari_cqm.studies.analysis.psychometric import PsychometricFit, most_likely_curve
 from napari_cqm.studies.analysis.scores import Observed, correlation, painted_means, scores_for
+from napari_cqm.text import listed
 
 _FEWEST_STIMULI = 3
 

@@ -8,12 +8,12 @@ from typing import Any, TypeAlias
 import pandas as pd
 
 from napari_cqm.errors import CqmError, fixable, warn
-from napari_cqm.io.files import listed
 from napari_cqm.options import checked_positive
-from napari_cqm.studies.analysis.importing import import_answers
+from napari_cqm.studies.analysis.external import import_answers
 from napari_cqm.studies.analysis.judgments import method_of
 from napari_cqm.studies.storage.manifest import FILE_NAME, METHODS
 from napari_cqm.studies.study import Study, excluded_observers
+from napari_cqm.text import listed
 
 #: A Study, its folder, a CSV file or a pandas table.
 AnswersLike: TypeAlias = Any

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from napari_cqm.errors import CqmError, warn
-from napari_cqm.io.files import listed
 from napari_cqm.sources import Array
 from napari_cqm.studies.analysis.answers import AnswersLike, answers_of
 from napari_cqm.studies.analysis.judgments import (
@@ -17,6 +16,7 @@ from napari_cqm.studies.analysis.judgments import (
     resampled_totals,
     warn_if_few,
 )
+from napari_cqm.text import listed
 
 _MOST_CATEGORIES = 101
 

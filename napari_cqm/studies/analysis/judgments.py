@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from napari_cqm.errors import CqmError, warn
-from napari_cqm.io.files import counted
 from napari_cqm.sources import Array
+from napari_cqm.text import counted
 
 #: The scene's name once scenes are pooled, and the observer's where a table names none.
 ALL = "all"

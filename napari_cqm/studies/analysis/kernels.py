@@ -9,21 +9,21 @@ import pandas as pd
 
 from napari_cqm.color.cie import Illuminant
 from napari_cqm.errors import CqmError, warn
-from napari_cqm.io.files import listed
 from napari_cqm.io.inputs import CubeLike, as_cube
-from napari_cqm.measures.compare import compare
+from napari_cqm.measures.core.compare import compare
+from napari_cqm.measures.core.weights import Weighting
 from napari_cqm.measures.sidm import SIDM, kernel_values
 from napari_cqm.measures.spectral_geometry import Geometry
-from napari_cqm.measures.weighting import Weighting
+from napari_cqm.pairs.pair import Pair
 from napari_cqm.sources import Array
-from napari_cqm.studies import measuring
+from napari_cqm.studies import measurements
 from napari_cqm.studies.analysis.answers import AnswersLike, answers_of, study_of
 from napari_cqm.studies.analysis.judgments import flag_simulated, warn_if_few
 from napari_cqm.studies.analysis.pidm import mean_pidm
 from napari_cqm.studies.analysis.scores import Observed, correlation
 from napari_cqm.studies.storage.manifest import read_measured
 from napari_cqm.studies.study import Study
-from napari_cqm.tiling.pair import Pair
+from napari_cqm.text import listed
 
 #: Each kernel's parameters and the limits of the search.
 _LIMITS = {
@@ -168,8 +168,8 @@ def fit_kernel_to_colors(
         raise CqmError(
             f"differences must have the pixels' shape, {shape}, not {np.shape(differences)}."
         )
-    pixels = measuring.sampled_pixels(shape, _MOST_PIXELS)
-    norms = measuring.norms_at(pair, Weighting.of(pair, "auto", illuminant), pixels)
+    pixels = measurements.sampled_pixels(shape, _MOST_PIXELS)
+    norms = measurements.norms_at(pair, Weighting.of(pair, "auto", illuminant), pixels)
     target = np.asarray(differences)[tuple(pixels)].astype(float)
     valid = np.isfinite(target + norms[2])
     target, spectra = target[valid], Geometry(*norms[:, valid])

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from napari_cqm.errors import CqmError, warn
-from napari_cqm.io.files import listed
 from napari_cqm.studies.analysis.answers import AnswersLike, answers_of
 from napari_cqm.studies.analysis.judgments import flag_simulated
 from napari_cqm.studies.analysis.scores import Observed, correlation, scores_for
+from napari_cqm.text import listed
 
 
 class LinearMetric(NamedTuple):

@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 
 from napari_cqm.errors import warn
-from napari_cqm.io.files import listed
 from napari_cqm.sources import Array
 from napari_cqm.studies.analysis.answers import AnswersLike, answers_of
 from napari_cqm.studies.analysis.judgments import (
@@ -13,6 +12,7 @@ from napari_cqm.studies.analysis.judgments import (
     flag_simulated,
     warn_if_few,
 )
+from napari_cqm.text import listed
 
 #: Dropping two of fewer would leave no spread to make an interval from.
 _FEWEST_TO_TRIM = 4

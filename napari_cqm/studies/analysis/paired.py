@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from napari_cqm.errors import CqmError, warn
-from napari_cqm.io.files import listed
 from napari_cqm.sources import Array
 from napari_cqm.studies.analysis import angular
 from napari_cqm.studies.analysis.answers import AnswersLike, answers_of
@@ -21,6 +20,7 @@ from napari_cqm.studies.analysis.judgments import (
     stimulus_names,
     warn_if_few,
 )
+from napari_cqm.text import listed
 
 
 def jnd(proportion: Any) -> Any:

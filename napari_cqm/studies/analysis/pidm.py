@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from napari_cqm.errors import CqmError
-from napari_cqm.measures.result import Result
+from napari_cqm.results.result import Result
 from napari_cqm.sources import Array
 from napari_cqm.studies.analysis.scores import correlation
-from napari_cqm.studies.measuring import similarity_map
+from napari_cqm.studies.measurements import similarity_map
 
 
 def mean_pidm(marks: Iterable[Any]) -> Array:

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from napari_cqm.errors import CqmError, warn
-from napari_cqm.io.files import listed
 from napari_cqm.studies.analysis.answers import AnswersLike, answers_of, study_of
 from napari_cqm.studies.analysis.judgments import (
     ALL,
@@ -18,6 +17,7 @@ from napari_cqm.studies.analysis.judgments import (
     warn_if_few,
 )
 from napari_cqm.studies.analysis.paired import scales_of
+from napari_cqm.text import listed
 
 _METHODS = ("pairs", "ranking", "rating")
 

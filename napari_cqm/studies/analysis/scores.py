@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from napari_cqm.errors import CqmError, warn
-from napari_cqm.io.files import listed
 from napari_cqm.sources import Array
 from napari_cqm.studies.analysis.answers import AnswersLike, study_of
-from napari_cqm.studies.analysis.importing import read_scores
+from napari_cqm.studies.analysis.external import read_scores
 from napari_cqm.studies.analysis.judgments import ALL, method_of
 from napari_cqm.studies.analysis.opinion import by_observer, trimmed
 from napari_cqm.studies.analysis.paired import scales_of
 from napari_cqm.studies.storage.journal import name_key
+from napari_cqm.text import listed
 
 KEYS = ["scene", "stimulus"]
 

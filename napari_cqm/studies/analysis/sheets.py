@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from napari_cqm.errors import CqmError, warn
-from napari_cqm.io.files import listed
 from napari_cqm.io.text.delimited import NO_SEPARATOR, Grid
 from napari_cqm.io.text.numerals import is_number
 from napari_cqm.io.text.tables import read_grid, read_table
 from napari_cqm.studies.analysis.judgments import ALL
 from napari_cqm.studies.storage.journal import name_key
+from napari_cqm.text import listed
 
 _ITEMS = "stimulus condition image picture sample method option item"
 _PICTURES = ("image", "imageid", "imagename", "picture")

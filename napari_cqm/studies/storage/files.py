@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from napari_cqm.errors import CqmError
-from napari_cqm.io.drafts import flush
+from napari_cqm.io.files.temporary import flush
 from napari_cqm.sources import Array
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from napari_cqm.errors import CqmError, warn
-from napari_cqm.io.drafts import flush
+from napari_cqm.io.files.temporary import flush
 from napari_cqm.studies.storage.files import read_whole, writing
 
 FOLDER = "answers"

@@ -8,17 +8,17 @@ from typing import Any, ClassVar
 from qtpy.QtCore import QEvent, QSize, QTimer
 from qtpy.QtWidgets import QApplication, QSizePolicy, QVBoxLayout, QWidget
 
-from napari_cqm.measures.result import Comparison
-from napari_cqm.measures.warm_up import start_warm_up
 from napari_cqm.progress import monitored
+from napari_cqm.results.result import Comparison
 from napari_cqm.viewer.calls import script
 from napari_cqm.viewer.jobs import Jobs, describe_error
 from napari_cqm.viewer.layers import guard_canvas, move_slider_into
-from napari_cqm.viewer.showing import show_map
+from napari_cqm.viewer.pages.table import PAGES, open_page, take_over_panel
+from napari_cqm.viewer.show import show_map
+from napari_cqm.viewer.warm_up import start_warm_up
 from napari_cqm.viewer.widgets.controls import button, ignore_wheel, scrolling, tight
 from napari_cqm.viewer.widgets.header import Header
 from napari_cqm.viewer.widgets.messages import Remedy, Status
-from napari_cqm.viewer.widgets.pages import PAGES, open_page, take_over_panel
 from napari_cqm.viewer.workspace import workspace_of
 
 DOCK_WIDTH = 380

@@ -12,14 +12,14 @@ from qtpy.QtWidgets import QFileDialog, QMenu, QVBoxLayout, QWidget
 
 from napari_cqm.cube import Cube, replaced
 from napari_cqm.errors import CqmError
+from napari_cqm.io.layers import full_resolution
 from napari_cqm.io.other_readers import path_read_elsewhere, why_misread
-from napari_cqm.io.saving import result_cube, save_cube
-from napari_cqm.tiling.drawings import full_resolution
+from napari_cqm.io.save import result_cube, save_cube
 from napari_cqm.viewer.calls import call
 from napari_cqm.viewer.layer_data import LayerData, cube_data
 from napari_cqm.viewer.layers import cube_of, put_layer, replace_content, result_of
 from napari_cqm.viewer.map_pictures import save_map_picture
-from napari_cqm.viewer.reading import open_candidates, open_selection
+from napari_cqm.viewer.reader import open_candidates, open_selection
 from napari_cqm.viewer.sample_layers import SAMPLE_PAIR, sample_contents
 from napari_cqm.viewer.widgets.controls import (
     ask_save_path,
@@ -106,7 +106,7 @@ class Files(QWidget):
                 self._save(replaced(values, name=layer.name), path, layer)
 
     def save_report(self) -> None:
-        from napari_cqm.experiments.reports.saving import save_report
+        from napari_cqm.reports.save import save_report
 
         owner = self._owner
         with owner.reporting():
@@ -125,7 +125,7 @@ class Files(QWidget):
             )
 
     def _save_figures(self, result: Any, report: Path) -> None:
-        from napari_cqm.experiments.reports.saving import save_figures
+        from napari_cqm.reports.save import save_figures
 
         title = "Choose a folder for the figures"
         if folder := QFileDialog.getExistingDirectory(self, title, str(report.parent)):

@@ -8,7 +8,7 @@ from napari_cqm.color.spaces import opponent_to_xyz, xyz_to_opponent
 from napari_cqm.measures.color import cmpsnr
 from napari_cqm.measures.color.fourier import Fourier
 from napari_cqm.measures.color.gabor_bank import BANDS, CHANNELS, GaborBank
-from napari_cqm.measures.running import Request, measure_all
+from napari_cqm.measures.core.run import Request, measure_all
 
 SIZE = 92
 GRAY = xyz_to_opponent(srgb.srgb_white() * 0.3)

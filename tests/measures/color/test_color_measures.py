@@ -12,7 +12,7 @@ from napari_cqm.color.differences import METHODS
 from napari_cqm.color.spaces import lalphabeta_to_rgb, rgb_to_lalphabeta
 from napari_cqm.color.spectra import Tristimulus
 from napari_cqm.measures.color import MEASURES
-from napari_cqm.measures.running import Request, measure_all
+from napari_cqm.measures.core.run import Request, measure_all
 
 every_measure = pytest.mark.parametrize("measure", MEASURES, ids=lambda measure: measure.name)
 WAVELENGTHS = np.linspace(400, 700, 16)

@@ -1,0 +1,149 @@
+"""The options that say how to open a file, and opening with them."""
+
+import math
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import click
+
+from napari_cqm.errors import CqmError
+
+if TYPE_CHECKING:
+    from napari_cqm.cube import Cube
+    from napari_cqm.sources import Array
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_NUMBER = r"\s*(\d+\.?\d*)\s*"
+_MOST_WAVELENGTHS = 100_000
+
+
+class Wavelengths(click.ParamType):  # type: ignore[type-arg]  # generic only in recent click
+    """FIRST:LAST, FIRST:LAST:STEP, a list with commas, or a file that lists them."""
+
+    name = "nm"
+
+    def __init__(self, *, needs_step: bool = False) -> None:
+        self.needs_step = needs_step
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        if span := re.fullmatch(rf"{_NUMBER}[:-]{_NUMBER}(?::{_NUMBER})?", value):
+            first, last = float(span[1]), float(span[2])
+            if span[3] is None and not self.needs_step:
+                return first, last
+            steps = abs(last - first) / float(span[3]) if float(span[3] or 0) else math.inf
+            if steps > _MOST_WAVELENGTHS:
+                self.fail(f"{value} needs a step in nm, as in 400:700:10.", param, ctx)
+            step = math.copysign(float(span[3]), last - first)
+            return [first + index * step for index in range(int(steps + 1e-9) + 1)]
+        if re.fullmatch(rf"{_NUMBER}(,{_NUMBER})*", value):
+            return [float(part) for part in value.split(",")]
+        from napari_cqm.io.samples import file_or_sample
+        from napari_cqm.io.wavelengths.lists import read_wavelengths
+
+        try:
+            return read_wavelengths(file_or_sample(value))
+        except CqmError as error:
+            self.fail(f"{error} Give 400:700:10, a list with commas, or a file.", param, ctx)
+
+
+class BandWidths(click.ParamType):  # type: ignore[type-arg]
+    """One width, a list with commas, or a cube that declares its widths."""
+
+    name = "nm"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        if re.fullmatch(rf"{_NUMBER}(,{_NUMBER})*", value):
+            widths = [float(part) for part in value.split(",")]
+            return widths if len(widths) > 1 else widths[0]
+        try:
+            return OpenOptions().open(value)
+        except CqmError as error:
+            self.fail(f"{error} Give a width in nm, a list with commas, or a cube.", param, ctx)
+
+
+_RANGE = click.FloatRange(0, math.inf, min_open=True, max_open=True)
+_OPENING: dict[str, dict[str, Any]] = {
+    "wavelengths": {
+        "type": Wavelengths(),
+        "help": "In place of the file's: 400:700 (first and last), 400:700:10, a list with "
+        "commas, or a text file.",
+    },
+    "data-range": {"type": _RANGE, "metavar": "VALUE", "help": "The value that stands for 1."},
+    "variable": {"metavar": "NAME", "help": "The array to open, in a file that holds several."},
+    "band-axis": {
+        "type": click.IntRange(-3, 2),
+        "metavar": "AXIS",
+        "help": "The stored axis that holds the bands; -1 is the last.",
+    },
+    "nodata": {
+        "type": lambda text: text if text == "auto" else [float(part) for part in text.split(";")],
+        "metavar": "VALUE",
+        "help": "The value that marks a missing voxel; several, as in '0;-9999'; or auto for a "
+        "fill that plainly dominates.",
+    },
+}
+
+
+def opening_options(command: F) -> F:
+    """Add the options that `OpenOptions.of` takes."""
+    command = click.option(
+        "--calibrate/--no-calibrate",
+        default=None,
+        help="Apply the file's gains and offsets, or keep its stored values.",
+    )(command)
+    for name, settings in reversed(_OPENING.items()):
+        command = click.option(f"--{name}", **settings)(command)
+    return command
+
+
+def opening_options_for_tests(command: F) -> F:
+    """Add their twins, which reach the test files alone."""
+    for name, settings in reversed(_OPENING.items()):
+        twin: dict[str, Any] = settings | {"help": f"--{name} for the test files alone."}
+        command = click.option(f"--test-{name}", **twin)(command)
+    return command
+
+
+@dataclass(frozen=True)
+class OpenOptions:
+    """How to open files."""
+
+    wavelengths: Any = None
+    data_range: float | None = None
+    variable: str | None = None
+    band_axis: int | None = None
+    nodata: list[float] | str | None = None
+    calibrate: bool | None = None
+
+    @classmethod
+    def of(cls, options: dict[str, Any], prefix: str = "") -> "OpenOptions":
+        """From a command's options. One that has the prefix takes its plain twin's place."""
+        own = {field.name: options.get(prefix + field.name) for field in fields(cls)}
+        return cls(**{name: options[name] if own[name] is None else own[name] for name in own})
+
+    def open(self, path: str) -> "Cube":
+        from napari_cqm.io.inputs import as_cube
+        from napari_cqm.io.open import open_cube
+        from napari_cqm.io.samples import file_or_sample
+
+        cube = open_cube(
+            file_or_sample(path),
+            variable=self.variable,
+            band_axis=self.band_axis,
+            wavelengths=self.wavelengths,
+            data_range=self.data_range,
+            calibrate=self.calibrate,
+        )
+        return as_cube(cube, nodata=self.nodata)
+
+
+def read_plane(path: str | None) -> "Array | None":
+    """A mask or label image as a (y, x) array, with 0 where the file has no data."""
+    if path is None:
+        return None
+    from napari_cqm.io.masks import label_image
+
+    return label_image(OpenOptions().open(path))

@@ -1,0 +1,64 @@
+"""The OUTPUT of the commands that make a cube."""
+
+from typing import TYPE_CHECKING
+
+import click
+
+from napari_cqm.cli.common.console import say_progress
+from napari_cqm.cli.common.inputs import F, opening_options
+from napari_cqm.errors import CqmError
+
+if TYPE_CHECKING:
+    from napari_cqm.color.cie import Illuminant
+    from napari_cqm.cube import Cube
+
+SUFFIXES = (
+    "OUTPUT's suffix picks the format: .hdr (ENVI), .zarr (OME-Zarr), .tif, or .png for an 8-bit "
+    "picture of the cube."
+)
+
+
+def input_and_output(command: F) -> F:
+    overwrite = click.option("--overwrite", is_flag=True, help="Replace OUTPUT if it exists.")
+    source, target = click.argument("source", metavar="INPUT"), click.argument("output")
+    return source(target(overwrite(opening_options(command))))
+
+
+class Output:
+    """A file to write. It is checked at once, as the cube may take long to prepare."""
+
+    def __init__(self, path: str, source: str, overwrite: bool) -> None:
+        from napari_cqm.io.files.atomic import check_targets
+        from napari_cqm.io.files.paths import as_path
+        from napari_cqm.io.formats import FORMATS
+        from napari_cqm.io.samples import file_or_sample
+
+        self._given, self.path, self._overwrite = path, as_path(path), overwrite
+        suffix = self.path.suffix.lower()
+        self.is_picture = suffix == ".png"
+        if not self.is_picture and not any(suffix in kind.saved_as for kind in FORMATS):
+            raise CqmError(
+                f"Cannot tell from its suffix how to save {path}. Use .hdr for ENVI, .zarr for "
+                "OME-Zarr, .tif for TIFF, or .png for a picture of the cube."
+            )
+        read = file_or_sample(source)
+        if self.path.exists() and read.exists() and self.path.samefile(read):
+            raise CqmError(f"Cannot save over the input, {path}. Choose another name.")
+        check_targets([self.path], overwrite)
+
+    def save(self, cube: "Cube", illuminant: "Illuminant" = "D65") -> None:
+        from PIL import Image
+
+        from napari_cqm.io.files.atomic import replacing
+        from napari_cqm.io.save import refuse_own_files, save_cube
+        from napari_cqm.rendering.true_color import render
+
+        if not self.is_picture:
+            save_cube(cube, self.path, overwrite=self._overwrite)
+            say_progress(f"Saved {self._given}")
+            return
+        refuse_own_files(cube, [self.path])
+        picture = render(cube, illuminant=illuminant)
+        with replacing(self.path, overwrite=self._overwrite) as draft:
+            Image.fromarray((255 * picture.values).round().astype("uint8")).save(draft)
+        say_progress(f"Saved {self._given} ({picture.label})")

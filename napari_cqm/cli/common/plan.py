@@ -1,0 +1,127 @@
+"""The measures, options and thresholds that a command was asked for."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from napari_cqm.cli.common.settings import loose_name, parse_settings
+from napari_cqm.errors import CqmError
+from napari_cqm.measures.core.protocols import ALL, PROTOCOLS, checked_protocol
+from napari_cqm.measures.core.spec import Measure
+from napari_cqm.measures.core.table import MEASURES, PRESETS, find_measure, measure_names
+from napari_cqm.results.result import Comparison, Result
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Everything is keyed by the name that a measure was asked for by, such as sidm:sigmoid."""
+
+    measures: dict[str, Measure]
+    options: dict[str, dict[str, Any]]
+    #: The worst score that passes.
+    thresholds: dict[str, float]
+    protocol: str | None = None
+
+    @classmethod
+    def of(
+        cls,
+        names: Sequence[str],
+        settings: Sequence[str],
+        gates: Sequence[str],
+        protocol: str | None = None,
+    ) -> "Plan":
+        """Check all that can be checked without a file."""
+        if protocol is not None:
+            return cls._of_protocol(checked_protocol(protocol, bool(names)), settings, gates)
+        asked = [_measure_name(part) for name in names for part in name.split(",") if part.strip()]
+        chosen = measure_names(asked)
+        thresholds = dict(_threshold(gate, chosen) for gate in gates)
+        measures = {name: _row(name) for name in [*chosen, *thresholds] or PRESETS["thesis"]}
+        return cls(measures, parse_settings(settings, measures), thresholds)
+
+    @classmethod
+    def _of_protocol(cls, protocol: str, settings: Sequence[str], gates: Sequence[str]) -> "Plan":
+        measures = {
+            f"{name}/{key}" if protocol == ALL else key: _row(score.measure)
+            for name, row in PROTOCOLS.items()
+            if protocol in (name, ALL)
+            for key, score in row.scores.items()
+        }
+        spelled = {loose_name(key): key for key in measures}
+        thresholds = {}
+        for name, limit in (_threshold(gate, list(measures)) for gate in gates):
+            if name not in spelled:
+                raise CqmError(f"The {protocol} protocol gives {', '.join(measures)}, not {name}.")
+            thresholds[spelled[name]] = limit
+        free = {row.name: row for row in measures.values() if row.name == "ergas"}
+        if any("ratio" not in setting.lower() or not free for setting in settings):
+            raise CqmError("A protocol sets its measures' options, all but the ratio of ERGAS.")
+        return cls(
+            measures, parse_settings(settings, free) if settings else {}, thresholds, protocol
+        )
+
+    @property
+    def asked(self) -> list[str]:
+        """The measures to name to `compare`."""
+        return [] if self.protocol else list(self.measures)
+
+    @property
+    def keywords(self) -> dict[str, Any]:
+        return {"options": self.options, "protocol": self.protocol}
+
+    def passes(self, name: str, result: Result) -> bool | None:
+        """Whether the score meets its threshold, which NaN never does; None if it has none."""
+        if name not in self.thresholds:
+            return None
+        limit = self.thresholds[name]
+        return result.score >= limit if result.higher_is_better else result.score <= limit
+
+    def misses(self, results: Comparison) -> list[str]:
+        """A phrase for each threshold that is missed."""
+        return [
+            f"{name} is {results[name].score:.6g}, and must be "
+            f"{'at least' if results[name].higher_is_better else 'at most'} {limit:g}"
+            if name in results
+            else f"{name} could not be scored"
+            for name, limit in self.thresholds.items()
+            if name not in results or not self.passes(name, results[name])
+        ]
+
+
+def _measure_name(typed: str) -> str:
+    """The name as the table spells it, with its variant."""
+    name, colon, variant = loose_name(typed).partition(":")
+    # Asking the table first leaves the plugins alone where one of our own measures is meant.
+    if name in PRESETS or name in MEASURES:
+        name = name if name in PRESETS else MEASURES[name].name
+    else:
+        name = next((each for each in MEASURES if loose_name(each) == name), name)
+    return name + colon + variant
+
+
+def _row(name: str | Measure) -> Measure:
+    if isinstance(name, Measure):
+        return name
+    measure = find_measure(name)
+    if variant := name.partition(":")[2]:
+        if measure.variant is None:
+            raise CqmError(f"{measure.name} has no variants, so {name!r} names nothing.")
+        measure.checked({measure.variant: variant})
+    return measure
+
+
+def _threshold(gate: str, chosen: list[str]) -> tuple[str, float]:
+    name, _, text = gate.rpartition("=")
+    if not name and len(chosen) == 1:
+        name = chosen[0]
+    try:
+        limit = float(text)
+    except ValueError:
+        limit = math.nan
+    if not name or name[-1] in "<>" or math.isnan(limit):
+        raise CqmError(
+            f"Write a threshold as MEASURE=VALUE, such as psnr=35, not {gate!r}. The value is the "
+            "worst score that passes."
+        )
+    return _measure_name(name), limit

@@ -1,0 +1,350 @@
+"""Finding the model, from patches of the sample.
+
+Smoothing a noisy reference brings it closer to any test, so a plain fit takes noise for blur. The
+shift and blur are thus fitted to means of many bands, and the rest to means of many pixels.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from napari_cqm.inspection.diagnosis.defects import find_defects
+from napari_cqm.inspection.diagnosis.model import Model, blank_border, gaussian_taps
+from napari_cqm.inspection.diagnosis.sample import (
+    Sample,
+    band_means,
+    mean_square,
+    per_band,
+    spread,
+)
+from napari_cqm.progress import current_monitor
+from napari_cqm.sources import Array
+
+_LEAST_SIDE, _LEAST_OVERLAP, _LEAST_BANDS, _LEAST_POINTS = 16, 12, 5, 8
+_PATCH_SIDE, _PATCH_VOXELS, _PATCH_COUNTS = 64, 1_500_000, (4, 12)
+_ROUNDS, _BAND_GROUPS, _BLOCK, _LEAST_BLOCKS = 2, 3, 4, 50
+_MOST_BLUR, _MOST_SHARPENING = 10.0, 2.0
+_MOST_BANDS_SHIFTED, _BANDS_FITTED, _ENOUGH_SPECTRA = 3, 48, 1000
+# A cause enters the model if the misfit is this many times larger without it. A slight shift or
+# blur must do more, as it gains a little by smoothing the reference's noise.
+_WORTHWHILE, _CLEARLY_WORTHWHILE, _SLIGHT_SHIFT, _SLIGHT_BLUR = 1.01, 1.1, 0.2, 0.6
+# Below this squared correlation, two images are too unlike to tell how one became the other.
+_LEAST_LIKENESS = 0.25
+# Variances below this share of the mean square are rounding.
+_ROUNDING = 1e-11
+
+
+@dataclass(frozen=True)
+class Fit:
+    model: Model
+    #: The causes that the pair cannot tell, each with the reason.
+    unknown: dict[str, str]
+    #: For each band, whether its gain can be told.
+    gain_known: Array
+
+
+def fit_model(sample: Sample, positions: Array) -> Fit:
+    whole_shift = _whole_shift(sample)
+    reference, test = _patches(sample, whole_shift)
+    model, predicted = Model(positions), reference
+    for _ in range(_ROUNDS):
+        current_monitor().check()
+        sound = np.where(find_defects(test, predicted).voxels, np.nan, test)
+        model, unknown = _fit_in_space(model, reference, sound)
+        blank_border(sound, replace(model, blur=2 * model.blur))
+        moved = model.moved(reference)
+        model, reason = _fit_wavelengths(model, *_block_means(*_whole_spectra(moved, sound)))
+        unscaled = model.retuned(moved)
+        model, gain_known = _fit_gains(model, *_block_means(unscaled, sound))
+        predicted = model.scaled(unscaled)
+    if reason:
+        unknown["wavelength_shift"] = reason
+    if not gain_known.any():
+        unknown["gain"] = "the cubes share too little contrast to tell it from an offset"
+    dy, dx = (0, 0) if "shift" in unknown else np.add(model.shift, whole_shift)
+    return Fit(replace(model, shift=(float(dy), float(dx))), unknown, gain_known)
+
+
+def _centered(values: Array) -> Array:
+    return np.asarray(values - per_band(band_means(values), values))
+
+
+def _regression(reference: Array, test: Array) -> tuple[Array, Array, Array]:
+    """Each band's two variances and their covariance. Those that are only rounding are 0."""
+    x, y = _centered(reference), _centered(test)
+    xx, yy = band_means(x * x), band_means(y * y)
+    xx[xx <= _ROUNDING * band_means(reference) ** 2] = 0
+    yy[yy <= _ROUNDING * band_means(test) ** 2] = 0
+    return xx, yy, np.where(xx * yy > 0, band_means(x * y), 0)
+
+
+def _overlap(reference: Array, test: Array, shift: tuple[int, int]) -> tuple[Array, Array]:
+    """The parts of both that show the same thing."""
+    ours, theirs = (
+        [slice(max(sign * step, 0), min(sign * step, 0) or None) for step in shift]
+        for sign in (-1, 1)
+    )
+    return reference[..., *ours], test[..., *theirs]
+
+
+def _whole_shift(sample: Sample) -> tuple[int, int]:
+    """The shift to the nearest pixel, by correlation, up to a third of a tile."""
+    from scipy import fft
+
+    shape = sample.test.shape[2:]
+    if min(shape) < _LEAST_SIDE:
+        return 0, 0
+    bands = spread(len(sample.bands), 8)
+    planes = [np.nan_to_num(_centered(v[bands])).sum(0) for v in (sample.reference, sample.test)]
+    window = np.outer(*map(np.hanning, shape)).astype(np.float32)
+    ours, theirs = (fft.rfft2(_centered(plane) * window) for plane in planes)
+    cross = (theirs * ours.conj()).sum(axis=0)
+    # Whitening halfway sharpens the peak, and does not let noise drown it.
+    match = fft.irfft2(cross / np.sqrt(abs(cross) + 1e-30), shape)
+    steps = [np.arange(-(size // 3), size // 3 + 1) for size in shape]
+    y, x = np.unravel_index(match[np.ix_(*steps)].argmax(), [len(each) for each in steps])
+
+    def likeness(shift: tuple[int, int]) -> float:
+        xx, yy, xy = _regression(*_overlap(planes[0][None], planes[1][None], shift))
+        return float(xy[0] / (math.sqrt(xx[0] * yy[0]) or 1))
+
+    found = int(steps[0][y]), int(steps[1][x])
+    return (
+        found
+        if 1 - likeness((0, 0)) > _CLEARLY_WORTHWHILE * (1 - likeness(found)) + 1e-6
+        else (0, 0)
+    )
+
+
+def _patches(sample: Sample, shift: tuple[int, int]) -> tuple[Array, Array]:
+    """A few patches of both cubes, spread over the parts that have detail."""
+    reference, test = _overlap(sample.reference, sample.test, shift)
+    bands, tiles, height, width = test.shape
+    if test.size <= _PATCH_VOXELS:
+        return reference, test
+    rows, columns = (size // max(size // _PATCH_SIDE, 1) for size in (height, width))
+    boxes = [
+        (tile, slice(y, y + rows), slice(x, x + columns))
+        for tile in range(tiles)
+        for y in range(0, height - rows + 1, rows)
+        for x in range(0, width - columns + 1, columns)
+    ]
+    some = spread(bands, 4)
+    seen = np.where(np.isnan(test[some]), np.nan, reference[some])
+    detail = np.array([np.nansum(_centered(seen[:, *box]) ** 2) for box in boxes])
+    if not detail.any():
+        detail = np.array([np.isfinite(test[:, *box]).sum() for box in boxes])
+    rich = np.flatnonzero(detail >= detail.mean() / 4)
+    count = int(np.clip(_PATCH_VOXELS // (bands * rows * columns), *_PATCH_COUNTS))
+    chosen = [boxes[index] for index in rich[spread(len(rich), count)]]
+    first, second = (np.stack([v[:, *box] for box in chosen], axis=1) for v in (reference, test))
+    return first, second
+
+
+def _group_means(reference: Array, test: Array) -> tuple[Array, Array]:
+    """Both cubes as a few weighted sums of bands. Bands that fit badly weigh less."""
+    misfit = band_means(_centered(test - reference) ** 2)
+    typical = np.median(misfit) or 1.0
+    weights = typical / np.maximum(misfit, typical)
+    groups = np.arange(len(test)) * min(_BAND_GROUPS, len(test)) // len(test)
+    mixing = (weights * (groups == np.unique(groups)[:, None])).astype(test.dtype)
+
+    def mixed(values: Array) -> Array:
+        holes = np.isnan(values)
+        sums = np.tensordot(mixing, np.where(holes, 0, _centered(values)), 1)
+        present = np.tensordot(mixing, ~holes, 1) / per_band(mixing.sum(axis=1), sums)
+        return np.asarray(sums / np.where(present > 0.5, present, np.nan), float)
+
+    return mixed(reference), mixed(test)
+
+
+def _fit_in_space(model: Model, reference: Array, test: Array) -> tuple[Model, dict[str, str]]:
+    """The model with its shift and blur fitted anew, and those that cannot be told."""
+    from scipy.optimize import least_squares
+
+    def unknown(reason: str) -> tuple[Model, dict[str, str]]:
+        return model.without("shift").without("blur"), dict.fromkeys(("shift", "blur"), reason)
+
+    if min(test.shape[2:]) < _LEAST_OVERLAP:
+        return unknown("the image is too small")
+    reference = model.scaled(model.retuned(reference))
+    ours, theirs = _group_means(reference, test)
+    bends = mean_square(np.diff(ours, 2, axis=2)) + mean_square(np.diff(ours, 2, axis=3))
+    if bends <= _ROUNDING * mean_square(reference):
+        return unknown("the scene has no detail")
+    blank_border(theirs, replace(model, shift=(0.25, 0.25), blur=2.5 * max(abs(model.blur), 1)))
+    # σ has almost no effect below 0.3, so the search is over the kernel's own variance.
+    sigmas = np.r_[0, np.geomspace(0.2, _MOST_BLUR, 120)]
+    variances = [t @ (np.arange(len(t)) - len(t) // 2) ** 2 for t in map(gaussian_taps, sigmas)]
+
+    def model_at(point: Array) -> Model:
+        blur = math.copysign(np.interp(abs(point[2]), variances, sigmas), point[2])
+        return replace(model, shift=(float(point[0]), float(point[1])), blur=blur)
+
+    misfit = partial(_misfit, ours, theirs)
+    total, best = np.nansum(_centered(theirs) ** 2), model.without("shift").without("blur")
+    floor = _ROUNDING * total
+    if np.sum(misfit(best) ** 2) > floor:
+        start = [*model.shift, np.sign(model.blur) * np.interp(abs(model.blur), sigmas, variances)]
+        limits = np.array([(-3, -3, -(_MOST_SHARPENING**2)), (3, 3, variances[-1])])
+        # Far from 0, the solver's relative steps and tolerance become absolute ones.
+        found = least_squares(
+            lambda point: misfit(model_at(point - 10)) / math.sqrt(total),
+            np.clip(start, *limits * 0.999) + 10,
+            bounds=limits + 10,
+            diff_step=1e-4,
+            ftol=1e-3,
+            xtol=1e-4,
+            max_nfev=15,
+        )
+        best = model_at(found.x - 10)
+    left = np.sum(misfit(best) ** 2)
+    if not total or left > (1 - _LEAST_LIKENESS) * total:
+        return unknown("the cubes share too little detail")
+    slight = {"blur": abs(best.blur) < _SLIGHT_BLUR, "shift": np.hypot(*best.shift) < _SLIGHT_SHIFT}
+    for cause, is_slight in slight.items():
+        needed = (_CLEARLY_WORTHWHILE if is_slight else _WORTHWHILE) + 20 / np.isfinite(
+            theirs
+        ).sum()
+        simpler = np.sum(misfit(best.without(cause)) ** 2)
+        # Smoothing cannot halve the misfit between two cubes that are equally noisy.
+        doubtful = simpler < 2 * left and _only_smooths_noise(best, cause, reference, test)
+        if doubtful or simpler <= needed * left + floor:
+            best, left = best.without(cause), simpler
+    return best, {}
+
+
+def _misfit(reference: Array, test: Array, model: Model) -> Array:
+    """What is left of the test by the moved reference, with each plane's best gain and offset."""
+    x = _centered(np.where(np.isnan(test), np.nan, model.moved(reference)))
+    y = _centered(np.where(np.isnan(x), np.nan, test))
+    slopes = band_means(x * y) / np.maximum(band_means(x * x), 1e-300)
+    return np.asarray(np.nan_to_num(y - per_band(slopes, x) * x).ravel())
+
+
+def _only_smooths_noise(model: Model, cause: str, reference: Array, test: Array) -> bool:
+    """Whether what the cause removes differs between even and odd bands, as noise does."""
+    if len(test) < 2 * _BAND_GROUPS:
+        return False
+    halves = [_group_means(reference[start::2], test[start::2]) for start in (0, 1)]
+    for _, planes in halves:
+        blank_border(planes, replace(model, blur=2.5 * model.blur))
+    (even, odd), (even_left, odd_left) = (
+        [_misfit(*half, trial) for half in halves] for trial in (model.without(cause), model)
+    )
+    removed = (even @ even + odd @ odd - even_left @ even_left - odd_left @ odd_left) / 2
+    return bool(even @ odd - even_left @ odd_left < removed / 4)
+
+
+def _whole_spectra(reference: Array, test: Array) -> tuple[Array, Array]:
+    """Both, with each pixel's spectrum either whole or missing, so that all bands see one scene.
+
+    Where too few spectra are whole, holes take the mean of the bands around them.
+    """
+    holes = np.isnan(reference + test)
+    whole = ~holes.any(axis=0)
+    if whole.sum() >= min(_ENOUGH_SPECTRA, np.count_nonzero(~holes.all(axis=0)) / 4):
+        return reference, np.where(whole, test, np.nan)
+    bands = np.indices(holes.shape, sparse=True)[0]
+    before = np.maximum.accumulate(np.where(holes, (~holes).argmax(axis=0), bands))
+    after = np.minimum.accumulate(np.where(holes, before[-1], bands)[::-1])[::-1]
+    first, second = (
+        (np.take_along_axis(values, before, 0) + np.take_along_axis(values, after, 0)) / 2
+        for values in (reference, test)
+    )
+    return first, second
+
+
+def _block_means(reference: Array, test: Array) -> tuple[Array, Array]:
+    """(band, block) means over the voxels that both have; single pixels if blocks are too few."""
+    valid = ~np.isnan(reference + test)
+    bands, tiles, height, width = test.shape
+    enough = valid.any(axis=0).sum() >= _LEAST_BLOCKS * _BLOCK**2 and min(height, width) >= _BLOCK
+    side = _BLOCK if enough else 1
+
+    def sums(values: Array) -> Array:
+        kept = values[..., : height - height % side, : width - width % side]
+        rows = kept.reshape(bands, tiles, height // side, side, -1).sum(axis=3, dtype=float)
+        return np.asarray(rows.reshape(bands, -1, side) @ np.ones(side))
+
+    counts = sums(valid)
+    counts[counts == 0] = np.nan
+    return sums(np.where(valid, reference, 0)) / counts, sums(np.where(valid, test, 0)) / counts
+
+
+def _fit_wavelengths(model: Model, reference: Array, test: Array) -> tuple[Model, str]:
+    """The model with its wavelength shift fitted anew, and the reason if that cannot be told."""
+    from scipy.interpolate import make_interp_spline
+    from scipy.optimize import minimize_scalar
+
+    model = replace(model, wavelength_shift=0.0, extrapolate=False)
+    if len(test) < _LEAST_BANDS:
+        return model, f"it takes {_LEAST_BANDS} bands or more"
+    order = np.argsort(model.positions)
+    knots = model.positions[order]
+    spline, step = make_interp_spline(knots, np.eye(len(knots))[order]), np.median(np.diff(knots))
+    x, y = (np.nan_to_num(_centered(values)) for values in (reference, test))
+    xx, yx, yy = x @ x.T, y @ x.T, y @ y.T
+    forward, backward, with_itself = (xx, yx, yy), (yy, yx.T, xx), (xx, xx, xx)
+    rounding = _ROUNDING * x.shape[1] * mean_square(reference) + 1e-300
+    reach = min(_MOST_BANDS_SHIFTED, (len(knots) - 1) // 4)
+    inner = order[reach:-reach][spread(len(knots) - 2 * reach, _BANDS_FITTED)]
+    inner = inner[np.minimum(xx.diagonal(), yy.diagonal())[inner] > rounding]
+
+    def misfits(weights: Array, bands: Array, products: tuple[Array, ...]) -> Array:
+        """The share of each band's variance that the best gain and offset leave."""
+        source, between, target = products
+        power = np.einsum("ij,ij->i", weights @ source, weights) + rounding
+        shared = np.einsum("ij,ij->i", weights, between[bands])
+        return np.asarray(1 - shared**2 / (power * (target.diagonal()[bands] + rounding)))
+
+    def cost(shift: float, products: tuple[Array, ...] = forward) -> float:
+        # A geometric mean lets no single bad band decide.
+        shares = misfits(spline(model.positions[inner] - shift), inner, products)
+        return float(np.exp(np.log(np.maximum(shares, 1e-9)).mean()))
+
+    if not len(inner) or cost(step, with_itself) < 2e-9:
+        return model, "the spectra all have one shape, so it would look like a gain"
+    near = min(np.linspace(-reach, reach, 8 * reach + 1) * step, key=cost)
+    bounds = near - step / 4, near + step / 4
+    found = minimize_scalar(cost, bounds=bounds, method="bounded", options={"xatol": step / 1e4})
+    shift, best, plain = float(found.x), found.fun, cost(0)
+    if best > 1 - _LEAST_LIKENESS or max(cost(step), cost(-step)) < _WORTHWHILE * best:
+        return model, "the spectra have too little detail for the error"
+    # Interpolating smooths, which helps either way. A true shift is worse the other way, and is
+    # undone by shifting the test back.
+    if (
+        plain <= (_WORTHWHILE + 10 / x.size) * best
+        or cost(-shift) - best < min(2 * (plain - best), 2 * best)
+        or cost(0, backward) / cost(-shift, backward) - 1 < min(plain / best - 1, 1) / 2
+    ):
+        return model, ""
+
+    def error_with_ends(trial: Model) -> float:
+        return float(misfits(trial.band_weights()[order], order, forward) @ yy.diagonal()[order])
+
+    trials = [
+        replace(model, wavelength_shift=shift, extrapolate=way, degree=degree)
+        for degree in (3, 1)
+        for way in (False, True)
+    ]
+    return min(trials, key=error_with_ends), ""
+
+
+def _fit_gains(model: Model, reference: Array, test: Array) -> tuple[Model, Array]:
+    """The model with its gains and offsets fitted anew, and the bands whose gain can be told."""
+    xx, yy, xy = _regression(reference, test)
+    known = (xx > 0) & (xy**2 >= _LEAST_LIKENESS * xx * yy)
+    # The gain lies between the slopes of the two regressions. Taking the value nearest to 1 keeps
+    # lost detail, which flattens one slope alone, from passing for a gain.
+    slopes = xy / np.where(known, xx, 1), yy / np.where(xy, xy, 1)
+    gain = np.where(known, np.clip(1, np.minimum(*slopes), np.maximum(*slopes)), 1)
+    fitted = replace(model, gain=gain, offset=band_means(test) - gain * band_means(reference))
+    before, after = test - reference, test - fitted.scaled(reference)
+    points = np.isfinite(test).sum() / len(test)
+    if points < _LEAST_POINTS:
+        return model.without("gain"), np.zeros_like(known)
+    worthwhile = mean_square(before) > (_WORTHWHILE + 6 / points) * mean_square(after)
+    return (fitted if worthwhile else model.without("gain")), known

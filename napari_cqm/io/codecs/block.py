@@ -1,0 +1,194 @@
+"""One block's bytes: a codec's stream, and what makes it safe for any values."""
+
+import math
+import struct
+import threading
+import zlib
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from napari_cqm.errors import CqmError
+from napari_cqm.io.codecs.jpeg2000 import LARGEST, from_codestream, to_codestream
+from napari_cqm.io.codecs.stream import Precision, joined, packed, split, stacked, unpacked
+from napari_cqm.io.codecs.table import CODECS, Codec
+from napari_cqm.sources import Array, Shape
+
+#: A block takes hundreds of MB while it is coded, so a process works on one at a time. JPEG 2000
+#: has threads of its own.
+WORKING = threading.Lock()
+_HEADER = struct.Struct("<5I2s?4d")
+# Up to this many values that miss the bound are cheaper to store than to correct.
+_FEW_MISSES = 200
+# The step stays a little under twice the bound, as the result is rounded to its float type.
+_FLOAT_MARGIN = 1 - 2**-10
+
+
+class NotExactError(CqmError):
+    """The codec cannot keep these values exactly."""
+
+
+class Header(NamedTuple):
+    bands: int
+    rows: int
+    columns: int
+    #: Where the block lies in its cube.
+    top: int
+    left: int
+    #: The kind and size of the values, such as b"u2".
+    type_code: bytes
+    #: Whether the values are whole numbers, which those of a float type can be too.
+    whole: bool
+    low: float
+    high: float
+    #: No valid value may decode to this. NaN if there is none.
+    nodata: float
+    #: What one unit of the corrections is worth.
+    step: float
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return np.dtype(self.type_code.decode())
+
+
+def encode_block(
+    codec: Codec,
+    values: Array,
+    invalid: Array,
+    *,
+    corner: tuple[int, int] = (0, 0),
+    nodata: float | None = None,
+    step: float = 0.0,
+    max_error: float | None = None,
+) -> bytes:
+    """Code with a step, or within a largest error. Invalid voxels are kept exactly."""
+    used = np.asarray(~invalid.all(axis=(1, 2)))
+    filled = _filled(values[used], invalid[used])
+    low, high = (float(filled.min()), float(filled.max())) if used.any() else (0.0, 0.0)
+    precision = Precision(step, whole=values.dtype.kind != "f")
+    if max_error is not None and low < high:
+        precision = _precision_within(max_error, filled, codec)
+    code = values.dtype.str[1:].encode()
+    marker = math.nan if nodata is None else nodata
+    facts = code, precision.whole, low, high, marker, precision.step
+    header = Header._make((*values.shape, *corner, *facts))
+    stream = codec.encode(filled, precision) if low < high else b""
+    corrections, exact = b"", invalid
+    if max_error is not None:
+        decoded = _decoded(codec, header, len(filled), stream)
+        missed = _misses(filled, decoded, max_error) & ~invalid[used]
+        if precision.step and missed.sum() > _FEW_MISSES:
+            corrections = _corrections(filled, decoded, missed, precision.step)
+            decoded = _corrected(header, decoded, corrections)
+            missed = _misses(filled, decoded, max_error)
+        exact = invalid.copy()
+        exact[used] |= missed
+    body = _HEADER.pack(*header) + joined(
+        _flags(~used), stream, corrections, _flags(exact), packed(values[exact])
+    )
+    return struct.pack("<I", zlib.crc32(body)) + body
+
+
+def read_header(data: bytes) -> Header:
+    """The block's header, if its checksum holds."""
+    if len(data) < 4 + _HEADER.size or struct.pack("<I", zlib.crc32(data[4:])) != data[:4]:
+        raise ValueError("its checksum does not match")
+    return Header(*_HEADER.unpack_from(data, 4))
+
+
+def decode_block(codec: Codec, data: bytes) -> Array:
+    header = read_header(data)
+    unused, stream, corrections, exact, exact_values = split(data[4 + _HEADER.size :])
+    used = ~_read_flags(unused, header[:1])
+    decoded = _decoded(codec, header, int(used.sum()), stream)
+    values = np.zeros(header[:3], header.dtype)
+    values[used] = _corrected(header, decoded, corrections) if corrections else decoded
+    if exact:
+        values[_read_flags(exact, header[:3])] = unpacked(exact_values, header.dtype)
+    return values
+
+
+def _filled(values: Array, invalid: Array) -> Array:
+    """Give each gap the nearest value of its band, in place, so that it makes no edge to code."""
+    from scipy.ndimage import distance_transform_edt
+
+    known, nearest = np.empty(0), ()
+    for plane, gaps in zip(values, invalid, strict=True):
+        if gaps.any():
+            if not np.array_equal(gaps, known):
+                found = distance_transform_edt(gaps, return_distances=False, return_indices=True)
+                known, nearest = gaps, tuple(found[:, gaps])
+            plane[gaps] = plane[nearest]
+    return values
+
+
+def _precision_within(max_error: float, values: Array, codec: Codec) -> Precision:
+    if values.dtype.kind != "f":
+        return Precision(2 * math.floor(max_error) + 1, bounded=True, whole=True)
+    if max_error < 0.5 and float(np.abs(values).max()) <= 2**24 and not (values % 1).any():
+        return Precision(1, bounded=True, whole=True)
+    if max_error == 0 and values.dtype.name not in codec.exact_floats:
+        able = [name for name, each in CODECS.items() if values.dtype.name in each.exact_floats]
+        raise NotExactError(
+            f"{codec.name} cannot keep {values.dtype.name} fractions exactly; "
+            f"{' and '.join(able)} can."
+        )
+    return Precision(2 * max_error * _FLOAT_MARGIN, bounded=True)
+
+
+def _decoded(codec: Codec, header: Header, bands: int, stream: bytes) -> Array:
+    shape: Shape = (bands, header.rows, header.columns)
+    planes = codec.decode(stream, shape) if stream else np.full((bands, 1, 1), header.low)
+    return _as_stored(header, planes, np.empty(shape, header.dtype))
+
+
+@np.errstate(invalid="ignore")
+def _as_stored(header: Header, planes: Iterable[Array], values: Array) -> Array:
+    """Fill `values` with the planes: within the block's range, rounded, and never no-data."""
+    whole = header.whole
+    for stored, plane in zip(values, planes, strict=True):
+        stored[:] = np.clip(np.rint(plane) if whole else plane, header.low, header.high)
+        if header.low < header.nodata < header.high:
+            hit = stored == header.nodata
+            stored[hit] = stored[hit] + 1 if whole else np.nextafter(stored[hit], np.inf)
+    return values
+
+
+def _misses(values: Array, decoded: Array, max_error: float) -> Array:
+    missed = np.empty(values.shape, bool)
+    for band, plane in enumerate(values):
+        wide = plane.astype(np.float64)
+        missed[band] = ~(np.abs(wide - decoded[band]) <= max_error)
+        if values.dtype.kind != "f":
+            # float64 cannot tell such integers apart.
+            missed[band] |= np.abs(wide) >= 2**53
+    return missed
+
+
+def _corrections(values: Array, decoded: Array, missed: Array, step: float) -> bytes:
+    levels = np.zeros(values.shape, np.int32)
+    for band, where in enumerate(missed):
+        errors = values[band][where].astype(np.float64) - decoded[band][where]
+        levels[band][where] = np.rint(errors / step).clip(-LARGEST, LARGEST)
+    return to_codestream(stacked(levels)[None], wavelet=False)
+
+
+def _corrected(header: Header, decoded: Array, corrections: bytes) -> Array:
+    levels = from_codestream(corrections, decoded.shape[1:])
+    planes = (
+        plane + header.step * level.astype(np.float64)
+        for plane, level in zip(decoded, levels, strict=True)
+    )
+    return _as_stored(header, planes, decoded)
+
+
+def _flags(flags: Array) -> bytes:
+    return packed(np.packbits(flags, axis=-1)) if flags.any() else b""
+
+
+def _read_flags(data: bytes, shape: tuple[int, ...]) -> Array:
+    if not data:
+        return np.zeros(shape, bool)
+    rows = unpacked(data, np.uint8).reshape(*shape[:-1], -1)
+    return np.unpackbits(rows, axis=-1, count=shape[-1]).view(bool)

@@ -1,0 +1,1 @@
+"""Metadata conventions that several file formats share."""

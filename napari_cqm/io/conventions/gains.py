@@ -1,0 +1,48 @@
+"""From stored values to true ones: a file's gains and offsets, or its own calibration."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from napari_cqm.cube import Cube, replaced
+from napari_cqm.io.conventions.metadata import FileMetadata, as_floats
+from napari_cqm.metadata.bands import ENVI_GAIN_KEYS
+from napari_cqm.metadata.history import with_step
+from napari_cqm.sources import Array, DerivedSource, Region, Source
+from napari_cqm.sources.masked import storable
+from napari_cqm.values import valid_source
+
+
+def calibrated(cube: Cube) -> Cube:
+    """A lazy cube of ``stored * gain + offset``, with NaN at invalid voxels."""
+    metadata = {k: value for k, value in cube.metadata.items() if k not in ENVI_GAIN_KEYS.values()}
+    gains, offsets = metadata.pop("gains"), metadata.pop("offsets")
+    valid = valid_source(cube)
+    source = DerivedSource(
+        partial(_scaled, np.array(gains), np.array(offsets)), [valid], valid.dtype
+    )
+    step = {"operation": "calibrate", "gains": gains, "offsets": offsets}
+    return replaced(
+        cube, source=source, data_range=None, nodata=None, metadata=with_step(metadata, step)
+    )
+
+
+def _scaled(gains: Array, offsets: Array, wanted: Region, given: Region, values: Array) -> Array:
+    bands = (wanted[0], None, None)
+    with np.errstate(over="ignore"):
+        return np.asarray(values * gains[bands] + offsets[bands], values.dtype)
+
+
+def decoded(source: Source, decode: Callable[[Array], Array], declared: FileMetadata) -> Source:
+    """The source as the format's own reader shows it. The no-data value is decoded with it."""
+    fills = as_floats(() if declared.nodata is None else declared.nodata)
+    meant = decode(storable(() if fills is None else tuple(fills), source.dtype))
+    declared.nodata = meant.tolist()
+    return DerivedSource(partial(_decode_tile, decode), [source], meant.dtype)
+
+
+def _decode_tile(
+    decode: Callable[[Array], Array], wanted: Region, given: Region, values: Array
+) -> Array:
+    return decode(values)

@@ -1,0 +1,150 @@
+"""Our own metadata in saved files. It is a stored format: see docs/formats.md."""
+
+import json
+import math
+import os
+import re
+import unicodedata
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from napari_cqm.cube import BIT_DEPTH, Cube
+from napari_cqm.errors import warn
+from napari_cqm.io.conventions.metadata import COMMON_GAIN, FileMetadata
+from napari_cqm.io.files import limits
+from napari_cqm.metadata.bands import PER_BAND_KEYS
+from napari_cqm.metadata.position import POSITION_KEYS, still_holds, transform_of
+
+VERSION = 1
+KEY = "napari_cqm"
+# These describe the file that a cube was opened from, not the cube.
+_NOT_SAVED = ("path", "variable", "saved_name")
+_RANGE_CODES = {BIT_DEPTH: "bit_depth", COMMON_GAIN: "gain"}
+_LARGEST_ARRAY = 2**16
+_DEEPEST = 20
+
+
+def saved_metadata(cube: Cube) -> dict[str, Any]:
+    """The metadata to save, less per-band lists that no longer fit the cube."""
+    return {
+        key: value
+        for key, value in cube.metadata.items()
+        if key not in _NOT_SAVED and (key not in PER_BAND_KEYS or np.size(value) == cube.shape[0])
+    }
+
+
+def make_record(cube: Cube) -> dict[str, Any]:
+    """Everything known of the cube, as strict JSON values."""
+    record = {
+        "version": VERSION,
+        "name": cube.name,
+        "rgb": cube.rgb,
+        "wavelengths": None if cube.wavelengths is None else cube.wavelengths.tolist(),
+        "data_range": cube.data_range,
+        "nodata": cube.nodata,
+        "bad_bands": np.flatnonzero(~cube.good_bands).tolist(),
+        "bands": cube.shape[0],
+        "shape": cube.shape[1:],
+        "dtype": cube.dtype.name,
+        "range_from": _RANGE_CODES.get(cube.range_origin),
+        "metadata": saved_metadata(cube),
+    }
+    return {key: _plain(value) for key, value in record.items()}
+
+
+@dataclass
+class Record:
+    """A record as it was saved. Another program may have changed the file since."""
+
+    saved: FileMetadata
+    #: None where the record does not say.
+    bands: int | None
+    shape: tuple[int, ...] | None
+    dtype: str | None
+
+    def add_to(self, declared: FileMetadata, outdated: Collection[str]) -> None:
+        """Add what only the record holds, less the keys of `Cube.metadata` that are outdated."""
+        declared.ours, declared.rgb = True, self.saved.rgb
+        declared.extra |= {k: value for k, value in self.saved.extra.items() if k not in outdated}
+        names, stated = self.saved.band_names, declared.band_names
+        if names and stated and list(map(_letters, names)) == list(map(_letters, stated)):
+            declared.band_names = names
+
+    def differing_texts(self, declared: FileMetadata, keys: Iterable[str]) -> set[str]:
+        """Those of the keys whose text differs by more than the format's spelling of it."""
+        saved, stated = self.saved.extra, declared.extra
+        return {key for key in keys if _letters(saved.get(key)) != _letters(stated.get(key))}
+
+    def outdated_position(self, declared: FileMetadata, shape: Sequence[int]) -> set[str]:
+        """The keys of the saved position if it no longer holds for an image of this shape."""
+        holds = self.shape in (None, tuple(shape))
+        if transform_of(declared.extra) is not None:
+            holds = still_holds(self.saved.extra, declared.extra)
+        return set() if holds else set(POSITION_KEYS)
+
+
+def read_record(saved: Any, origin: str) -> Record | None:
+    """A record from its JSON value or text. A damaged one gives a warning."""
+    try:
+        text = saved if isinstance(saved, str) else json.dumps(saved)
+        fields: dict[str, Any] = json.loads(text, object_hook=_restored)
+        if fields["version"] > VERSION:
+            warn(f"{origin} was saved by a later napari-cqm. Upgrade to read all of its metadata.")
+        extra: dict[str, Any] = dict(fields["metadata"], saved_name=str(fields["name"]))
+        if history := [dict(step) for step in extra.pop("history", ())]:
+            extra["history"] = history
+        bands = min(fields["bands"], limits.BANDS) if "bands" in fields else None
+        bad_bands = set(fields.get("bad_bands", ()))
+        origins = {code: origin for origin, code in _RANGE_CODES.items()}
+        declared = FileMetadata(
+            wavelengths=fields.get("wavelengths"),
+            unit="nm",
+            band_names=[str(name) for name in extra.pop("band_names", ())] or None,
+            good_bands=[band not in bad_bands for band in range(bands or 0)],
+            data_range=fields.get("data_range"),
+            range_origin=origins.get(fields.get("range_from", ""), "the file"),
+            nodata=fields.get("nodata"),
+            fwhm=extra.pop("fwhm", None),
+            gains=extra.pop("gains", None),
+            offsets=extra.pop("offsets", None),
+            rgb=fields.get("rgb") is True,
+            ours=True,
+            extra=extra,
+        )
+        return Record(declared, bands, tuple(fields.get("shape", ())) or None, fields.get("dtype"))
+    except (ValueError, TypeError, KeyError, RecursionError):
+        warn(f"The napari-cqm metadata in {origin} is damaged, so it is not used.")
+        return None
+
+
+def _letters(text: object) -> str:
+    """What is left of a text in any format: its ASCII letters and digits."""
+    return re.sub("[^A-Za-z0-9]", "", unicodedata.normalize("NFKD", str(text).replace("µ", "u")))
+
+
+def _plain(value: Any, depth: int = 0) -> Any:
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float) and not math.isfinite(value):
+        return {"$float": str(value)}
+    if value is None or isinstance(value, (str, int, float)):
+        return value
+    if depth < _DEEPEST:
+        if isinstance(value, Mapping):
+            return {str(key): _plain(item, depth + 1) for key, item in value.items()}
+        if isinstance(value, (list, tuple, range)):
+            return [_plain(item, depth + 1) for item in value]
+        if isinstance(value, np.ndarray) and (value.ndim < 2 or value.size <= _LARGEST_ARRAY):
+            return _plain(value.tolist(), depth + 1)
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if hasattr(value, "shape") and not isinstance(value, Cube):
+        return f"<array of shape {tuple(value.shape)}>"
+    return str(value)[:1000]
+
+
+def _restored(entry: dict[str, Any]) -> Any:
+    return float(entry["$float"]) if entry.keys() == {"$float"} else entry

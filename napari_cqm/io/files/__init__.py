@@ -1,0 +1,1 @@
+"""Paths, stored arrays, size limits and atomic writes."""

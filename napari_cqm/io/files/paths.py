@@ -1,0 +1,85 @@
+"""Paths as users give them, and failures put in the user's terms."""
+
+import os
+import unicodedata
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from napari_cqm.errors import CqmError
+from napari_cqm.progress import Cancelled
+
+PathLike: TypeAlias = str | os.PathLike[str]
+
+
+class NotACubeError(CqmError):
+    """The file may be sound, but it holds something else. napari's reader declines such files."""
+
+
+def as_path(path: Any) -> Path:
+    """An absolute path, so that it holds after a change of folder and in other processes."""
+    try:
+        text = os.fsdecode(path)
+    except TypeError:
+        raise CqmError(f"Expected the path of a file, not a {type(path).__name__}.") from None
+    if not text or "\0" in text:
+        raise CqmError(f"{text!r} is not the path of a file.")
+    if "://" in text:
+        raise CqmError(f"{text} is a web address. Only files on a disk can be used.")
+    return Path(os.path.expanduser(text)).absolute()  # noqa: PTH111 - pathlib raises on "~x"
+
+
+def check_readable(path: Path) -> None:
+    """Refuse what is missing, empty, or neither a file nor a folder."""
+    with reading(path):
+        if not path.exists():
+            raise CqmError(f"{path} does not exist.")
+        if path.is_dir():
+            return
+        if not path.is_file():
+            raise CqmError(f"{path} is not an ordinary file.")
+        if not path.stat().st_size:
+            raise CqmError(f"{path} is empty. Copy or export it again.")
+
+
+def folded(name: str) -> str:
+    """A file's name as a disk that ignores letter case compares it."""
+    return unicodedata.normalize("NFC", name).casefold()
+
+
+def same_name(one: Path, other: Path) -> bool:
+    """Whether two paths are one entry of a folder, which on some disks ignores letter case."""
+    if str(one) == str(other):
+        return True
+    alike = folded(str(one)) == folded(str(other))
+    return alike and one.exists() and other.exists() and one.samefile(other)
+
+
+def is_inside(path: Path, folder: Path) -> bool:
+    """Whether `path` is `folder`, or lies in it."""
+    return any(same_name(each, folder) for each in (path, *path.parents))
+
+
+def first_bytes(path: Path, count: int) -> bytes:
+    with path.open("rb") as file:
+        return file.read(count)
+
+
+@contextmanager
+def reading(path: Path, kind: str = "") -> Iterator[None]:
+    """Turn whatever a decoder raises on a bad file into a `CqmError` that names the file."""
+    try:
+        yield
+    except (CqmError, Cancelled, Warning):
+        raise
+    except MemoryError as error:
+        raise CqmError(f"There is not enough memory to read {path}.") from error
+    except Exception as error:
+        if isinstance(error, OSError) and error.errno and error.errno > 0:
+            raise CqmError(f"Cannot read {path}: {os.strerror(error.errno)}.") from error
+        cause = str(error).strip().rstrip(".")[:300] or type(error).__name__
+        raise CqmError(
+            f"Cannot read {path}{f' as {kind}' if kind else ''}: {cause}. It may be damaged or "
+            "truncated; copy or export it again."
+        ) from error

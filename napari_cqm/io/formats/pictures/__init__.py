@@ -1,0 +1,1 @@
+"""PNG, JPEG and other pictures, alone or as one file for each band."""

@@ -1,0 +1,195 @@
+"""Zarr stores: a plain array, a group such as xarray writes, or OME-Zarr."""
+
+import base64
+import json
+import struct
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+
+from napari_cqm.errors import CqmError
+from napari_cqm.io.conventions.attributes import shared_attributes
+from napari_cqm.io.conventions.cf import meant_dtype
+from napari_cqm.io.conventions.coordinates import Variable
+from napari_cqm.io.conventions.metadata import FileMetadata, ReadResult, as_floats
+from napari_cqm.io.conventions.record import KEY, Record, read_record
+from napari_cqm.io.conventions.variables import find_cube
+from napari_cqm.io.files import limits
+from napari_cqm.io.files.stored import Box, Stamp, StoredArray
+from napari_cqm.io.formats import ZARR_MARKERS, is_zarr
+from napari_cqm.io.formats.zarr import coded as zarr_coded
+from napari_cqm.io.text.encodings import read_text
+from napari_cqm.metadata import position
+from napari_cqm.metadata.bands import PER_BAND_KEYS
+from napari_cqm.sources import Array
+
+_DEEPEST_GROUP = 16
+# The attribute under which `_walk` notes the folders of an OME image's smaller levels.
+_LEVELS = "napari_cqm_levels"
+
+
+def read(path: Path, variable: str | None) -> ReadResult:
+    root = path if path.is_dir() else path.parent
+    if not is_zarr(root):
+        raise CqmError(f"{root} is not a Zarr store: it has no zarr.json, .zgroup or .zarray.")
+    variables = []
+    for each in _walk(root, "", {}):
+        variables.append(each)
+        if len(variables) > limits.VARIABLES:
+            raise CqmError(f"{root} has more than {limits.VARIABLES:,} arrays, the limit.")
+    found = find_cube(root, variables, variable)
+    found.array.paths = (root,)
+    attributes = next((each.attributes for each in variables if each.name == found.variable), {})
+    found.declared.extra |= _position(attributes)
+    found.levels = _levels(attributes)
+    if KEY in attributes and (record := read_record(attributes[KEY], str(root))):
+        found.declared = _with_record(found.declared, record, found.array.shape)
+    if len(variables) == 1 and variable is None:
+        found.variable, found.variables = None, {}
+    return found
+
+
+def channel_labels(wavelengths: Any, names: Any, bands: int) -> list[str]:
+    """The labels that we give the bands, for other programs."""
+    if wavelengths is not None:
+        return [f"{wavelength:g} nm" for wavelength in wavelengths]
+    return [str(name) for name in names or range(1, bands + 1)]
+
+
+def _levels(attributes: Mapping[str, Any]) -> list[StoredArray]:
+    """The smaller levels that can be opened. The cube needs none."""
+    levels, folders = [], attributes.get(_LEVELS)
+    for folder in folders if isinstance(folders, tuple) else ():
+        with suppress(ValueError, OSError, KeyError, TypeError):
+            levels += [
+                each.open() for each in _walk(folder, "level", dict(attributes)) if each.open
+            ]
+    return levels
+
+
+def _position(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    """The position in the attributes of Zarr's conventions for maps."""
+    numbers = as_floats(attributes.get("spatial:transform", ()))
+    if numbers is None or len(numbers) != 6:
+        return {}
+    metadata = {"coordinate_system": attributes["proj:wkt2"]} if "proj:wkt2" in attributes else {}
+    code = str(attributes.get("proj:code")).removeprefix("EPSG:")
+    tags = position.projection_tags(metadata, int(code) if code.isdigit() else None)
+    transform = np.vstack([numbers.reshape(2, 3), [0, 0, 1]])
+    return metadata | {"geotiff": position.placed_tags(transform, tags)}
+
+
+def _with_record(stated: FileMetadata, record: Record, shape: tuple[int, ...]) -> FileMetadata:
+    """What we saved, but for what another program has stated since."""
+    saved, bands = record.saved, record.bands or 0
+    labels = channel_labels(saved.wavelengths, saved.band_names, bands)
+    now = list(stated.band_names or labels)
+    outdated = record.outdated_position(stated, shape[-2:])
+    if not outdated:
+        stated.extra = position.without_position(stated.extra)
+    order: Sequence[int] | None = None
+    if len(now) == shape[0] and now == labels:
+        order = range(bands)
+    elif len(now) == shape[0] and len(set(labels)) == bands and set(now) <= set(labels):
+        order = [labels.index(label) for label in now]
+    record.add_to(stated, outdated | set(() if order == range(bands) else PER_BAND_KEYS))
+    rescaled = any(each is not None for each in (stated.data_range, stated.gains, stated.offsets))
+    if not rescaled:
+        stated.data_range, stated.range_origin = saved.data_range, saved.range_origin
+    stated.nodata = saved.nodata if stated.nodata is None else stated.nodata
+    stated.ours = order is not None
+    if order is not None:
+        keys = ["band_names", "fwhm", "good_bands", *(() if rescaled else ("gains", "offsets"))]
+        if stated.wavelengths is None:
+            keys, stated.unit = [*keys, "wavelengths"], saved.unit
+        for key in keys:
+            values = getattr(saved, key)
+            setattr(stated, key, values and [values[band] for band in order])
+    return stated
+
+
+def _json(file: Path) -> dict[str, Any]:
+    return dict(json.loads(read_text(file, limit=limits.HEADER_BYTES))) if file.is_file() else {}
+
+
+def _walk(folder: Path, name: str, inherited: dict[str, Any]) -> Iterator[Variable]:
+    """The arrays under a folder. Their descriptions are read here, before any codec is built."""
+    node = _json(folder / "zarr.json") or _json(folder / ".zarray")
+    own = node.get("attributes") or _json(folder / ".zattrs")
+    attributes = inherited | own | own.get("ome", {})
+    if "shape" in node:
+        yield _variable(folder, name or folder.stem, node, attributes)
+        return
+    prefix = f"{name}/" if name else ""
+    if "multiscales" in attributes:
+        image = attributes.pop("multiscales")[0]
+        level, *smaller = (folder / each.get("path", "") for each in image["datasets"])
+        if not _is_inside(level, folder):
+            raise CqmError(f"{folder} lacks the array that its OME metadata names.")
+        attributes[_LEVELS] = tuple(each for each in smaller if _is_inside(each, folder))
+        axes = image.get("axes", "tczyx")
+        attributes["axes"] = [axis if isinstance(axis, str) else axis["name"] for axis in axes]
+        attributes |= _channels(attributes.get("omero", {}).get("channels", []))
+        yield from _walk(level, prefix + image["datasets"][0]["path"], attributes)
+    elif name.count("/") < _DEEPEST_GROUP:
+        shared = shared_attributes(own)
+        for child in sorted(folder.iterdir()):
+            if child.is_dir() and not child.is_symlink() and is_zarr(child):
+                yield from _walk(child, prefix + child.name, shared)
+
+
+def _is_inside(level: Path, folder: Path) -> bool:
+    return folder.resolve() in level.resolve().parents and is_zarr(level)
+
+
+def _channels(channels: list[dict[str, Any]]) -> dict[str, Any]:
+    labels = [channel.get("label") for channel in channels]
+    return {"band_names": labels} if labels and all(labels) else {}
+
+
+def _variable(
+    folder: Path, name: str, node: dict[str, Any], attributes: dict[str, Any]
+) -> Variable:
+    shape = tuple(map(int, node["shape"]))
+    try:
+        dtype = np.dtype(node.get("data_type") or node["dtype"])
+    except (TypeError, ValueError, KeyError):
+        return Variable(name, shape, "text or records")
+    if dtype.kind not in "biuf":
+        return Variable(name, shape, dtype.name)
+    if "pickle" in json.dumps([node.get(key) for key in ("filters", "compressor", "codecs")]):
+        return Variable(name, shape, "pickled values, which are never loaded")
+    names = node.get("dimension_names") or attributes.get("_ARRAY_DIMENSIONS")
+    # xarray keeps no-data as version 2's fill value, or packed into version 3's attributes.
+    # OME-Zarr's writers add xarray's axis names, but mean no no-data by their fill value.
+    from_xarray = "_ARRAY_DIMENSIONS" in attributes and "axes" not in attributes
+    if from_xarray and isinstance(node.get("fill_value"), (int, float)):
+        attributes = {"_FillValue": node["fill_value"]} | attributes
+    if isinstance(packed := attributes.get("_FillValue"), str) and packed.endswith("="):
+        attributes = attributes | {"_FillValue": struct.unpack("<d", base64.b64decode(packed))[0]}
+    labels = [str(label) for label in names or attributes.get("axes") or ()]
+    opener: Callable[[], StoredArray]
+    opener = partial(ZarrArray, folder, meant_dtype(dtype, attributes))
+    if zarr_coded.NAME in json.dumps(node.get("codecs")):
+        opener = partial(zarr_coded.CodedArray, folder, node)
+    return Variable(name, shape, dtype.name, opener, attributes, labels)
+
+
+class ZarrArray(StoredArray):
+    # Each chunk is a file of its own.
+    editable = True
+
+    def __init__(self, folder: Path, dtype: np.dtype[Any]) -> None:
+        # This holds a path and the array's description, and no open file.
+        self._array = zarr.open_array(folder, mode="r")
+        super().__init__(folder, self._array.shape or (1,), dtype, self._array.chunks)
+        self.stamp = Stamp(next(filter(Path.is_file, (folder / name for name in ZARR_MARKERS))))
+
+    def _read(self, box: Box) -> Array:
+        values = np.atleast_1d(self._array[box if self._array.shape else ()])
+        return values.astype(self.dtype, copy=False)

@@ -1,0 +1,141 @@
+"""Saving as OME-Zarr 0.5, with the bands as channels and a large image as a pyramid."""
+
+import math
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+
+from napari_cqm.cube import Cube
+from napari_cqm.errors import CqmError
+from napari_cqm.io.conventions.record import KEY, make_record, saved_metadata
+from napari_cqm.io.formats import is_zarr
+from napari_cqm.io.formats.zarr import coded as zarr_coded
+from napari_cqm.io.formats.zarr.reader import ZarrArray, channel_labels
+from napari_cqm.metadata import position
+from napari_cqm.metadata.history import low_is_bad_in
+from napari_cqm.sources import Array, Region, Shape, Source
+from napari_cqm.sources.reduced import mean_source, worst_source
+from napari_cqm.sources.regions import tile_shape, tile_voxels
+from napari_cqm.tiling import map_tiles
+
+# Some bands in a chunk, so that neither one band nor one spectrum costs much of the cube.
+_CHUNK_BANDS = 8
+_CHUNK_VOXELS = 2**19
+#: Levels are added until one fits in a square of this side.
+SMALLEST_SIDE = 1024
+# The smaller levels are only looked at, so their chunks are squares.
+_LEVEL_CHUNK_SIDE = 256
+
+
+def targets(path: Path) -> list[Path]:
+    if path.is_dir() and not is_zarr(path) and any(path.iterdir()):
+        raise CqmError(f"{path} is a folder of other files, not a Zarr store. Choose another name.")
+    return [path]
+
+
+def write(cube: Cube, drafts: list[Path]) -> None:
+    # Each task writes whole chunks, so that no two touch the same file.
+    deepest = max(leaf.shape[0] for leaf in (cube.source, *cube.source.leaves()))
+    _, rows, columns = tile_shape((deepest, *cube.shape[1:]))
+    bands = min(max(_CHUNK_BANDS, math.ceil(cube.shape[0] / 32)), cube.shape[0])
+    chunk_rows = min(max(min(_CHUNK_VOXELS, tile_voxels()) // (bands * columns), 1), rows)
+    tile: Shape = (cube.shape[0], rows - rows % chunk_rows, columns)
+    group = zarr.open_group(drafts[0], mode="w", zarr_format=3)
+    array = _new_level(group, 0, cube.source, (bands, chunk_rows, columns))
+    spans = map_tiles(partial(_write, array), [cube.source], title=f"Saving {cube.name}", tile=tile)
+    low, high = min(span[0] for _, span in spans), max(span[1] for _, span in spans)
+    count = _add_levels(group, cube, drafts[0], bands)
+    group.attrs.update({"ome": _ome(cube, low, high, count), KEY: make_record(cube)})
+    array.attrs.update(_position(cube.metadata))
+
+
+def _new_level(group: Any, number: int, source: Source, chunks: Shape) -> Any:
+    return group.create_array(
+        str(number),
+        shape=source.shape,
+        dtype=source.dtype,
+        chunks=chunks,
+        dimension_names=("c", "y", "x"),
+        config={"write_empty_chunks": True},
+    )
+
+
+def _add_levels(group: Any, cube: Cube, folder: Path, bands: int) -> int:
+    """Halve the last level that was written until it is small, and count all the levels."""
+    count, level, low_is_bad = 1, cube.source, low_is_bad_in(cube.metadata)
+    while max(level.shape[1:]) > SMALLEST_SIDE:
+        written = ZarrArray(folder / str(count - 1), cube.dtype).source((0, 1, 2))
+        if low_is_bad is None:
+            level = mean_source(written, 2, cube.nodata)
+        else:
+            level = worst_source(written, 2, low_is_bad=low_is_bad)
+        rows, columns = (min(_LEVEL_CHUNK_SIDE, size) for size in level.shape[1:])
+        array = _new_level(group, count, level, (bands, rows, columns))
+        # A tile spans the chunks that it is made from, which are often as wide as the image.
+        across = math.ceil(max(written.grain[2] / 2, SMALLEST_SIDE) / columns)
+        title, tile = f"Saving level {count} of {cube.name}", (bands, rows, across * columns)
+        map_tiles(partial(_write, array), [level], title=title, tile=tile)
+        count += 1
+    return count
+
+
+def write_coded(cube: Cube, drafts: list[Path]) -> None:
+    zarr_coded.write(cube, drafts[0], _position(cube.metadata))
+
+
+def _position(metadata: Mapping[str, Any]) -> dict[str, Any]:
+    """The attributes of Zarr's conventions for maps, since OME-Zarr has none."""
+    attributes: dict[str, Any] = {}
+    if (transform := position.transform_of(metadata)) is not None:
+        attributes["spatial:transform"] = transform[:2].ravel().tolist()
+        attributes["spatial:dimensions"] = ["y", "x"]
+    place = bool(attributes)
+    if code := position.epsg_of(metadata):
+        attributes["proj:code"] = f"EPSG:{code}"
+    elif "coordinate_system" in metadata:
+        attributes["proj:wkt2"] = str(metadata["coordinate_system"])
+    projection = any(key.startswith("proj:") for key in attributes)
+    position.warn_of_loss(metadata, "Zarr", place=place, projection=projection)
+    return attributes
+
+
+def _write(array: Any, wanted: Region, given: Region, values: Array) -> tuple[float, float]:
+    array[wanted] = values
+    finite = values[np.isfinite(values)] if values.dtype.kind == "f" else values
+    return (float(finite.min()), float(finite.max())) if finite.size else (math.inf, -math.inf)
+
+
+def _ome(cube: Cube, low: float, high: float, levels: int) -> dict[str, Any]:
+    names = saved_metadata(cube).get("band_names")
+    labels = channel_labels(cube.wavelengths, names, cube.shape[0])
+    if low > high:
+        low, high = 0.0, 1.0
+    start = 0.0 if low == cube.nodata and low < 0 < high else low
+    window = {"min": low, "max": high, "start": start, "end": high}
+    colors = ("FF0000", "00FF00", "0000FF") if cube.rgb else ("FFFFFF",) * cube.shape[0]
+    middle = cube.shape[0] // 2
+    channels = [
+        {"label": str(label), "color": color, "window": window, "active": cube.rgb or i == middle}
+        for i, (label, color) in enumerate(zip(labels, colors, strict=True))
+    ]
+    axes = {"c": "channel", "y": "space", "x": "space"}
+    image = {
+        "name": cube.name,
+        "axes": [{"name": name, "type": kind} for name, kind in axes.items()],
+        "datasets": [_dataset(number) for number in range(levels)],
+    }
+    if levels > 1:
+        image["type"] = {None: "mean", True: "min", False: "max"}[low_is_bad_in(cube.metadata)]
+    return {"version": "0.5", "multiscales": [image], "omero": {"channels": channels}}
+
+
+def _dataset(number: int) -> dict[str, Any]:
+    step = 2.0**number
+    moves = [{"type": "scale", "scale": [1.0, step, step]}]
+    # Coordinates are those of pixels' centers, and a pixel lies amid those that it stands for.
+    moves.append({"type": "translation", "translation": [0.0, (step - 1) / 2, (step - 1) / 2]})
+    return {"path": str(number), "coordinateTransformations": moves}

@@ -1,0 +1,142 @@
+"""Saving a cube or a map in any format that can be written."""
+
+import os
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from napari_cqm.cube import BIT_DEPTH, Cube, replaced
+from napari_cqm.errors import CqmError
+from napari_cqm.io.files.atomic import check_targets, replacing_all
+from napari_cqm.io.files.paths import PathLike, as_path, is_inside
+from napari_cqm.io.formats import FORMATS, ZARR, Format
+from napari_cqm.io.inputs import CubeLike, as_cube
+from napari_cqm.metadata.history import WORST
+from napari_cqm.metadata.position import POSITION_KEYS
+from napari_cqm.values import value_range
+from napari_cqm.values.ranges import Basis
+
+_GDAL_SIDECARS = (".aux.xml", ".msk", ".ovr")
+
+
+def save_cube(
+    cube: CubeLike, path: PathLike, *, overwrite: bool = False, coded: bool = False
+) -> None:
+    """Save a cube, or a result's map, a tile at a time.
+
+    Wavelengths, range, no-data, bad bands, map position and the steps that made the data come
+    back with `open_cube`. The file is written beside `path` and moved into place, so a failed or
+    cancelled save leaves an old file whole.
+
+    Parameters
+    ----------
+    cube
+        Anything that `as_cube` takes, or a `Result`.
+    path
+        Its suffix picks the format: ``.hdr`` for ENVI (or ``.img``, ``.dat``, ``.raw``, ``.bsq``,
+        ``.bil``, ``.bip``), ``.zarr`` for OME-Zarr, ``.tif`` or ``.tiff`` for TIFF.
+    overwrite
+        Whether to replace an existing file. The one that `cube` reads from is never replaced.
+    coded
+        Whether to store the compressed bytes of a cube from `compress`, in a ``.zarr`` store.
+        Otherwise its decoded values are saved, at their full size.
+
+    Examples
+    --------
+    >>> import tempfile, numpy as np, napari_cqm as cqm
+    >>> cube = cqm.as_cube(np.ones((4, 5, 6), np.uint16), wavelengths=(400, 700), data_range=4095)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     cqm.save_cube(cube, f"{folder}/leaf.hdr")
+    ...     cqm.open_cube(f"{folder}/leaf.hdr")
+    <Cube 'leaf': 4 bands, 5 x 6 pixels, uint16, 400-700 nm, range 4095>
+    """
+    target = as_path(path)
+    writer = _format_for(target).writer()
+    is_result = hasattr(cube, "score") and hasattr(cube, "parameters")
+    cube = result_cube(cube, cube.map) if is_result else as_cube(cube)
+    if cube.dtype.itemsize > 8:
+        raise CqmError(f"{cube.name} holds {cube.dtype} values. Convert them to float64 to save.")
+    if coded:
+        _check_coded(cube, target)
+    try:
+        check_targets([target], overwrite)
+        targets = writer.targets(target)
+        refuse_own_files(cube, targets)
+    except OSError as error:
+        raise CqmError(f"Cannot write {target}: {error.strerror or error}.") from error
+    with replacing_all(targets, overwrite=overwrite) as drafts:
+        if cube.data_range is None and cube.parent is not None:
+            # The file cannot point to the cube whose range this one shares.
+            shared = value_range(cube)
+            origin = BIT_DEPTH if shared.basis == Basis.BIT_DEPTH else shared.origin
+            cube = replaced(cube, data_range=shared.value, range_origin=origin)
+        (writer.write_coded if coded else writer.write)(cube, drafts)
+    for suffix in _GDAL_SIDECARS:
+        # They describe the file that was there before, and would override the new one.
+        with suppress(OSError):
+            Path(f"{targets[0]}{suffix}").unlink()
+
+
+def result_cube(result: Any, values: Any) -> Cube:
+    """A result's map or volume, with the measure's parameters and the reference's position."""
+    if values is None:
+        raise CqmError(
+            f"This {result.title} result has no map to save: the measure has none, or it was run "
+            "with maps=False."
+        )
+    measured = {"reference": result.reference, "test": result.test}
+    cubes = {role: cube for role, cube in measured.items() if cube is not None}
+    step = {
+        "operation": result.name,
+        "parameters": dict(result.parameters),
+        "score": result.score,
+        "unit": result.unit,
+        WORST: "low" if result.map_higher_is_better else "high",
+    } | {role: cube.name for role, cube in cubes.items()}
+    metadata = {
+        key: cube.metadata[key]
+        for cube in reversed(cubes.values())
+        for key in POSITION_KEYS
+        if key in cube.metadata and cube.shape[1:] == values.shape[-2:]
+    }
+    earlier = cubes["test"].metadata.get("history", ()) if "test" in cubes else ()
+    metadata |= {"band_names": [result.title], "history": [*earlier, step]}
+    made = as_cube(values, band_axis=0, name=result.title)
+    alike = [cube.wavelengths for cube in cubes.values() if cube.shape == values.shape]
+    return replaced(made, metadata=metadata, wavelengths=alike[0] if alike else None)
+
+
+def _check_coded(cube: Cube, target: Path) -> None:
+    from napari_cqm.io.codecs.source import CodedSource
+
+    if _format_for(target) is not ZARR:
+        raise CqmError(f"A coded cube is a Zarr store. Save it as {target.with_suffix('.zarr')}.")
+    if not isinstance(cube.source, CodedSource):
+        raise CqmError(
+            f"{cube.name} has no coded bytes to save. Only a cube straight from compress, or from "
+            "a coded file, has them."
+        )
+
+
+def _format_for(path: Path) -> Format:
+    for kind in FORMATS:
+        if path.suffix.lower() in kind.saved_as:
+            return kind
+    raise CqmError(
+        f"Cannot tell from its suffix how to save {path}. Use .hdr for ENVI, .zarr for OME-Zarr "
+        "or .tif for TIFF."
+    )
+
+
+def refuse_own_files(cube: Cube, targets: list[Path]) -> None:
+    """Refuse to write over, or into, anything that the cube reads."""
+    for read in cube.source.paths:
+        real = Path(os.path.realpath(read))
+        for target in targets:
+            place = Path(os.path.realpath(target))
+            same = target.exists() and read.exists() and target.samefile(read)
+            if same or is_inside(real, place) or is_inside(place, real):
+                raise CqmError(
+                    f"Cannot save over {target}, because {cube.name} reads its values from there. "
+                    "Choose another name."
+                )

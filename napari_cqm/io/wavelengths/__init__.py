@@ -1,0 +1,1 @@
+"""Wavelength lists and units."""

@@ -1,0 +1,1 @@
+"""The table of measures, and the code that runs them."""

@@ -1,0 +1,1 @@
+"""Two cubes as a pair: its checks, its tiles and its single pass."""

@@ -1,0 +1,118 @@
+"""A reference and a test cube that are fit to be compared."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from napari_cqm.cube import Cube, band_spacing, checked_range, describe_wavelengths, replaced
+from napari_cqm.errors import CqmError, fixable
+from napari_cqm.metadata.position import end_coordinates, has_projection
+from napari_cqm.sources import Array
+from napari_cqm.values.ranges import Basis, ValueRange, pair_ranges, range_owner
+
+ALIGN_ADVICE = "To line them up, use align, or compare with align=True."
+_RESAMPLE = "Use resample to put both on the same wavelengths, or compare with align=True."
+
+
+@dataclass(frozen=True)
+class Pair:
+    """What the measures may know of two cubes before reading them."""
+
+    reference: Cube
+    test: Cube
+    reference_range: ValueRange
+    test_range: float
+    #: How many times one scaled mean may be the other before their units are in doubt.
+    tolerated_ratio: float = 10
+
+    @classmethod
+    def of(cls, reference: Cube, test: Cube, data_range: Any = None) -> "Pair":
+        """Check the pair and settle its ranges. `data_range` is one number or (reference, test)."""
+        if problem := why_mismatched(reference, test):
+            raise CqmError(problem)
+        derived = range_owner(reference) is range_owner(test)
+        test = _in_the_order_of(reference, test)
+        if data_range is None:
+            ours, theirs = pair_ranges(reference, test)
+            firm = ours.basis == theirs.basis == Basis.DECLARED or (reference.rgb and test.rgb)
+            agreed = firm and ours.value == theirs.value
+            return cls(reference, test, ours, theirs.value, 10 if derived or agreed else 2)
+        given = data_range if np.shape(data_range) == (2,) else (data_range, data_range)
+        first, second = (checked_range(value) for value in given)
+        return cls(reference, test, ValueRange(first, "the caller"), second)
+
+    @property
+    def data_range(self) -> float:
+        return self.reference_range.value
+
+    @property
+    def wavelengths(self) -> Array | None:
+        known = self.reference.wavelengths
+        return self.test.wavelengths if known is None else known
+
+    @property
+    def good_bands(self) -> Array:
+        return np.asarray(self.reference.good_bands & self.test.good_bands)
+
+    @property
+    def rgb(self) -> bool:
+        return self.reference.rgb or self.test.rgb
+
+
+def _in_the_order_of(reference: Cube, test: Cube) -> Cube:
+    """The test cube, flipped where it has the reference's coordinates in reverse."""
+    ours, theirs = (end_coordinates(cube.metadata, *cube.shape[1:]) for cube in (reference, test))
+    # Cubes with a projection are opened north up, so one that is not was flipped on purpose.
+    if ours is None or theirs is None or all(has_projection(c.metadata) for c in (reference, test)):
+        return test
+    reverse = (np.abs(ours - theirs[:, ::-1]) < np.abs(np.diff(ours)) / 1000).all(axis=1)
+    if not reverse.any():
+        return test
+    rows, columns = (slice(None, None, -1 if each else 1) for each in reverse)
+    return replaced(test[:, rows, columns], name=test.name)
+
+
+def why_mismatched(reference: Cube, test: Cube) -> str | None:
+    """The reason that two cubes cannot be compared, with its fix, or None if they can."""
+    if reference.shape != test.shape:
+        return _why_shapes_differ(reference, test)
+    ours, theirs = reference.wavelengths, test.wavelengths
+    if ours is None or theirs is None:
+        return None
+    apart = differing_wavelengths(ours, theirs)
+    if not apart.any():
+        return None
+    band = int(apart.argmax())
+    first, second = told_apart(reference, test)
+    problem = (
+        f"{first} ({describe_wavelengths(ours)}) and {second} "
+        f"({describe_wavelengths(theirs)}) differ in wavelengths: band {band} is at {ours[band]:g} "
+        f"and {theirs[band]:g} nm."
+    )
+    return fixable(problem, _RESAMPLE, argument="resample")
+
+
+def differing_wavelengths(ours: Array, theirs: Array) -> Array:
+    """Which bands lie over a tenth of a band apart."""
+    return np.asarray(np.abs(ours - theirs) > band_spacing(ours) / 10 + 1e-9)
+
+
+def told_apart(reference: Cube, test: Cube) -> tuple[str, str]:
+    """The cubes' names to open a message with, or their roles if the names are the same."""
+    if reference.name == test.name:
+        return f"The reference {reference.name}", f"the test {test.name}"
+    return reference.name, test.name
+
+
+def _why_shapes_differ(reference: Cube, test: Cube) -> str:
+    first, second = told_apart(reference, test)
+    problem = f"{first} has shape {reference.shape} and {second} has {test.shape}, as (band, y, x)."
+    if reference.shape[1:] == test.shape[1:]:
+        return fixable(problem, _RESAMPLE, argument="resample")
+    if reference.shape[0] != test.shape[0] and sorted(reference.shape) == sorted(test.shape):
+        advice = "One may have its bands along another axis: set its band_axis."
+        return fixable(problem, advice, argument="band_axis")
+    if reference.shape[1:] == test.shape[:0:-1]:
+        problem += " One may be transposed or turned."
+    return fixable(problem, ALIGN_ADVICE, argument="align")

@@ -1,0 +1,200 @@
+"""One tile of a pair, as the measures see it."""
+
+import math
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+
+from napari_cqm.compiled.blocks import block_of, has_contiguous_rows
+from napari_cqm.compiled.lanes import FLOATS
+from napari_cqm.pairs import _tile_kernels
+from napari_cqm.pairs.pair import Pair
+from napari_cqm.pairs.survey import Sweep, Swept, ValueSummary, swept
+from napari_cqm.sources import Array, Region
+from napari_cqm.sources.regions import grown, shape_of, within
+from napari_cqm.values.validity import Validity, float_dtype
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class PairTile:
+    """Both cubes over a region and its halo. Measures must not write to the arrays.
+
+    `reference` and `test` are (band, y, x) floats of one dtype, with contiguous rows, in the
+    reference's stored units. A voxel that is invalid in either cube is NaN in both. The halo stops
+    at the image's edge, so mirroring at the arrays' edges is right wherever it matters.
+    """
+
+    reference: Array
+    test: Array
+    data_range: float
+    #: Where in the cube the measured pixels lie, and where the arrays do.
+    wanted: Region
+    given: Region
+    #: Which of the measured pixels enter the score, (y, x).
+    selected: Array
+    #: Of the reference and the test cube, with the halo.
+    summaries: tuple[ValueSummary, ValueSummary]
+    #: Whether the measures' maps are wanted.
+    maps: bool = True
+    #: What the pass's measures have said that they will ask `sums` for.
+    sweeps: tuple[Sweep, ...] = ()
+    _shared: dict[Hashable, Any] = field(default_factory=dict)
+
+    @cached_property
+    def core(self) -> Region:
+        """Where in the arrays the measured voxels lie."""
+        return within(self.wanted, self.given)
+
+    @property
+    def has_holes(self) -> bool:
+        """Whether the arrays may hold NaN."""
+        return self.summaries[0].holes
+
+    @cached_property
+    def valid_bands(self) -> Array:
+        """How many valid bands each measured pixel has, (y, x)."""
+        bands, height, width = shape_of(self.wanted)
+        if not self.has_holes:
+            return np.broadcast_to(bands, (height, width))
+        return np.asarray(bands - np.isnan(self.reference[self.core]).sum(axis=0, dtype=np.int32))
+
+    def valid_pixels(self, pixels: Array) -> Array:
+        """How many of the given (y, x) pixels are valid in each band."""
+        if not self.has_holes:
+            return np.full(shape_of(self.wanted)[0], np.count_nonzero(pixels))
+        return np.array(
+            [np.count_nonzero(pixels & ~np.isnan(band)) for band in self.reference[self.core]]
+        )
+
+    def with_values(
+        self, reference: Array, test: Array, data_range: float | None = None
+    ) -> "PairTile":
+        """This tile with other values over the same pixels, NaN in the same places of both."""
+        arrays = _as_float_rows(reference, reference.dtype), _as_float_rows(test, reference.dtype)
+        wanted, given = self.wanted, self.given
+        if len(reference) != len(self.reference):
+            wanted, given = ((slice(0, len(reference)), *part[1:]) for part in (wanted, given))
+        data_range, summaries = data_range or self.data_range, swept(arrays, Sweep()).summaries
+        return PairTile(*arrays, data_range, wanted, given, self.selected, summaries, self.maps)
+
+    def sums(self, sweep: Sweep) -> Swept:
+        """The sums over the measured voxels. Measures with the same weights share the work."""
+        sweep, pair = sweep.joined(self.sweeps), (self.reference[self.core], self.test[self.core])
+        return self.shared(sweep, lambda: swept(pair, sweep, self.selected))
+
+    def shared(self, key: Hashable, build: Callable[[], T]) -> T:
+        """Work that several measures need from this tile, done once."""
+        if key not in self._shared:
+            self._shared[key] = build()
+        result: T = self._shared[key]
+        return result
+
+    def inside_border(self, before: int, after: int, image_shape: tuple[int, int]) -> Array:
+        """The selected pixels away from the image's edges. An axis too short for that is whole."""
+        inside = []
+        for part, size in zip(self.wanted[1:], image_shape, strict=True):
+            position = np.arange(part.start, part.stop)
+            inside.append(
+                (size <= before + after) | ((position >= before) & (position < size - after))
+            )
+        return np.asarray(self.selected & inside[0][:, None] & inside[1])
+
+    def around(self, pixels: Array, halo: int) -> "PairTile":
+        """The smallest part of this tile that measures the given (y, x) pixels."""
+        rows, columns = (np.flatnonzero(pixels.any(axis=axis)) for axis in (1, 0))
+        box = slice(int(rows[0]), int(rows[-1]) + 1), slice(int(columns[0]), int(columns[-1]) + 1)
+        wanted = (self.wanted[0], _moved(box[0], self.wanted[1]), _moved(box[1], self.wanted[2]))
+        kept = grown(within(wanted, self.given), (0, halo, halo), shape_of(self.given))
+        given = (self.given[0], _moved(kept[1], self.given[1]), _moved(kept[2], self.given[2]))
+        arrays: dict[str, Any] = {"reference": self.reference[kept], "test": self.test[kept]}
+        return replace(self, **arrays, wanted=wanted, given=given, selected=pixels[box], _shared={})
+
+
+def _moved(part: slice, origin: slice) -> slice:
+    return slice(part.start + origin.start, part.stop + origin.start)
+
+
+@dataclass(frozen=True)
+class TileMaker:
+    """A pair's rules, applied to stored values. It travels with every task."""
+
+    validity: tuple[Validity, Validity]
+    data_range: float
+    test_range: float
+    maps: bool
+    sweeps: tuple[Sweep, ...]
+
+    @classmethod
+    def of(cls, pair: Pair, maps: bool = True, sweeps: tuple[Sweep, ...] = ()) -> "TileMaker":
+        validity = Validity.of(pair.reference), Validity.of(pair.test)
+        return cls(validity, pair.data_range, pair.test_range, maps, sweeps)
+
+    def __call__(
+        self,
+        wanted: Region,
+        given: Region,
+        reference: Array,
+        test: Array,
+        mask: Array | None = None,
+    ) -> PairTile:
+        dtype = float_dtype(reference.dtype, test.dtype)
+        arrays = _as_float_rows(reference, dtype), _as_float_rows(test, dtype)
+        # Nearly every tile turns out to be valid as it is, so the survey does the first sums too.
+        first = self.sweeps[0].joined(self.sweeps) if self.sweeps and wanted == given else Sweep()
+        found = swept(arrays, first, mask)
+        good_bands = (self.validity[0].good_bands & self.validity[1].good_bands)[given[0]]
+        suspect = any(map(_may_hold_invalid, found.summaries, self.validity))
+        if suspect := suspect or not good_bands.all():
+            arrays = self._marked(arrays, good_bands)
+        if self.test_range != self.data_range:
+            # Dividing first makes a cube and its copy in other units agree exactly more often.
+            arrays = arrays[0], arrays[1] / self.test_range * self.data_range
+        if suspect or self.test_range != self.data_range:
+            found = swept(arrays, first, mask)
+        selected = np.ones(shape_of(wanted)[1:], bool) if mask is None else mask
+        tile = PairTile(
+            *arrays,
+            self.data_range,
+            wanted,
+            given,
+            selected,
+            found.summaries,
+            self.maps,
+            self.sweeps,
+        )
+        tile.shared(first, lambda: found)
+        return tile
+
+    def _marked(self, arrays: tuple[Array, Array], good_bands: Array) -> tuple[Array, Array]:
+        first, second = (np.empty(values.shape, values.dtype) for values in arrays)
+        with np.errstate(over="ignore"):
+            nodata = np.array([v.nodata for v in self.validity], float).astype(first.dtype)
+        _tile_kernels.mark_invalid(
+            (block_of(arrays[0]), block_of(arrays[1])),
+            (nodata[0], nodata[1]),
+            good_bands,
+            (block_of(first), block_of(second)),
+        )
+        return first, second
+
+
+def _may_hold_invalid(summary: ValueSummary, validity: Validity) -> bool:
+    if summary.holes or not math.isfinite(summary.high - summary.low):
+        return True
+    return validity.nodata is not None and summary.low <= validity.nodata <= summary.high
+
+
+def _as_float_rows(values: Array, dtype: np.dtype[Any]) -> Array:
+    if has_contiguous_rows(values):
+        return values if values.dtype == dtype else values.astype(dtype, order="C")
+    pixels = values.transpose(1, 2, 0)
+    if not has_contiguous_rows(pixels) or min(pixels.shape[1:]) < FLOATS:
+        return np.array(values, dtype, order="C")
+    pixels, planes = pixels.astype(dtype, copy=False), np.empty(values.shape, dtype)
+    _tile_kernels.gather_bands(block_of(pixels), block_of(planes), dtype.itemsize)
+    return planes

@@ -1,0 +1,274 @@
+"""`align`, and what it returns."""
+
+import html
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from napari_cqm.cube import Cube, replaced
+from napari_cqm.errors import CqmError, fixable, warn
+from napari_cqm.io.inputs import CubeLike, as_cube
+from napari_cqm.metadata.history import with_step
+from napari_cqm.metadata.position import POSITION_KEYS, without_pixel_fields, without_position
+from napari_cqm.options import Option
+from napari_cqm.pairs.misalignment import bands_look_reversed
+from napari_cqm.pairs.pair import differing_wavelengths
+from napari_cqm.preparation.alignment import guesses
+from napari_cqm.preparation.alignment.models import MODELS, Estimate, describe, is_copy, scale_of
+from napari_cqm.preparation.alignment.pictures import Picture
+from napari_cqm.preparation.alignment.search import Box, search, windows_in_overlap
+from napari_cqm.preparation.alignment.warp import (
+    INTERPOLATIONS,
+    Warped,
+    covered,
+    mapped,
+    translation,
+)
+from napari_cqm.preparation.wavelengths import resample
+from napari_cqm.sources import Array
+from napari_cqm.text import counted
+from napari_cqm.values import valid_source
+
+MODEL = Option(
+    "model",
+    "Transform",
+    "The kind of transform. Auto takes the simplest one that fits.",
+    "choice",
+    ("auto", *MODELS),
+)
+INTERPOLATION = Option(
+    "interpolation",
+    "Interpolation",
+    "How values between the test's pixels are made. Nearest never mixes spectra.",
+    "choice",
+    tuple(INTERPOLATIONS),
+)
+_LEAST_SIDE = 16
+# The pictures may move marked points by this many of the coarser cube's pixels.
+_MARKING_ERROR = 5
+_POINTS_ADVICE = "Mark the same places in both, and pass them as points=[((y, x), (y, x)), ...]."
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Alignment:
+    """What `align` found. Printing it gives its `description`.
+
+    Attributes
+    ----------
+    test
+        The test on the reference's pixels and wavelengths: a lazy cube, NaN outside the overlap.
+    matrix
+        The 3 x 3 matrix from the reference's (y, x, 1) to the test's. Pixel centers lie at whole
+        numbers.
+    model
+        ``"shift"``, ``"rigid"``, ``"similarity"`` or ``"affine"``.
+    overlap
+        The share of the reference's pixels that the test covers.
+    interpolated
+        Whether pixels were interpolated, which blurs a little and lowers noise.
+    description
+        What was found and done, in words.
+    """
+
+    test: Cube
+    matrix: Array
+    model: str
+    overlap: float
+    interpolated: bool
+    description: str
+
+    def __repr__(self) -> str:
+        return self.description
+
+    def _repr_html_(self) -> str:
+        return f"<p>{html.escape(self.description)}</p>"
+
+
+def align(
+    reference: CubeLike,
+    test: CubeLike,
+    *,
+    model: str = "auto",
+    points: Any = None,
+    interpolation: str = "cubic",
+) -> Alignment:
+    """Find how the test lies against the reference, and put it on the reference's grid.
+
+    The cubes may differ in size, pixel size, brightness, noise and bands. The search starts from
+    their map positions, if both have one. Each cube is read once, and a large one is read again in
+    nine small windows.
+
+    Parameters
+    ----------
+    reference, test : cube-like
+        Two views of one scene. Either may be an RGB picture.
+    model : {"auto", "shift", "rigid", "similarity", "affine"}, default "auto"
+        The kind of transform: a shift; also a turn; also one scale; also shear and a scale for
+        each axis. All allow flips and quarter turns. ``"auto"`` takes the simplest one that fits.
+    points : array-like, optional
+        Pairs of places, ``[((y, x) in the reference, (y, x) in the test), ...]``, for cubes that
+        cannot be matched without. One pair gives a shift, two a turn and a scale, and three any
+        transform. The images refine the result where they can.
+    interpolation : {"cubic", "linear", "nearest"}, default "cubic"
+        How values between the test's pixels are made. Whole-pixel shifts, flips and quarter turns
+        are copied exactly. Except for ``"nearest"``, a finer test is averaged over each new pixel.
+
+    Returns
+    -------
+    Alignment
+        The aligned test, the matrix, and a description in words. A test with other wavelengths is
+        resampled to the reference's, and bands that plainly run backward are reversed.
+
+    Raises
+    ------
+    CqmError
+        If the cubes are unrelated, featureless or under 16 pixels on a side, and neither `points`
+        nor positions on one map say how they lie.
+
+    Examples
+    --------
+    >>> import napari_cqm as cqm
+    >>> cube = cqm.sample_cube()
+    >>> found = cqm.align(cube, cube[:, 10:, 20:])
+    >>> found.matrix[:2, 2], found.interpolated
+    (array([-10., -20.]), False)
+    >>> cqm.mse(cube, found.test).score
+    0.0
+    """
+    reference, test = as_cube(reference), as_cube(test)
+    model = MODEL.checked(model, "align")
+    order = INTERPOLATIONS[interpolation := INTERPOLATION.checked(interpolation, "align")]
+    if points is None:
+        estimate, evidence = _from_cubes(reference, test)
+    else:
+        estimate, evidence = _from_points(reference, test, _checked_points(points, reference, test))
+    model, matrix = estimate.simplest(model)
+    if (misfit := estimate.distance(matrix)) > max(1, 2 * estimate.tolerance):
+        problem = f"The {model} model leaves {test.name} about {misfit:.1f} pixels out of place."
+        warn(fixable(problem, "Pass model='auto' for one that fits.", argument="model"))
+    if not (overlap := _overlap(matrix, reference, test)):
+        raise CqmError(f"Judged by {evidence}, {reference.name} and {test.name} do not overlap.")
+    order = 0 if is_copy(matrix) else order
+    windows = [ours for ours, _ in windows_in_overlap(matrix, reference, test, 8)]
+    moved, band_notes = _on_bands(reference, _on_grid(reference, test, matrix, order), windows)
+    words = describe(matrix, reference.shape[1:], test.shape[1:])
+    how = f"interpolated ({interpolation})" if order else "copied, not interpolated"
+    description = (
+        f"Judged by {evidence}, the scene in the test is {words}. The test covers {overlap:.0%} of "
+        f"the reference. Its pixels were {how}.{band_notes}"
+    )
+    step = {"operation": "align", "reference": reference.name, "matrix": matrix.tolist()}
+    step |= {"model": model, "interpolation": interpolation if order else "nearest"}
+    metadata = with_step(moved.metadata, step | {"description": description})
+    moved = replaced(moved, name=f"{test.name} aligned", metadata=metadata, parent=test)
+    return Alignment(moved, matrix, model, overlap, bool(order), description)
+
+
+def _from_cubes(reference: Cube, test: Cube) -> tuple[Estimate, str]:
+    """The transform, and what it rests on in words."""
+    placed = guesses.from_positions(reference, test)
+
+    def guess(ours: Picture, theirs: Picture) -> Iterator[list[Array]]:
+        if placed is not None:
+            yield [placed]
+        yield from guesses.from_pictures(ours, theirs)
+
+    tiny = next((cube for cube in (reference, test) if min(cube.shape[1:]) < _LEAST_SIDE), None)
+    if tiny is None and (fit := search(reference, test, guess)):
+        return fit.estimate, "the images"
+    cause = "they share too little detail. They may be unrelated, featureless or very noisy"
+    if tiny is not None:
+        cause = f"{tiny.name} is only {tiny.shape[1]} x {tiny.shape[2]} pixels"
+    problem = f"Cannot align {test.name} to {reference.name}"
+    if placed is None or not guesses.share_a_projection(reference, test):
+        raise CqmError(fixable(f"{problem}: {cause}.", _POINTS_ADVICE, argument="points"))
+    if _overlap(placed, reference, test):
+        warn(f"{problem} by their detail: {cause}. Their map positions were used as they are.")
+    return Estimate.exactly(placed, reference.shape[1:]), "the map positions"
+
+
+def _from_points(reference: Cube, test: Cube, pairs: Array) -> tuple[Estimate, str]:
+    marked = Estimate.from_points(pairs)
+    start = marked.simplest()[1]
+    most, least = np.linalg.svd(start[:2, :2], compute_uv=False)
+    if least < max(most, 1) / 100:
+        raise CqmError("The points lie on one line or on each other. Spread them over the scene.")
+    allowed = _MARKING_ERROR * max(scale_of(start), 1)
+
+    def error(matrix: Array) -> float:
+        return float(np.hypot(*(mapped(matrix, pairs[:, 0]) - pairs[:, 1]).T).max())
+
+    if min(*reference.shape[1:], *test.shape[1:]) >= _LEAST_SIDE:
+        fit = search(reference, test, lambda ours, theirs: [[start]])
+        if fit and error(fit.estimate.matrix) <= allowed:
+            return fit.estimate, "the points and the images"
+    if error(start) > allowed:
+        warn(
+            f"The points disagree by up to {error(start):.0f} pixels. Check that each pair marks "
+            "one place, in the same order in both cubes."
+        )
+    return marked, "the points alone"
+
+
+def _checked_points(points: Any, *cubes: Cube) -> Array:
+    try:
+        pairs = np.array(points, float)
+    except (TypeError, ValueError):
+        pairs = np.empty(0)
+    if pairs.shape[1:] != (2, 2) or not pairs.size or not np.isfinite(pairs).all():
+        raise CqmError(
+            "points must be pairs: [((y, x) in the reference, (y, x) in the test), ...]."
+        )
+    for cube, places in zip(cubes, pairs.swapaxes(0, 1), strict=True):
+        for y, x in places:
+            if not (-1 <= y <= cube.shape[1] and -1 <= x <= cube.shape[2]):
+                raise CqmError(
+                    f"The point y {y:g}, x {x:g} is outside {cube.name}, which is {cube.shape[1]} "
+                    f"x {cube.shape[2]} pixels. Give each place as (y, x), the reference's first."
+                )
+    return pairs
+
+
+def _overlap(matrix: Array, reference: Cube, test: Cube) -> float:
+    _, height, width = reference.shape
+    # In strips, as a large image's coordinates would not fit in memory.
+    strips = (
+        covered(matrix @ translation(y, 0), (min(64, height - y), width), test.shape[1:])
+        for y in range(0, height, 64)
+    )
+    return sum(map(np.count_nonzero, strips)) / (height * width)
+
+
+def _on_grid(reference: Cube, test: Cube, matrix: Array, order: int) -> Cube:
+    place = {key: reference.metadata[key] for key in POSITION_KEYS if key in reference.metadata}
+    if reference.shape[1:] == test.shape[1:] and (matrix == np.eye(3)).all():
+        return replaced(test, metadata=without_position(test.metadata) | place, parent=test)
+    source = Warped(valid_source(test), matrix, reference.shape[1:], order)
+    metadata = without_pixel_fields(without_position(test.metadata)) | place
+    return replaced(test, source=source, nodata=None, metadata=metadata, parent=test)
+
+
+def _on_bands(reference: Cube, test: Cube, windows: list[Box]) -> tuple[Cube, str]:
+    """The test, which is on the reference's pixels, on its bands too; and a sentence on that."""
+    ours, theirs = reference.wavelengths, test.wavelengths
+    if (
+        ours is not None
+        and theirs is not None
+        and (len(ours) != len(theirs) or differing_wavelengths(ours, theirs).any())
+    ):
+        if ours.min() > theirs.max() or ours.max() < theirs.min():
+            return test, " It keeps its own wavelengths, as the cubes share none."
+        return resample(test, ours), " It was resampled to the reference's wavelengths."
+    if reference.shape != test.shape:
+        return test, f" It keeps its own {counted(test.shape[0], 'band')}."
+    everything = slice(0, test.shape[0])
+    spectra = [
+        np.hstack([source.read((everything, *box)).reshape(test.shape[0], -1) for box in windows])
+        for source in map(valid_source, (reference, test))
+    ]
+    if not bands_look_reversed(*spectra):
+        return test, ""
+    backward = replaced(test[::-1], wavelengths=theirs, rgb=test.rgb)
+    return backward, " Its bands ran backward, and were reversed."

@@ -1,0 +1,40 @@
+"""The report of a comparison, or of one measure's result."""
+
+from napari_cqm.errors import CqmError
+from napari_cqm.reports import pairs
+from napari_cqm.reports.methods import methods_of
+from napari_cqm.reports.parts import Contents, Notes, Table
+from napari_cqm.results.result import Comparison, Result, cautions, column_heading
+
+
+def contents(results: Comparison | Result) -> Contents:
+    if isinstance(results, Result):
+        results = Comparison({results.name: results})
+    first, *_ = results.values()
+    reference, test = first.reference, first.test
+    if reference is None or test is None:
+        raise CqmError(f"{first.title} has no reference, and a report shows a pair of cubes.")
+    pixels = pairs.pixels_each(len(results) + 3)
+    scene = pairs.Scene(reference.name, {test.name: first}, pixels)
+    curves = {
+        column_heading(name, result): {test.name: result.per_band}
+        for name, result in results.items()
+        if result.per_band is not None
+    }
+    curves = curves or {"RMSE / range": scene.band_errors}
+    invalid = first.details.get("invalid_voxels")
+    left_out = [f"{invalid:,} invalid voxels were left out."] if invalid else []
+    size = "{} bands of {} × {} pixels".format(*reference.shape)
+    return Contents(
+        f"{test.name} against {reference.name}",
+        {
+            "Scores": [
+                Table.of(f"Scores over {size}.", results.to_frame()),
+                Notes([*left_out, *cautions(results)]),
+            ],
+            "Pictures": scene.figures(pairs.error_scale([scene])),
+            "Maps": pairs.map_plate(results, pixels),
+            "Bands": pairs.band_chart(reference, curves, "The scores of each band."),
+            "Methods": methods_of(results),
+        },
+    )

@@ -1,0 +1,5 @@
+"""The Appearance widget."""
+
+from napari_cqm.viewer.pages.appearance.widget import AppearanceWidget
+
+__all__ = ["AppearanceWidget"]

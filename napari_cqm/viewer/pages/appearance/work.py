@@ -1,0 +1,86 @@
+"""What the widget does in the background. Nothing here touches Qt or a viewer."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+from napari_cqm.appearance.curves import Setting
+from napari_cqm.appearance.model import AppearanceModel
+from napari_cqm.appearance.preview import Preview, Previewer
+from napari_cqm.appearance.ruler import ruler_of
+from napari_cqm.color.spectra import why_no_color
+from napari_cqm.cube import Cube
+from napari_cqm.errors import CqmError
+from napari_cqm.io.layers import Drawing
+from napari_cqm.sources import ArraySource
+from napari_cqm.viewer.layer_data import (
+    LayerData,
+    color_data,
+    derived_data,
+    derived_name,
+    layer_name,
+    passing,
+    picture_data,
+    series_data,
+)
+
+# A cube up to this size has its histograms counted before anyone asks for a kmax.
+_EAGER_BYTES = 256 * 2**20
+
+
+@dataclass(frozen=True)
+class Subject:
+    """The chosen cube and regions, and the model that was last made of them."""
+
+    cube: Cube
+    regions: Drawing | None
+    mask: Drawing | None
+    known: AppearanceModel | None = None
+
+    def model(self) -> AppearanceModel:
+        """The known model, unless its input may have changed without napari announcing it."""
+        fresh = AppearanceModel(self.cube, self.regions, mask=self.mask)
+        in_memory = any(isinstance(leaf, ArraySource) for leaf in self.cube.source.leaves())
+        if self.known is None or in_memory:
+            return fresh
+        return self.known.renamed(self.cube.name) if self.known.regions == fresh.regions else fresh
+
+
+def prepare(subject: Subject) -> Previewer | LayerData:
+    """While the mask marks nothing, there is only the original picture to paint on."""
+    if subject.mask and not subject.mask.plane(subject.cube.shape[1:]).any():
+        return passing(color_data(subject.cube, "").named(_preview_name(subject.cube)))
+    return Previewer(subject.model())
+
+
+def prepare_for_kmax(previewer: Previewer) -> None:
+    if previewer.model.cube.source.nbytes <= _EAGER_BYTES:
+        # Too many regions for a kmax are no reason to refuse α and β.
+        with suppress(CqmError):
+            previewer.preview(Setting(kmax=3))
+
+
+def preview(previewer: Previewer, setting: Setting, clip: bool) -> tuple[Preview, LayerData]:
+    found, name = previewer.preview(setting, clip), _preview_name(previewer.model.cube)
+    return found, passing(picture_data(found.picture, name, previewer.step))
+
+
+def _preview_name(cube: Cube) -> str:
+    return layer_name("False-color preview" if why_no_color(cube) else "Preview", cube.name)
+
+
+def apply(subject: Subject, setting: Setting, clip: bool) -> tuple[LayerData | None, LayerData]:
+    """The adjusted cube, or None if it is the original, and its picture."""
+    model = subject.model()
+    cube = model.adjusted(setting, clip)
+    if cube is model.cube:
+        return None, color_data(cube, cube.name)
+    return derived_data(cube), color_data(cube, derived_name(cube))
+
+
+def ruler(subject: Subject, settings: Any, clip: bool) -> LayerData:
+    cubes = ruler_of(subject.model(), settings, clip)
+    kind = f"{settings.capitalize() if isinstance(settings, str) else 'Quality'} ruler"
+    if why_no_color(subject.cube):
+        kind += " in false color"
+    return series_data(cubes, layer_name(kind, subject.cube.name))

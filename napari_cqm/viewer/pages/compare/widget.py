@@ -1,0 +1,295 @@
+"""Tick some measures, and get each test's scores and maps."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import islice
+from typing import Any
+
+from qtpy.QtCore import Signal
+from qtpy.QtWidgets import QCheckBox
+
+from napari_cqm.cube import Cube
+from napari_cqm.errors import CqmError, cannot, warn
+from napari_cqm.io.layers import Drawing
+from napari_cqm.measures.core.compare import compare
+from napari_cqm.measures.core.dark_pixels import DARK, MIN_BRIGHTNESS
+from napari_cqm.measures.core.table import MEASURES, PRESETS, find_measure
+from napari_cqm.pairs.pair import why_mismatched
+from napari_cqm.preparation.wavelengths import resample
+from napari_cqm.progress import current_monitor, monitored
+from napari_cqm.viewer.calls import Code, call
+from napari_cqm.viewer.layer_data import LayerData, derived_data, result_title
+from napari_cqm.viewer.layers import cube_of, put_on_top
+from napari_cqm.viewer.pages.compare.measure_list import MeasureList
+from napari_cqm.viewer.pages.compare.measure_options import MeasureOptions
+from napari_cqm.viewer.pages.compare.scores import Scores
+from napari_cqm.viewer.pages.prepare.align_tab import align_tests
+from napari_cqm.viewer.pages.table import open_page
+from napari_cqm.viewer.widgets.base import CqmWidget
+from napari_cqm.viewer.widgets.controls import button, combo, form, row, shrinking_tabs
+from napari_cqm.viewer.widgets.messages import Remedy
+from napari_cqm.viewer.workspace import Score, Version
+
+_PRESET_LABELS = {
+    "thesis": "Thesis: 3D-SSIM, SIDM, BDMM",
+    "paper": "Usual in papers",
+    "color": "Color",
+}
+
+
+@dataclass(frozen=True)
+class _Run:
+    """One test's comparison, with all that it needs of the viewer."""
+
+    cubes: tuple[Cube, Cube]
+    names: list[str]
+    keywords: dict[str, Any]
+    #: The reference, the test and the region.
+    versions: tuple[Version | None, Version | None, Version | None]
+    #: Each measure's options in words, by its name without a variant.
+    words: dict[str, str]
+    code: str
+
+    def scores(self) -> list[Score]:
+        found = []
+        for name, result in compare(*self.cubes, self.names, **self.keywords).items():
+            measure, title = find_measure(name), result_title(name, result)
+            options, code = self.words[measure.name], f"{self.code}[{name!r}]"
+            found.append(Score(result, name, title, *self.versions, options, code, measure))
+        return found
+
+
+class CompareWidget(CqmWidget):
+    """Measures how test cubes differ from a reference."""
+
+    roles = ("reference", "test", "region")
+    # A measure may be registered in any thread, and Qt brings this signal to its own.
+    _measure_registered = Signal(str)
+
+    def __init__(self, napari_viewer: Any) -> None:
+        super().__init__(napari_viewer)
+        self.remedies = {
+            "resample": Remedy("Resample the test to match", self._resample),
+            MIN_BRIGHTNESS.name: Remedy("Leave out dark pixels", self._leave_out_dark),
+            "align": Remedy("Align", partial(align_tests, self)),
+        }
+        self.by_label = QCheckBox("Each label")
+        self.by_label.setToolTip("Also score each label or shape of the region by itself.")
+        self.preset = combo("Ticks a set of measures.")
+        self.preset.setPlaceholderText("Your own choice")
+        for name in PRESETS:
+            self.preset.addItem(_PRESET_LABELS.get(name, name), name)
+        self.measures, self.options = MeasureList(self), MeasureOptions()
+        self.run_button = button("Run", "Compute the ticked measures in one pass.", self.run)
+        self.scores = Scores(self)
+        self._lay_out()
+
+        for signal in (self.workspace.cubes_changed, self.workspace.region_changed):
+            self.lifetime.listen(signal, self._on_layers)
+        self.lifetime.listen(MEASURES.changed, self._announce_measure)
+        self._measure_registered.connect(self._on_measure)
+        self.preset.currentIndexChanged.connect(self._on_preset)
+        self.measures.changed.connect(self._on_ticks)
+        self.preset.setCurrentIndex(0)
+        self._on_layers()
+
+    def run(self) -> None:
+        """Start the ticked measures on every test, in the background."""
+        workspace = self.workspace
+        with self.reporting():
+            if not workspace.tests:
+                return
+            workspace.choose()
+            runs: list[_Run] = []
+            skipped: list[str] = []
+            for test in workspace.tests:
+                if (run := self._plan(test, skipped)) is not None:
+                    runs.append(run)
+            if not runs:
+                self.status.say(skipped or "Tick at least one measure.", "error")
+                return
+            done = partial(self._finish, [run.code for run in runs])
+            self.start_job(
+                partial(_score, runs, skipped), done, workspace.reference, *workspace.tests
+            )
+
+    def _plan(self, test: Any, skipped: list[str]) -> _Run | None:
+        """What to compute for a test. The reasons for what cannot be are added to `skipped`."""
+        workspace = self.workspace
+        reference, region = workspace.reference, workspace.region
+        cubes = cube_of(reference), cube_of(test)
+        if problem := why_mismatched(*cubes):
+            skipped.append(problem)
+            return None
+        reasons = {name: MEASURES[name].why_unavailable(*cubes) for name in self.measures.ticked}
+        for reason in filter(None, dict.fromkeys(reasons.values())):
+            titles = ", ".join(MEASURES[name].title for name in reasons if reasons[name] == reason)
+            skipped.append(cannot(f"{titles} cannot run", reason))
+        runnable = [name for name, reason in reasons.items() if not reason]
+        if not runnable:
+            return None
+        names, options = self.options.request(runnable)
+        keywords = {"options": options or None, **self.options.shared.values()}
+        area = "regions" if self.by_label.isChecked() else "mask"
+        code = call("compare", reference, test, names, **keywords, **{area: region})
+        keywords[area] = None if region is None else Drawing.of(region, reference)
+        version = workspace.version_of
+        words = {name: self.options.in_words(name) for name in runnable}
+        return _Run(
+            cubes,
+            names,
+            keywords,
+            (version(reference), version(test), version(region)),
+            words,
+            code,
+        )
+
+    def _finish(self, calls: Sequence[str], scores: list[Score]) -> None:
+        workspace, before = self.workspace, self.workspace.picked
+        workspace.add(scores)
+        # The user may have gone on to another pair meanwhile, which must stay chosen.
+        ours = [
+            s
+            for s in scores
+            if workspace.is_of_pair(s) and (s.region and s.region.layer) is workspace.region
+        ]
+        if ours:
+            same = [score for score in ours if before and score.column == before.column]
+            mapped = [score for score in ours if score.result.map is not None]
+            workspace.pick((same or mapped or ours)[0])
+        listed = calls[0] if len(calls) == 1 else f"[{', '.join(calls)}]"
+        self.set_call(f"results = {listed}", call("show", Code("results")))
+        self.status.say([*_sameness(scores), *_first_note(scores)])
+
+    def _lay_out(self) -> None:
+        fields = form()
+        fields.addRow("Preset", row(self.preset, self.by_label))
+        self.tabs = shrinking_tabs(130)
+        self.tabs.addTab(self.measures, "Measures")
+        self.tabs.addTab(self.options, "Options")
+        self.body.addLayout(fields)
+        self.body.addWidget(self.tabs, 1)
+        self.footer.addWidget(row(self.run_button, self.copy_button))
+        self.footer.addWidget(self.scores)
+
+    def _on_layers(self) -> None:
+        workspace, count = self.workspace, len(self.workspace.tests)
+        self.by_label.setVisible(workspace.region is not None)
+        self.run_button.setEnabled(count > 0)
+        self.run_button.setText(f"Run on {count} tests" if count > 1 else "Run")
+        self.measures.set_cubes(None)
+        self.status.say("")
+        if workspace.reference is not None and not count:
+            distort = Remedy("Go to Distort", partial(open_page, self.viewer, "Distort"))
+            self.status.say("Open a second cube as the test, or make one.", remedies=[distort])
+        elif count:
+            with self.reporting():
+                cubes = cube_of(workspace.reference), cube_of(workspace.tests[0])
+                self.measures.set_cubes(cubes)
+                if workspace.reference is workspace.test:
+                    self.status.say(
+                        "The test is the reference itself, so every score will be perfect."
+                    )
+                elif problem := why_mismatched(*cubes):
+                    self.status.warn(problem)
+
+    def _resample(self) -> None:
+        """Put each test whose wavelengths differ on the reference's."""
+        with self.reporting():
+            reference, tests = cube_of(self.workspace.reference), self.workspace.tests
+            cubes = {layer: cube_of(layer) for layer in tests}
+            unlike = {
+                layer: cube
+                for layer, cube in cubes.items()
+                if getattr(why_mismatched(reference, cube), "argument", None) == "resample"
+            }
+
+            def work() -> dict[Any, LayerData]:
+                return {
+                    old: derived_data(resample(cube, reference)) for old, cube in unlike.items()
+                }
+
+            def done(contents: dict[Any, LayerData]) -> None:
+                made = {
+                    old: put_on_top(self.viewer, new, like=old) for old, new in contents.items()
+                }
+                first, *rest = (made.get(layer, layer) for layer in tests)
+                self.workspace.choose(test=first, further_tests=rest)
+
+            if unlike:
+                self.start_job(work, done, *unlike)
+
+    def _leave_out_dark(self) -> None:
+        for name in self.measures.ticked:
+            if MIN_BRIGHTNESS in MEASURES[name].options:
+                self.options.sections[name].form.set_value(MIN_BRIGHTNESS.name, DARK)
+        self.run()
+
+    def _announce_measure(self, name: str) -> None:
+        self._measure_registered.emit(name)
+
+    def _on_measure(self, name: str) -> None:
+        self.options.add(MEASURES[name])
+        self.measures.add(MEASURES[name])
+        self.workspace.scores_changed.emit()
+        self._on_layers()
+
+    def _on_preset(self) -> None:
+        name = self.preset.currentData()
+        if name is None:
+            return
+        self.measures.tick_only(PRESETS[name])
+        if name == "thesis":
+            for kernel in self.options.sections["sidm"].variants.values():
+                kernel.setChecked(True)
+
+    def _on_ticks(self) -> None:
+        ticked = self.measures.ticked
+        self.options.show_only(ticked)
+        if set(PRESETS.get(self.preset.currentData(), ticked)) != set(ticked):
+            self.preset.setCurrentIndex(-1)
+
+
+def _score(runs: Sequence[_Run], skipped: Sequence[str]) -> list[Score]:
+    """Every run's scores. Of several tests, one that fails does not cost the others theirs."""
+    for reason in skipped:
+        warn(reason)
+    if len(runs) == 1:
+        return runs[0].scores()
+    outer, scores = current_monitor(), []
+
+    def report(number: int, title: str, done: int, total: int) -> None:
+        if outer.report is not None:
+            outer.report(f"Test {number} of {len(runs)}. {title}", done, total)
+
+    for number, run in enumerate(runs, start=1):
+        try:
+            with monitored(partial(report, number), outer.cancel, outer.warn):
+                scores += run.scores()
+        except CqmError as error:
+            warn(error.message)
+    return scores
+
+
+def _first_note(scores: Sequence[Score]) -> list[str]:
+    """Why a score may mislead. Each score's own note is in its tooltip."""
+    notes = ((score, note) for score in scores for note in score.result.notes)
+    return [cannot(score.title, note) for score, note in islice(notes, 1)]
+
+
+def _sameness(scores: Sequence[Score]) -> list[str]:
+    """A line for each test in which no measure found a difference."""
+    lines = []
+    for test in dict.fromkeys(score.test for score in scores):
+        own = [score for score in scores if score.test is test]
+        reference = own[0].reference
+        if test is None or reference is None:
+            continue
+        if test is reference:
+            lines.append(f"{test.name} was compared with itself, so there is no damage to show.")
+        elif all(score.is_perfect for score in own):
+            lines.append(
+                f"These measures find no difference between {test.name} and {reference.name}."
+            )
+    return lines

@@ -1,0 +1,265 @@
+"""Compress a layer to a goal, compare codecs on it, and save the coded bytes."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from qtpy.QtWidgets import QCheckBox, QLineEdit, QMenu
+
+from napari_cqm.cube import Cube
+from napari_cqm.distortions.compression import DROP_BAD_BANDS, RATES, compress, describe_size
+from napari_cqm.errors import CqmError
+from napari_cqm.experiments.rate_curves import USUAL_CODECS, RateDistortion, rate_distortion
+from napari_cqm.io.codecs.table import CODECS
+from napari_cqm.io.save import save_cube
+from napari_cqm.io.text.tables import write_csv
+from napari_cqm.io.text.typed import typed_number, typed_series
+from napari_cqm.measures.core.compare import compare
+from napari_cqm.measures.core.spec import Measure
+from napari_cqm.measures.core.table import MEASURES
+from napari_cqm.reports.save import save_report
+from napari_cqm.results.result import Result
+from napari_cqm.viewer.calls import Code, call
+from napari_cqm.viewer.layers import cube_of, put_on_top
+from napari_cqm.viewer.pages.compress.curves import Curves, Point
+from napari_cqm.viewer.pages.distort.contents import CubeContent, cube_content
+from napari_cqm.viewer.widgets.base import CqmWidget, Debouncer
+from napari_cqm.viewer.widgets.controls import (
+    ask_save_path,
+    button,
+    combo,
+    form,
+    menu_button,
+    plain_tip,
+    row,
+)
+from napari_cqm.viewer.widgets.files import file_name
+from napari_cqm.viewer.widgets.messages import Remedy
+from napari_cqm.viewer.workspace import Score
+
+#: By the keyword of `compress` that takes the goal's number.
+_GOALS = {
+    "keep": "Keep the score within the limit",
+    "": "Lose nothing",
+    "max_error": "Largest error, in stored units",
+    "rate": "Rate, in bits a sample",
+}
+
+
+class CompressWidget(CqmWidget):
+    """Finds the smallest file that keeps the quality that the user asks for."""
+
+    roles = ("reference",)
+
+    def __init__(self, napari_viewer: Any) -> None:
+        super().__init__(napari_viewer)
+        self.result: RateDistortion | None = None
+        #: The compressed cube on show, and the Python that makes it.
+        self.coded: Cube | None = None
+        self._coded_call = ""
+        self._cube: Cube | None = None
+        self._compared = set(USUAL_CODECS)
+        self._reveal = Debouncer(self, self._scroll_to_end, delay_ms=50)
+        self._make_controls()
+        self._lay_out()
+        self.remedies = {
+            "codec": Remedy("Choose a codec", self.codec.showPopup),
+            "drop_bad_bands": Remedy("Drop bad bands", partial(self.drop.setChecked, True)),
+        }
+        self.lifetime.listen(self.workspace.cubes_changed, self._on_cubes)
+        self.measure.activated.connect(self._draw)
+        self.goal.currentIndexChanged.connect(self._enable)
+        self.jobs.busy_changed.connect(self._enable)
+        self.curves.picked.connect(self._show_point)
+        self.rates.returnPressed.connect(self.curves_button.click)
+        for box in (self.amount, self.curves.limit):
+            box.returnPressed.connect(self.compress_button.click)
+        self._on_cubes()
+
+    @property
+    def _measure(self) -> Measure:
+        return MEASURES[self.measure.currentData() or "psnr"]
+
+    def _make_controls(self) -> None:
+        self.curves = Curves(self)
+        self.measure = combo("The measure to keep, plot and map, with its default options.")
+        self.goal = combo("What decides how small the cube gets.")
+        for keyword, label in _GOALS.items():
+            self.goal.addItem(label, keyword)
+        self.amount = QLineEdit("1")
+        self.amount.setMaximumWidth(70)
+        self.codec = combo("KLT + JPEG 2000 nearly always gives the smallest file.")
+        for name, codec in CODECS.items():
+            self.codec.addItem(codec.title, name)
+        self.drop = QCheckBox(DROP_BAD_BANDS.label)
+        self.drop.setToolTip(plain_tip(DROP_BAD_BANDS.help))
+        self.compress_button = button(
+            "Compress", "Find the smallest cube that meets the goal, and show it.", self._compress
+        )
+        self.codecs = menu_button("Codecs", "The codecs to draw curves of.", self._list_codecs)
+        self.rates = QLineEdit(" ".join(f"{rate:g}" for rate in RATES))
+        self.rates.setToolTip(plain_tip("The rates to try, in bits a sample, with spaces between."))
+        self.curves_button = button("Draw curves", "Try each codec at each rate.", self._run_curves)
+        self.save_button = button(
+            "Save compressed…", "Store the coded bytes of the cube on show.", self._save
+        )
+        self.export_button = button(
+            "Export curves…", "Save the curves as a report or a table.", self._export
+        )
+
+    def reported(self) -> Any:
+        return self.result
+
+    def _lay_out(self) -> None:
+        fields = form()
+        fields.addRow("Limit", row(self.measure, self.curves.limit))
+        fields.addRow("Goal", row(self.goal, self.amount))
+        fields.addRow("Codec", row(self.codec, self.compress_button))
+        fields.addRow(self.drop)
+        fields.addRow("Rates", row(self.rates, self.codecs, self.curves_button))
+        self.body.addLayout(fields)
+        self.body.addWidget(self.curves, 100)
+        self.body.addStretch(1)
+        self.footer.addWidget(row(self.save_button, self.export_button))
+        self.footer.addWidget(self.copy_button)
+
+    def _list_codecs(self, menu: QMenu) -> None:
+        for name, codec in CODECS.items():
+            entry = menu.addAction(codec.title)
+            entry.setCheckable(True)
+            entry.setChecked(name in self._compared)
+            entry.toggled.connect(partial(self._toggle, name))
+
+    def _toggle(self, codec: str, _: bool) -> None:
+        self._compared ^= {codec}
+
+    def _on_cubes(self) -> None:
+        cube = None
+        if self.workspace.reference is not None:
+            with self.reporting():
+                cube = cube_of(self.workspace.reference)
+        if not (cube and self._cube and cube.source is self._cube.source):
+            self.result = self.coded = None
+        self._cube, chosen = cube, self.measure.currentData() or "delta_e"
+        self.measure.clear()
+        for name, measure in MEASURES.items():
+            if cube and not measure.why_unavailable(cube, cube):
+                sign = "≥" if measure.higher_is_better else "≤"
+                self.measure.addItem(f"{measure.title} {sign}", name)
+        index = self.measure.findData(chosen)
+        self.measure.setCurrentIndex(index if index >= 0 else self.measure.findData("psnr"))
+        self.drop.setVisible(cube is not None and not cube.good_bands.all())
+        self._draw()
+
+    def _draw(self) -> None:
+        self.curves.show_curves(self.result, self._measure)
+        if self.result and self._measure.name not in self.result.measures:
+            self.status.say(f"Draw the curves again to see {self._measure.title}.")
+        self._enable()
+
+    def _enable(self) -> None:
+        # Another job would cancel one that may have run for minutes.
+        idle = self._cube is not None and not self.jobs.busy
+        for control in (self.compress_button, self.curves_button, self.curves.plot):
+            control.setEnabled(idle)
+        self.save_button.setEnabled(idle and self.coded is not None)
+        self.export_button.setEnabled(idle and self.result is not None)
+        self.amount.setVisible(self.goal.currentData() in ("max_error", "rate"))
+
+    def _scroll_to_end(self) -> None:
+        self.scroll_area.ensureWidgetVisible(self.curves.reading)
+
+    def _dropping(self) -> dict[str, Any]:
+        return {"drop_bad_bands": True} if self.drop.isChecked() and self.drop.isVisible() else {}
+
+    def _compress(self) -> None:
+        with self.reporting():
+            layer, codec = self.workspace.reference, self.codec.currentData()
+            keywords, goal = self._dropping(), self.goal.currentData()
+            if goal == "keep":
+                if self.curves.limit.value is None:
+                    raise CqmError("Type a number for the limit.")
+                keywords[goal] = {self._measure.name: self.curves.limit.value}
+            elif goal:
+                try:
+                    keywords[goal] = typed_number(self.amount.text())
+                except ValueError:
+                    raise CqmError("Type a number beside the goal.") from None
+            make = partial(compress, cube_of(layer), codec, **keywords)
+            self._show(make, call("compress", layer, codec, **keywords), None)
+
+    def _run_curves(self) -> None:
+        with self.reporting():
+            layer, cube = self.workspace.reference, cube_of(self.workspace.reference)
+            if not self._compared:
+                raise CqmError("Tick at least one codec under Codecs.")
+            codecs = [name for name in CODECS if name in self._compared]
+            arguments = codecs, typed_series(self.rates.text(), whole=False)
+            earlier = self.result.measures if self.result else ("psnr",)
+            measures = list(dict.fromkeys([self._measure.name, *earlier]))
+            keywords = {"measures": measures, **self._dropping()}
+
+            def done(result: RateDistortion) -> None:
+                self.workspace.choose(reference=layer)
+                self.result = result
+                self._draw()
+                self._reveal.request()
+                curves = call("rate_distortion", layer, *arguments, **keywords)
+                self.set_call(f"curves = {curves}", "print(curves)")
+                self.status.say("Drag the limit, or click a point to see its cube.")
+
+            self.start_job(partial(rate_distortion, cube, *arguments, **keywords), done, layer)
+
+    def _show_point(self, point: Point) -> None:
+        if self.result is not None:
+            coded = self.result.cubes[point]
+            step = dict(coded.metadata["history"][-1])
+            made = call(step.pop("operation"), self.workspace.reference, **step)
+            self._show(lambda: coded, made, point)
+
+    def _show(self, make: Callable[[], Cube], made: str, point: Point | None) -> None:
+        """Put a compressed cube on the canvas as the test, under its map."""
+        workspace, source, measure = self.workspace, self.workspace.reference, self._measure
+        cube, version = cube_of(source), workspace.version_of(source)
+
+        def work() -> tuple[CubeContent, Result]:
+            coded = make()
+            content = cube_content(coded, in_color=False)
+            return content, compare(cube, coded, measure.name)[measure.name]
+
+        def done(outcome: tuple[CubeContent, Result]) -> None:
+            content, result = outcome
+            # Chosen first, so that the new layer cannot become the reference.
+            workspace.choose(reference=source)
+            slot = "compress", source.unique_id
+            layer = put_on_top(self.viewer, content.bands, like=source, slot=slot)
+            workspace.choose(test=layer)
+            code = f"{call('compare', source, layer, measure.name)}[{measure.name!r}]"
+            versions = version, workspace.version_of(layer)
+            score = Score(result, measure.name, result.title, *versions, code=code, measure=measure)
+            workspace.add([score])
+            workspace.pick(score)
+            self.coded, self._coded_call = content.cube, f"coded = {made}"
+            self.curves.mark_shown(point)
+            self.set_call(self._coded_call, "cqm.show(coded, viewer)")
+            scored = f"{result.title} {result.score:.5g} {result.unit}".strip()
+            codec = CODECS[content.cube.metadata["history"][-1]["codec"]].title
+            self.status.say(f"On show: {codec}, {describe_size(content.cube)}; {scored}.")
+            self._enable()
+
+        self.start_job(work, done, source)
+
+    def _save(self) -> None:
+        name = file_name(self.workspace.reference, "_small.zarr")
+        if self.coded and (path := ask_save_path(self, name, {".zarr": "Coded Zarr store"})):
+            self.set_call(self._coded_call, call("save_cube", Code("coded"), str(path), coded=True))
+            work = partial(save_cube, self.coded, path, overwrite=True, coded=True)
+            self.start_job(work, lambda _: self.status.say(f"Saved {path}"))
+
+    def _export(self) -> None:
+        kinds = {".html": "Report", ".csv": "CSV table"}
+        if self.result and (path := ask_save_path(self, "curves.html", kinds)):
+            work: Callable[[], object] = partial(save_report, self.result, path, overwrite=True)
+            if path.suffix.lower() == ".csv":
+                work = partial(write_csv, self.result.to_frame(), path)
+            self.start_job(work, lambda _: self.status.say(f"Saved {path}"))

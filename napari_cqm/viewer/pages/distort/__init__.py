@@ -1,0 +1,5 @@
+"""The Distort widget."""
+
+from napari_cqm.viewer.pages.distort.widget import DistortWidget
+
+__all__ = ["DistortWidget"]

@@ -1,0 +1,274 @@
+"""Distort a layer once, or over a series of strengths with each one measured."""
+
+from collections.abc import Callable, Hashable
+from functools import partial
+from typing import Any
+
+from qtpy.QtWidgets import QCheckBox, QLineEdit, QWidget
+
+from napari_cqm.distortions.compression import describe_size
+from napari_cqm.distortions.spec import Distortion
+from napari_cqm.distortions.table import DISTORTIONS
+from napari_cqm.errors import CqmError, cannot
+from napari_cqm.experiments.sweeps import Sweep, sweep
+from napari_cqm.io.text.tables import write_csv
+from napari_cqm.io.text.typed import typed_series
+from napari_cqm.metadata.history import BYTES, COMPRESSION_RATIO, EXPLAINED_VARIANCE
+from napari_cqm.viewer.calls import call
+from napari_cqm.viewer.layer_data import LayerData
+from napari_cqm.viewer.layers import cube_of, put_on_top
+from napari_cqm.viewer.pages.distort.contents import CubeContent, cube_content, series_content
+from napari_cqm.viewer.pages.distort.inputs import (
+    DistortionForm,
+    MeasureChoice,
+)
+from napari_cqm.viewer.pages.distort.sweep_view import SweepView
+from napari_cqm.viewer.widgets.base import CqmWidget, Debouncer
+from napari_cqm.viewer.widgets.controls import (
+    ask_save_path,
+    button,
+    combo,
+    form,
+    heading,
+    plain_tip,
+    row,
+)
+from napari_cqm.viewer.widgets.messages import Notice
+
+
+class DistortWidget(CqmWidget):
+    """Compresses, adds noise, blurs or quantizes, and finds how much of it a cube can take."""
+
+    roles = ("reference",)
+
+    def __init__(self, napari_viewer: Any) -> None:
+        super().__init__(napari_viewer)
+        #: The layer that the plotted sweep came from.
+        self._swept: Any = None
+        #: Written anew each time, as the layer may have been renamed.
+        self._sweep_call: Callable[[], str] = str
+        self._sweeping = False
+        self._reveal_plot = Debouncer(self, self._scroll_to_end, delay_ms=50)
+        self._make_controls()
+        self._lay_out()
+        self.lifetime.listen(self.workspace.cubes_changed, self._refresh)
+        self.kind.currentIndexChanged.connect(self._refresh)
+        self.series.textEdited.connect(lambda text: setattr(self.page, "series_text", text))
+        self.series.returnPressed.connect(self.sweep_button.click)
+        self.view.picked.connect(self._show_point)
+        self.jobs.busy_changed.connect(self._on_busy)
+        self._refresh()
+
+    @property
+    def distortion(self) -> Distortion:
+        return DISTORTIONS[self.kind.currentData()]
+
+    @property
+    def page(self) -> DistortionForm:
+        return self._pages[self.distortion.name]
+
+    def _make_controls(self) -> None:
+        self.kind = combo("What to do to a copy of the reference.")
+        for name, distortion in DISTORTIONS.items():
+            self.kind.addItem(distortion.title, name)
+        self._pages = {name: DistortionForm(each) for name, each in DISTORTIONS.items()}
+        self.hint = Notice(self)
+        self.in_color = QCheckBox("Show in color too")
+        self.in_color.setChecked(True)
+        self.in_color.setToolTip(plain_tip("Add a color picture, which reads the whole cube once."))
+        self.apply_button = button("Apply", "Add the distorted cube, as the test.", self._apply)
+        self.series = QLineEdit()
+        self.measures = MeasureChoice("ssim3d")
+        self.sweep_button = button(
+            "Run sweep", "Measure every strength in the series.", self._sweep
+        )
+        self.view = SweepView(self)
+        self.layer_button = button(
+            "Add as layer", "Add the whole sweep as one layer with a slider.", self._add_series
+        )
+        self.csv_button = button("Export CSV…", "Save every score of the sweep.", self._save_csv)
+        self.picture_button = button(
+            "Save plot…",
+            "Save the plot as PNG or SVG.",
+            lambda: self.view.plot.ask_and_save("sweep.png"),
+        )
+
+    def reported(self) -> Any:
+        return self.view.result or super().reported()
+
+    def _lay_out(self) -> None:
+        self.body.addWidget(_labeled({"Distortion": self.kind}))
+        for page in self._pages.values():
+            self.body.addWidget(page)
+        self.body.addWidget(self.hint)
+        self.body.addWidget(row(self.in_color, self.apply_button))
+        self.body.addWidget(heading("Sweep: how much can it take?"))
+        self.body.addWidget(
+            _labeled({"Series": self.series, "Measures": row(self.measures, self.sweep_button)})
+        )
+        self.sweep_button.setFixedWidth(100)
+        self.body.addWidget(self.view, 100)
+        self.body.addStretch(1)
+        self._exports = row(self.layer_button, self.csv_button, self.picture_button)
+        self.footer.addWidget(self._exports)
+        self.footer.addWidget(self.copy_button)
+
+    def _refresh(self) -> None:
+        distortion, cube, hint = self.distortion, None, ""
+        if self.workspace.reference is not None:
+            try:
+                cube = cube_of(self.workspace.reference)
+                if reason := distortion.why_unavailable(cube):
+                    hint = cannot(f"{distortion.title} cannot run", reason)
+            except CqmError as error:
+                hint = error.message
+        self.hint.warn(hint)
+        if self._swept is not self.workspace.reference or (
+            self.view.result and cube and self.view.result.reference.source is not cube.source
+        ):
+            # The plot is another cube's.
+            self.view.result = None
+        for page in self._pages.values():
+            page.setVisible(page is self.page)
+        usual = distortion.series if cube is None else distortion.series_for(cube)
+        self.series.setPlaceholderText(" ".join(f"{strength:g}" for strength in usual))
+        self.series.setText(self.page.series_text or self.series.placeholderText())
+        self.series.setCursorPosition(0)
+        tip = f"The strengths to try ({distortion.unit}), with spaces between. 1-10 is a span."
+        self.series.setToolTip(plain_tip(tip))
+        self.measures.offer_for(cube)
+        self._enable()
+
+    def _enable(self) -> None:
+        ready = self.workspace.reference is not None and not self.hint.text
+        self.sweep_button.setEnabled(ready)
+        # These would start a job, and so cancel a sweep that may have run for minutes.
+        self.apply_button.setEnabled(ready and not self._sweeping)
+        for part in (self.view, self._exports):
+            part.setEnabled(not self._sweeping)
+            part.setVisible(self.view.result is not None)
+
+    def _scroll_to_end(self) -> None:
+        bar = self.scroll_area.verticalScrollBar()
+        bar.setValue(bar.maximum())
+
+    def _on_busy(self, busy: bool) -> None:
+        if not busy:
+            self._sweeping = False
+            self._enable()
+
+    def _apply(self) -> None:
+        with self.reporting():
+            layer, distortion = self.workspace.reference, self.distortion
+            cube = cube_of(layer)
+            (strength,) = distortion.checked(cube, [self.page.strength()])
+            keywords = {**distortion.fixed, distortion.strength.name: strength}
+            keywords |= self.page.options()
+            in_color = self.in_color.isChecked()
+
+            def done(content: CubeContent) -> None:
+                self._put_cube(layer, content, (distortion.name, *keywords.items()))
+                self.view.mark_shown(None)
+                made = call(distortion.function.__name__, layer, **keywords)
+                self.set_call(f"distorted = {made}", "cqm.show(distorted, viewer)")
+
+            self.start_job(
+                lambda: cube_content(distortion.function(cube, **keywords), in_color=in_color),
+                done,
+                layer,
+            )
+
+    def _sweep(self) -> None:
+        with self.reporting():
+            layer, distortion = self.workspace.reference, self.distortion
+            cube = cube_of(layer)
+            text = self.series.text().strip() or self.series.placeholderText()
+            arguments = (
+                distortion.name,
+                distortion.checked(
+                    cube, typed_series(text, whole=distortion.strength.kind == "int")
+                ),
+            )
+            if not self.measures.names:
+                raise CqmError("Tick at least one measure under Measures.")
+            own = self.page.options()
+            keywords: dict[str, Any] = {
+                "measures": self.measures.names,
+                "options": {distortion.name: own} if own else None,
+            }
+
+            def done(result: Sweep) -> None:
+                self.workspace.choose(reference=layer)
+                self._swept = layer
+                self.view.show_sweep(result)
+                self._reveal_plot.request()
+                self._sweep_call = partial(call, "sweep", layer, *arguments, **keywords)
+                self.set_call(f"result = {self._sweep_call()}", "print(result)")
+                self.status.say(f"Swept {cube.name}. Click a point to show its cube.")
+
+            self.start_job(partial(sweep, cube, *arguments, **keywords), done, layer)
+            self._sweeping = True
+            self._enable()
+
+    def _show_point(self, strength: float) -> None:
+        if (result := self.view.result) is None:
+            return
+
+        def done(content: CubeContent) -> None:
+            self._put_cube(self._swept, content, "point")
+            self.view.mark_shown(strength)
+            shown = f"cqm.show(result.cubes[{strength!r}], viewer)"
+            self.set_call(f"result = {self._sweep_call()}", shown)
+
+        work = partial(cube_content, result.cubes[strength], in_color=self.in_color.isChecked())
+        self.start_job(work, done, self._swept)
+
+    def _add_series(self) -> None:
+        if (result := self.view.result) is None:
+            return
+
+        def done(content: LayerData) -> None:
+            slot, step = ("sweep", self._swept.unique_id, result.distortion), content.step
+            layer = put_on_top(self.viewer, content, like=self._swept, slot=slot)
+            self.set_call(f"result = {self._sweep_call()}", "cqm.show(result.cubes, viewer)")
+            thinned = f" Its pictures keep one pixel in {step} each way." if step > 1 else ""
+            self.status.say(f"Added {layer.name}; its slider steps through the series.{thinned}")
+
+        self.start_job(partial(series_content, result), done, self._swept)
+
+    def _save_csv(self) -> None:
+        result = self.view.result
+        if result and (path := ask_save_path(self, "sweep.csv", {".csv": "CSV table"})):
+            with self.reporting():
+                write_csv(result.to_frame(), path)
+                self.status.say(f"Saved {path}")
+
+    def _put_cube(self, source: Any, content: CubeContent, slot: Hashable) -> None:
+        # Chosen first, so that the new layer cannot become the reference.
+        self.workspace.choose()
+        own = "distort", source.unique_id, slot
+        layer = put_on_top(self.viewer, content.bands, like=source, slot=own)
+        if content.picture is not None:
+            put_on_top(
+                self.viewer, content.picture, like=source, slot=("picture", source.unique_id)
+            )
+        if source is self.workspace.reference:
+            self.workspace.choose(test=layer)
+        facts = content.cube.metadata
+        note = f"Added {layer.name}."
+        if BYTES in facts:
+            note += f" It takes {describe_size(content.cube)}."
+        elif COMPRESSION_RATIO in facts:
+            note += (
+                f" Compressed {facts[COMPRESSION_RATIO]:.1f}:1, with "
+                f"{100 * facts[EXPLAINED_VARIANCE]:.6g}% of the variance."
+            )
+        self.status.say(note)
+
+
+def _labeled(controls: dict[str, QWidget]) -> QWidget:
+    holder = QWidget()
+    layout = form(holder)
+    for label, control in controls.items():
+        layout.addRow(label, control)
+    return holder

@@ -1,0 +1,56 @@
+"""The reference's current band: on napari's slider, on the plots and on the canvas."""
+
+import numpy as np
+from qtpy.QtCore import QObject, Signal
+
+from napari_cqm.viewer.captions import set_caption
+from napari_cqm.viewer.pages.inspect.subjects import Subjects
+from napari_cqm.viewer.widgets.base import CqmWidget
+
+
+class BandLink(QObject):
+    """Follows napari's slider and moves it. `band` is None where the reference has no slider."""
+
+    moved = Signal()
+
+    def __init__(self, owner: CqmWidget, subjects: Subjects) -> None:
+        super().__init__(owner)
+        self._viewer, self._subjects = owner.viewer, subjects
+        self.band: int | None = None
+        subjects.changed.connect(self._follow)
+        subjects.touched.connect(self._follow)
+        owner.lifetime.listen(self._viewer.dims.events.point, self._follow)
+        owner.lifetime.at_end(lambda: set_caption(self._viewer, id(self), None))
+
+    @property
+    def position(self) -> float | None:
+        """Where the band lies on a plot's axis."""
+        return None if self.band is None else float(self._subjects.overlay.positions[0][self.band])
+
+    def go_to(self, band: int) -> None:
+        if self._has_slider() and band != self.band:
+            place = self._subjects.layers[0].data_to_world((band, 0, 0))[0]
+            self._viewer.dims.set_point(self._viewer.dims.ndim - 3, place)
+
+    def go_near(self, position: float) -> None:
+        """Show the band that is nearest to a place on a plot's axis."""
+        if self._has_slider():
+            self.go_to(int(np.abs(self._subjects.overlay.positions[0] - position).argmin()))
+
+    def _has_slider(self) -> bool:
+        layers = self._subjects.layers
+        return bool(layers) and layers[0].ndim == 3 and self._viewer.dims.ndim >= 3
+
+    def _follow(self) -> None:
+        self.band, caption = None, None
+        if self._has_slider():
+            overlay = self._subjects.overlay
+            band = int(np.round(self._subjects.layers[0].world_to_data(self._viewer.dims.point)[0]))
+            if 0 <= band < overlay.cubes[0].shape[0]:
+                self.band = band
+                caption = (
+                    f"band {band}" if overlay.cubes[0].good_bands[band] else f"bad band {band}"
+                )
+                caption = f"{overlay.describe_band(band)} ({caption})" if overlay.in_nm else caption
+        set_caption(self._viewer, id(self), caption)
+        self.moved.emit()

@@ -1,0 +1,117 @@
+"""Stepping the camera and the slider through the most damaged places."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from qtpy.QtCore import Signal
+from qtpy.QtWidgets import QHBoxLayout, QWidget
+
+from napari_cqm.inspection.damage import Spot, worst_spots
+from napari_cqm.viewer.calls import call
+from napari_cqm.viewer.pages.inspect.bands import BandLink
+from napari_cqm.viewer.pages.inspect.marks import Mark, Marks
+from napari_cqm.viewer.pages.inspect.subjects import Subjects
+from napari_cqm.viewer.widgets.base import CqmWidget
+from napari_cqm.viewer.widgets.controls import button, tight
+from napari_cqm.viewer.workspace import Score
+
+_TITLE = "Worst spots"
+# How many of the image's pixels the first step shows across.
+_CLOSE_UP_PIXELS = 48
+
+
+class Spots(QWidget):
+    """Buttons for the previous spot, the next one, and the way in and out."""
+
+    #: The camera is on a spot, at this (y, x) of the world.
+    arrived = Signal(object)
+
+    def __init__(self, owner: CqmWidget, subjects: Subjects, link: BandLink) -> None:
+        super().__init__(owner)
+        self._owner, self._viewer, self._subjects, self._link = owner, owner.viewer, subjects, link
+        self._jobs = owner.quiet_jobs()
+        self._score: Score | None = None
+        self._view_before: dict[str, Any] = {}
+        self.spots: list[Spot] | None = None
+        self.index: int | None = None
+        self.marks = Marks(owner)
+        self.previous_button = button("<", "Go to the previous spot.", partial(self.step, -1))
+        self.next_button = button(">", "Go to the next spot.", partial(self.step, 1))
+        self.button = button(
+            _TITLE,
+            "Zoom to the map's most damaged place, at its worst band. Click again to zoom out.",
+            lambda: self.step(1) if self.index is None else self.leave(),
+        )
+        layout = tight(QHBoxLayout(self))
+        layout.setSpacing(1)
+        for control in (self.previous_button, self.button, self.next_button):
+            layout.addWidget(control, control is self.button)
+        for arrow in (self.previous_button, self.next_button):
+            arrow.setFixedWidth(22)
+        subjects.touched.connect(self._on_map)
+        self._on_map()
+
+    def step(self, by: int) -> None:
+        """Go on by one spot, or back. The first step finds the spots and zooms in."""
+        score = self._score
+        if score is None:
+            return
+        if self.spots is None:
+            self.button.setText("Searching…")
+            self._jobs.start(lambda: worst_spots(score.result), self._take)
+            return
+        if not self.spots:
+            self._owner.status.say("This map has the same value everywhere, so no spot is worst.")
+            return
+        self.index = 0 if self.index is None else (self.index + by) % len(self.spots)
+        with self._owner.reporting():
+            self._visit(score, self.spots[self.index])
+
+    def leave(self) -> None:
+        """Put the camera back where it was before the first step."""
+        self._viewer.scene.camera.update(self._view_before)
+        self._view_before, self.index = {}, None
+        self._mark()
+
+    def _take(self, spots: list[Spot]) -> None:
+        self.spots = spots
+        self._mark()
+        self.step(1)
+
+    def _visit(self, score: Score, spot: Spot) -> None:
+        camera, dims = self._viewer.scene.camera, self._viewer.dims
+        footprint = self._subjects.footprint_of(score)
+        world = footprint.in_world((spot.y, spot.x))
+        dims.ndisplay = 2
+        if set(dims.displayed) != {dims.ndim - 2, dims.ndim - 1}:
+            dims.order = tuple(range(dims.ndim))
+        if not self._view_before:
+            self._view_before = {"center": camera.center, "zoom": camera.zoom}
+            pixel_size = np.sqrt(abs(np.linalg.det(footprint.to_world)))
+            room = min(self._viewer.canvas.viewbox_size(self._viewer.layers))
+            across = min(_CLOSE_UP_PIXELS, max(footprint.shape))
+            camera.zoom = max(camera.zoom, room / (across * pixel_size))
+        camera.center = (0, *(world[axis - dims.ndim] for axis in dims.displayed))
+        if spot.band is not None:
+            self._link.go_to(spot.band)
+        self._mark()
+        self.arrived.emit(world)
+        self._owner.set_call(f"spots = {call('worst_spots', self._subjects.code_for(score))}")
+
+    def _on_map(self) -> None:
+        score = self._subjects.score
+        self.setEnabled(score is not None and score.result.map is not None)
+        if score is not self._score:
+            self._jobs.cancel()
+            self._score, self.spots, self.index, self._view_before = score, None, None, {}
+        self._mark()
+
+    def _mark(self) -> None:
+        if self.index is None or not self.spots or self._score is None:
+            self.button.setText(_TITLE)
+            self.marks.show([])
+            return
+        self.button.setText(f"{self.index + 1} of {len(self.spots)}")
+        world = self._subjects.footprint_of(self._score).in_world(self.spots[self.index][:2])
+        self.marks.show([Mark.at(world, "white")])

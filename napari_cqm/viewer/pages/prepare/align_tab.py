@@ -1,0 +1,128 @@
+"""The Align tab, and the work behind any page's Align button."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from qtpy.QtWidgets import QVBoxLayout, QWidget
+
+from napari_cqm.errors import CqmError
+from napari_cqm.inspection.places import points_of
+from napari_cqm.options import option_defaults
+from napari_cqm.preparation.alignment.align import INTERPOLATION, MODEL, align
+from napari_cqm.viewer.calls import Code, call
+from napari_cqm.viewer.layer_data import LayerData, derived_data
+from napari_cqm.viewer.layers import bring_into_view, cube_of, put_on_top
+from napari_cqm.viewer.pages.prepare.pair_view import PairView
+from napari_cqm.viewer.widgets.base import CqmWidget
+from napari_cqm.viewer.widgets.controls import button, plain_label, row, tight
+from napari_cqm.viewer.widgets.forms import OptionForm
+
+_OPTIONS = MODEL, INTERPOLATION
+_MARK_COLORS = {"reference": "red", "test": "cyan"}
+
+
+def align_tests(
+    page: CqmWidget,
+    tests: list[Any] | None = None,
+    after: Callable[[], object] = lambda: None,
+    **options: Any,
+) -> None:
+    """Put these tests, or all, on the reference's grid. Each result takes its test's role."""
+    workspace, reference = page.workspace, page.workspace.reference
+    tests = tests or workspace.tests
+
+    def work() -> list[tuple[str, LayerData]]:
+        found = [align(fixed, cube, **options) for cube in cubes]
+        return [(each.description, derived_data(each.test)) for each in found]
+
+    def done(results: list[tuple[str, LayerData]]) -> None:
+        workspace.choose()
+        before, made = workspace.tests, {}
+        for old, (_, content) in zip(tests, results, strict=True):
+            made[old], old.visible = put_on_top(page.viewer, content, like=reference), False
+        first, *rest = [made.get(layer, layer) for layer in before] or made.values()
+        workspace.choose(test=first, further_tests=rest)
+        calls = (Code(f"{call('align', reference, test, **options)}.test") for test in tests)
+        page.set_call(*(call("show", each) for each in calls))
+        page.status.say([description for description, _ in results])
+        after()
+
+    with page.reporting():
+        if not tests:
+            raise CqmError("Choose a test to align with the reference.")
+        fixed, cubes = cube_of(reference), [cube_of(test) for test in tests]
+        page.start_job(work, done, reference, *tests)
+
+
+class AlignTab(QWidget):
+    def __init__(self, page: CqmWidget, view: PairView) -> None:
+        super().__init__()
+        self._page, self._view = page, view
+        self._marks: dict[str, Any] = {}
+        self.options = OptionForm("Align", _OPTIONS, option_defaults(align, _OPTIONS))
+        self.run_button = button("Align", "Put the test on the reference's pixels.", self._run)
+        self.mark_reference, self.mark_test = (
+            button(
+                f"Mark the {role}",
+                f"Show the {role}, and click places on it.",
+                partial(self._mark, role),
+            )
+            for role in _MARK_COLORS
+        )
+        hint = "If Align finds no match, click three places in each cube, in the same order."
+        layout = tight(QVBoxLayout(self))
+        layout.setContentsMargins(4, 4, 4, 4)
+        marking = row(self.mark_reference, self.mark_test)
+        for part in (self.options, self.run_button, plain_label(hint), marking):
+            layout.addWidget(part)
+        layout.addStretch()
+
+    def _run(self) -> None:
+        with self._page.reporting():
+            test, options = self._page.workspace.test, self.options.values()
+            align_tests(self._page, test and [test], self._finish, points=self._points(), **options)
+
+    def _finish(self) -> None:
+        # The marks belong to the test as it lay before.
+        for layer in self._mark_layers().values():
+            self._page.viewer.layers.remove(layer)
+        self._view.turn_on()
+
+    def _mark_layers(self) -> dict[str, Any]:
+        return {
+            role: each for role, each in self._marks.items() if each in self._page.viewer.layers
+        }
+
+    def _mark(self, role: str) -> None:
+        page, viewer = self._page, self._page.viewer
+        if (cube := getattr(page.workspace, role)) is None:
+            page.status.fail(f"Choose a {role} first.")
+            return
+        self._view.turn_off()
+        bring_into_view(viewer, cube)
+        if role not in self._mark_layers():
+            size = np.ptp(cube.extent.world[:, -2:], axis=0).max() / 50
+            self._marks[role] = viewer.add_points(
+                name=f"Places in the {role}", ndim=2, size=size, face_color=_MARK_COLORS[role]
+            )
+        for each, layer in self._mark_layers().items():
+            layer.visible = each == role
+        viewer.layers.selection.active = self._marks[role]
+        self._marks[role].mode = "add"
+        page.status.say(f"Click places in {cube.name} that you can find in both cubes.")
+
+    def _points(self) -> Any:
+        """The marked pairs in the cubes' pixels, or None."""
+        marks, workspace = self._mark_layers(), self._page.workspace
+        ours, theirs = (
+            list(points_of(marks[role], getattr(workspace, role))) if role in marks else []
+            for role in _MARK_COLORS
+        )
+        if len(ours) != len(theirs):
+            raise CqmError(
+                f"The reference has {len(ours)} marks and the test has {len(theirs)}. Mark the "
+                "same places in both."
+            )
+        return np.stack([ours, theirs], axis=1).round(2) if ours else None

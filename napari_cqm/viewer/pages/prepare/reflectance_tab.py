@@ -1,0 +1,116 @@
+"""The Reflectance tab."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from qtpy.QtWidgets import QFileDialog
+
+from napari_cqm.errors import CqmError
+from napari_cqm.io.layers import Drawing
+from napari_cqm.io.open import open_cube
+from napari_cqm.options import POSITIVE, Option, option_defaults
+from napari_cqm.preparation.reflectance import (
+    CAMERA,
+    EXPOSURES,
+    describe_calibration,
+    to_reflectance,
+)
+from napari_cqm.viewer.calls import Code, call
+from napari_cqm.viewer.layer_data import LayerData, cube_data
+from napari_cqm.viewer.layers import cube_of, is_cube_layer, is_region_layer, put_layer
+from napari_cqm.viewer.pages.prepare.crop_tab import start_drawing
+from napari_cqm.viewer.pages.prepare.steps import Made, StepTab
+from napari_cqm.viewer.widgets.base import CqmWidget
+from napari_cqm.viewer.widgets.controls import button, form, row
+from napari_cqm.viewer.widgets.forms import OptionForm
+from napari_cqm.viewer.widgets.pickers import LayerPicker
+
+_OPTIONS = (
+    Option(
+        "white_reflectance",
+        "Panel",
+        "The white panel's own reflectance, such as 0.99; or the path of a table of wavelength and "
+        "reflectance.",
+        open_ended=True,
+    ),
+    EXPOSURES,
+    Option("saturation", "Saturation", "The count at which the sensor saturates.", **POSITIVE),
+    CAMERA,
+)
+_BESIDE = "Find beside the file"
+
+
+class ReflectanceTab(StepTab):
+    def __init__(self, page: CqmWidget) -> None:
+        super().__init__(page)
+        self.white = LayerPicker(
+            page,
+            "A capture of a white panel, or a Shapes or Labels layer on a white tile in the scene.",
+            lambda layer: is_cube_layer(layer) or is_region_layer(layer),
+            none_text=_BESIDE,
+        )
+        self.dark = LayerPicker(page, "A capture with the shutter closed.", none_text=_BESIDE)
+        self.options = OptionForm(
+            "Reflectance", _OPTIONS, option_defaults(to_reflectance, _OPTIONS)
+        )
+        self.run_button = button(
+            "To reflectance",
+            "Subtract the dark, and divide by the white.",
+            partial(self.run, self._plan),
+        )
+        white_file, dark_file = (
+            button("File…", "Open the reference from a file.", partial(self._ask_for_file, picker))
+            for picker in (self.white, self.dark)
+        )
+        draw = partial(start_drawing, self, self.white, "White tile")
+        self.tile_button = button("Tile", "Drag a rectangle on a white tile in the scene.", draw)
+        fields = form()
+        fields.addRow("White", row(self.white, white_file, self.tile_button))
+        fields.addRow("Dark", row(self.dark, dark_file))
+        self.column.addLayout(fields)
+        self.column.addWidget(self.options)
+        self.column.addWidget(row(self.targets, self.run_button))
+        self.column.addWidget(self.note)
+        self.column.addStretch()
+
+    def chosen_layers(self) -> dict[str, Any]:
+        """Those that are still raw."""
+        layers = {role: each for role, each in super().chosen_layers().items() if _is_raw(each)}
+        if not layers:
+            raise CqmError("That is reflectance already. Choose a raw capture.")
+        return layers
+
+    def _plan(self, layer: Any) -> tuple[Callable[[], Made], Code]:
+        raw, options, white = cube_of(layer), self.options.values(), self.white.layer
+        layers = {
+            "white_tile" if is_region_layer(white) else "white": white,
+            "dark": self.dark.layer,
+        }
+        references: dict[str, Any] = {
+            role: Drawing.of(each, layer) if role == "white_tile" else cube_of(each)
+            for role, each in layers.items()
+            if each is not None
+        }
+
+        def make() -> Made:
+            cube = to_reflectance(raw, **references, **options)
+            return Made(cube, describe_calibration(cube))
+
+        return make, call("to_reflectance", layer, **layers, **options)
+
+    def _ask_for_file(self, picker: LayerPicker) -> None:
+        def add(content: LayerData) -> None:
+            # The pair must stay as it is, although a newer cube comes.
+            self.page.workspace.choose(test=self.page.workspace.test)
+            layer = put_layer(self.page.viewer, content)
+            layer.visible = False
+            picker.choose(layer)
+
+        if path := QFileDialog.getOpenFileName(self, "Open a reference")[0]:
+            self.page.start_job(lambda: cube_data(open_cube(path)), add)
+
+
+def _is_raw(layer: Any) -> bool:
+    history = cube_of(layer).metadata.get("history", ())
+    return all(step.get("operation") != "to_reflectance" for step in history)

@@ -1,0 +1,260 @@
+"""The page that makes a study."""
+
+import inspect
+import math
+from collections.abc import Callable, Collection
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from qtpy.QtWidgets import (
+    QFileDialog,
+    QLineEdit,
+    QPlainTextEdit,
+    QVBoxLayout,
+    QWidget,
+)
+from superqt import QCollapsible
+
+from napari_cqm.color.cie import COMMON_ILLUMINANTS
+from napari_cqm.errors import CqmError
+from napari_cqm.measures.core.table import MEASURES
+from napari_cqm.options import Option
+from napari_cqm.studies import designs
+from napari_cqm.studies.create import create_study
+from napari_cqm.studies.measurements import USUAL_MEASURES
+from napari_cqm.studies.storage.journal import name_key
+from napari_cqm.studies.storage.manifest import METHODS
+from napari_cqm.viewer.calls import call
+from napari_cqm.viewer.pages.study.stimuli import PickedScene, StimulusList, scenes_of
+from napari_cqm.viewer.pages.study.tick_list import TickList
+from napari_cqm.viewer.widgets.base import CqmWidget
+from napari_cqm.viewer.widgets.controls import (
+    button,
+    plain_label,
+    plain_tip,
+    row,
+    tight,
+)
+from napari_cqm.viewer.widgets.forms import OptionForm, text_option
+from napari_cqm.viewer.widgets.pickers import LayerPicker, WavelengthRow
+
+_OPTIONS = (
+    Option("method", "Method", "What observers do with the pictures.", "choice", tuple(METHODS)),
+    Option(
+        "show_reference",
+        "Show the reference beside them",
+        "Ask about fidelity rather than preference. The reference is labeled as such.",
+        "bool",
+        only_with=("method", ("pairs", "rating", "ranking")),
+    ),
+    text_option("question", "Question", "What observers read on every trial."),
+    replace(
+        text_option(
+            "categories",
+            "Ratings",
+            "Two to ten labels from worst to best, between commas; or just how many.",
+        ),
+        only_with=("method", ("rating",)),
+    ),
+)
+_MORE_OPTIONS = (
+    Option("repeats", "Repeats", "How often an observer gets each trial.", "int", minimum=1),
+    Option(
+        "max_pairs",
+        "Pairs",
+        "The most pairs of a scene for one observer.",
+        "int",
+        minimum=1,
+        only_with=("method", ("pairs",)),
+    ),
+    Option("pause", "Pause (s)", "How long gray shows between trials.", minimum=0, maximum=60),
+    Option("zoom", "Zoom", "The most screen pixels for one of a picture's.", "int", minimum=1),
+    Option("seed", "Seed", "With the observer's name, it settles the order.", "int", minimum=0),
+    Option(
+        "illuminant",
+        "Illuminant",
+        "The light that the pictures are rendered and measured under.",
+        "choice",
+        tuple(COMMON_ILLUMINANTS),
+    ),
+    Option(
+        "simulated",
+        "The answers will be simulated",
+        "For trying things out. Every answer and result is then marked as simulated.",
+        "bool",
+    ),
+)
+_DEFAULTS = {
+    name: parameter.default
+    for name, parameter in inspect.signature(create_study).parameters.items()
+} | {"categories": ", ".join(designs.DEFAULT_CATEGORIES)}
+
+
+class SetupPage(QWidget):
+    def __init__(self, owner: CqmWidget, on_created: Callable[[Path], object]) -> None:
+        super().__init__()
+        self._owner, self._on_created = owner, on_created
+        self._kept: list[PickedScene] = []
+        self.stimuli = StimulusList(owner)
+        self.reference = LayerPicker(
+            owner,
+            "The original, which the measures score each stimulus against. To have it judged too, "
+            "tick it above.",
+            none_text="Their common original",
+        )
+        self.keep_button = button(
+            "Add another scene", "Keep these ticks as a scene, and pick the next.", self._keep_scene
+        )
+        self.clear_button = button("Start over", "Forget the scenes kept so far.", self._forget)
+        self.summary = plain_label()
+        self.form = OptionForm("Study", _OPTIONS, _DEFAULTS)
+        self.form.set_choices("method", {title: name for name, title in METHODS.items()})
+        self.folder = QLineEdit()
+        self.folder.setToolTip(plain_tip("A new or empty folder for the pictures and answers."))
+        self.folder.setPlaceholderText("A new folder")
+        self.browse_button = button("Browse…", "Choose where the study goes.", self._browse)
+        self.create_button = button(
+            "Create study", "Render and measure the stimuli into the folder.", self._create
+        )
+        layout = tight(QVBoxLayout(self))
+        for part in (
+            self.stimuli,
+            self.summary,
+            row(plain_label("Reference", wrap=False), self.reference),
+            WavelengthRow(owner, self.reference),
+            row(self.keep_button, self.clear_button),
+            self.form,
+            row(plain_label("Folder", wrap=False), self.folder, self.browse_button),
+            self._more_options(),
+        ):
+            layout.addWidget(part)
+        layout.addStretch(1)
+        for part in (self.stimuli, self.reference, self.form, self.more_form):
+            part.changed.connect(self.refresh)
+        self.refresh()
+
+    def _more_options(self) -> QWidget:
+        self.more_form = OptionForm("Study", _MORE_OPTIONS, _DEFAULTS)
+        self.more_form.set_placeholder("max_pairs", "all")
+        self.more_form.set_placeholder("zoom", "as fits")
+        self.instructions = QPlainTextEdit(designs.INSTRUCTIONS)
+        self.instructions.setFixedHeight(72)
+        self.instructions.setStyleSheet("QPlainTextEdit { border: 1px solid gray }")
+        self.measures = TickList("They run once, when the study is created.", 104)
+        self._list_measures(USUAL_MEASURES)
+        self._owner.lifetime.listen(MEASURES.changed, self._on_measure_added)
+        self.more = QCollapsible("More options")
+        tight(self.more.layout())
+        tight(self.more.content().layout())
+        for part in (
+            self.more_form,
+            plain_label("What observers read before the first trial"),
+            self.instructions,
+            plain_label("Measures to check against the observers"),
+            self.measures,
+        ):
+            self.more.addWidget(part)
+        return self.more
+
+    def _list_measures(self, ticked: Collection[str]) -> None:
+        self.measures.fill([(measure.title, name) for name, measure in MEASURES.items()], ticked)
+
+    def _on_measure_added(self) -> None:
+        self._list_measures(self.measures.ticked)
+
+    def _scenes(self) -> list[PickedScene]:
+        scenes: dict[str, PickedScene] = {}
+        for scene in [*self._kept, *scenes_of(self.stimuli.ticked, self.reference.layer)]:
+            name = scene.name
+            while name_key(name) in scenes:
+                name = f"{name} ({len(scenes) + 1})"
+            scenes[name_key(name)] = replace(scene, name=name)
+        return list(scenes.values())
+
+    def refresh(self, *_: object) -> None:
+        method = self.form.value("method")
+        self.more_form.set_outside({"method": [method]})
+        question = designs.default_question(method, self.form.value("show_reference"))
+        self.form.set_placeholder("question", question)
+        self.keep_button.setEnabled(bool(self.stimuli.ticked))
+        self.clear_button.setEnabled(bool(self._kept))
+        try:
+            scenes = self._scenes()
+            self.summary.setText(self._describe(scenes))
+        except CqmError as error:
+            scenes = []
+            self.summary.setText(str(error))
+        self.create_button.setEnabled(bool(scenes) and not self._owner.jobs.busy)
+
+    def _describe(self, scenes: list[PickedScene]) -> str:
+        if not scenes:
+            if self.stimuli.count():
+                return "Tick the layers that observers should judge."
+            return "Open some images, or make a ruler in Appearance or a sweep in Distort."
+        sizes = [len(scene.stimuli) for scene in scenes]
+        most = self.more_form.values().get("max_pairs", math.inf)
+        pairs = sum(min(math.comb(size, 2), most) for size in sizes)
+        trials = {"pairs": pairs, "ranking": len(sizes)}.get(self.form.value("method"), sum(sizes))
+        text = (
+            f"Scenes: {len(sizes)}. Stimuli: {sum(sizes)}. "
+            f"Trials per observer: {trials * self.more_form.value('repeats')}."
+        )
+        if any(scene.reference is None for scene in scenes):
+            text += " Without a reference, the measures do not run."
+        return text
+
+    def _keep_scene(self) -> None:
+        with self._owner.reporting():
+            self._kept = self._scenes()
+            self.stimuli.tick([])
+            self.reference.choose(None)
+
+    def _forget(self) -> None:
+        self._kept = []
+        self.refresh()
+
+    def _browse(self) -> None:
+        chosen, _ = QFileDialog.getSaveFileName(self, "Name the study's folder", "study", "")
+        if chosen:
+            self.folder.setText(chosen)
+
+    def _options(self) -> dict[str, Any]:
+        """The keywords that differ from their defaults."""
+        options = self.form.values() | self.more_form.values()
+        if "categories" in options:
+            labels = tuple(filter(None, map(str.strip, options["categories"].split(","))))
+            is_count = len(labels) == 1 and labels[0].isdecimal()
+            options["categories"] = int(labels[0]) if is_count else labels
+        if (instructions := self.instructions.toPlainText()) != designs.INSTRUCTIONS:
+            options["instructions"] = instructions
+        if set(self.measures.ticked) != set(USUAL_MEASURES):
+            options["measures"] = self.measures.ticked
+        return options
+
+    def _create(self) -> None:
+        if not self.folder.text().strip():
+            self._browse()
+        if not (folder := self.folder.text().strip()):
+            return
+        with self._owner.reporting():
+            scenes, options = self._scenes(), self._options()
+            stimuli = {scene.name: scene.stimuli for scene in scenes}
+            references = {scene.name: scene.reference for scene in scenes}
+            code = call(
+                "studies.create_study",
+                folder,
+                {scene.name: scene.stimuli_code for scene in scenes},
+                reference={scene.name: scene.reference_code for scene in scenes},
+                **options,
+            )
+
+            def created(path: Path) -> None:
+                self._owner.set_call(f"study = {code}")
+                self._on_created(path)
+
+            self._owner.status.say("")
+            self._owner.jobs.start(
+                lambda: create_study(folder, stimuli, reference=references, **options).folder,
+                created,
+            )

@@ -1,5 +1,0 @@
-"""The Distort widget."""
-
-from napari_cqm.viewer.widgets.distort.widget import DistortWidget
-
-__all__ = ["DistortWidget"]

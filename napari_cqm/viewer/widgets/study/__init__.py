@@ -1,5 +1,0 @@
-"""The Study widget: set a study up, run its observers, and analyze their answers."""
-
-from napari_cqm.viewer.widgets.study.widget import StudyWidget
-
-__all__ = ["StudyWidget"]
