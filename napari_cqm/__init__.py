@@ -1,7 +1,7 @@
 """Color quality metrics for spectral cubes.
 
-The names listed in ``__all__`` are the public interface; every submodule is private but `studies`.
-They load on first use, so that importing the package costs next to nothing.
+The names listed in ``__all__`` are the public interface; only `studies` and `typing` are public
+submodules. They load on first use, so that importing the package costs next to nothing.
 """
 
 import lazy_loader

@@ -1,6 +1,8 @@
 from . import studies as studies
+from . import typing as typing
 from .appearance.model import adjust_appearance as adjust_appearance
 from .appearance.ruler import quality_ruler as quality_ruler
+from .appearance.statistics import BandStatistics as BandStatistics
 from .appearance.statistics import band_statistics as band_statistics
 from .cube import Cube as Cube
 from .distortions.blur import blur as blur
@@ -10,11 +12,17 @@ from .distortions.pca import pca_compress as pca_compress
 from .distortions.quantization import quantize as quantize
 from .errors import CqmError as CqmError
 from .errors import CqmWarning as CqmWarning
+from .experiments.equivalence import Equivalents as Equivalents
 from .experiments.equivalence import equivalents as equivalents
 from .experiments.evaluation.evaluate import evaluate as evaluate
+from .experiments.evaluation.table import Evaluation as Evaluation
+from .experiments.rate_curves import RateDistortion as RateDistortion
 from .experiments.rate_curves import rate_distortion as rate_distortion
+from .experiments.sweeps import Sweep as Sweep
 from .experiments.sweeps import sweep as sweep
+from .inspection.damage import Spot as Spot
 from .inspection.damage import worst_spots as worst_spots
+from .inspection.diagnosis.result import Diagnosis as Diagnosis
 from .inspection.diagnosis.result import diagnose as diagnose
 from .inspection.spectra import spectra_at as spectra_at
 from .io.inputs import as_cube as as_cube
@@ -52,6 +60,7 @@ from .measures.similarity import similarity as similarity
 from .measures.ssim import ssim as ssim
 from .measures.ssim import ssim3d as ssim3d
 from .measures.uqi import uqi as uqi
+from .preparation.alignment.align import Alignment as Alignment
 from .preparation.alignment.align import align as align
 from .preparation.binning import bin_cube as bin_cube
 from .preparation.crop import crop as crop
@@ -63,11 +72,19 @@ from .quality.colorfulness import colorfulness as colorfulness
 from .quality.combine import combine_quality as combine_quality
 from .quality.naturalness import naturalness as naturalness
 from .quality.preference import preference_model as preference_model
+from .quality.preference.model import PreferenceModel as PreferenceModel
 from .rendering.false_color import to_false_color as to_false_color
 from .rendering.true_color import to_srgb as to_srgb
 from .reports.save import save_report as save_report
+from .results.finding import Finding as Finding
 from .results.result import Comparison as Comparison
 from .results.result import Result as Result
+from .studies.analysis.categorical import CategoricalScale as CategoricalScale
+from .studies.analysis.kernels import KernelFit as KernelFit
+from .studies.analysis.linear import LinearMetric as LinearMetric
+from .studies.analysis.psychometric import PsychometricFit as PsychometricFit
+from .studies.session import Session as Session
+from .studies.study import Study as Study
 from .viewer.show import show as show
 
 __version__: str

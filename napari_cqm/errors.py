@@ -1,49 +1,25 @@
-"""The one error and the one warning that users meet."""
+"""The package's error and warning classes."""
 
 import sys
 import warnings
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from types import FrameType
 
+from napari_cqm.notes import Note, as_note
 from napari_cqm.progress import current_monitor, monitored
 
 _PACKAGE_FOLDER = str(Path(__file__).parent)
-
-
-class Fixable(str):
-    """A message that also holds the name of the argument that fixes its problem. See `fixable`."""
-
-    problem: str
-    argument: str
-
-
-def fixable(problem: str, advice: str, *, argument: str) -> Fixable:
-    """A message for `CqmError` or `warn`: the problem, then what to do about it in Python.
-
-    A widget shows the problem alone, with a button to the control that sets `argument`.
-    """
-    message = Fixable(f"{problem}{' ' if problem.endswith('.') else '; '}{advice}")
-    message.problem, message.argument = problem, argument
-    return message
-
-
-def cannot(what: str, reason: str) -> str:
-    """The sentence "what: reason.", which is fixable if the reason is."""
-    if not isinstance(reason, Fixable):
-        return f"{what}: {reason}."
-    message = Fixable(f"{what}: {reason}.")
-    message.problem, message.argument = f"{what}: {reason.problem}.", reason.argument
-    return message
 
 
 class CqmError(ValueError):
     """Something the user can fix. The message names the file or layer, the cause and the fix."""
 
     @property
-    def message(self) -> str:
-        """The message as it was given, which may be `Fixable`."""
-        return self.args[0] if self.args and isinstance(self.args[0], str) else str(self)
+    def message(self) -> Note:
+        """The message, with its kind and advice."""
+        return as_note(self.args[0] if self.args and isinstance(self.args[0], str) else str(self))
 
 
 class CqmWarning(UserWarning):
@@ -52,22 +28,39 @@ class CqmWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a `CqmWarning` that points at the user's line, however deep the call."""
+    note = as_note(message)
     if listener := current_monitor().warn:
-        listener(message)
+        listener(note)
         return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, CqmWarning, stacklevel=level)
+    warnings.warn(note, CqmWarning, stacklevel=level)
 
 
-def muted(argument: str | None = None) -> AbstractContextManager[None]:
-    """Inside, drop the warnings that this argument fixes, or else all of them."""
+@contextmanager
+def collected(*, silently: bool = False) -> Iterator[list[Note]]:
+    """Give a list of the warnings issued inside. They still show, unless `silently` is set."""
+    outer = current_monitor()
+    notes: list[Note] = []
+
+    def listen(message: str) -> None:
+        notes.append(as_note(message))
+        if not silently:
+            with monitored(outer.report, outer.cancel, outer.warn):
+                warn(message)
+
+    with monitored(outer.report, outer.cancel, listen):
+        yield notes
+
+
+def muted(*kinds: str) -> AbstractContextManager[None]:
+    """Inside, drop the warnings of these kinds, or all of them if none is given."""
     outer = current_monitor()
 
     def listen(message: str) -> None:
-        if argument not in (None, getattr(message, "argument", None)):
+        if kinds and as_note(message).kind not in kinds:
             with monitored(outer.report, outer.cancel, outer.warn):
                 warn(message)
 

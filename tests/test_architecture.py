@@ -66,7 +66,7 @@ def test_imports_point_one_way():
 def test_no_module_shares_a_name_with_a_public_function(package):
     """Importing such a module would replace the lazily loaded function."""
     modules = {module.name for module in pkgutil.iter_modules(package.__path__)}
-    assert modules & set(package.__all__) <= {"studies"}
+    assert modules & set(package.__all__) <= {"studies", "typing"}
 
 
 def test_only_the_viewer_knows_napari_and_only_through_qtpy():

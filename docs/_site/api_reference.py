@@ -31,12 +31,17 @@ SECTIONS = {
 }
 
 
+def _of_studies(value: Any) -> bool:
+    return value.__module__.startswith("napari_cqm.studies")
+
+
 def public_objects(module: ModuleType = napari_cqm) -> Iterator[tuple[str, Any]]:
     for name in sorted(module.__all__, key=str.lower):
         value = getattr(module, name)
-        if inspect.ismodule(value):
+        if value is napari_cqm.studies:
             yield from public_objects(value)
-        else:
+        # The classes of `studies` are described there.
+        elif value is not napari_cqm.typing and not (module is napari_cqm and _of_studies(value)):
             yield f"{module.__name__}.{name}", value
 
 

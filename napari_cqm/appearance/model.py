@@ -11,8 +11,9 @@ from napari_cqm.appearance.regions import Regions
 from napari_cqm.appearance.summary import Summary
 from napari_cqm.cube import Cube, replaced
 from napari_cqm.errors import warn
-from napari_cqm.io.inputs import CubeLike, as_cube
+from napari_cqm.io.inputs import as_cube
 from napari_cqm.sources import Array
+from napari_cqm.typing import CubeLike
 from napari_cqm.values import derive, value_range
 
 

@@ -7,7 +7,8 @@ from napari_cqm.appearance.curves import Setting
 from napari_cqm.appearance.model import AppearanceModel
 from napari_cqm.cube import Cube
 from napari_cqm.errors import CqmError
-from napari_cqm.io.inputs import CubeLike, as_cube
+from napari_cqm.io.inputs import as_cube
+from napari_cqm.typing import CubeLike
 
 #: The settings that the thesis's observers rated (its Tables 5.1-5.3).
 THESIS_SETTINGS = {

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from napari_cqm.io.inputs import CubeLike, as_cube
+from napari_cqm.io.inputs import as_cube
 from napari_cqm.sources import Array
+from napari_cqm.typing import CubeLike
 from napari_cqm.values import valid_source
 from napari_cqm.values.moments import read_moments
 

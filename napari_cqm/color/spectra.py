@@ -8,7 +8,7 @@ import numpy as np
 
 from napari_cqm.color import cie
 from napari_cqm.cube import Cube, band_spacing, describe_wavelengths
-from napari_cqm.errors import fixable
+from napari_cqm.notes import Note
 from napari_cqm.sources import Array
 
 #: The span, in nm, that a cube must cover for its color to be known.
@@ -28,7 +28,7 @@ def why_no_color(cube: Cube) -> str | None:
     if cube.rgb or covers_visible(cube.wavelengths, cube.good_bands):
         return None
     if cube.wavelengths is None:
-        return fixable(
+        return Note(
             f"{cube.name} has no wavelengths",
             "give them, such as wavelengths=(400, 700)",
             argument="wavelengths",

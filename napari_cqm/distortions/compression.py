@@ -11,17 +11,19 @@ from napari_cqm.cube import Cube, replaced
 from napari_cqm.distortions.encoder import Encoder
 from napari_cqm.distortions.spec import Distortion
 from napari_cqm.distortions.step_search import Trial, search_step
-from napari_cqm.errors import CqmError, fixable, warn
+from napari_cqm.errors import CqmError, warn
 from napari_cqm.io.codecs.block import NotExactError
 from napari_cqm.io.codecs.source import CodedSource, release
 from napari_cqm.io.codecs.table import CODECS, find_codec
-from napari_cqm.io.inputs import CubeLike, as_cube
+from napari_cqm.io.inputs import as_cube
 from napari_cqm.measures.core.compare import requests_for
 from napari_cqm.measures.core.run import checked_requests, run_requests
 from napari_cqm.measures.core.spec import Measure
 from napari_cqm.metadata.history import BITS_PER_SAMPLE, BYTES, COMPRESSION_RATIO, SCORES, with_step
+from napari_cqm.notes import Note
 from napari_cqm.options import POSITIVE, Option, document_options, fill_docstring, is_number
 from napari_cqm.pairs.pair import Pair
+from napari_cqm.typing import CubeLike
 from napari_cqm.values.ranges import extent_of
 
 DEFAULT_CODEC = "klt_jpeg2000"
@@ -167,7 +169,7 @@ def _within(encoder: Encoder, max_error: float) -> CodedSource:
     except NotExactError as error:
         problem = f"Cannot compress {encoder.cube.name} without loss: {error}"
         advice = "Change the codec, or give a rate, max_error or keep."
-        raise NotExactError(fixable(problem, advice, argument="codec")) from None
+        raise NotExactError(Note(problem, advice, argument="codec")) from None
 
 
 def _span_of(cube: Cube) -> float:
@@ -200,7 +202,7 @@ def _at_rate(encoder: Encoder, rate: float) -> CodedSource:
         f"below is {reached:.3g}."
     )
     if codec != DEFAULT_CODEC and _nearest(replace(encoder, codec=DEFAULT_CODEC), rate)[1]:
-        raise RateError(fixable(problem, f"{DEFAULT_CODEC} can reach it.", argument="codec"))
+        raise RateError(Note(problem, f"{DEFAULT_CODEC} can reach it.", argument="codec"))
     if reached <= rate:
         warn(problem)
         return source
@@ -208,7 +210,7 @@ def _at_rate(encoder: Encoder, rate: float) -> CodedSource:
         raise RateError(f"{problem} Raise the rate: headers and missing data take room too.")
     problem += " Its bad bands are kept exactly."
     advice = "Raise the rate, or pass drop_bad_bands=True."
-    raise RateError(fixable(problem, advice, argument="drop_bad_bands"))
+    raise RateError(Note(problem, advice, argument="drop_bad_bands"))
 
 
 def _nearest(encoder: Encoder, rate: float) -> tuple[CodedSource, bool]:

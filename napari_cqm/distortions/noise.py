@@ -9,9 +9,10 @@ from napari_cqm.cube import Cube
 from napari_cqm.distortions._noise_kernels import add_gaussian, add_impulses
 from napari_cqm.distortions.spec import CLIP, Distortion
 from napari_cqm.errors import CqmError
-from napari_cqm.io.inputs import CubeLike, as_cube
+from napari_cqm.io.inputs import as_cube
 from napari_cqm.options import Option, document_options, fill_docstring
 from napari_cqm.sources import Array, Region, Shape
+from napari_cqm.typing import CubeLike
 from napari_cqm.values import derive, value_range
 
 _SIGMA = Option(

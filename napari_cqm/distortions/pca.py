@@ -7,11 +7,12 @@ from napari_cqm.cube import Cube, replaced
 from napari_cqm.distortions.components import Components, principal_components
 from napari_cqm.distortions.projection import FromCachedScores, rebuilt, scores_of
 from napari_cqm.distortions.spec import Distortion
-from napari_cqm.io.inputs import CubeLike, as_cube
+from napari_cqm.io.inputs import as_cube
 from napari_cqm.metadata.history import COMPRESSION_RATIO, EXPLAINED_VARIANCE
 from napari_cqm.options import Option, document_options, fill_docstring
 from napari_cqm.sources import Array, Region, Source
 from napari_cqm.sources.pieces import InPieces
+from napari_cqm.typing import CubeLike
 from napari_cqm.values import derive, valid_source
 
 _COMPONENTS = Option(

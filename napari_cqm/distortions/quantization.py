@@ -8,10 +8,11 @@ from napari_cqm.color.spaces import lalphabeta_to_rgb, rgb_to_lalphabeta
 from napari_cqm.cube import Cube
 from napari_cqm.distortions.spec import CLIP, Distortion
 from napari_cqm.errors import CqmError
-from napari_cqm.io.inputs import CubeLike, as_cube
+from napari_cqm.io.inputs import as_cube
 from napari_cqm.options import Option, document_options, fill_docstring
 from napari_cqm.sources import Array, Region
 from napari_cqm.tiling import fold_tiles
+from napari_cqm.typing import CubeLike
 from napari_cqm.values import derive, valid_source, value_range
 
 _LALPHABETA = ("l", "alpha", "beta")

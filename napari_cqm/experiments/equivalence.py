@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 from napari_cqm.cube import Cube, replaced
 from napari_cqm.distortions.table import DISTORTIONS
 from napari_cqm.errors import CqmError, muted
-from napari_cqm.io.inputs import CubeLike, as_cube
+from napari_cqm.io.inputs import as_cube
 from napari_cqm.io.masks import checked_mask
 from napari_cqm.measures.core.compare import requests_for
 from napari_cqm.measures.core.run import DataRange, checked_requests, run_requests
 from napari_cqm.pairs.pair import Pair
 from napari_cqm.progress import titled
 from napari_cqm.results.result import Result, html_list
+from napari_cqm.typing import CubeLike
 
 # How closely a strength is found, as a share of it.
 _TOLERANCE = 0.005

@@ -13,7 +13,7 @@ from napari_cqm.distortions.compression import RATE, RATES, RateError, compress
 from napari_cqm.errors import CqmError, warn
 from napari_cqm.experiments.sweeps import scores_of
 from napari_cqm.io.codecs.table import find_codec
-from napari_cqm.io.inputs import CubeLike, as_cube
+from napari_cqm.io.inputs import as_cube
 from napari_cqm.io.masks import checked_mask
 from napari_cqm.measures.core.compare import requests_for
 from napari_cqm.measures.core.run import checked_requests
@@ -21,6 +21,7 @@ from napari_cqm.metadata.history import BITS_PER_SAMPLE, BYTES, COMPRESSION_RATI
 from napari_cqm.progress import titled
 from napari_cqm.results.result import Comparison, html_table
 from napari_cqm.sources import Array
+from napari_cqm.typing import CubeLike
 
 if TYPE_CHECKING:
     import pandas as pd

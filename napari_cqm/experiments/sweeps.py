@@ -11,7 +11,7 @@ from napari_cqm.distortions.custom import custom_distortion
 from napari_cqm.distortions.table import find_distortion
 from napari_cqm.errors import CqmError
 from napari_cqm.io.codecs.source import release
-from napari_cqm.io.inputs import CubeLike, as_cube
+from napari_cqm.io.inputs import as_cube
 from napari_cqm.io.masks import checked_mask
 from napari_cqm.measures.core.compare import requests_for
 from napari_cqm.measures.core.run import Request, checked_requests, run_requests
@@ -21,6 +21,7 @@ from napari_cqm.pairs.pair import Pair
 from napari_cqm.progress import titled
 from napari_cqm.results.result import Comparison, html_table, legend
 from napari_cqm.sources import Array
+from napari_cqm.typing import CubeLike
 
 if TYPE_CHECKING:
     import pandas as pd

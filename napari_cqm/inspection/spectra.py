@@ -15,11 +15,12 @@ from napari_cqm.inspection.places import (
     pixel_at,
     points_of,
 )
-from napari_cqm.io.inputs import CubeLike, as_cube
+from napari_cqm.io.inputs import as_cube
 from napari_cqm.io.layers import Drawing, is_layer
 from napari_cqm.sources import Array
 from napari_cqm.sources.base import KEEP_IN_MEMORY_BYTES
 from napari_cqm.sources.views import SlicedSource
+from napari_cqm.typing import CubeLike
 from napari_cqm.values import valid_source
 from napari_cqm.values.moments import read_moments
 from napari_cqm.values.validity import Validity

@@ -8,17 +8,17 @@ from typing import TYPE_CHECKING
 import lazy_loader
 
 if TYPE_CHECKING:
-    from napari_cqm.io.inputs import CubeLike, as_cube
+    from napari_cqm.io.inputs import as_cube
     from napari_cqm.io.open import open_cube
     from napari_cqm.io.save import save_cube
 else:
     __getattr__, __dir__, _ = lazy_loader.attach(
         __name__,
         submod_attrs={
-            "inputs": ["CubeLike", "as_cube"],
+            "inputs": ["as_cube"],
             "open": ["open_cube"],
             "save": ["save_cube"],
         },
     )
 
-__all__ = ["CubeLike", "as_cube", "open_cube", "save_cube"]
+__all__ = ["as_cube", "open_cube", "save_cube"]

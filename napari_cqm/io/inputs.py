@@ -1,15 +1,15 @@
 """Turning whatever the user has into a Cube."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import Any, TypeGuard
 
 import dask.array as da
 import numpy as np
 
 from napari_cqm.cube import BIT_DEPTH, LAYER_KEY, Cube, replaced
-from napari_cqm.errors import CqmError, fixable, warn
+from napari_cqm.errors import CqmError, warn
 from napari_cqm.io.conventions.attributes import attribute_metadata
 from napari_cqm.io.conventions.axes import checked_axis, cube_axes, suggests_bands_last
 from napari_cqm.io.conventions.cf import meant_dtype
@@ -25,11 +25,10 @@ from napari_cqm.io.spectral_images import spectral_cube
 from napari_cqm.io.wavelengths.lists import given_wavelengths
 from napari_cqm.metadata.bands import PER_BAND_KEYS
 from napari_cqm.metadata.position import without_position
+from napari_cqm.notes import Note
 from napari_cqm.sources import Array, DaskSource, Source, source_of
+from napari_cqm.typing import CubeLike, PathLike
 from napari_cqm.values.validity import float_dtype
-
-#: A Cube, a path, a napari Image layer, a NumPy or dask array, or an open `spectral` image.
-CubeLike: TypeAlias = Any
 
 #: Begins the dask name of what `to_srgb` returns, which is thus known to be a picture.
 RENDERING_PREFIX = "srgb-"
@@ -99,7 +98,11 @@ def as_cube(
         cube = _from_layer(data, band_axis, rgb)
     elif type(data).__module__.startswith("spectral."):
         cube = spectral_cube(data)
-    elif type(data).__module__.startswith("netCDF4") and hasattr(data, "group"):
+    elif (
+        type(data).__module__.startswith("netCDF4")
+        and hasattr(data, "group")
+        and hasattr(data, "name")
+    ):
         variable = f"{data.group().path}/{data.name}"
         path = data.group().filepath()
         cube = open_cube(path, variable=variable, band_axis=band_axis, wavelengths=wavelengths)
@@ -132,7 +135,7 @@ def _has_planes(data: Any, count: int) -> bool:
     return count > 2 and tuple(getattr(data, "shape", ()))[:1] == (count,)
 
 
-def _is_path(data: Any) -> bool:
+def _is_path(data: Any) -> TypeGuard[PathLike | Sequence[PathLike]]:
     items = data if isinstance(data, (list, tuple)) and data else [data]
     return all(isinstance(item, (str, os.PathLike)) for item in items)
 
@@ -270,7 +273,7 @@ def _default_axis(shape: tuple[int, ...], rgb: bool, declared: FileMetadata, nam
         return shape.index(count)
     if suggests_bands_last(shape):
         warn(
-            fixable(
+            Note(
                 f"{name} has shape {shape} and was taken as (band, y, x).",
                 "If its bands come last, pass band_axis=-1; if not, band_axis=0.",
                 argument="band_axis",

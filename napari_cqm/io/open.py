@@ -10,19 +10,21 @@ from typing import Any
 import numpy as np
 
 from napari_cqm.cube import Cube, replaced
-from napari_cqm.errors import CqmError, fixable, warn
+from napari_cqm.errors import CqmError, warn
 from napari_cqm.io.conventions.axes import checked_axis, cube_axes, find_band_axis, with_bands_at
 from napari_cqm.io.conventions.gains import calibrated, decoded
 from napari_cqm.io.conventions.metadata import ReadResult, make_cube
 from napari_cqm.io.files import limits
-from napari_cqm.io.files.paths import NotACubeError, PathLike, as_path, check_readable, reading
+from napari_cqm.io.files.paths import NotACubeError, as_path, check_readable, reading
 from napari_cqm.io.files.stored import Axes
 from napari_cqm.io.files.temporary import recover_killed_saves
 from napari_cqm.io.formats import BAND_IMAGES, format_of, name_of
 from napari_cqm.io.wavelengths.lists import given_wavelengths
 from napari_cqm.metadata.position import without_position
+from napari_cqm.notes import Note
 from napari_cqm.sources import Source
 from napari_cqm.sources.masked import MaskedSource, unmasked
+from napari_cqm.typing import PathLike
 
 
 @dataclass(frozen=True)
@@ -129,7 +131,7 @@ def opened(
         cube = calibrated(cube)
     elif has_gains and calibrate is None:
         warn(
-            fixable(
+            Note(
                 f"{label} has gains or offsets for its bands, which were not applied.",
                 "Pass calibrate=True for the true values, or calibrate=False for the stored ones.",
                 argument="calibrate",

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from napari_cqm.cube import Cube
-from napari_cqm.errors import CqmError, fixable, warn
+from napari_cqm.errors import CqmError, warn
 from napari_cqm.io.open import open_cube
+from napari_cqm.notes import Note
 from napari_cqm.progress import monitored
 from napari_cqm.sources.masked import MaskedSource, unmasked
 from napari_cqm.sources.views import SlicedSource
@@ -20,7 +21,7 @@ REOPEN = "reopen"
 def warn_if_misread(layer: Any, cube: Cube, *, axis_given: bool = False) -> None:
     if problem := why_misread(layer, cube, axis_given=axis_given):
         advice = f"Use open_cube({str(path_read_elsewhere(layer))!r}) in place of the layer."
-        warn(fixable(problem, advice, argument=REOPEN))
+        warn(Note(problem, advice, argument=REOPEN))
 
 
 def path_read_elsewhere(layer: Any) -> Path | None:

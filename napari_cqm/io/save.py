@@ -3,24 +3,36 @@
 import os
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 from napari_cqm.cube import BIT_DEPTH, Cube, replaced
 from napari_cqm.errors import CqmError
 from napari_cqm.io.files.atomic import check_targets, replacing_all
-from napari_cqm.io.files.paths import PathLike, as_path, is_inside
+from napari_cqm.io.files.paths import as_path, is_inside
 from napari_cqm.io.formats import FORMATS, ZARR, Format
-from napari_cqm.io.inputs import CubeLike, as_cube
+from napari_cqm.io.inputs import as_cube
 from napari_cqm.metadata.history import WORST
 from napari_cqm.metadata.position import POSITION_KEYS
+from napari_cqm.typing import CubeLike, PathLike
 from napari_cqm.values import value_range
 from napari_cqm.values.ranges import Basis
 
 _GDAL_SIDECARS = (".aux.xml", ".msk", ".ovr")
 
 
+@runtime_checkable
+class _Scored(Protocol):
+    """A measure's `Result`, which this package cannot import."""
+
+    @property
+    def score(self) -> float: ...
+
+    @property
+    def map(self) -> Any: ...
+
+
 def save_cube(
-    cube: CubeLike, path: PathLike, *, overwrite: bool = False, coded: bool = False
+    cube: CubeLike | _Scored, path: PathLike, *, overwrite: bool = False, coded: bool = False
 ) -> None:
     """Save a cube, or a result's map, a tile at a time.
 
@@ -52,8 +64,7 @@ def save_cube(
     """
     target = as_path(path)
     writer = _format_for(target).writer()
-    is_result = hasattr(cube, "score") and hasattr(cube, "parameters")
-    cube = result_cube(cube, cube.map) if is_result else as_cube(cube)
+    cube = result_cube(cube, cube.map) if isinstance(cube, _Scored) else as_cube(cube)
     if cube.dtype.itemsize > 8:
         raise CqmError(f"{cube.name} holds {cube.dtype} values. Convert them to float64 to save.")
     if coded:

@@ -7,7 +7,6 @@ import numpy as np
 from napari_cqm.compiled.blocks import aligned_zeros, block_of, rounded_up
 from napari_cqm.compiled.lanes import BYTES
 from napari_cqm.errors import CqmError
-from napari_cqm.io.inputs import CubeLike
 from napari_cqm.measures._bdmm_kernels import RING, Output, Workspace, block_errors
 from napari_cqm.measures.core.run import DataRange, measure_one
 from napari_cqm.measures.core.spec import Calculation, Measure, Outcome
@@ -17,6 +16,7 @@ from napari_cqm.pairs.tile import PairTile
 from napari_cqm.results.result import Result
 from napari_cqm.sources import Array
 from napari_cqm.tiling.sums import Partial, Totals, mean_of
+from napari_cqm.typing import CubeLike
 
 _TERMS = ("contrast", "structure", "quantization")
 

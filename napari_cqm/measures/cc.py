@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from napari_cqm.io.inputs import CubeLike
 from napari_cqm.measures.core.run import DataRange, measure_one
 from napari_cqm.measures.core.spec import Calculation, Measure, Outcome, batches
 from napari_cqm.pairs.tile import PairTile
 from napari_cqm.results.result import Result
 from napari_cqm.sources import Array
 from napari_cqm.tiling.sums import Partial, Totals, mean_of
+from napari_cqm.typing import CubeLike
 
 
 def cc(

@@ -3,12 +3,12 @@
 from functools import partial
 from typing import Any
 
-from napari_cqm.io.inputs import CubeLike
 from napari_cqm.measures import error_formulas as formulas
 from napari_cqm.measures.core.run import DataRange, measure_one
 from napari_cqm.measures.core.spec import Measure
 from napari_cqm.options import POSITIVE, Option
 from napari_cqm.results.result import Result
+from napari_cqm.typing import CubeLike
 
 
 def mse(

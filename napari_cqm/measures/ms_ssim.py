@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from napari_cqm.errors import CqmError, fixable
-from napari_cqm.io.inputs import CubeLike
+from napari_cqm.errors import CqmError
 from napari_cqm.measures.core.run import DataRange, measure_one
 from napari_cqm.measures.core.spec import Calculation, Measure, Outcome
 from napari_cqm.measures.core.volume_sums import volume_sums
 from napari_cqm.measures.ssim_window import SsimWindow, gaussian_taps
+from napari_cqm.notes import Note
 from napari_cqm.options import Option
 from napari_cqm.pairs.pair import Pair
 from napari_cqm.pairs.tile import PairTile
@@ -18,6 +18,7 @@ from napari_cqm.results.result import Result
 from napari_cqm.sources import Array
 from napari_cqm.sources.regions import shape_of
 from napari_cqm.tiling.sums import Partial, Totals, mean_of
+from napari_cqm.typing import CubeLike
 
 _EXPONENTS = np.array([0.0448, 0.2856, 0.3001, 0.2363, 0.1333])
 _REACH = 5
@@ -103,7 +104,7 @@ class _MsSsim(Calculation):
                 f"MS-SSIM at {scales} scales needs more than {2 * _REACH * cell} pixels on each "
                 f"side, and {pair.reference.name} has {min(self.image_shape)}."
             )
-            raise CqmError(fixable(problem, "Use fewer scales, or ssim.", argument="scales"))
+            raise CqmError(Note(problem, "Use fewer scales, or ssim.", argument="scales"))
         self.exponents = _EXPONENTS[:scales] * _EXPONENTS.sum() / _EXPONENTS[:scales].sum()
         self.halo = (_REACH + 1) * cell - 1
         self.convention = f"{scales} scales, band by band, range {pair.data_range:g}"

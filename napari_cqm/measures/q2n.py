@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from napari_cqm.io.inputs import CubeLike
 from napari_cqm.measures.cc import centered
 from napari_cqm.measures.core.run import DataRange, measure_one
 from napari_cqm.measures.core.spec import Calculation, Measure, Outcome
@@ -16,6 +15,7 @@ from napari_cqm.pairs.tile import PairTile
 from napari_cqm.results.result import Result
 from napari_cqm.sources import Array
 from napari_cqm.tiling.sums import Partial, Totals, mean_of
+from napari_cqm.typing import CubeLike
 
 # The deviation that the original gives a flat band.
 _TINY = 2.0**-52

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from napari_cqm.compiled.blocks import block_of
-from napari_cqm.io.inputs import CubeLike
 from napari_cqm.measures import _spectral_kernels
 from napari_cqm.measures.core.dark_pixels import MIN_BRIGHTNESS, DarkPixels
 from napari_cqm.measures.core.run import DataRange, measure_one
@@ -18,6 +17,7 @@ from napari_cqm.pairs.tile import PairTile
 from napari_cqm.results.result import Result
 from napari_cqm.sources import Array
 from napari_cqm.tiling.sums import Partial, Totals, mean_of, pixel_partial
+from napari_cqm.typing import CubeLike
 
 
 def sam(

@@ -8,7 +8,6 @@ import numpy as np
 from napari_cqm.color.cie import Illuminant
 from napari_cqm.compiled.blocks import block_of
 from napari_cqm.errors import CqmError
-from napari_cqm.io.inputs import CubeLike
 from napari_cqm.measures import _spectral_kernels
 from napari_cqm.measures._median import median
 from napari_cqm.measures.core.dark_pixels import MIN_BRIGHTNESS, DarkPixels
@@ -30,6 +29,7 @@ from napari_cqm.pairs.tile import PairTile
 from napari_cqm.results.result import Result
 from napari_cqm.sources import Array
 from napari_cqm.tiling.sums import Partial, Totals, counted_values, mean_of
+from napari_cqm.typing import CubeLike
 
 
 def sidm(

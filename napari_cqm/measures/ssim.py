@@ -10,7 +10,6 @@ import numpy as np
 
 from napari_cqm.color.cie import Illuminant
 from napari_cqm.errors import CqmError
-from napari_cqm.io.inputs import CubeLike
 from napari_cqm.measures.core.run import DataRange, measure_one
 from napari_cqm.measures.core.spec import Calculation, Measure, Outcome, lazy_volume
 from napari_cqm.measures.core.weights import WEIGHTING_OPTIONS, Weighting
@@ -22,6 +21,7 @@ from napari_cqm.pairs.tile import PairTile
 from napari_cqm.results.result import Result
 from napari_cqm.sources import Array
 from napari_cqm.tiling.sums import Partial, Totals, mean_of
+from napari_cqm.typing import CubeLike
 
 
 def ssim3d(

@@ -8,7 +8,6 @@ import numpy as np
 
 from napari_cqm.compiled.blocks import aligned_zeros, block_of, rounded_up
 from napari_cqm.compiled.lanes import FLOATS
-from napari_cqm.io.inputs import CubeLike
 from napari_cqm.measures._uqi_kernels import MOMENTS, STRIP, Groups, box_indices
 from napari_cqm.measures.core.run import DataRange, measure_one
 from napari_cqm.measures.core.spec import Calculation, Measure, Outcome, lazy_volume
@@ -20,6 +19,7 @@ from napari_cqm.results.result import Result
 from napari_cqm.sources import Array
 from napari_cqm.sources.regions import shape_of
 from napari_cqm.tiling.sums import Partial, Totals, mean_of
+from napari_cqm.typing import CubeLike
 
 # A deviation under this share of the range is rounding, whatever the window's level.
 _NEGLIGIBLE = 1e-12

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_cqm.errors import CqmError, fixable, warn
+from napari_cqm.errors import CqmError, warn
+from napari_cqm.notes import Note
 from napari_cqm.pairs.misalignment import Piece, find_misalignment, is_plainly_in_line, pieces_of
 from napari_cqm.pairs.pair import ALIGN_ADVICE, Pair, told_apart
 from napari_cqm.pairs.tile import PairTile
@@ -76,7 +77,7 @@ class Census(NamedTuple):
         if how := find_misalignment(pieces, shape, self.samples):
             first, second = told_apart(pair.reference, pair.test)
             problem = f"{first} and {second} seem out of line: the test looks {how}."
-            warn(fixable(problem, ALIGN_ADVICE, argument="align"))
+            warn(Note(problem, ALIGN_ADVICE, argument="align"))
 
     def _warn_of_fill(self, pair: Pair, masked: bool) -> bool:
         found = False
@@ -95,7 +96,7 @@ class Census(NamedTuple):
                 problem = (
                     f"{cube.name} {fill.describe()}. That looks like missing data, but it counts."
                 )
-                warn(fixable(problem, "To leave it out, set nodata='auto'.", argument="nodata"))
+                warn(Note(problem, "To leave it out, set nodata='auto'.", argument="nodata"))
         return found
 
     def _warn_of_units(self, pair: Pair) -> None:
@@ -110,7 +111,7 @@ class Census(NamedTuple):
                 f"The scaled means of {_names(pair)} differ {times}, so their units may differ."
             )
             advice = "If so, give each its own data_range, or pass data_range=(reference, test)."
-            warn(fixable(problem, advice, argument="data_range"))
+            warn(Note(problem, advice, argument="data_range"))
 
 
 def _names(pair: Pair) -> str:

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from napari_cqm.cube import Cube, band_spacing, checked_range, describe_wavelengths, replaced
-from napari_cqm.errors import CqmError, fixable
+from napari_cqm.errors import CqmError
 from napari_cqm.metadata.position import end_coordinates, has_projection
+from napari_cqm.notes import Note
 from napari_cqm.sources import Array
 from napari_cqm.values.ranges import Basis, ValueRange, pair_ranges, range_owner
 
@@ -90,7 +91,7 @@ def why_mismatched(reference: Cube, test: Cube) -> str | None:
         f"({describe_wavelengths(theirs)}) differ in wavelengths: band {band} is at {ours[band]:g} "
         f"and {theirs[band]:g} nm."
     )
-    return fixable(problem, _RESAMPLE, argument="resample")
+    return Note(problem, _RESAMPLE, argument="resample")
 
 
 def differing_wavelengths(ours: Array, theirs: Array) -> Array:
@@ -109,10 +110,10 @@ def _why_shapes_differ(reference: Cube, test: Cube) -> str:
     first, second = told_apart(reference, test)
     problem = f"{first} has shape {reference.shape} and {second} has {test.shape}, as (band, y, x)."
     if reference.shape[1:] == test.shape[1:]:
-        return fixable(problem, _RESAMPLE, argument="resample")
+        return Note(problem, _RESAMPLE, argument="resample")
     if reference.shape[0] != test.shape[0] and sorted(reference.shape) == sorted(test.shape):
         advice = "One may have its bands along another axis: set its band_axis."
-        return fixable(problem, advice, argument="band_axis")
+        return Note(problem, advice, argument="band_axis")
     if reference.shape[1:] == test.shape[:0:-1]:
         problem += " One may be transposed or turned."
-    return fixable(problem, ALIGN_ADVICE, argument="align")
+    return Note(problem, ALIGN_ADVICE, argument="align")

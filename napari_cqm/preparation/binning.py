@@ -8,13 +8,14 @@ import numpy as np
 
 from napari_cqm.cube import Cube, replaced
 from napari_cqm.errors import CqmError, warn
-from napari_cqm.io.inputs import CubeLike, as_cube
+from napari_cqm.io.inputs import as_cube
 from napari_cqm.metadata.history import with_step
 from napari_cqm.metadata.position import regridded
 from napari_cqm.options import Option
 from napari_cqm.preparation.wavelengths import declared_widths, gaps, lasting_metadata
 from napari_cqm.sources import Array, Region, Shape, Source
 from napari_cqm.sources.views import View
+from napari_cqm.typing import CubeLike
 from napari_cqm.values import valid_source
 
 SPATIAL = Option("spatial", "Pixels", "The side of a bin, in pixels.", "int", minimum=1)

@@ -6,11 +6,12 @@ import numpy as np
 
 from napari_cqm.cube import Cube, describe_wavelengths, replaced
 from napari_cqm.errors import CqmError
-from napari_cqm.io.inputs import CubeLike, as_cube
+from napari_cqm.io.inputs import as_cube
 from napari_cqm.io.masks import checked_mask
 from napari_cqm.options import is_number
 from napari_cqm.preparation.wavelengths import wavelengths_of
 from napari_cqm.sources import Array
+from napari_cqm.typing import CubeLike
 
 # Wavelengths that were converted from another unit may miss a round limit by this much.
 _SAME_NM = 1e-4

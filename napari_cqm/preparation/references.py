@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from napari_cqm.cube import Cube, describe_wavelengths
-from napari_cqm.errors import CqmError, fixable, warn
+from napari_cqm.errors import CqmError, warn
 from napari_cqm.io.inputs import as_cube
 from napari_cqm.io.text.numerals import is_number
 from napari_cqm.io.text.tables import read_grid
 from napari_cqm.io.wavelengths.units import to_nanometers
 from napari_cqm.metadata.position import transform_of
+from napari_cqm.notes import Note
 from napari_cqm.pairs.pair import differing_wavelengths
 from napari_cqm.preparation.crop import box_around
 from napari_cqm.preparation.wavelengths import wavelengths_of
@@ -67,7 +68,7 @@ def camera_of(raw: Cube, references: Sequence[Cube]) -> str | None:
         "snapshot camera's."
     )
     advice = "Pass camera='line' to average their rows, or camera='snapshot' to confirm."
-    warn(fixable(problem, advice, argument="camera"))
+    warn(Note(problem, advice, argument="camera"))
     return "snapshot"
 
 

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from napari_cqm.cube import Cube, replaced
-from napari_cqm.errors import CqmError, fixable, warn
+from napari_cqm.errors import CqmError, warn
 from napari_cqm.io.conventions.cameras import reference_beside, stated_exposures
-from napari_cqm.io.inputs import CubeLike, as_cube
+from napari_cqm.io.inputs import as_cube
 from napari_cqm.io.masks import checked_mask
 from napari_cqm.metadata.bands import ENVI_GAIN_KEYS
 from napari_cqm.metadata.history import with_step
+from napari_cqm.notes import Note
 from napari_cqm.options import POSITIVE, Option, checked_positive
 from napari_cqm.preparation.references import (
     camera_of,
@@ -23,6 +24,7 @@ from napari_cqm.preparation.references import (
 )
 from napari_cqm.sources import Array, DerivedSource, Region, Source
 from napari_cqm.tiling import map_tiles
+from napari_cqm.typing import CubeLike
 from napari_cqm.values import float_dtype, valid_source
 
 CAMERA = Option(
@@ -182,13 +184,13 @@ def _references(
     if given["white"] is None and not has_tile:
         problem = f"{raw.name} needs a white reference, and none was found beside it."
         advice = "Pass white=, or mark a white tile in the scene and pass white_tile=."
-        raise CqmError(fixable(problem, advice, argument="white"))
+        raise CqmError(Note(problem, advice, argument="white"))
     if found:
         taken = (f"{path.name} as the {role.replace('_', ' ')}" for role, path in found.items())
         warn(f"For {raw.name}, took {' and '.join(taken)} reference.")
     if given["dark"] is None:
         problem = f"{raw.name} has no dark reference, so 0 was taken."
-        warn(fixable(problem, "Pass dark=, or dark=0 to confirm.", argument="dark"))
+        warn(Note(problem, "Pass dark=, or dark=0 to confirm.", argument="dark"))
         given["dark"] = 0
     return {
         role: checked_reference(each, raw, role) for role, each in given.items() if each is not None
@@ -203,7 +205,7 @@ def _stated_exposures(raw: Cube, white: Cube) -> tuple[float, float] | None:
             f"The sensors of {raw.name} differ in how their exposure compares with the white's."
         )
         advice = "Calibrate each sensor's bands apart, with exposures=(capture, white)."
-        raise CqmError(fixable(problem, advice, argument="exposures"))
+        raise CqmError(Note(problem, advice, argument="exposures"))
     return times[0] if times else None
 
 

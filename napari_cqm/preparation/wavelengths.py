@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 
 from napari_cqm.cube import Cube, band_spacing, replaced
-from napari_cqm.errors import CqmError, fixable, warn
-from napari_cqm.io.inputs import CubeLike, as_cube
+from napari_cqm.errors import CqmError, warn
+from napari_cqm.io.inputs import as_cube
 from napari_cqm.io.wavelengths.lists import read_wavelengths
 from napari_cqm.metadata.bands import without_bands
 from napari_cqm.metadata.history import with_step
+from napari_cqm.notes import Note
 from napari_cqm.preparation.band_response import Interpolated, NewBand, Resampled, averages
 from napari_cqm.sources import Array
+from napari_cqm.typing import CubeLike
 from napari_cqm.values import valid_source
 
 # A step this many times the usual one, and than those beside it, is where bands were cut out.
@@ -112,7 +114,7 @@ def resample(cube: CubeLike, wavelengths: Any, *, fwhm: Any = None) -> Cube:
 def wavelengths_of(cube: Cube, step: str = "resample") -> Array:
     if cube.wavelengths is None:
         raise CqmError(
-            fixable(
+            Note(
                 f"{cube.name} has no wavelengths, which {step} needs.",
                 "Give them first, as in as_cube(cube, wavelengths=(400, 700)).",
                 argument="wavelengths",

@@ -7,7 +7,6 @@ import numpy as np
 
 from napari_cqm.color.cie import Illuminant
 from napari_cqm.errors import warn
-from napari_cqm.io.inputs import CubeLike
 from napari_cqm.options import checked_positive
 from napari_cqm.quality import edges
 from napari_cqm.quality.picture import Picture, checked_inputs, gray_picture
@@ -15,6 +14,7 @@ from napari_cqm.results.result import Result
 from napari_cqm.sources import Array
 from napari_cqm.tiling.maps import pixelwise
 from napari_cqm.tiling.sums import mean_of
+from napari_cqm.typing import CubeLike
 
 #: σ_b0, the eye's own blur in minutes of arc.
 _VISUAL_BLUR = 0.65

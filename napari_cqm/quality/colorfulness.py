@@ -9,12 +9,12 @@ import numpy as np
 
 from napari_cqm.color.cie import Illuminant
 from napari_cqm.errors import CqmError
-from napari_cqm.io.inputs import CubeLike
 from napari_cqm.io.masks import checked_mask
 from napari_cqm.quality.picture import Picture, checked_inputs, color_picture, srgb_to_lab
 from napari_cqm.results.result import Result
 from napari_cqm.sources import Array, Region
 from napari_cqm.tiling.sums import Partial
+from napari_cqm.typing import CubeLike
 
 CATEGORIES = ("not", "slightly", "moderately", "averagely", "quite", "highly", "extremely")
 #: Table 2 of the paper: each metric's value for the seven categories.

@@ -8,7 +8,6 @@ from typing import Any
 from napari_cqm.color.cie import Illuminant
 from napari_cqm.cube import Cube
 from napari_cqm.errors import CqmError, warn
-from napari_cqm.io.inputs import CubeLike
 from napari_cqm.options import checked_positive
 from napari_cqm.quality.blur_and_noise import (
     SAMPLES_PER_DEGREE,
@@ -21,6 +20,7 @@ from napari_cqm.quality.naturalness import measure_naturalness
 from napari_cqm.quality.picture import checked_inputs, color_picture, gray_picture
 from napari_cqm.results.result import Result
 from napari_cqm.sources import Array
+from napari_cqm.typing import CubeLike
 from napari_cqm.values import value_range
 
 EXPONENT = 2.0

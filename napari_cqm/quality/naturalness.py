@@ -7,12 +7,12 @@ import numpy as np
 
 from napari_cqm.color.cie import Illuminant
 from napari_cqm.errors import warn
-from napari_cqm.io.inputs import CubeLike
 from napari_cqm.quality.picture import Picture, checked_inputs, color_picture
 from napari_cqm.results.result import Result
 from napari_cqm.sources import Array, Region
 from napari_cqm.tiling.maps import pixelwise
 from napari_cqm.tiling.sums import Partial, mean_of
+from napari_cqm.typing import CubeLike
 
 
 class _MemoryColor(NamedTuple):

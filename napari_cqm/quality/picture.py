@@ -13,7 +13,7 @@ from napari_cqm.color.spaces import xyz_to_lab
 from napari_cqm.color.spectra import why_no_color
 from napari_cqm.cube import Cube, replaced
 from napari_cqm.errors import CqmError
-from napari_cqm.io.inputs import CubeLike, as_cube
+from napari_cqm.io.inputs import as_cube
 from napari_cqm.io.masks import checked_mask
 from napari_cqm.rendering.palettes import Palette, true_color
 from napari_cqm.results.result import Result
@@ -23,6 +23,7 @@ from napari_cqm.sources.views import PickedBands
 from napari_cqm.tiling import fold_tiles, map_tiles
 from napari_cqm.tiling.maps import Mosaic
 from napari_cqm.tiling.sums import Partial, added, mean_of
+from napari_cqm.typing import CubeLike
 from napari_cqm.values import valid_source, value_range
 
 #: ``function(channels, core, selected)``: float64 (channel, y, x) with the halo, where the pixels

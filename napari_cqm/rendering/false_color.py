@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 
 from napari_cqm.errors import CqmError
-from napari_cqm.io.inputs import CubeLike, as_cube
+from napari_cqm.io.inputs import as_cube
 from napari_cqm.rendering.palettes import default_false_color_bands
 from napari_cqm.rendering.true_color import render
 from napari_cqm.sources import Array
+from napari_cqm.typing import CubeLike
 
 
 def to_false_color(
@@ -15,7 +16,7 @@ def to_false_color(
     wavelengths: Sequence[float] | None = None,
     bands: Sequence[int] | None = None,
     exposure: float = 1.0,
-    stretch_like: CubeLike = None,
+    stretch_like: CubeLike | None = None,
 ) -> Array:
     """Three bands as red, green and blue.
 

@@ -10,7 +10,8 @@ import numpy as np
 from napari_cqm.color import cie, srgb
 from napari_cqm.color.spectra import Tristimulus, why_no_color
 from napari_cqm.cube import Cube, band_spacing, describe_wavelengths
-from napari_cqm.errors import CqmError, cannot
+from napari_cqm.errors import CqmError
+from napari_cqm.notes import as_note
 from napari_cqm.options import checked_positive
 from napari_cqm.sources import Array
 from napari_cqm.values import value_range
@@ -71,7 +72,7 @@ def true_color(
 ) -> Palette:
     """The palette that shows the cube as an eye would see it. An RGB picture is shown as it is."""
     if reason := why_no_color(cube):
-        raise CqmError(cannot("Cannot compute true color", reason))
+        raise CqmError(as_note(reason).about("Cannot compute true color"))
     exposure = checked_positive(exposure, "exposure")
     if cube.wavelengths is None or cube.rgb:
         white = np.full(3, value_range(cube).value)

@@ -13,7 +13,7 @@ from dask.task_spec import Task
 from napari_cqm.color.cie import Illuminant
 from napari_cqm.color.spectra import why_no_color
 from napari_cqm.cube import Cube, replaced
-from napari_cqm.io.inputs import RENDERING_PREFIX, CubeLike, as_cube
+from napari_cqm.io.inputs import RENDERING_PREFIX, as_cube
 from napari_cqm.rendering.palettes import Palette, ThreeBands, false_color, true_color
 from napari_cqm.rendering.thumbnails import (
     reduced_copies,
@@ -28,6 +28,7 @@ from napari_cqm.sources.reduced import thinned_source, thins_cheaply
 from napari_cqm.sources.regions import blocks, tile_shape
 from napari_cqm.sources.views import PickedBands
 from napari_cqm.tiling import map_tiles
+from napari_cqm.typing import CubeLike
 from napari_cqm.values import valid_source
 
 _PIXELS_FOR_STRETCH = 2**18

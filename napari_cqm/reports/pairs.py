@@ -48,6 +48,7 @@ class Scene:
         total, scaled = np.broadcast_to(np.float32(0), reference.shape[1:]), {}
         for label, result in results.items():
             keywords: Any = {key: result.parameters.get(key) for key in ("data_range", "mask")}
+            assert result.test is not None
             error = rmse(reference, result.test, **keywords)
             assert error.map is not None and error.per_band is not None  # noqa: PT018
             assert error.test is not None

@@ -11,9 +11,10 @@ from napari_cqm.experiments.rate_curves import RateDistortion
 from napari_cqm.experiments.sweeps import Sweep
 from napari_cqm.inspection.diagnosis.result import Diagnosis
 from napari_cqm.io.files.atomic import check_targets, replacing_all
-from napari_cqm.io.files.paths import PathLike, as_path
+from napari_cqm.io.files.paths import as_path
 from napari_cqm.reports.parts import Contents
 from napari_cqm.results.result import Comparison, Result
+from napari_cqm.typing import PathLike
 
 #: For each type of result, the module here that has its ``contents(result)``.
 KINDS: dict[type, str] = {

@@ -1,9 +1,12 @@
 from .analysis.agreement import agreement as agreement
 from .analysis.answers import quick_answers as quick_answers
 from .analysis.answers import read_answers as read_answers
+from .analysis.categorical import CategoricalScale as CategoricalScale
 from .analysis.categorical import categorical_scale as categorical_scale
+from .analysis.kernels import KernelFit as KernelFit
 from .analysis.kernels import fit_kernel as fit_kernel
 from .analysis.kernels import fit_kernel_to_colors as fit_kernel_to_colors
+from .analysis.linear import LinearMetric as LinearMetric
 from .analysis.linear import fit_linear_metric as fit_linear_metric
 from .analysis.opinion import mean_opinion_scores as mean_opinion_scores
 from .analysis.opinion import mean_ranks as mean_ranks
@@ -13,8 +16,10 @@ from .analysis.pidm import mean_pidm as mean_pidm
 from .analysis.pidm import pidm_deviation as pidm_deviation
 from .analysis.preference import preference_distribution as preference_distribution
 from .analysis.preference import quality_loss as quality_loss
+from .analysis.psychometric import PsychometricFit as PsychometricFit
 from .analysis.psychometric import fit_psychometric as fit_psychometric
 from .create import create_study as create_study
+from .session import Session as Session
 from .simulation import simulate as simulate
 from .study import Study as Study
 from .study import open_study as open_study

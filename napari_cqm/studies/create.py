@@ -16,7 +16,7 @@ from napari_cqm import __version__
 from napari_cqm.color.cie import Illuminant, illuminant_name, illuminant_power
 from napari_cqm.cube import Cube, replaced
 from napari_cqm.errors import CqmError, warn
-from napari_cqm.io.inputs import CubeLike, as_cube
+from napari_cqm.io.inputs import as_cube
 from napari_cqm.measures.core.table import measure_names
 from napari_cqm.measures.core.weights import Weighting
 from napari_cqm.pairs.pair import Pair, why_mismatched
@@ -34,6 +34,7 @@ from napari_cqm.studies.storage.manifest import (
     write_manifest,
 )
 from napari_cqm.studies.study import MAP_PREFIX, Study
+from napari_cqm.typing import CubeLike
 from napari_cqm.values import value_range
 
 #: More than an 8K screen has.

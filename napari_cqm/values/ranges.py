@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_cqm.cube import BIT_DEPTH, Cube
-from napari_cqm.errors import fixable, warn
+from napari_cqm.errors import warn
+from napari_cqm.notes import Note
 from napari_cqm.sources import Array, Region, Shape
 from napari_cqm.tiling.passes import map_tiles
 from napari_cqm.values.fill import Fill, find_fill, sample_grid
@@ -157,4 +158,4 @@ def _warn_of_guessed_scale(ranges: dict[Cube, ValueRange]) -> None:
                 f"{cube.name} is in other units than the cube that it is compared with, and "
                 f"declares no range. Its largest value, {found.value:g}, was taken for 1."
             )
-            warn(fixable(problem, "Give its true data_range.", argument="data_range"))
+            warn(Note(problem, "Give its true data_range.", argument="data_range"))

@@ -66,7 +66,7 @@ class Jobs(QObject):
     busy_changed = Signal(bool)
     #: A pass's title, the steps done and the steps in all, which is 0 if unknown.
     progressed = Signal(str, int, int)
-    #: A list of warnings, or an error; either may be `Fixable`. They come after `on_done`.
+    #: A list of warnings, or an error; either may be `Note`. They come after `on_done`.
     warned = Signal(object)
     failed = Signal(object)
 

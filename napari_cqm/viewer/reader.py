@@ -4,13 +4,15 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from napari_cqm.errors import CqmError, Fixable, fixable, warn
+from napari_cqm.errors import CqmError, warn
 from napari_cqm.io import formats
-from napari_cqm.io.files.paths import NotACubeError, PathLike, as_path, check_readable
+from napari_cqm.io.files.paths import NotACubeError, as_path, check_readable
 from napari_cqm.io.files.temporary import recover_killed_saves
 from napari_cqm.io.formats.envi.files import header_beside
 from napari_cqm.io.formats.pictures.band_names import images_in, is_image
+from napari_cqm.notes import Note
 from napari_cqm.progress import monitored
+from napari_cqm.typing import PathLike
 
 if TYPE_CHECKING:
     from napari_cqm.cube import Cube
@@ -47,7 +49,7 @@ def read_layers(path: Paths) -> list[Any]:
     with monitored(warn=notes.append):
         layers = [cube_data(cube).for_napari() for cube in open_candidates(path)]
     for note in notes:
-        if isinstance(note, Fixable):
+        if isinstance(note, Note) and note.argument:
             note = f"{note.problem.rstrip('.')}. To correct it, use Layers > Data > Cube settings."
         warn(note)
     return layers
@@ -65,7 +67,7 @@ def open_candidates(path: Paths) -> "list[Cube]":
         names = names if len(names) <= _MOST_LAYERS else names[:1]
         problem = getattr(several.message, "problem", several.message)
         problem += f" For now, {'each has' if names[1:] else 'the first has'} a layer."
-        warn(fixable(problem, "Pick one with variable=.", argument="variable"))
+        warn(Note(problem, "Pick one with variable=.", argument="variable"))
         return [open_cube(path, variable=name) for name in names]
 
 

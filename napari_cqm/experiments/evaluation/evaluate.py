@@ -22,13 +22,13 @@ from napari_cqm.experiments.evaluation.scenes import Entry, Reading, Scenes, sce
 from napari_cqm.experiments.evaluation.scoring import SceneTask, Scored, collected_warnings
 from napari_cqm.experiments.evaluation.table import Evaluation
 from napari_cqm.experiments.pairing import cube_name, distinct_names
-from napari_cqm.io.files.paths import PathLike
 from napari_cqm.io.wavelengths.lists import given_wavelengths
 from napari_cqm.measures.core.compare import requests_for
 from napari_cqm.measures.core.protocols import checked_protocol
 from napari_cqm.measures.core.run import DataRange
 from napari_cqm.text import counted, listed
 from napari_cqm.tiling.scheduler import run_graph, stays_in_process
+from napari_cqm.typing import PathLike
 
 DEFAULT_MEASURES = "paper"
 

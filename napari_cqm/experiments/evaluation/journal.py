@@ -9,8 +9,9 @@ import numpy as np
 
 from napari_cqm.errors import CqmError
 from napari_cqm.experiments.evaluation.scoring import Scored
-from napari_cqm.io.files.paths import PathLike, as_path, reading
+from napari_cqm.io.files.paths import as_path, reading
 from napari_cqm.results.result import Result
+from napari_cqm.typing import PathLike
 
 FORMAT, VERSION = "napari-cqm evaluation", 1
 _OPTIONAL = "best", "meaning"

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from napari_cqm.cube import Cube
-from napari_cqm.errors import CqmError, fixable, warn
+from napari_cqm.errors import CqmError, warn
 from napari_cqm.experiments.evaluation.matching import REFERENCE_WORDS, TEST_WORDS, words_of
 from napari_cqm.experiments.pairing import cube_name, cubes_in, without_data_files
 from napari_cqm.io.conventions.axes import suggests_bands_last
@@ -21,6 +21,7 @@ from napari_cqm.io.files.stacks import find_scene_axis, scene_of
 from napari_cqm.io.inputs import as_cube
 from napari_cqm.io.open import find_array, opened
 from napari_cqm.io.samples import SAMPLE_PREFIX, file_or_sample
+from napari_cqm.notes import Note
 from napari_cqm.progress import monitored
 
 
@@ -187,7 +188,7 @@ def _given_cube(given: Any, reading: Reading, name: str) -> Cube:
         listed_first = shape[:1] == (np.size(reading.wavelengths),) and shape[0] > 2
         if len(shape) == 3 and suggests_bands_last(shape) and not (is_picture or listed_first):
             axis, problem = -1, f"{name} has shape {shape}, and was taken as (y, x, band)"
-            warn(fixable(problem, "set band_axis if that is wrong.", argument="band_axis"))
+            warn(Note(problem, "set band_axis if that is wrong.", argument="band_axis"))
     return as_cube(
         given,
         band_axis=axis,

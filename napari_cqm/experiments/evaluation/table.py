@@ -15,13 +15,13 @@ from napari_cqm.experiments.evaluation.statistics import (
     statistics_of,
 )
 from napari_cqm.io.files.atomic import write_text
-from napari_cqm.io.files.paths import PathLike
 from napari_cqm.io.text.tables import csv_text, write_csv
 from napari_cqm.options import unknown_name
 from napari_cqm.results import table as exports
 from napari_cqm.results.result import Comparison, Result, column_heading, html_table, legend
 from napari_cqm.results.table import DAGGER, Cell, Grid, number_text, places_for
 from napari_cqm.text import counted, listed
+from napari_cqm.typing import PathLike
 from napari_cqm.values.ranges import LARGEST_VALUE
 
 if TYPE_CHECKING:

@@ -3,13 +3,13 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from napari_cqm.inspection.diagnosis.budget import Budget
 from napari_cqm.inspection.diagnosis.sample import Sample
 from napari_cqm.inspection.diagnosis.visibility import THRESHOLD, Visibility
+from napari_cqm.results.finding import Finding
 from napari_cqm.sources import Array
 
 TITLES = {
@@ -30,19 +30,6 @@ _LEAST_SHARE_OF_REST = 0.05
 # The model is not exact enough to tell how small a remainder below this share is.
 _LEAST_LEFT = 0.01
 _MOST_LISTED = 5
-
-
-class Finding(NamedTuple):
-    """One cause of the error."""
-
-    #: A key of `Diagnosis.shares`, or "stuck", "clipping" or "bands".
-    cause: str
-    #: Its share of the squared error.
-    share: float
-    #: The PSNR in dB that would be left without it.
-    psnr_without: float
-    #: What was found, what would be left, and what to do.
-    text: str
 
 
 def psnr_of(mean_square: float) -> float:

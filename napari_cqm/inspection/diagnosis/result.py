@@ -10,7 +10,6 @@ import numpy as np
 from napari_cqm.cube import Cube
 from napari_cqm.inspection.diagnosis.budget import make_budget
 from napari_cqm.inspection.diagnosis.findings import (
-    Finding,
     Wording,
     describe_unknown,
     describe_visibility,
@@ -22,13 +21,15 @@ from napari_cqm.inspection.diagnosis.model import band_positions
 from napari_cqm.inspection.diagnosis.residual import LEAST_STRIPE, own_noise, residual_cube
 from napari_cqm.inspection.diagnosis.sample import read_sample
 from napari_cqm.inspection.diagnosis.visibility import find_visibility
-from napari_cqm.io.inputs import CubeLike, as_cube
+from napari_cqm.io.inputs import as_cube
 from napari_cqm.io.masks import checked_mask
 from napari_cqm.measures.core.run import DataRange
 from napari_cqm.pairs.pair import Pair
 from napari_cqm.progress import progress
+from napari_cqm.results.finding import Finding
 from napari_cqm.results.result import html_list
 from napari_cqm.sources import Array
+from napari_cqm.typing import CubeLike
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -6,9 +6,10 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-from napari_cqm.errors import CqmError, fixable, warn
+from napari_cqm.errors import CqmError, warn
 from napari_cqm.io.files.paths import NotACubeError
 from napari_cqm.io.files.stored import Axes
+from napari_cqm.notes import Note
 
 _BAND_NAME = re.compile(
     r"[cse]|wl|wvl|lambda|energy|n?bands"
@@ -94,7 +95,7 @@ def find_band_axis(shape: Sequence[int], count: int | None, usual: int | None, n
         f"{name} has shape {tuple(shape)} and does not say which axis holds the bands. The guess "
         f"is the {'last' if axis else 'first'}, with {shape[axis]} bands"
     )
-    warn(fixable(problem, "set band_axis if that is wrong.", argument="band_axis"))
+    warn(Note(problem, "set band_axis if that is wrong.", argument="band_axis"))
     return axis
 
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_cqm.errors import fixable, warn
+from napari_cqm.errors import warn
 from napari_cqm.io.conventions.attributes import (
     WAVELENGTH_NAME,
     attribute_metadata,
@@ -27,6 +27,7 @@ from napari_cqm.io.files.stored import Axes, StoredArray
 from napari_cqm.io.wavelengths.units import find_unit
 from napari_cqm.metadata import position
 from napari_cqm.metadata.position import COORDINATES
+from napari_cqm.notes import Note
 from napari_cqm.sources import Array
 
 _FWHM = re.compile(r"\w*(fwhm|bandpass)\w*|bandwidths?")
@@ -189,7 +190,7 @@ def _add_band_lists(
         rivals = [each for each in others if rank(each) == rank(best) and _disagree(each, best)]
         if rivals or is_other_spectrum(best):
             problem = f"The wavelengths of {origin} are those of {best.name}, which is a guess."
-            warn(fixable(problem, "Pass wavelengths= if they are wrong.", argument="wavelengths"))
+            warn(Note(problem, "Pass wavelengths= if they are wrong.", argument="wavelengths"))
     if declared.fwhm is None and (widths := lists(_FWHM)):
         declared.fwhm, declared.fwhm_unit = widths[0].values(), _unit_of(widths[0])
     if declared.good_bands is None and (flags := lists(_GOOD_BANDS)):

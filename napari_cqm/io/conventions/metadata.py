@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from napari_cqm.cube import BIT_DEPTH, Cube, replaced
-from napari_cqm.errors import fixable, warn
+from napari_cqm.errors import warn
 from napari_cqm.io.conventions.nodata import with_more_missing
 from napari_cqm.io.files.stored import Axes, StoredArray
 from napari_cqm.io.wavelengths import units
 from napari_cqm.metadata import position
+from napari_cqm.notes import Note
 from napari_cqm.sources import Array, Source
 from napari_cqm.sources.masked import Missing, sliced
 
@@ -206,7 +207,7 @@ def _per_band(values: Any, bands: int, what: str, origin: str) -> Array | None:
 
 
 def _warn_of_wavelengths(problem: str) -> None:
-    warn(fixable(problem, "Correct the file, or pass wavelengths=.", argument="wavelengths"))
+    warn(Note(problem, "Correct the file, or pass wavelengths=.", argument="wavelengths"))
 
 
 def _wavelengths(

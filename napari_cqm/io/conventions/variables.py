@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from napari_cqm.errors import CqmError, fixable
+from napari_cqm.errors import CqmError
 from napari_cqm.io.conventions.attributes import WAVELENGTH_NAME
 from napari_cqm.io.conventions.axes import named_axes
 from napari_cqm.io.conventions.cf import cf_metadata
@@ -18,6 +18,7 @@ from napari_cqm.io.conventions.coordinates import Variable, describe_variable
 from napari_cqm.io.conventions.metadata import ReadResult, stacked_metadata
 from napari_cqm.io.files.paths import NotACubeError
 from napari_cqm.io.files.stored import Box, StackedArray, StoredArray
+from napari_cqm.notes import Note
 from napari_cqm.sources import Array
 from napari_cqm.text import listed
 
@@ -62,7 +63,7 @@ def find_cube(
         return _stacked(series[name], variables, name, choices)
     if wanted is None and series:
         raise SeveralCubesError(
-            fixable(
+            Note(
                 f"{path} holds {len(series)} series of bands: {listed(series)}.",
                 f"Pick one with variable={next(iter(series))!r}.",
                 argument="variable",
@@ -159,7 +160,7 @@ def _only_cube(
         return likely[0]
     if likely:
         raise SeveralCubesError(
-            fixable(
+            Note(
                 f"{path} holds {len(likely)} arrays that could be the cube: {_inventory(likely)}.",
                 f"Pick one with variable={likely[0].name!r}.",
                 argument="variable",

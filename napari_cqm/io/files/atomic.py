@@ -7,8 +7,9 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from napari_cqm.errors import CqmError
-from napari_cqm.io.files.paths import PathLike, as_path
+from napari_cqm.io.files.paths import as_path
 from napari_cqm.io.files.temporary import draft_beside, flush, move_into_place, recover_killed_saves
+from napari_cqm.typing import PathLike
 
 
 def write_text(text: str, path: PathLike, *, overwrite: bool = True) -> None:

@@ -5,12 +5,10 @@ import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 from napari_cqm.errors import CqmError
 from napari_cqm.progress import Cancelled
-
-PathLike: TypeAlias = str | os.PathLike[str]
 
 
 class NotACubeError(CqmError):

@@ -6,9 +6,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from napari_cqm.errors import CqmError, fixable, warn
+from napari_cqm.errors import CqmError, warn
 from napari_cqm.io.conventions.metadata import ReadResult
 from napari_cqm.io.files.stored import Box, StoredArray
+from napari_cqm.notes import Note
 from napari_cqm.sources import Array
 
 
@@ -22,7 +23,7 @@ def find_scene_axis(shape: Sequence[int], given: Any, name: str) -> int:
     if min(shape[:2]) <= max(shape[2:]) or shape[2] == shape[3]:
         return 0
     problem = f"{name} has shape {tuple(shape)}. Its scenes were taken to lie along the last axis"
-    warn(fixable(problem, "set scene_axis if that is wrong.", argument="scene_axis"))
+    warn(Note(problem, "set scene_axis if that is wrong.", argument="scene_axis"))
     return 3
 
 

@@ -4,10 +4,12 @@ import codecs
 import re
 from pathlib import Path
 
-from napari_cqm.errors import CqmError, fixable, warn
+from napari_cqm.errors import CqmError, warn
 from napari_cqm.io.files import limits
-from napari_cqm.io.files.paths import PathLike, as_path, check_readable, reading
+from napari_cqm.io.files.paths import as_path, check_readable, reading
 from napari_cqm.io.text.code_pages import guess_code_page, plausible_readings
+from napari_cqm.notes import Note
+from napari_cqm.typing import PathLike
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = (
@@ -56,7 +58,7 @@ def read_text(
                 if page != guess
             ]
             advice += f", or give {encoding_taken_by} {', '.join(others) or 'another encoding='}."
-            warn(fixable(problem, advice, argument="encoding"))
+            warn(Note(problem, advice, argument="encoding"))
     return text.replace("\0", "")
 
 

@@ -11,10 +11,10 @@ import numpy as np
 
 from napari_cqm.errors import CqmError
 from napari_cqm.io.files.atomic import write_text
-from napari_cqm.io.files.paths import PathLike
 from napari_cqm.io.text.delimited import NO_SEPARATOR, Grid, Row, split_rows, without_titles
 from napari_cqm.io.text.encodings import read_text
 from napari_cqm.io.text.numerals import is_number
+from napari_cqm.typing import PathLike
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -8,7 +8,7 @@ import numpy as np
 
 from napari_cqm.errors import CqmError
 from napari_cqm.io.files.limits import HEADER_BYTES
-from napari_cqm.io.files.paths import PathLike, as_path
+from napari_cqm.io.files.paths import as_path
 from napari_cqm.io.text.delimited import NO_SEPARATOR, Grid, Row, split_rows
 from napari_cqm.io.text.encodings import read_text
 from napari_cqm.io.text.numerals import is_number
@@ -16,6 +16,7 @@ from napari_cqm.io.text.tables import is_one_column
 from napari_cqm.io.wavelengths import units
 from napari_cqm.sources import Array
 from napari_cqm.text import listed
+from napari_cqm.typing import PathLike
 
 _HEADING = re.compile(r"wave|welle|longueur|longitud|aallon|lambda|λ|cent(er|re)|\b(c?wl|wvl)\b")
 _OTHER_HEADING = re.compile(r"fwhm|width|breite|resolution|error")

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from napari_cqm.errors import fixable, warn
+from napari_cqm.errors import warn
+from napari_cqm.notes import Note
 from napari_cqm.sources import Array
 
 _METER = r"met(?:er|re)s?"
@@ -67,14 +68,14 @@ def to_nanometers(values: Array, label: str, name: str, *, exact: bool = False) 
                 "were taken as nm, but may be wavenumbers."
             )
             advice = "If they are, pass wavelengths=1e7 / cube.wavelengths."
-            warn(fixable(problem, advice, argument="wavelengths"))
+            warn(Note(problem, advice, argument="wavelengths"))
     elif not exact and ((unit == "nm" and small) or (unit == "um" and values.min() > 200)):
         said, unit = unit, "um" if small else "nm"
         problem = (
             f"{name} says that its wavelengths are in {said}, but they run from {values.min():g} "
             f"to {values.max():g}, so they were taken as {unit}."
         )
-        warn(fixable(problem, "If not, pass wavelengths=.", argument="wavelengths"))
+        warn(Note(problem, "If not, pass wavelengths=.", argument="wavelengths"))
     factor = _UNITS[unit][1]
     with np.errstate(over="ignore"):
         if unit in _RECIPROCAL:

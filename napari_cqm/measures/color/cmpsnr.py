@@ -13,7 +13,6 @@ from napari_cqm.color.cie import Illuminant
 from napari_cqm.color.spaces import XYZ_TO_OPPONENT, transformed
 from napari_cqm.color.srgb import adaptation_to_d65
 from napari_cqm.compiled.lanes import FLOATS
-from napari_cqm.io.inputs import CubeLike
 from napari_cqm.measures.color._cmpsnr_kernels import add_masked_errors
 from napari_cqm.measures.color.colorimetry import (
     LIGHT_OPTIONS,
@@ -35,6 +34,7 @@ from napari_cqm.sources.regions import grown, within
 from napari_cqm.tiling.maps import stitched
 from napari_cqm.tiling.scheduler import active_client, serially
 from napari_cqm.tiling.sums import Partial, Totals, mean_of
+from napari_cqm.typing import CubeLike
 
 _BLOCK_DEGREES = 2
 _POOLING_EXPONENT = 4

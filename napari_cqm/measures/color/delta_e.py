@@ -7,7 +7,6 @@ import numpy as np
 
 from napari_cqm.color.cie import Illuminant
 from napari_cqm.color.differences import METHODS, WEIGHTED_METHODS, Formula
-from napari_cqm.io.inputs import CubeLike
 from napari_cqm.measures.color.colorimetry import LIGHT_OPTIONS, ColorCalculation
 from napari_cqm.measures.core.run import DataRange, measure_one
 from napari_cqm.measures.core.spec import COLOR, Measure, Outcome
@@ -16,6 +15,7 @@ from napari_cqm.pairs.pair import Pair
 from napari_cqm.pairs.tile import PairTile
 from napari_cqm.results.result import Result
 from napari_cqm.tiling.sums import Partial, Totals, mean_of, pixel_partial
+from napari_cqm.typing import CubeLike
 
 
 def delta_e(

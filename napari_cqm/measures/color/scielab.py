@@ -9,7 +9,6 @@ from napari_cqm.color.cie import Illuminant
 from napari_cqm.color.differences import Formula
 from napari_cqm.color.spaces import opponent_to_xyz, xyz_to_lab, xyz_to_opponent
 from napari_cqm.compiled.filters import filtered
-from napari_cqm.io.inputs import CubeLike
 from napari_cqm.measures.color.colorimetry import (
     LIGHT_OPTIONS,
     SAMPLES_PER_DEGREE,
@@ -23,6 +22,7 @@ from napari_cqm.pairs.tile import PairTile
 from napari_cqm.results.result import Result
 from napari_cqm.sources import Array
 from napari_cqm.tiling.sums import Partial, Totals, pixel_partial
+from napari_cqm.typing import CubeLike
 
 # For each opponent plane, its Gaussians' widths at half height, in degrees, and their weights.
 _GAUSSIANS = (

@@ -7,7 +7,6 @@ import numpy as np
 from napari_cqm.color.cie import Illuminant
 from napari_cqm.color.spaces import rgb_to_lalphabeta, xyz_to_ipt
 from napari_cqm.errors import CqmError
-from napari_cqm.io.inputs import CubeLike
 from napari_cqm.measures.color.colorimetry import LIGHT_OPTIONS, ColorCalculation
 from napari_cqm.measures.core.run import DataRange, measure_one
 from napari_cqm.measures.core.spec import COLOR, Measure, Outcome
@@ -19,6 +18,7 @@ from napari_cqm.pairs.tile import PairTile
 from napari_cqm.results.result import Result
 from napari_cqm.sources import Array
 from napari_cqm.tiling.sums import Partial, Totals, mean_of
+from napari_cqm.typing import CubeLike
 
 _SSIM_WINDOW = SsimWindow(gaussian_taps(11, 1.5), np.ones(1), c1=0.01**2, c2=0.03**2)
 _UQI_BOX = 8

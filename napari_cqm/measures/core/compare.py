@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from napari_cqm.errors import CqmError
-from napari_cqm.io.inputs import CubeLike, as_cube
+from napari_cqm.io.inputs import as_cube
 from napari_cqm.measures.core.protocols import checked_protocol, run_protocol
 from napari_cqm.measures.core.run import DataRange, Request, checked_selection, measure_all
 from napari_cqm.measures.core.spec import CUBE_PARAMETERS, SHARED_PARAMETERS
@@ -13,6 +13,7 @@ from napari_cqm.options import fill_docstring
 from napari_cqm.pairs.pair import Pair
 from napari_cqm.preparation.alignment import align as aligning
 from napari_cqm.results.result import Comparison
+from napari_cqm.typing import CubeLike
 
 
 def compare(

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from napari_cqm.errors import fixable
 from napari_cqm.measures.core.spec import Outcome
 from napari_cqm.measures.spectral_geometry import geometry
+from napari_cqm.notes import Note
 from napari_cqm.options import Option
 from napari_cqm.pairs.tile import PairTile
 from napari_cqm.sources import Array
@@ -84,7 +84,7 @@ class DarkPixels:
                 f"carry {loss:.0%} of the loss"
             )
             advice = f"to leave them out, set min_brightness={DARK:g}."
-            outcome.notes += (fixable(problem, advice, argument=MIN_BRIGHTNESS.name),)
+            outcome.notes += (Note(problem, advice, argument=MIN_BRIGHTNESS.name),)
         return outcome
 
     def _darker(self, tile: PairTile, brightness: float) -> Array:

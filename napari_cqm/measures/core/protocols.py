@@ -10,11 +10,12 @@ import numpy as np
 
 from napari_cqm.compiled import kernel
 from napari_cqm.cube import replaced
-from napari_cqm.errors import CqmError, fixable, warn
+from napari_cqm.errors import CqmError, warn
 from napari_cqm.measures.core.run import Request, run_requests
 from napari_cqm.measures.core.spec import Calculation, Measure, Outcome
 from napari_cqm.measures.core.table import find_measure
 from napari_cqm.measures.scc import SCC
+from napari_cqm.notes import Note
 from napari_cqm.options import unknown_name
 from napari_cqm.pairs.pair import Pair
 from napari_cqm.pairs.tile import PairTile
@@ -291,7 +292,7 @@ def _on_the_scripts_range(pair: Pair, protocol: Protocol) -> Pair:
         f"The {protocol.name} protocol scores values on 0..1, and {pair.reference.name} declares "
         f"no range. It was divided by its largest value, {pair.data_range:g}."
     )
-    warn(fixable(problem, "Set data_range to the paper's.", argument="data_range"))
+    warn(Note(problem, "Set data_range to the paper's.", argument="data_range"))
     return pair
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from napari_cqm.cube import Cube
 from napari_cqm.errors import CqmError, warn
-from napari_cqm.io.inputs import CubeLike, as_cube
+from napari_cqm.io.inputs import as_cube
 from napari_cqm.io.masks import checked_labels, checked_mask
 from napari_cqm.measures.core.spec import Calculation, Measure
 from napari_cqm.pairs.pair import Pair
@@ -17,6 +17,7 @@ from napari_cqm.results.result import Result
 from napari_cqm.sources import Array
 from napari_cqm.tiling.maps import pixelwise
 from napari_cqm.tiling.sums import Totals
+from napari_cqm.typing import CubeLike
 
 #: One number for both cubes, (reference, test), or None to take it from the cubes.
 DataRange: TypeAlias = float | tuple[float, float] | None

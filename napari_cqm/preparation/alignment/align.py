@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from napari_cqm.cube import Cube, replaced
-from napari_cqm.errors import CqmError, fixable, warn
-from napari_cqm.io.inputs import CubeLike, as_cube
+from napari_cqm.errors import CqmError, warn
+from napari_cqm.io.inputs import as_cube
 from napari_cqm.metadata.history import with_step
 from napari_cqm.metadata.position import POSITION_KEYS, without_pixel_fields, without_position
+from napari_cqm.notes import Note
 from napari_cqm.options import Option
 from napari_cqm.pairs.misalignment import bands_look_reversed
 from napari_cqm.pairs.pair import differing_wavelengths
@@ -29,6 +30,7 @@ from napari_cqm.preparation.alignment.warp import (
 from napari_cqm.preparation.wavelengths import resample
 from napari_cqm.sources import Array
 from napari_cqm.text import counted
+from napari_cqm.typing import CubeLike
 from napari_cqm.values import valid_source
 
 MODEL = Option(
@@ -147,7 +149,7 @@ def align(
     model, matrix = estimate.simplest(model)
     if (misfit := estimate.distance(matrix)) > max(1, 2 * estimate.tolerance):
         problem = f"The {model} model leaves {test.name} about {misfit:.1f} pixels out of place."
-        warn(fixable(problem, "Pass model='auto' for one that fits.", argument="model"))
+        warn(Note(problem, "Pass model='auto' for one that fits.", argument="model"))
     if not (overlap := _overlap(matrix, reference, test)):
         raise CqmError(f"Judged by {evidence}, {reference.name} and {test.name} do not overlap.")
     order = 0 if is_copy(matrix) else order
@@ -183,7 +185,7 @@ def _from_cubes(reference: Cube, test: Cube) -> tuple[Estimate, str]:
         cause = f"{tiny.name} is only {tiny.shape[1]} x {tiny.shape[2]} pixels"
     problem = f"Cannot align {test.name} to {reference.name}"
     if placed is None or not guesses.share_a_projection(reference, test):
-        raise CqmError(fixable(f"{problem}: {cause}.", _POINTS_ADVICE, argument="points"))
+        raise CqmError(Note(f"{problem}: {cause}.", _POINTS_ADVICE, argument="points"))
     if _overlap(placed, reference, test):
         warn(f"{problem} by their detail: {cause}. Their map positions were used as they are.")
     return Estimate.exactly(placed, reference.shape[1:]), "the map positions"

@@ -7,7 +7,8 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
-from napari_cqm.errors import CqmError, fixable, warn
+from napari_cqm.errors import CqmError, warn
+from napari_cqm.notes import Note
 from napari_cqm.options import checked_positive
 from napari_cqm.studies.analysis.external import import_answers
 from napari_cqm.studies.analysis.judgments import method_of
@@ -127,5 +128,5 @@ def answers_of(
         counts = [f"{n} by {name}" for name, n in quick["observer"].value_counts().items()]
         problem = f"Answers given in under {TOO_QUICK:g} s, too soon to judge: {listed(counts)}."
         advice = "To leave an observer out, pass exclude= to open_study or read_answers."
-        warn(fixable(problem, advice, argument="exclude"))
+        warn(Note(problem, advice, argument="exclude"))
     return table

@@ -9,7 +9,7 @@ import pandas as pd
 
 from napari_cqm.color.cie import Illuminant
 from napari_cqm.errors import CqmError, warn
-from napari_cqm.io.inputs import CubeLike, as_cube
+from napari_cqm.io.inputs import as_cube
 from napari_cqm.measures.core.compare import compare
 from napari_cqm.measures.core.weights import Weighting
 from napari_cqm.measures.sidm import SIDM, kernel_values
@@ -24,6 +24,7 @@ from napari_cqm.studies.analysis.scores import Observed, correlation
 from napari_cqm.studies.storage.manifest import read_measured
 from napari_cqm.studies.study import Study
 from napari_cqm.text import listed
+from napari_cqm.typing import CubeLike
 
 #: Each kernel's parameters and the limits of the search.
 _LIMITS = {

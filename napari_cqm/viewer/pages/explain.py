@@ -189,7 +189,7 @@ class ExplainWidget(CqmWidget):
         if why is None:
             self.causes.setPlainText("Press Explain to find out why the test differs.")
         else:
-            causes = {finding.text: finding.cause for finding in why.findings}
+            causes = {str(finding.text): finding.cause for finding in why.findings}
             self.causes.setHtml("".join(_paragraph(s, causes.get(s)) for s in why.sentences))
             if self.tabs.currentWidget() is self.scales.parent():
                 self.tabs.setCurrentIndex(0)

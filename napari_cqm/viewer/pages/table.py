@@ -20,7 +20,7 @@ class Page(NamedTuple):
     #: "module:Class", within `viewer.pages`. It is imported when the page is first opened.
     widget: str
     summary: str
-    #: The arguments that it has controls for. A `Fixable` message gets a button that leads here.
+    #: The arguments that it has controls for. A `Note` message gets a button that leads here.
     fixes: tuple[str, ...] = ()
 
     def shows(self, widget: Any) -> bool:

@@ -87,7 +87,7 @@ class CqmWidget(QWidget):
         start_warm_up()
         self.workspace = workspace_of(self.viewer)
         self.lifetime = Lifetime()
-        #: The page's own buttons for `Fixable` messages, by argument. Others lead to a page.
+        #: The page's own buttons for `Note` messages, by argument. Others lead to a page.
         self.remedies: Mapping[str, Remedy] = {}
         self.jobs = Jobs(self)
         self._in_use: Sequence[Any] = ()

@@ -7,7 +7,7 @@ from napari.utils.theme import get_theme
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QProgressBar, QVBoxLayout, QWidget
 
-from napari_cqm.errors import Fixable
+from napari_cqm.notes import Note
 from napari_cqm.viewer.jobs import Jobs
 from napari_cqm.viewer.widgets.controls import button, menu_text, plain_label, plain_tip, row, tight
 
@@ -54,10 +54,14 @@ class Notice(QWidget):
     def say(
         self, text: str | Sequence[str], level: str = "note", remedies: Sequence[Remedy] = ()
     ) -> None:
-        """Show one message or several. One that is `Fixable` brings its own remedy."""
+        """Show one message or several. One that is `Note` brings its own remedy."""
         lines, actions = [], {label: action for label, action in remedies if action}
         for line in filter(None, [text] if isinstance(text, str) else text):
-            if isinstance(line, Fixable) and (remedy := self._owner.remedy_for(line.argument)):
+            if (
+                isinstance(line, Note)
+                and line.argument
+                and (remedy := self._owner.remedy_for(line.argument))
+            ):
                 if remedy.action is not None:
                     actions[remedy.label] = remedy.action
                 line = f"{line.problem.rstrip('.')}."

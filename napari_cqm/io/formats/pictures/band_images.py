@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from napari_cqm.errors import CqmError, fixable, warn
+from napari_cqm.errors import CqmError, warn
 from napari_cqm.io.conventions.metadata import FileMetadata, ReadResult, stacked_metadata
 from napari_cqm.io.conventions.variables import SeveralCubesError
 from napari_cqm.io.files.paths import NotACubeError, check_readable, reading
@@ -20,6 +20,7 @@ from napari_cqm.io.formats.pictures.band_names import (
 )
 from napari_cqm.io.wavelengths.lists import read_wavelengths
 from napari_cqm.io.wavelengths.units import positions_in_names
+from napari_cqm.notes import Note
 from napari_cqm.sources import Array, Region, Source
 from napari_cqm.sources.regions import shape_of
 from napari_cqm.text import listed
@@ -61,7 +62,7 @@ def _choose(folder: Path, wanted: str | None) -> tuple[list[Path], str | None, d
         return series[wanted.lower()], wanted.lower(), choices
     if len(series) > 1:
         raise SeveralCubesError(
-            fixable(
+            Note(
                 f"{folder} holds {len(series)} series of images that could be the cube: "
                 f"{listed(series)}.",
                 f"Pick one with variable={next(iter(series))!r}.",
@@ -127,7 +128,7 @@ def _look_for_wavelengths(declared: FileMetadata, files: list[Path], whole_folde
                     f"The numbers in the file names in {folder} ({numbers[0]:g} to "
                     f"{numbers[-1]:g}) were taken as nm."
                 )
-                warn(fixable(problem, "Pass wavelengths= if they are not.", argument="wavelengths"))
+                warn(Note(problem, "Pass wavelengths= if they are not.", argument="wavelengths"))
             declared.wavelengths, declared.unit = numbers, "nm"
             return
 

@@ -10,11 +10,12 @@ from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QCheckBox
 
 from napari_cqm.cube import Cube
-from napari_cqm.errors import CqmError, cannot, warn
+from napari_cqm.errors import CqmError, warn
 from napari_cqm.io.layers import Drawing
 from napari_cqm.measures.core.compare import compare
 from napari_cqm.measures.core.dark_pixels import DARK, MIN_BRIGHTNESS
 from napari_cqm.measures.core.table import MEASURES, PRESETS, find_measure
+from napari_cqm.notes import as_note
 from napari_cqm.pairs.pair import why_mismatched
 from napari_cqm.preparation.wavelengths import resample
 from napari_cqm.progress import current_monitor, monitored
@@ -125,7 +126,7 @@ class CompareWidget(CqmWidget):
         reasons = {name: MEASURES[name].why_unavailable(*cubes) for name in self.measures.ticked}
         for reason in filter(None, dict.fromkeys(reasons.values())):
             titles = ", ".join(MEASURES[name].title for name in reasons if reasons[name] == reason)
-            skipped.append(cannot(f"{titles} cannot run", reason))
+            skipped.append(as_note(reason).about(f"{titles} cannot run"))
         runnable = [name for name, reason in reasons.items() if not reason]
         if not runnable:
             return None
@@ -275,7 +276,7 @@ def _score(runs: Sequence[_Run], skipped: Sequence[str]) -> list[Score]:
 def _first_note(scores: Sequence[Score]) -> list[str]:
     """Why a score may mislead. Each score's own note is in its tooltip."""
     notes = ((score, note) for score in scores for note in score.result.notes)
-    return [cannot(score.title, note) for score, note in islice(notes, 1)]
+    return [as_note(note).about(score.title) for score, note in islice(notes, 1)]
 
 
 def _sameness(scores: Sequence[Score]) -> list[str]:

@@ -9,11 +9,12 @@ from qtpy.QtWidgets import QCheckBox, QLineEdit, QWidget
 from napari_cqm.distortions.compression import describe_size
 from napari_cqm.distortions.spec import Distortion
 from napari_cqm.distortions.table import DISTORTIONS
-from napari_cqm.errors import CqmError, cannot
+from napari_cqm.errors import CqmError
 from napari_cqm.experiments.sweeps import Sweep, sweep
 from napari_cqm.io.text.tables import write_csv
 from napari_cqm.io.text.typed import typed_series
 from napari_cqm.metadata.history import BYTES, COMPRESSION_RATIO, EXPLAINED_VARIANCE
+from napari_cqm.notes import as_note
 from napari_cqm.viewer.calls import call
 from napari_cqm.viewer.layer_data import LayerData
 from napari_cqm.viewer.layers import cube_of, put_on_top
@@ -119,7 +120,7 @@ class DistortWidget(CqmWidget):
             try:
                 cube = cube_of(self.workspace.reference)
                 if reason := distortion.why_unavailable(cube):
-                    hint = cannot(f"{distortion.title} cannot run", reason)
+                    hint = as_note(reason).about(f"{distortion.title} cannot run")
             except CqmError as error:
                 hint = error.message
         self.hint.warn(hint)

@@ -5,7 +5,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from napari_cqm.errors import CqmError, Fixable, warn
+from napari_cqm.errors import CqmError, warn
+from napari_cqm.notes import Note
 from napari_cqm.progress import monitored
 from napari_cqm.studies.analysis.answers import read_answers, study_of
 from napari_cqm.studies.analysis.judgments import is_simulated, method_of
@@ -70,7 +71,7 @@ class Opened:
     @property
     def needs_encoding(self) -> bool:
         """Whether it is a file in a code page, which was guessed or chosen."""
-        arguments = (each.argument for each in self.warnings if isinstance(each, Fixable))
+        arguments = (each.argument for each in self.warnings if isinstance(each, Note))
         return self.encoding is not None or "encoding" in arguments
 
     def warn_again(self) -> None:
