@@ -1,7 +1,8 @@
 """Set up a development environment in .venv, and run something in it.
 
     python scripts/dev.py demo           open napari on the sample pair
-    python scripts/dev.py test [ARGS]    run the tests; ARGS go to pytest
+    python scripts/dev.py test [ARGS]    run the tests; --all adds the slow ones; ARGS go to pytest
+    python scripts/dev.py newest         run the tests that need no viewer on the newest Python
     python scripts/dev.py kernels        run the kernels' tests for other processors
     python scripts/dev.py lint           run ruff and mypy
     python scripts/dev.py docs           build the manual as a site, in build/site
@@ -17,13 +18,14 @@ import shlex
 import shutil
 import subprocess
 import sys
-import venv
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
+INTERPRETER = "Scripts/python.exe" if os.name == "nt" else "bin/python"
 VENV = ROOT / ".venv"
-PYTHON = VENV / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
+PYTHON = VENV / INTERPRETER
+WORKERS = "--numprocesses=auto", "--maxprocesses=4", "--dist=loadgroup"
 OLDEST_PYTHON = (3, 11)
 # Debian's and Ubuntu's names for what Qt needs, a screen where there is none, and a test's mouse.
 SYSTEM_PACKAGES = """
@@ -85,20 +87,38 @@ def install_browser() -> None:
     run(*install, DEBIAN_FRONTEND="noninteractive")
 
 
-def install_project() -> None:
-    stamp = VENV / "installed-from"
+def install_project(folder: Path = VENV, base: str = sys.executable, extra: str = "dev") -> None:
+    stamp, python = folder / "installed-from", folder / INTERPRETER
     wanted = hashlib.sha256((ROOT / "pyproject.toml").read_bytes()).hexdigest()
     if stamp.exists() and stamp.read_text() == wanted:
         return
-    print(f"Installing napari-cqm into {VENV}", flush=True)
-    if not PYTHON.exists():
-        venv.create(VENV, with_pip=True, symlinks=os.name != "nt")
-    pip = PYTHON, "-m", "pip", "install", "--quiet", "--disable-pip-version-check"
-    project = "--editable", ".[dev]"
+    print(f"Installing napari-cqm into {folder}", flush=True)
+    if not python.exists():
+        require(run(base, "-m", "venv", folder), f"{base} could not make an environment.")
+    pip = python, "-m", "pip", "install", "--quiet", "--disable-pip-version-check"
+    project = "--editable", f".[{extra}]"
     # uv is many times quicker, but does not read pip's settings for mirrors and proxies.
-    if run(*pip, "uv") or run(PYTHON, "-m", "uv", "pip", "install", "--quiet", *project):
+    if run(*pip, "uv") or run(python, "-m", "uv", "pip", "install", "--quiet", *project):
         require(run(*pip, *project), "The installation failed; see above.")
     stamp.write_text(wanted)
+
+
+def installed_pythons() -> dict[tuple[int, ...], str]:
+    """The interpreters on the PATH and in pyenv's and uv's folders, by version."""
+    pyenv = Path(os.environ.get("PYENV_ROOT", Path.home() / ".pyenv"))
+    folders = [
+        *map(Path, os.get_exec_path()),
+        *pyenv.glob("versions/*/bin"),
+        *Path.home().glob(".local/share/uv/python/*/bin"),
+    ]
+    question = "import ensurepip, sys; print(*sys.version_info[:2], sys.version_info.releaselevel)"
+    found = {}
+    for path in (path for folder in folders for path in folder.glob("python3.1[0-9]")):
+        # Asking weeds out pyenv's shims of versions that are not selected, and previews.
+        answer = subprocess.run([path, "-c", question], capture_output=True, text=True).stdout
+        if answer.strip().endswith("final"):
+            found[tuple(map(int, answer.split()[:2]))] = str(path)
+    return found
 
 
 def has_display() -> bool:
@@ -121,8 +141,22 @@ def demo(*arguments: str) -> int:
 
 def test(*arguments: str) -> int:
     install_browser()
-    workers = "--numprocesses=auto", "--maxprocesses=4", "--dist=loadgroup"
-    return run_on_virtual_screen(PYTHON, "-m", "pytest", "-q", *(arguments or workers))
+    chosen = [each for each in arguments if each != "--all"]
+    quick = () if arguments else ("-m", "not slow")
+    return run_on_virtual_screen(PYTHON, "-m", "pytest", "-q", *quick, *(chosen or WORKERS))
+
+
+def newest(*arguments: str) -> int:
+    """A newer Python gets newer libraries, as most users will."""
+    pythons = installed_pythons()
+    version = max(pythons, default=sys.version_info[:2])
+    if version <= sys.version_info[:2]:
+        print("No newer Python than this one was found.")
+        return 0
+    folder = ROOT / "build" / "python{}.{}".format(*version)
+    install_project(folder, pythons[version], "test")
+    no_viewer = "--ignore=tests/viewer", "--ignore=napari_cqm/viewer", "-m", "not screen"
+    return run(folder / INTERPRETER, "-m", "pytest", "-q", *no_viewer, *(arguments or WORKERS))
 
 
 def kernels() -> int:
@@ -167,9 +201,8 @@ def package(*arguments: str) -> int:
 
 
 def main() -> int:
-    commands = {
-        each.__name__: each for each in (demo, test, kernels, lint, docs, benchmark, package)
-    }
+    functions = demo, test, newest, kernels, lint, docs, benchmark, package
+    commands = {each.__name__: each for each in functions}
     if len(sys.argv) < 2 or sys.argv[1] not in commands:
         print(__doc__)
         return 0 if sys.argv[1:] in (["-h"], ["--help"]) else 2

@@ -103,6 +103,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         on_screen = "qapp" in getattr(item, "fixturenames", ())
         item.add_marker(pytest.mark.xdist_group("screen" if on_screen else item.path.stem))
+        if on_screen:
+            item.add_marker(pytest.mark.screen)
 
 
 @pytest.fixture

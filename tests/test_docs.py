@@ -1,4 +1,4 @@
-"""The manual's snippets run, and its links lead somewhere."""
+"""The snippets of this manual and of each release's run, and the links lead somewhere."""
 
 import re
 from pathlib import Path
@@ -8,32 +8,39 @@ import pytest
 import napari_cqm as cqm
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+# A later release may warn of more, but may not raise.
+RELEASED = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::napari_cqm.CqmWarning")]
 
 
-def snippets(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL)
+def snippets(text):
+    return tuple(re.findall(r"^```python\n(.*?)^```", text, re.MULTILINE | re.DOTALL))
 
 
-def uses_viewer(page):
-    return any(re.search(r"\bviewer\b|cqm\.show", snippet) for snippet in snippets(page))
+def programs(*, viewer):
+    """Each page's snippets, from today's manual and from every release's, without repeats."""
+    found = {snippets(page.read_text("utf-8")): page.name for page in PAGES}
+    for release in sorted((ROOT / "tests" / "releases").glob("*.md")):
+        for page in release.read_text("utf-8").split("\n## ")[1:]:
+            found.setdefault(snippets(page), f"{release.stem}-{page.split()[0]}")
+    return [
+        pytest.param(program, id=name, marks=[] if name in {p.name for p in PAGES} else RELEASED)
+        for program, name in found.items()
+        if program and viewer == bool(re.search(r"\bviewer\b|cqm\.show", "".join(program)))
+    ]
 
 
-def run_snippets(page, namespace):
-    for number, snippet in enumerate(snippets(page), start=1):
-        exec(compile(snippet, f"{page.name}, snippet {number}", "exec"), namespace)
+def run_snippets(program, namespace):
+    for number, snippet in enumerate(program, start=1):
+        exec(compile(snippet, f"snippet {number}", "exec"), namespace)
     assert "cqm" in namespace
 
 
-@pytest.mark.parametrize(
-    "page",
-    [page for page in PAGES if snippets(page) and not uses_viewer(page)],
-    ids=lambda p: p.name,
-)
+@pytest.mark.parametrize("program", programs(viewer=False))
 @pytest.mark.filterwarnings("ignore:For capture_., took WHITEREF")
-def test_snippets_run(page, tmp_path, monkeypatch):
+def test_snippets_run(program, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    run_snippets(page, {})
+    run_snippets(program, {})
 
 
 def anchors(page):
@@ -54,7 +61,8 @@ def test_links_lead_somewhere(page):
 def test_the_readme_lists_every_page():
     """The site's menu is made from the README's tables."""
     readme = PAGES[0].read_text("utf-8")
-    unlisted = [page.name for page in PAGES[1:] if f"(docs/{page.name}) |" not in readme]
+    pages = sorted((ROOT / "docs").glob("*.md"))
+    unlisted = [page.name for page in pages if f"(docs/{page.name}) |" not in readme]
     assert unlisted == ["index.md"]
 
 

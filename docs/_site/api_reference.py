@@ -2,7 +2,6 @@
 
 import inspect
 import shutil
-import typing
 from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
@@ -22,6 +21,7 @@ SECTIONS = {
     "Preparing cubes": ("preparation",),
     "Measures": ("measures", "results", "color"),
     "Looking at cubes and results": ("viewer", "inspection", "rendering"),
+    "Checking a capture": ("checks",),
     "Distortions": ("distortions",),
     "Experiments": ("experiments", "reports"),
     "Appearance": ("appearance",),
@@ -52,22 +52,6 @@ def short(name: str) -> str:
     return name.removeprefix("napari_cqm.")
 
 
-def returned_classes(function: Any) -> list[type]:
-    """Our classes without a public name that a function returns, or that their methods return."""
-    returned = inspect.signature(function).return_annotation
-    classes = [
-        kind
-        for kind in (returned, *typing.get_args(returned))
-        if inspect.isclass(kind) and kind.__module__.startswith("napari_cqm")
-        if kind not in PUBLIC.values()
-    ]
-    for kind in classes:
-        for name, method in inspect.getmembers(kind, inspect.isfunction):
-            if not name.startswith("_"):
-                classes += [each for each in returned_classes(method) if each not in classes]
-    return classes
-
-
 def heading(title: str, rule: str) -> str:
     return f"{title}\n{rule * len(title)}\n\n"
 
@@ -77,11 +61,7 @@ def page_of(name: str, value: Any) -> str:
     text = heading(short(name), "=") + f".. currentmodule:: {module}\n\n"
     if inspect.isclass(value):
         return text + f".. autoclass:: {own_name}()\n   :members:\n"
-    text += f".. autofunction:: {own_name}\n\n"
-    for kind in returned_classes(value):
-        text += heading(kind.__name__, "-") + f".. currentmodule:: {kind.__module__}\n\n"
-        text += f".. autoclass:: {kind.__name__}()\n   :members:\n   :no-index:\n\n"
-    return text
+    return text + f".. autofunction:: {own_name}\n"
 
 
 def write_pages(app: Sphinx) -> None:
@@ -108,6 +88,8 @@ def list_names(app: Sphinx, page: str, source: list[str]) -> None:
         part = value.__module__.split(".")[1]
         sections[section_of.get(part, part.capitalize())].append(name)
     for title, names in sections.items():
+        if not names:
+            continue
         rows = "".join(f"   {short(name)}\n" for name in names)
         pages = "".join(f"   api/{page_name(name)}\n" for name in names)
         source[0] += (

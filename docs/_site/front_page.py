@@ -25,6 +25,9 @@ def use_readme(app: Sphinx, page: str, source: list[str]) -> None:
         # The README's links start at the repository's root, and the site's in docs/.
         text = re.sub(r"\]\((?!https?:|#)", "](../", readme).replace("](../docs/", "](")
         source[0] = text + menu(readme)
+    elif Path(app.srcdir, page).is_dir():
+        # A page with a folder of its name is the parent of the pages in it.
+        source[0] += f"\n```{{toctree}}\n:hidden:\n:glob:\n\n{page}/*\n```\n"
 
 
 def setup(app: Sphinx) -> None:

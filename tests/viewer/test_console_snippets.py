@@ -1,10 +1,10 @@
 import pytest
 
-from tests.test_docs import PAGES, run_snippets, uses_viewer
+from tests.test_docs import programs, run_snippets
 
 
-@pytest.mark.parametrize("page", list(filter(uses_viewer, PAGES)), ids=lambda page: page.name)
-def test_snippets_for_naparis_console_run(page, viewer, tmp_path, monkeypatch):
+@pytest.mark.parametrize("program", programs(viewer=True))
+def test_snippets_for_naparis_console_run(program, viewer, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    run_snippets(page, {"viewer": viewer})
+    run_snippets(program, {"viewer": viewer})
     assert viewer.layers
