@@ -79,6 +79,7 @@ from .reports.save import save_report as save_report
 from .results.finding import Finding as Finding
 from .results.result import Comparison as Comparison
 from .results.result import Result as Result
+from .results.table import Table as Table
 from .studies.analysis.categorical import CategoricalScale as CategoricalScale
 from .studies.analysis.kernels import KernelFit as KernelFit
 from .studies.analysis.linear import LinearMetric as LinearMetric

@@ -1,6 +1,6 @@
 """The `evaluate` command."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -94,8 +94,8 @@ def evaluate(references: str, methods: tuple[str, ...], **options: Any) -> None:
         if options["kind"] in exports:
             click.echo(exports[options["kind"]]().encode(errors="replace"), nl=False)
         else:
-            click.echo(table._text())
-            for line in legend(table._columns):
+            click.echo(replace(table.to_table(), footer=()))
+            for line in legend(table.columns):
                 say_progress(line)
         if report is not None:
             report.save(table)

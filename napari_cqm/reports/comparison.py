@@ -3,8 +3,9 @@
 from napari_cqm.errors import CqmError
 from napari_cqm.reports import pairs
 from napari_cqm.reports.methods import methods_of
-from napari_cqm.reports.parts import Contents, Notes, Table
+from napari_cqm.reports.parts import Contents, Notes
 from napari_cqm.results.result import Comparison, Result, cautions, column_heading
+from napari_cqm.results.table import Table
 
 
 def contents(results: Comparison | Result) -> Contents:
@@ -29,7 +30,7 @@ def contents(results: Comparison | Result) -> Contents:
         f"{test.name} against {reference.name}",
         {
             "Scores": [
-                Table.of(f"Scores over {size}.", results.to_frame()),
+                Table.from_frame(results.to_frame(), caption=f"Scores over {size}."),
                 Notes([*left_out, *cautions(results)]),
             ],
             "Pictures": scene.figures(pairs.error_scale([scene])),

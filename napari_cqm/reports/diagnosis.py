@@ -11,7 +11,8 @@ from napari_cqm.measures.errors import psnr
 from napari_cqm.rendering.thumbnails import step_for
 from napari_cqm.reports import pairs
 from napari_cqm.reports.methods import methods_of
-from napari_cqm.reports.parts import Contents, Panel, Plate, Table
+from napari_cqm.reports.parts import Contents, Panel, Plate
+from napari_cqm.results.table import Table
 from napari_cqm.sources import Array, Region
 from napari_cqm.tiling.maps import stitched
 from napari_cqm.values import valid_source
@@ -35,7 +36,10 @@ def contents(why: Diagnosis) -> Contents:
     return Contents(
         f"Why {test.name} differs from {reference.name}",
         {
-            "Findings": [*why.sentences, Table("The squared error.", ["cause", "share"], shares)],
+            "Findings": [
+                *why.sentences,
+                Table(["cause", "share"], shares, caption="The squared error."),
+            ],
             "Pictures": [*scene.figures(scale), Plate("residual", caption, [[residual]])],
             "Bands": pairs.band_chart(reference, curves, "What was found in each band."),
             "Methods": methods_of(

@@ -10,16 +10,16 @@ from napari_cqm.experiments.evaluation.statistics import comparable
 from napari_cqm.experiments.evaluation.table import Evaluation
 from napari_cqm.reports import pairs
 from napari_cqm.reports.methods import methods_of
-from napari_cqm.reports.parts import Chart, Contents, Notes, Part, Plot, Table
+from napari_cqm.reports.parts import Chart, Contents, Notes, Part, Plot
 from napari_cqm.results.result import Result, column_heading, legend
-from napari_cqm.results.table import Grid
+from napari_cqm.results.table import Table
 from napari_cqm.text import counted
 
 _MOST_SHOWN = 10
 
 
 def contents(table: Evaluation) -> Contents:
-    grid = table._grid()
+    grid = replace(table.to_table(), footer=())
     scenes, unshown = _scenes(table)
     scale = pairs.error_scale(scenes) if scenes else None
     statistics = table.statistics().drop(columns="protocol", errors="ignore")
@@ -27,8 +27,8 @@ def contents(table: Evaluation) -> Contents:
         f"{counted(len(table.methods), 'method')} on {counted(len(table.scenes), 'scene')}",
         {
             "Results": [
-                _table(grid),
-                *legend(table._columns),
+                grid,
+                *legend(table.columns),
                 Notes([n for n in (*table.problems, *table.notes) if n not in grid.caption]),
                 *_disagreements(table),
             ],
@@ -37,8 +37,10 @@ def contents(table: Evaluation) -> Contents:
                 Notes(unshown),
                 *(part for scene in scenes if scale for part in scene.figures(scale)),
             ],
-            "Scenes": [_table(table._by_scene(name)) for name in table.measures],
-            "Statistics": [Table.of("The p-values are of tests against the best.", statistics)],
+            "Scenes": [table.to_table(name) for name in table.measures],
+            "Statistics": [
+                Table.from_frame(statistics, caption="The p-values are of tests against the best.")
+            ],
             "Methods": methods_of(
                 {name: _described(table, name) for name in table.measures},
                 "Each scene counts equally in a mean. Intervals are 95% t intervals over the "
@@ -54,13 +56,11 @@ def _disagreements(table: Evaluation) -> list[Part]:
         return []
     if (found := table.disagreements()).empty:
         return ["In every scene, the measures agree on the best method."]
-    return [Table.of("The best method, where the measures disagree on it.", found.reset_index())]
-
-
-def _table(grid: Grid) -> Table:
-    header, *rows = grid.lines(str, "%s")
-    best = {(i, j) for i, row in enumerate(grid.rows) for j, cell in enumerate(row) if cell.is_best}
-    return Table(grid.caption, header, rows, best)
+    return [
+        Table.from_frame(
+            found.reset_index(), caption="The best method, where the measures disagree on it."
+        )
+    ]
 
 
 def _scenes(table: Evaluation) -> tuple[list[pairs.Scene], list[str]]:
@@ -97,8 +97,8 @@ def _bands(table: Evaluation, shown: list[pairs.Scene]) -> list[Part]:
     if not shown or any(not np.array_equal(each.bands[1], shown[0].bands[1]) for each in shown):
         return []
     (label, bands), plots = shown[0].bands, []
-    for name, column in table._columns.items():
-        shared = comparable(table._scores(name))
+    for name, column in table.columns.items():
+        shared = comparable(table.scores(name))
         curves = {
             method: [table._results[scene, method][name].per_band for scene in shared.index]
             for method in shared

@@ -1,37 +1,11 @@
 """What a report is made of. All text is plain, and is escaped where it is written out."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
+from napari_cqm.results.table import Table
 from napari_cqm.sources import Array
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-
-@dataclass(frozen=True)
-class Table:
-    caption: str
-    header: Sequence[str]
-    rows: Sequence[Sequence[str]]
-    #: The (row, column) of each cell to set in bold.
-    marked: Collection[tuple[int, int]] = ()
-    #: The columns that hold words. The others hold numbers, and align to the right.
-    text_columns: Collection[int] = (0,)
-
-    @classmethod
-    def of(cls, caption: str, frame: "pd.DataFrame") -> "Table":
-        """A frame's columns, without its index."""
-        rows = [list(map(_cell, row)) for row in frame.itertuples(index=False, name=None)]
-        words = [index for index, dtype in enumerate(frame.dtypes) if dtype.kind not in "iuf"]
-        return cls(caption, list(map(str, frame.columns)), rows, text_columns=words)
-
-
-def _cell(value: Any) -> str:
-    if isinstance(value, float):
-        return f"{value:.5g}" if value == value else ""
-    return "" if value is None else str(value)
 
 
 @dataclass(frozen=True)

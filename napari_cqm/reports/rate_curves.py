@@ -6,8 +6,9 @@ from napari_cqm.experiments.rate_curves import RateDistortion
 from napari_cqm.io.codecs.source import release
 from napari_cqm.reports import pairs
 from napari_cqm.reports.methods import methods_of
-from napari_cqm.reports.parts import Chart, Contents, Part, Plot, Table
+from napari_cqm.reports.parts import Chart, Contents, Part, Plot
 from napari_cqm.results.result import column_heading, legend
+from napari_cqm.results.table import Table
 
 
 def contents(found: RateDistortion) -> Contents:
@@ -22,7 +23,9 @@ def contents(found: RateDistortion) -> Contents:
             f"How many more bytes each codec needs than {found.codecs[0]} for the same score, in "
             "percent. A cell is empty where the two curves share no range of scores."
         )
-        differences.append(Table.of(caption, found.bd_rates().iloc[1:].reset_index()))
+        differences.append(
+            Table.from_frame(found.bd_rates().iloc[1:].reset_index(), caption=caption)
+        )
     # The damage is easiest to see at the lowest rate of those that most codecs reached.
     rates = [rate for _, rate in found.cubes]
     shown = max(sorted(set(rates)), key=rates.count)
@@ -40,7 +43,9 @@ def contents(found: RateDistortion) -> Contents:
         {
             "Scores": [
                 Chart("curves", "The scores against the rate.", plots),
-                Table.of("The size and scores of each codec at each rate.", found.to_frame()),
+                Table.from_frame(
+                    found.to_frame(), caption="The size and scores of each codec at each rate."
+                ),
                 *legend(results),
             ],
             "Bjøntegaard rate differences": differences,

@@ -3,8 +3,9 @@
 from napari_cqm.experiments.sweeps import Sweep
 from napari_cqm.reports import pairs
 from napari_cqm.reports.methods import keywords_text, methods_of
-from napari_cqm.reports.parts import Chart, Contents, Plot, Table
+from napari_cqm.reports.parts import Chart, Contents, Plot
 from napari_cqm.results.result import column_heading
+from napari_cqm.results.table import Table
 
 _MOST_SHOWN = 6
 
@@ -30,7 +31,7 @@ def contents(sweep: Sweep) -> Contents:
         repr(sweep).partition("\n")[0],
         {
             "Scores": [
-                Table.of("The scores at each strength.", frame),
+                Table.from_frame(frame, caption="The scores at each strength."),
                 *sweep._legend,
                 Chart("scores", "The scores against the strength.", plots),
             ],

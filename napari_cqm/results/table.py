@@ -1,136 +1,312 @@
-"""A table of means as text, Markdown and LaTeX, in which users' names stay text."""
+"""Tables of results as text, HTML, Markdown, LaTeX and CSV. Users' text stays text in each."""
 
+import html
 import math
+import numbers
 import re
-import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
-from napari_cqm.errors import warn
+from napari_cqm.text import listed
 
-DAGGER = "†"
-_LATEX = {
-    **{sign: "\\" + sign for sign in "#$%&_{}"},
-    # After a row's end or a rule, these would be read as its argument.
-    **{sign: f"{{{sign}}}" for sign in "[]*"},
-    "\\": r"\textbackslash{}",
-    "^": r"\textasciicircum{}",
-    "~": r"\textasciitilde{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    '"': r'\texttt{"}',
-    "`": r"\textasciigrave{}",
-    "↑": r"$\uparrow$",
-    "↓": r"$\downarrow$",
-    "±": r"$\pm$",
-    "×": r"$\times$",
-    "∞": r"$\infty$",
-    "−": "$-$",
-    DAGGER: r"$^\dagger$",
-    **{
-        letter: f"$\\{name}$"
-        for letter in "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ"
-        for word in [unicodedata.name(letter).split()[-1].replace("LAMDA", "LAMBDA")]
-        for name in [word.title() if letter.isupper() else word.lower()]
-    },
-}
-# What pdfLaTeX sets with no package, once accents are parted from their letters.
-_SET_BY_PDFLATEX = re.compile("[ -~\u0300-\u0304\u0306-\u0308\u030a-\u030c\u0327ßæøłœÆØŁŒ°µ²³–—’]*")
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class Cell(NamedTuple):
+    """A value with its printed form."""
+
+    value: Any
     text: str
-    is_best: bool = False
-    #: The interval and the dagger, which are never bold.
-    after: str = ""
+    #: Whether it is set in bold, or starred in plain text.
+    best: bool = False
+    #: What follows it and is never bold, such as a unit or an interval.
+    suffix: str = ""
 
 
-@dataclass(frozen=True)
-class Grid:
-    header: Sequence[str]
-    #: Each begins with the method's name.
-    rows: Sequence[Sequence[Cell]]
-    caption: str
+@dataclass(frozen=True, repr=False)
+class Table:
+    """A table of results, which prints as text and shows as HTML in a notebook.
 
-    def lines(self, escape: Callable[[str], str], best: str) -> list[list[str]]:
-        """All the cells as text. `best` wraps a best one, in the place of its "%s"."""
+    Attributes
+    ----------
+    header : sequence of str
+        The columns' names. Empty for a list of names and values.
+    rows : sequence of sequences
+        The values. Each row begins with its name.
+    title, caption : str
+        The line above the table, and the sentences that say how to read it.
+    notes : sequence of sequences of str
+        The doubts about each row. They print as numbered footnotes.
+    footer : sequence of str
+        Further lines under the table, in text and HTML only.
+
+    Examples
+    --------
+    >>> import napari_cqm as cqm
+    >>> cqm.Table(["method", "psnr"], [["ours", 41.5], ["baseline", 38.25]])
+    method     psnr
+    ours       41.5
+    baseline  38.25
+    """
+
+    header: Sequence[str] = ()
+    rows: Sequence[Sequence[Any]] = ()
+    title: str = ""
+    caption: str = ""
+    notes: Sequence[Sequence[str]] = ()
+    footer: Sequence[str] = ()
+
+    @classmethod
+    def from_frame(cls, frame: "pd.DataFrame", **fields: Any) -> Self:
+        """A table of a data frame's columns, without its index.
+
+        Parameters
+        ----------
+        frame
+            The values.
+        **fields
+            Any of `title`, `caption`, `notes` and `footer`.
+
+        Returns
+        -------
+        Table
+            The table.
+        """
+        return cls(list(map(str, frame.columns)), list(frame.itertuples(False, None)), **fields)
+
+    @cached_property
+    def cells(self) -> list[list[Cell]]:
+        """Every value with its printed form. Floats have six significant digits."""
+        return [list(map(_as_cell, row)) for row in self.rows]
+
+    @cached_property
+    def numeric(self) -> set[int]:
+        """The columns that hold only numbers, and so align to the right."""
+        return {
+            index
+            for index, column in enumerate(zip(*self.cells, strict=True))
+            if all(isinstance(cell.value, numbers.Real) or not cell.text for cell in column)
+        }
+
+    @cached_property
+    def marks(self) -> list[str]:
+        """Each row's footnote numbers, such as "[1,3]", or nothing."""
+        order = {note: number for number, note in enumerate(self._rows_by_note, 1)}
+        marks = [",".join(map(str, sorted({order[n] for n in row}))) for row in self.notes]
+        return [mark and f"[{mark}]" for mark in marks] or [""] * len(self.rows)
+
+    @property
+    def note_lines(self) -> list[str]:
+        """The footnotes. Rows with the same note share one."""
+        return [
+            f"[{number}] Note on {listed(names)}: {note}"
+            for number, (note, names) in enumerate(self._rows_by_note.items(), 1)
+        ]
+
+    @cached_property
+    def _rows_by_note(self) -> dict[str, dict[str, None]]:
+        names: dict[str, dict[str, None]] = {}
+        for row, notes in zip(self.cells, self.notes, strict=bool(self.notes)):
+            for note in notes:
+                names.setdefault(note, {})[row[0].text.strip()] = None
+        return names
+
+    def to_frame(self) -> "pd.DataFrame":
+        """The values, unrounded.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The table's columns, and "notes" if any row has some.
+        """
+        import pandas as pd
+
+        values = [[cell.value for cell in row] for row in self.cells]
+        frame = pd.DataFrame(values, columns=list(self.header) or None)
+        return frame.assign(notes=list(map(" ".join, self.notes))) if any(self.notes) else frame
+
+    def to_csv(self) -> str:
+        """`to_frame` as CSV, in which no text can run as a spreadsheet's formula.
+
+        Returns
+        -------
+        str
+            The text.
+        """
+        from napari_cqm.io.text.tables import csv_text
+
+        return csv_text(self.to_frame())
+
+    def to_text(self) -> str:
+        """The table in aligned columns, with a star after each best value.
+
+        Returns
+        -------
+        str
+            The text.
+        """
+        indent = "  " if self.title else ""
+        grid = self._texts(one_line, "%s*", pad=True)
+        body = [indent + line for line in align_columns(grid, right=self.numeric)]
+        caption = self._caption("* marks the best.")
+        below = [*(["", caption] if caption else []), *self.footer, *self.note_lines]
+        return "\n".join(map(one_line, [*([self.title] if self.title else []), *body, *below]))
+
+    def to_markdown(self) -> str:
+        """The table as Markdown, with its caption and notes.
+
+        Returns
+        -------
+        str
+            The text.
+        """
+        grid = self._texts(_escape_markdown, "**%s**")
+        grid = grid if self.header else [[""] * len(row) for row in grid[:1]] + grid
+        rule = ["--:" if i in self.numeric else "---" for row in grid[:1] for i in range(len(row))]
+        rows = [["", *row, ""] for row in (*grid[:1], rule, *grid[1:])]
+        body = "\n".join(line.lstrip() for line in align_columns(rows, separator=" | "))
+        below = map(_escape_markdown, [self._caption("The best is bold."), *self.note_lines])
+        return "\n\n".join(filter(None, [_escape_markdown(self.title), body, *below])) + "\n"
+
+    def to_latex(self, *, label: str = "") -> str:
+        """The table as LaTeX that needs no package and fits an article's page.
+
+        Parameters
+        ----------
+        label
+            The name to refer to it by, such as ``"tab:results"``.
+
+        Returns
+        -------
+        str
+            The text.
+        """
+        from napari_cqm.results.latex import latex_table
+
+        return latex_table(self, self._caption("The best is bold."), label)
+
+    def to_html(self) -> str:
+        """The table as an HTML fragment.
+
+        Returns
+        -------
+        str
+            The markup.
+        """
+
+        def row_of(tag: str, texts: Sequence[str]) -> str:
+            sides = ("right" if i in self.numeric else "left" for i in range(len(texts)))
+            cells = zip(sides, texts, strict=True)
+            inside = (f'<{tag} style="text-align: {side}">{text}</{tag}>' for side, text in cells)
+            return f"<tr>{''.join(inside)}</tr>"
+
+        grid = self._texts(html.escape, "<b>%s</b>")
+        head = f"<thead>{row_of('th', grid.pop(0))}</thead>" if self.header else ""
+        body = "\n".join(row_of("td", row) for row in grid)
+        parts = [f"<b>{html.escape(self.title)}</b>"] if self.title else []
+        parts += [f"<table>{head}<tbody>{body}</tbody></table>"] if grid else []
+        if caption := self._caption("The best is bold."):
+            parts.append(f'<p class="caption">{html.escape(caption)}</p>')
+        for kind, lines in (("footer", self.footer), ("notes", self.note_lines)):
+            items = "".join(f"<li>{html.escape(line)}</li>" for line in lines)
+            parts += [f'<ul class="{kind}">{items}</ul>'] if lines else []
+        # The classes keep a notebook from reading dollar signs as mathematics.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+    def __repr__(self) -> str:
+        return self.to_text()
+
+    def _repr_html_(self) -> str:
+        return self.to_html()
+
+    def _caption(self, best: str) -> str:
+        marked = any(cell.best for row in self.cells for cell in row)
+        return f"{self.caption} {best}".lstrip() if marked else self.caption
+
+    def _texts(self, escape: Callable[[str], str], best: str, pad: bool = False) -> list[list[str]]:
+        """The header and the rows. `pad` keeps digits in line where stars and suffixes vary."""
+        columns = list(zip(*self.cells, strict=True))
+        plain = ["%s " if pad and any(cell.best for cell in each) else "%s" for each in columns]
+        widths = [pad * max(len(cell.suffix) for cell in each) for each in columns]
         body = [
             [
-                (best if cell.is_best else "%s") % escape(cell.text) + escape(cell.after)
-                for cell in row
+                (best if cell.best else form) % escape(cell.text) + escape(cell.suffix).ljust(width)
+                for cell, form, width in zip(row, plain, widths, strict=True)
             ]
-            for row in self.rows
+            for row in self.cells
         ]
-        return [list(map(escape, self.header)), *body]
+        for row, mark in zip(body, self.marks, strict=True):
+            row[0] += escape(mark and f" {mark}")
+        return [list(map(escape, self.header)), *body] if self.header else body
 
 
-def places_for(scores: Any) -> int:
+class Tabular:
+    """A result that prints as its table."""
+
+    def to_table(self) -> Table:
+        """The result as a table.
+
+        Returns
+        -------
+        Table
+            It converts to text, HTML, Markdown, LaTeX and CSV.
+        """
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return self.to_table().to_text()
+
+    def _repr_html_(self) -> str:
+        return self.to_table().to_html()
+
+
+def align_columns(
+    rows: Iterable[Sequence[str]],
+    *,
+    right: Collection[int] = (),
+    widths: Sequence[int] = (),
+    separator: str = "  ",
+) -> list[str]:
+    """Rows of text as lines. `widths` suits rows that are printed one at a time."""
+    rows = list(rows)
+    widths = widths or [max(map(len, column)) for column in zip(*rows, strict=True)]
+    sides = [str.rjust if index in right else str.ljust for index in range(len(widths))]
+    return [
+        separator.join(side(*each) for side, *each in zip(sides, row, widths, strict=True)).rstrip()
+        for row in rows
+    ]
+
+
+def decimals_for(scores: Any) -> int:
     """The decimals that give the largest score four digits, and the smallest two."""
     sizes = np.abs(np.asarray(scores, float))
     powers = np.floor(np.log10(sizes[np.isfinite(sizes) & (sizes > 0)]))
     return int(np.clip(max(3 - powers.max(), 1 - powers.min()), 0, 15)) if powers.size else 0
 
 
-def number_text(value: float, places: int) -> str:
-    return "–" if math.isnan(value) else f"{value:.{places}f}".replace("inf", "∞").replace("-", "−")
+def number_cell(value: float, decimals: int, best: bool = False, suffix: str = "") -> Cell:
+    """A number as a paper prints it."""
+    text = f"{value:.{decimals}f}".replace("inf", "∞").replace("-", "−")
+    return Cell(value, "–" if math.isnan(value) else text, bool(best), suffix)
 
 
-def as_text(grid: Grid) -> str:
-    lines = ["  ".join(row).rstrip() for row in _padded(grid.lines(_one_line, "%s*"))]
-    return "\n".join([*lines, "", _one_line(grid.caption)])
-
-
-def as_markdown(grid: Grid) -> str:
-    header, *body = _padded(grid.lines(_markdown_text, "**%s**"))
-    rule = ["-" * (len(cell) - 1) + (":" if index else "-") for index, cell in enumerate(header)]
-    lines = [f"| {' | '.join(row)} |" for row in (header, rule, *body)]
-    return "\n".join([*lines, "", _markdown_text(grid.caption), ""])
-
-
-def as_latex(grid: Grid) -> str:
-    header, *body = (
-        f"    {' & '.join(row)} \\\\" for row in _padded(grid.lines(_latex_text, r"\textbf{%s}"))
-    )
-    rules = "".join(rf"\providecommand{{\{r}rule}}{{\hline}}" for r in ("top", "mid", "bottom"))
-    lines = [
-        r"\begin{table}",
-        r"  \centering",
-        rf"  \caption{{{_latex_text(grid.caption)}}}",
-        r"  \smallskip",
-        "  % The rules are those of booktabs, if it is loaded.",
-        f"  {rules}",
-        rf"  \begin{{tabular}}{{l{'r' * (len(grid.header) - 1)}}}",
-        *(r"    \toprule", header, r"    \midrule", *body, r"    \bottomrule"),
-        r"  \end{tabular}",
-        r"\end{table}",
-    ]
-    letters = {each for line in lines for each in line}
-    if unset := sorted(e for e in letters if not _SET_BY_PDFLATEX.fullmatch(_parted(e))):
-        warn(f"pdfLaTeX may lack {' '.join(unset)}. Use XeLaTeX or LuaLaTeX with a font for them.")
-    return "\n".join([*lines, ""])
-
-
-def _padded(rows: list[list[str]]) -> list[list[str]]:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return [list(map(str.ljust, row, widths)) for row in rows]
-
-
-def _one_line(text: str) -> str:
+def one_line(text: str) -> str:
+    """The text with spaces for its control characters."""
     return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]", " ", text)
 
 
-def _markdown_text(text: str) -> str:
-    return re.sub(r"[\\`*_\[\]<>|&~$]", r"\\\g<0>", _one_line(text))
+def _as_cell(value: Any) -> Cell:
+    if isinstance(value, Cell):
+        return value
+    if isinstance(value, (float, np.floating)):
+        return Cell(value, "–" if math.isnan(value) else f"{value:.6g}")
+    return Cell(value, "" if value is None else str(value))
 
 
-def _latex_text(text: str) -> str:
-    letters = unicodedata.normalize("NFC", _one_line(text))
-    return re.sub("-(?=-)", "-{}", "".join(_LATEX.get(letter, letter) for letter in letters))
-
-
-def _parted(letter: str) -> str:
-    return unicodedata.normalize("NFD", letter)
+def _escape_markdown(text: str) -> str:
+    return re.sub(r"[\\`*_\[\]<>|&~$]", r"\\\g<0>", one_line(text))

@@ -1,8 +1,5 @@
 """An evaluation's statistics, exports and report."""
 
-import shutil
-import subprocess
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,6 +10,7 @@ import napari_cqm as cqm
 from napari_cqm.experiments.evaluation.statistics import holm, statistics_of
 from napari_cqm.reports import evaluation
 from tests.reports.browser import seen_in_browser
+from tests.results.pdflatex import assert_typesets
 
 ODD = r"[a]_b & 5% #1 $x^2$ {~} \c <b>|*σ--é"
 ERRORS = np.random.default_rng(1).uniform(0.01, 0.02, (3, 8)) + np.array([[0], [0.001], [0.05]])
@@ -94,20 +92,15 @@ def test_latex_marks_the_best_and_escapes_names(table):
         cqm.evaluate(TRUTH[:1], {"葉": TRUTH[:1]}, measures="mae").to_latex()
 
 
-@pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdfLaTeX is not installed")
 def test_latex_compiles(table, tmp_path):
-    document = rf"\documentclass{{article}}\begin{{document}}{table.to_latex()}\end{{document}}"
-    (tmp_path / "paper.tex").write_text(document, "utf-8")
-    command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "paper.tex"]
-    run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, errors="replace")
-    assert run.returncode == 0, run.stdout
-    assert "Missing character" not in (tmp_path / "paper.log").read_text("latin-1")
+    assert_typesets(table.to_latex() + table.to_table("psnr").to_latex(), tmp_path)
 
 
 def test_a_browser_shows_the_report(table, tmp_path):
     seen = seen_in_browser(cqm.save_report(table, tmp_path / "report.html"))
     assert ODD in seen["text"]
-    assert seen["bold"][0].startswith(f"{ERRORS[0].mean():.5f} ± ")
+    assert seen["bold"][0].startswith(f"{ERRORS[0].mean():.5f}")
+    assert f"{ERRORS[0].mean():.5f} ± " in seen["text"]
     assert len(seen["images"]) == 1 + 8 * 7
     assert all(seen["images"])
     assert set(seen["addresses"]) == {"data:", "#sect"}

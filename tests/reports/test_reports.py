@@ -36,7 +36,7 @@ def test_a_browser_shows_a_comparison_whole_and_names_as_text(pair, tmp_path):
     report = cqm.save_report(results, tmp_path / "report.html")
     seen = seen_in_browser(report)
     assert f"{NAME} against leaf" in seen["text"]
-    assert f"{results['psnr'].score:.5g}" in seen["text"]
+    assert f"{results['psnr'].score:.6g}" in seen["text"]
     assert f"napari-cqm {cqm.__version__}" in seen["text"]
     assert not {"i", "script"} & set(seen["tags"])
     assert len(seen["images"]) == 7
@@ -80,7 +80,7 @@ def test_figures_are_saved_singly(pair, tmp_path, suffix, start):
     names = ["01-scores", "02-leaf-pictures", "03-leaf-spectra", "04-bands"]
     assert sorted(file.stem for file in folder.iterdir()) == names
     assert all(file.read_bytes().startswith(start) for file in folder.iterdir())
-    assert f"{swept.scores['psnr'][1]:.5g}" in report.read_text("utf-8")
+    assert f"{swept.scores['psnr'][1]:.6g}" in report.read_text("utf-8")
 
 
 def test_what_cannot_be_saved_is_refused_and_nothing_is_lost(pair, tmp_path):

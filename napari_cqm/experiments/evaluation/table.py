@@ -1,6 +1,5 @@
 """What `evaluate` returns."""
 
-import html
 import math
 from collections.abc import Sequence
 from functools import cached_property
@@ -17,9 +16,8 @@ from napari_cqm.experiments.evaluation.statistics import (
 from napari_cqm.io.files.atomic import write_text
 from napari_cqm.io.text.tables import csv_text, write_csv
 from napari_cqm.options import unknown_name
-from napari_cqm.results import table as exports
-from napari_cqm.results.result import Comparison, Result, column_heading, html_table, legend
-from napari_cqm.results.table import DAGGER, Cell, Grid, number_text, places_for
+from napari_cqm.results.result import Comparison, Result, column_heading, legend
+from napari_cqm.results.table import Cell, Table, Tabular, decimals_for, number_cell
 from napari_cqm.text import counted, listed
 from napari_cqm.typing import PathLike
 from napari_cqm.values.ranges import LARGEST_VALUE
@@ -28,7 +26,10 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-class Evaluation:
+DAGGER = "†"
+
+
+class Evaluation(Tabular):
     """What `evaluate` found.
 
     Attributes
@@ -61,14 +62,12 @@ class Evaluation:
         self._tasks = {task.name: task for task in tasks}
         self._results = {(p.scene, str(p.method)): p.results for p in pairs if p.results}
         #: One result of each measure, for its title, unit and direction.
-        self._columns: dict[str, Result] = {}
+        self.columns: dict[str, Result] = {}
         for results in self._results.values():
-            self._columns |= {
-                key: each for key, each in results.items() if key not in self._columns
-            }
+            self.columns |= {key: each for key, each in results.items() if key not in self.columns}
         self.protocol = tasks[0].batch.keywords.get("protocol")
         self.scenes = tuple(dict.fromkeys(scene for scene, _ in self._results))
-        self.methods, self.measures = tuple(methods), tuple(self._columns)
+        self.methods, self.measures = tuple(methods), tuple(self.columns)
         self.problems = tuple(problems)
         self.notes = (
             *notes,
@@ -137,8 +136,8 @@ class Evaluation:
         import pandas as pd
 
         winners: dict[str, dict[str, list[str]]] = {scene: {} for scene in self.scenes}
-        for name, column in self._columns.items():
-            quality = self._scores(name) * (1 if column.higher_is_better else -1)
+        for name, column in self.columns.items():
+            quality = self.scores(name) * (1 if column.higher_is_better else -1)
             for scene, row in quality.dropna(how="all").iterrows():
                 winners[scene][name] = list(row.index[row == row.max()])
         rows = {
@@ -199,7 +198,7 @@ class Evaluation:
         str
             The text.
         """
-        return _saved(exports.as_markdown(self._grid(intervals, decimals)), path)
+        return _saved(self.to_table(intervals=intervals, decimals=decimals).to_markdown(), path)
 
     def to_latex(
         self, path: PathLike | None = None, *, intervals: bool = True, decimals: int | None = None
@@ -216,23 +215,24 @@ class Evaluation:
         str
             The text.
         """
-        return _saved(exports.as_latex(self._grid(intervals, decimals)), path)
+        return _saved(self.to_table(intervals=intervals, decimals=decimals).to_latex(), path)
 
-    def __repr__(self) -> str:
-        return "\n".join([self._text(), *legend(self._columns), *self.problems])
+    def worst_scene(self, method: str, measure: str) -> str | None:
+        """The scene with a method's worst score.
 
-    def _repr_html_(self) -> str:
-        import pandas as pd
+        Parameters
+        ----------
+        method, measure
+            Names from `methods` and `measures`.
 
-        grid = self._grid(best="* marks the best")
-        header, *body = grid.lines(str, "%s*")
-        notes = "".join(
-            f"<li>{html.escape(note)}</li>" for note in (*legend(self._columns), *self.problems)
-        )
-        return html_table(grid.caption, pd.DataFrame(body, columns=header)) + f"<ul>{notes}</ul>"
-
-    def _text(self) -> str:
-        return exports.as_text(self._grid(best="* marks the best"))
+        Returns
+        -------
+        str or None
+            None if the method has no score.
+        """
+        scores = self.scores(measure)[method].dropna()
+        sign = 1 if self.columns[measure].higher_is_better else -1
+        return None if scores.empty else str((sign * scores).idxmin())
 
     def _compared(self, scene: str, method: str, **changes: Any) -> Comparison:
         if scene not in self._tasks:
@@ -245,7 +245,7 @@ class Evaluation:
             cubes = task.reference.open(scene), task.tests[method].open(f"{scene} by {method}")
             return task.batch.compare(*cubes, **changes)
 
-    def _scores(self, measure: str) -> "pd.DataFrame":
+    def scores(self, measure: str) -> "pd.DataFrame":
         """A row for each scene and a column for each method, with NaN where there is no score."""
         import pandas as pd
 
@@ -258,8 +258,8 @@ class Evaluation:
     @cached_property
     def _statistics(self) -> dict[str, "pd.DataFrame"]:
         return {
-            name: statistics_of(self._scores(name), column.higher_is_better)
-            for name, column in self._columns.items()
+            name: statistics_of(self.scores(name), column.higher_is_better)
+            for name, column in self.columns.items()
         }
 
     def _ranges_guessed(self) -> list[str]:
@@ -276,7 +276,7 @@ class Evaluation:
     def _scenes_left_out(self) -> list[str]:
         measures: dict[tuple[str, ...], list[str]] = {}
         for name in self.measures:
-            shared = comparable(self._scores(name)).index
+            shared = comparable(self.scores(name)).index
             measures.setdefault(tuple(s for s in self.scenes if s not in shared), []).append(name)
         notes = []
         for scenes, names in measures.items():
@@ -303,9 +303,25 @@ class Evaluation:
         ]
         return [f"Missing voxels were left out of {listed(fewer)} alone."] if fewer else []
 
-    def _grid(
-        self, intervals: bool = True, decimals: int | None = None, best: str = "The best is bold"
-    ) -> Grid:
+    def to_table(
+        self, measure: str | None = None, *, intervals: bool = True, decimals: int | None = None
+    ) -> Table:
+        """The means, or one measure's score for each scene.
+
+        Parameters
+        ----------
+        measure
+            If given, the table has a row for each scene and a column for each method.
+        intervals, decimals
+            As for `to_markdown`.
+
+        Returns
+        -------
+        Table
+            It converts to text, HTML, Markdown, LaTeX and CSV.
+        """
+        if measure is not None:
+            return self._scene_table(measure)
         if decimals is not None and decimals not in range(16):
             raise CqmError(f"decimals must be a whole number from 0 to 15, not {decimals!r}.")
         tables = self._statistics.values()
@@ -313,14 +329,13 @@ class Evaluation:
         compared = max(table["rank"].count() for table in tables)
         intervals &= count > 1
         tested = intervals and compared > 1 and count >= fewest_scenes(compared)
-        columns = [[Cell(method) for method in self.methods]]
+        columns = [list[Any](self.methods)]
         for table in tables:
-            places = places_for(table["mean"]) if decimals is None else int(decimals)
+            places = decimals_for(table["mean"]) if decimals is None else int(decimals)
             columns.append([_cell(row, places, intervals, tested) for _, row in table.iterrows()])
         caption = f"Means over {'' if compared else 'up to '}{counted(count, 'scene')}"
         caption += f" under the {self.protocol} protocol" if self.protocol else ""
         caption += ", with 95% intervals." if intervals else "."
-        caption += f" {best}." if compared else ""
         if tested:
             caption += (
                 f" {DAGGER} Not significantly different from the best (Wilcoxon signed-rank test "
@@ -328,26 +343,29 @@ class Evaluation:
             )
         elif intervals and compared > 1:
             caption += f" A paired test would need at least {fewest_scenes(compared)} scenes."
-        return Grid(
-            ["method", *(column_heading(name, each) for name, each in self._columns.items())],
+        return Table(
+            ["method", *(column_heading(name, each) for name, each in self.columns.items())],
             list(zip(*columns, strict=True)),
-            " ".join([caption, *self._scenes_left_out(), *self._voxels_left_out()]),
+            caption=" ".join([caption, *self._scenes_left_out(), *self._voxels_left_out()]),
+            footer=[*legend(self.columns), *self.problems],
         )
 
-    def _by_scene(self, measure: str) -> Grid:
-        column, scores = self._columns[measure], self._scores(measure)
+    def _scene_table(self, measure: str) -> Table:
+        column, scores = self.columns[measure], self.scores(measure)
         ranks = scores.rank(axis="columns", method="min", ascending=not column.higher_is_better)
-        places = places_for(scores)
-        texts = scores.map(number_text, places=places)
-        rows = [[Cell(s), *map(Cell, texts.loc[s], ranks.loc[s] == 1)] for s in self.scenes]
-        return Grid(["scene", *self.methods], rows, f"{column_heading(measure, column)}.")
+        places = decimals_for(scores)
+        rows = [
+            [s, *(number_cell(scores.at[s, m], places, ranks.at[s, m] == 1) for m in self.methods)]
+            for s in self.scenes
+        ]
+        return Table(["scene", *self.methods], rows, caption=f"{column_heading(measure, column)}.")
 
 
 def _cell(row: Any, places: int, intervals: bool, tested: bool) -> Cell:
     margin = row["high"] - row["mean"]
     after = f" ± {margin:.{places}f}" if intervals and not math.isnan(margin) else ""
     after += DAGGER if tested and row["rank"] > 1 and row["p_value"] >= ALPHA else ""
-    return Cell(number_text(row["mean"], places), row["rank"] == 1, after)
+    return number_cell(row["mean"], places, row["rank"] == 1, after)
 
 
 def _saved(text: str, path: PathLike | None) -> str:

@@ -50,25 +50,25 @@ class Results(QWidget):
         self.view.addItem("Means")
         for measure in evaluation.measures:
             self.view.addItem(f"{measure} of each scene", measure)
-        caption = evaluation._grid().caption
+        caption = evaluation.to_table().caption
         self.notes.warn([*evaluation.problems, *(n for n in evaluation.notes if n not in caption)])
         self._fill()
 
     def _fill(self) -> None:
         assert self.evaluation is not None
         measure = self.view.currentData()
-        grid = self.evaluation._grid() if measure is None else self.evaluation._by_scene(measure)
+        grid = self.evaluation.to_table(measure)
         self.cells.clear()
         self.cells.setRowCount(len(grid.rows))
         self.cells.setColumnCount(len(grid.header) - 1)
         self.cells.setHorizontalHeaderLabels(grid.header[1:])
-        self.cells.setVerticalHeaderLabels([row[0].text for row in grid.rows])
-        for row, (name, *cells) in enumerate(grid.rows):
+        self.cells.setVerticalHeaderLabels([row[0].text for row in grid.cells])
+        for row, (name, *cells) in enumerate(grid.cells):
             for column, cell in enumerate(cells):
-                item = QTableWidgetItem(cell.text + cell.after)
+                item = QTableWidgetItem(cell.text + cell.suffix)
                 item.setToolTip(plain_tip(f"{name.text}, {grid.header[column + 1]}"))
                 font = item.font()
-                font.setBold(bool(cell.is_best))
+                font.setBold(cell.best)
                 item.setFont(font)
                 self.cells.setItem(row, column, item)
         loaded = "its method's worst scene" if measure is None else "that pair"
@@ -81,7 +81,5 @@ class Results(QWidget):
             self._on_click(table.scenes[row], table.methods[column], measure)
             return
         method, measure = table.methods[row], table.measures[column]
-        scores = table._scores(measure)[method].dropna()
-        if not scores.empty:
-            worst = scores.idxmin() if table._columns[measure].higher_is_better else scores.idxmax()
+        if (worst := table.worst_scene(method, measure)) is not None:
             self._on_click(worst, method, measure)
