@@ -1,16 +1,35 @@
-"""What is drawn on a napari layer, as pixels of a cube. Layers are duck-typed."""
+"""Cubes and label images from napari layers, which are duck-typed."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
 from typing import Any
 
+import dask.array as da
 import numpy as np
 
-from napari_cqm.errors import CqmError
-from napari_cqm.sources import Array
+from napari_cqm.cube import LAYER_KEY, Cube, replaced
+from napari_cqm.errors import CqmError, warn
+from napari_cqm.io.arrays import array_cube, describe_array
+from napari_cqm.io.conventions.attributes import attribute_metadata
+from napari_cqm.io.conventions.metadata import FileMetadata
+from napari_cqm.io.files.stored import Axes
+from napari_cqm.io.open import open_cube
+from napari_cqm.metadata.bands import PER_BAND_KEYS
+from napari_cqm.metadata.position import without_position
+from napari_cqm.notes import Note
+from napari_cqm.progress import monitored
+from napari_cqm.sources import Array, DaskSource, Source
+from napari_cqm.sources.masked import MaskedSource, unmasked
+from napari_cqm.sources.views import SlicedSource
 
 _ELLIPSE_CORNERS = 180
+# dask names an array after the step that made it.
+_REORDERING = ("getitem-", "transpose-")
+#: The `argument` of the warning, whose fix is to open the file again.
+REOPEN = "reopen"
 
 
 def is_layer(thing: Any) -> bool:
@@ -95,3 +114,140 @@ def _ellipse(corners: Array) -> Array:
     angles = np.linspace(0, 2 * np.pi, _ELLIPSE_CORNERS, endpoint=False)[:, None]
     first, second = (corners[1] - corners[0]) / 2, (corners[3] - corners[0]) / 2
     return np.asarray(corners.mean(axis=0) + np.cos(angles) * first + np.sin(angles) * second)
+
+
+def layer_cube(layer: Any, band_axis: int | None, rgb: bool | None) -> Cube:
+    # A Labels layer holds an image too.
+    if not hasattr(layer, "rgb") and not hasattr(layer, "selected_label"):
+        raise CqmError(f"{layer.name} is a {type(layer).__name__} layer. Pick an Image layer.")
+    array = full_resolution(layer.data)
+    shown_as_rgb = bool(getattr(layer, "rgb", False))
+    known = layer.metadata.get(LAYER_KEY)
+    if shown_as_rgb and band_axis is None:
+        band_axis = -1
+    if not isinstance(known, Cube):
+        declared, axes = _layer_metadata(array, layer.metadata, layer.name)
+        rgb = shown_as_rgb if rgb is None else rgb
+        return array_cube(array, band_axis, rgb, layer.name, declared, axes)
+    if (shown := _shown_cube(array, shown_as_rgb)) is not None:
+        array, band_axis = shown, 0
+    if rgb is None:
+        rgb = shown_as_rgb or (known.rgb and tuple(array.shape) == known.shape)
+    cube = array_cube(array, 0 if band_axis is None else band_axis, rgb, layer.name, FileMetadata())
+    reordered = known.shape == cube.shape and str(getattr(array, "name", "")).startswith(
+        _REORDERING
+    )
+    if reordered or known.shape[1:] != cube.shape[1:]:
+        # The layer was cropped, resized or flipped, and nothing tells where its pixels now lie.
+        known = replaced(known, metadata=without_position(known.metadata))
+    if known.shape[0] != cube.shape[0] or (cube.rgb and not known.rgb):
+        # The layer's data was replaced or projected, so only what concerns single values holds.
+        kept = {k: v for k, v in known.metadata.items() if k not in PER_BAND_KEYS}
+        return cube if cube.rgb else replaced(cube, nodata=known.nodata, metadata=kept)
+    source = known.source if _same_values(known.source, cube.source) else cube.source
+    if source is known.source and known.name == layer.name:
+        return known
+    return replaced(known, source=source, name=layer.name)
+
+
+def _same_values(one: Source, other: Source) -> bool:
+    if isinstance(one, DaskSource) and isinstance(other, DaskSource):
+        return bool(one.array.name == other.array.name)
+    return one is other
+
+
+def _shown_cube(array: Any, rgb: bool) -> da.Array | None:
+    """The (band, y, x) array that a picture or a single band is a plain view of, if it is."""
+    inputs = array.dask.dependencies.get(array.name, ()) if isinstance(array, da.Array) else ()
+    if len(inputs) != 1 or array.ndim != 2 + rgb:
+        return None
+    chunks = (array.chunks[2] if rgb else (1,), *array.chunks[:2])
+    cube = da.Array(array.dask, next(iter(inputs)), chunks, dtype=array.dtype)
+    # dask names an array after the steps that made it.
+    return cube if (cube.transpose(1, 2, 0) if rgb else cube[0]).name == array.name else None
+
+
+def _layer_metadata(
+    array: Any, metadata: Mapping[Any, Any], name: str
+) -> tuple[FileMetadata, Axes | None]:
+    """What a layer's array declares, or else what other plugins put in its metadata."""
+    declared, axes = describe_array(array, name)
+    nested = [value for value in metadata.values() if isinstance(value, Mapping)]
+    noted = attribute_metadata({k: v for each in [*nested, metadata] for k, v in each.items()})
+    # Not the scale: a layer's "scale_factor" may be a zoom, and its values scaled already.
+    if declared.wavelengths is None:
+        declared.wavelengths, declared.unit, declared.fwhm = (
+            noted.wavelengths,
+            noted.unit,
+            noted.fwhm,
+        )
+    declared.good_bands = noted.good_bands if declared.good_bands is None else declared.good_bands
+    declared.nodata = declared.nodata or noted.nodata
+    # The pixels must stay where the viewer shows them, since people draw on them.
+    declared.flips, declared.extra = (False, False), without_position(declared.extra)
+    return declared, axes and (axes[0], min(axes[1:]), max(axes[1:]))
+
+
+def warn_if_misread(layer: Any, cube: Cube, *, axis_given: bool = False) -> None:
+    if problem := why_misread(layer, cube, axis_given=axis_given):
+        advice = f"Use open_cube({str(path_read_elsewhere(layer))!r}) in place of the layer."
+        warn(Note(problem, advice, argument=REOPEN))
+
+
+def path_read_elsewhere(layer: Any) -> Path | None:
+    """The file from which another plugin opened an Image layer, if one did."""
+    source = getattr(layer, "source", None)
+    path, plugin = getattr(source, "path", None), getattr(source, "reader_plugin", None)
+    return Path(path) if path and plugin != "napari-cqm" and hasattr(layer, "rgb") else None
+
+
+def why_misread(layer: Any, cube: Cube, *, axis_given: bool = False) -> str | None:
+    """What `cube`, taken from `layer`, lacks of the layer's file; None if nothing.
+
+    With `axis_given` the caller has stated where the bands lie, which our guess does not overrule.
+    """
+    path = path_read_elsewhere(layer)
+    try:
+        ours = path and _opened(path, path.stat().st_mtime_ns)
+    except OSError:
+        return None
+    if not ours:
+        return None
+    stored, missing = unmasked(ours.source)
+    # Alpha adds a band. With other sizes, the layer has been given new data since.
+    with_alpha = (ours.shape[0] + bool(missing.masks), *ours.shape[1:])
+    if sorted(cube.shape) not in (sorted(ours.shape), sorted(with_alpha)):
+        return None
+    lost = []
+    if cube.shape not in (ours.shape, with_alpha) and not axis_given:
+        lost.append("band axis")
+    if next(stored.leaves()) is not stored:
+        lost.append("orientation" if isinstance(stored, SlicedSource) else "calibration")
+    if ours.wavelengths is not None and cube.wavelengths is None:
+        lost.append("wavelengths")
+    is_plain_byte = stored.dtype == np.uint8 and ours.data_range == 255
+    if ours.data_range is not None and cube.data_range is None and not (is_plain_byte or cube.rgb):
+        lost.append("range")
+    if _marks_missing_data(ours) and not _marks_missing_data(cube):
+        lost.append("no-data value")
+    if not ours.good_bands.all() and cube.good_bands.all():
+        lost.append("bad bands")
+    if not lost:
+        return None
+    listed = " and ".join(filter(None, [", ".join(lost[:-1]), lost[-1]]))
+    return f"Another reader opened {layer.name} and missed its {listed}, so scores may be wrong."
+
+
+def _marks_missing_data(cube: Cube) -> bool:
+    """Whether anything but NaN does."""
+    has_value = cube.nodata is not None and not np.isnan(cube.nodata)
+    return has_value or isinstance(cube.source, MaskedSource)
+
+
+@lru_cache(maxsize=16)
+def _opened(path: Path, modified: int) -> Cube | None:
+    try:
+        with monitored(warn=lambda message: None):
+            return open_cube(path)
+    except CqmError:
+        return None

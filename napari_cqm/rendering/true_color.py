@@ -13,7 +13,8 @@ from dask.task_spec import Task
 from napari_cqm.color.cie import Illuminant
 from napari_cqm.color.spectra import why_no_color
 from napari_cqm.cube import Cube, replaced
-from napari_cqm.io.inputs import RENDERING_PREFIX, as_cube
+from napari_cqm.io.arrays import RENDERING_PREFIX
+from napari_cqm.io.inputs import as_cube
 from napari_cqm.rendering.palettes import Palette, ThreeBands, false_color, true_color
 from napari_cqm.rendering.thumbnails import (
     reduced_copies,

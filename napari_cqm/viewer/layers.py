@@ -12,7 +12,7 @@ from napari.utils.transforms import CompositeAffine
 from napari_cqm.cube import LAYER_KEY, Cube
 from napari_cqm.errors import CqmError, warn
 from napari_cqm.io.inputs import as_cube
-from napari_cqm.io.other_readers import REOPEN
+from napari_cqm.io.layers import REOPEN
 from napari_cqm.progress import monitored
 from napari_cqm.rendering.pyramids import is_large
 from napari_cqm.rendering.thumbnails import reduced_shape, step_for

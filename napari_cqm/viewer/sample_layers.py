@@ -2,8 +2,7 @@
 
 from typing import Any
 
-from napari_cqm.io.sample_captures import CAPTURES
-from napari_cqm.io.samples import sample_cube
+from napari_cqm.io.samples import CAPTURES, sample_cube
 from napari_cqm.viewer.layer_data import LayerData, color_data, cube_data
 
 SAMPLE_PAIR = ("still_life", "still_life_pca2")

@@ -12,8 +12,7 @@ from qtpy.QtWidgets import QFileDialog, QMenu, QVBoxLayout, QWidget
 
 from napari_cqm.cube import Cube, replaced
 from napari_cqm.errors import CqmError
-from napari_cqm.io.layers import full_resolution
-from napari_cqm.io.other_readers import path_read_elsewhere, why_misread
+from napari_cqm.io.layers import full_resolution, path_read_elsewhere, why_misread
 from napari_cqm.io.save import result_cube, save_cube
 from napari_cqm.viewer.calls import call
 from napari_cqm.viewer.layer_data import LayerData, cube_data

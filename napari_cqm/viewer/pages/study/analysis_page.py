@@ -10,7 +10,7 @@ from qtpy.QtCore import QSignalBlocker
 from qtpy.QtWidgets import QFileDialog, QVBoxLayout, QWidget
 from superqt import QCollapsible
 
-from napari_cqm.io.text.code_pages import CODE_PAGES
+from napari_cqm.io.text.encodings import CODE_PAGES
 from napari_cqm.io.text.tables import write_csv
 from napari_cqm.options import Option
 from napari_cqm.studies.analysis.answers import TOO_QUICK, quicker_than
