@@ -15,7 +15,7 @@ import numpy.typing as npt
 from napari_cqm.errors import CqmError
 from napari_cqm.metadata.bands import picked_bands
 from napari_cqm.metadata.history import with_step
-from napari_cqm.metadata.position import regridded
+from napari_cqm.metadata.position import regrid_position
 from napari_cqm.sources import Array, Shape, Source, to_dask
 from napari_cqm.sources.indexing import checked_index, describe_index
 from napari_cqm.sources.masked import sliced, unmasked
@@ -113,7 +113,7 @@ class Cube:
             metadata = picked_bands(metadata, count, picked.tolist())
         if (ys, xs) != (range(height), range(width)):
             axes = ((axis.start, axis.step, len(axis)) for axis in (ys, xs))
-            metadata = regridded(metadata, (height, width), *axes)
+            metadata = regrid_position(metadata, (height, width), *axes)
         step = {"operation": "crop", "index": describe_index((bands, rows, columns))}
         return replaced(
             self,

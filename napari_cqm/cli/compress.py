@@ -115,7 +115,7 @@ def _request(options: dict[str, Any]) -> dict[str, Any]:
 def _targets(source: str, output: str) -> dict[str, Path]:
     """Where each cube goes."""
     from napari_cqm.experiments.pairing import cube_name, cubes_in
-    from napari_cqm.io.files.paths import as_path, folded
+    from napari_cqm.io.files.paths import as_path, fold_case
     from napari_cqm.io.formats import is_zarr
 
     place, paths = as_path(output), cubes_in(source, False)
@@ -126,7 +126,7 @@ def _targets(source: str, output: str) -> dict[str, Path]:
         return {source: place if is_store else place / f"{cube_name(source)}.zarr"}
     if is_store or is_zarr(place) or place.is_file():
         raise CqmError(f"{source} is a folder of cubes, so {output} must be a plain folder too.")
-    [(name, count)] = Counter(folded(cube_name(path)) for path in paths).most_common(1)
+    [(name, count)] = Counter(fold_case(cube_name(path)) for path in paths).most_common(1)
     if count > 1:
         raise CqmError(f"{source} holds {count} cubes named {name}. Rename all but one.")
     place.mkdir(parents=True, exist_ok=True)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from napari_cqm.errors import CqmError
 from napari_cqm.io.conventions.variables import SeveralCubesError
-from napari_cqm.io.files.paths import folded, reading
+from napari_cqm.io.files.paths import fold_case, reading
 from napari_cqm.io.files.temporary import recover_killed_saves
 from napari_cqm.io.formats import ENVI, FORMATS, PICTURE, is_zarr, name_of
 from napari_cqm.io.formats.envi.files import header_beside
@@ -100,7 +100,7 @@ def distinct_names(paths: Sequence[str]) -> list[str]:
 
 
 def _match_key(path: str) -> str:
-    return folded(cube_name(path))
+    return fold_case(cube_name(path))
 
 
 def without_data_files(paths: Sequence[str]) -> Iterator[str]:

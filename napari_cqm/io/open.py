@@ -96,10 +96,10 @@ def open_cube(
     <Cube 'leaf': 31 bands, 40 x 50 pixels, uint16, 400-700 nm>
     """
     where, first, found = find_array(path, variable)
-    return opened(where, first, found, variable, band_axis, wavelengths, data_range, calibrate)
+    return file_cube(where, first, found, variable, band_axis, wavelengths, data_range, calibrate)
 
 
-def opened(
+def file_cube(
     where: Path | tuple[Path, ...] | None,
     first: Path,
     found: ReadResult,

@@ -113,7 +113,7 @@ def without_position(metadata: Metadata) -> dict[str, Any]:
     return {key: value for key, value in metadata.items() if key not in POSITION_KEYS}
 
 
-def regridded(metadata: Metadata, old_shape: tuple[int, int], *axes: Axis) -> dict[str, Any]:
+def regrid_position(metadata: Metadata, old_shape: tuple[int, int], *axes: Axis) -> dict[str, Any]:
     """The metadata of pixels that are picked or binned along the rows and along the columns."""
     (y, y_step, _), (x, x_step, _) = axes
     # A new pixel is as wide as its step, and is centered on what it was made from.

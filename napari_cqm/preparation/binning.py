@@ -10,7 +10,7 @@ from napari_cqm.cube import Cube, replaced
 from napari_cqm.errors import CqmError, warn
 from napari_cqm.io.inputs import as_cube
 from napari_cqm.metadata.history import with_step
-from napari_cqm.metadata.position import regridded
+from napari_cqm.metadata.position import regrid_position
 from napari_cqm.options import Option
 from napari_cqm.preparation.wavelengths import declared_widths, gaps, lasting_metadata
 from napari_cqm.sources import Array, Region, Shape, Source
@@ -65,7 +65,7 @@ def bin_cube(cube: CubeLike, *, spatial: int | tuple[int, int] = 1, spectral: in
     metadata = changes.pop("metadata", cube.metadata)
     if rows * columns > 1:
         axes = (((n - 1) / 2, n, size) for n, size in zip(block[1:], source.shape[1:], strict=True))
-        metadata = regridded(metadata, cube.shape[1:], *axes)
+        metadata = regrid_position(metadata, cube.shape[1:], *axes)
     step = {"operation": "bin", "spatial": [rows, columns], "spectral": block[0]}
     return replaced(
         cube,

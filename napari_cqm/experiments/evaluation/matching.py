@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TypeAlias
 
-from napari_cqm.io.files.paths import folded
+from napari_cqm.io.files.paths import fold_case
 from napari_cqm.text import listed
 
 #: Words that tell what a file or variable is for, and not which scene it shows.
@@ -39,7 +39,7 @@ class Matches:
 
 def words_of(name: str) -> Words:
     """The runs of letters and of digits, so that Scene_01 and scene1 are alike."""
-    runs = re.findall(r"\d+(?:\.\d+)*|[^\W\d_]+", folded(name))
+    runs = re.findall(r"\d+(?:\.\d+)*|[^\W\d_]+", fold_case(name))
     return tuple(str(int(run)) if run.isdecimal() else run for run in runs)
 
 

@@ -19,7 +19,7 @@ from napari_cqm.io.conventions.metadata import ReadResult
 from napari_cqm.io.conventions.variables import SeveralCubesError
 from napari_cqm.io.files.stacks import find_scene_axis, scene_of
 from napari_cqm.io.inputs import as_cube
-from napari_cqm.io.open import find_array, opened
+from napari_cqm.io.open import file_cube, find_array
 from napari_cqm.io.samples import SAMPLE_PREFIX, file_or_sample
 from napari_cqm.notes import Note
 from napari_cqm.progress import monitored
@@ -60,7 +60,7 @@ class Entry:
             found = self.content or _find(self.path, self.variable, how)
             where = None if self.content else self.path
             options = how.band_axis, how.wavelengths, how.data_range, how.calibrate
-            cube = opened(where, self.path, found, None, *options)
+            cube = file_cube(where, self.path, found, None, *options)
         return as_cube(cube, nodata=how.nodata, name=name)
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from napari_cqm.cube import Cube
 from napari_cqm.errors import CqmError
 from napari_cqm.io.files.limits import HEADER_BYTES
-from napari_cqm.io.files.paths import first_bytes, folded
+from napari_cqm.io.files.paths import first_bytes, fold_case
 from napari_cqm.io.formats.envi.files import header_beside
 
 # Each reference's name without its suffix, as Specim and as Headwall write it.
@@ -31,12 +31,12 @@ def reference_beside(raw: Cube, role: str) -> Path | None:
     # The header of scan.raw may be scan.raw.hdr.
     stem = Path(path.stem).stem if path.with_suffix("").is_file() else path.stem
     try:
-        files = {folded(file.name): file for file in path.parent.iterdir()}
+        files = {fold_case(file.name): file for file in path.parent.iterdir()}
     except OSError as error:
         raise CqmError(f"Cannot look for references in {path.parent}: {error.strerror}.") from error
     for name in (form.format(each) for form in _NAMES[role] for each in (path.stem, stem)):
         for suffix in (path.suffix, ".hdr"):
-            if (file := files.get(folded(name + suffix))) and file != path:
+            if (file := files.get(fold_case(name + suffix))) and file != path:
                 return file
     return None
 

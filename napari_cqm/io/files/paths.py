@@ -41,7 +41,7 @@ def check_readable(path: Path) -> None:
             raise CqmError(f"{path} is empty. Copy or export it again.")
 
 
-def folded(name: str) -> str:
+def fold_case(name: str) -> str:
     """A file's name as a disk that ignores letter case compares it."""
     return unicodedata.normalize("NFC", name).casefold()
 
@@ -50,7 +50,7 @@ def same_name(one: Path, other: Path) -> bool:
     """Whether two paths are one entry of a folder, which on some disks ignores letter case."""
     if str(one) == str(other):
         return True
-    alike = folded(str(one)) == folded(str(other))
+    alike = fold_case(str(one)) == fold_case(str(other))
     return alike and one.exists() and other.exists() and one.samefile(other)
 
 

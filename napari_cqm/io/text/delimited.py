@@ -24,7 +24,7 @@ class Row(NamedTuple):
 
 
 @dataclass
-class Grid:
+class TextTable:
     """The rows of a text that hold anything."""
 
     name: str
@@ -67,7 +67,7 @@ class Grid:
         )
 
 
-def split_rows(text: str, name: str, separator: str | None = None) -> Grid:
+def split_rows(text: str, name: str, separator: str | None = None) -> TextTable:
     """Split text at its separator: the one given, the one it declares, or the one that fits."""
     # A table copied from a page may come with the fence around it.
     text = re.sub(r"\A\s*```\w*(\n.*\n)```\s*\Z", r"\1", text, flags=re.DOTALL)
@@ -80,7 +80,7 @@ def split_rows(text: str, name: str, separator: str | None = None) -> Grid:
         rows = [Row(line, _trimmed(cells)) for line, cells in _split(text, separator, strict=True)]
     except csv.Error as error:
         raise CqmError(f"{name}, {error}. Check its quotation marks.") from None
-    return Grid(name, separator, [row for row in rows if "".join(row.cells).strip(",;")])
+    return TextTable(name, separator, [row for row in rows if "".join(row.cells).strip(",;")])
 
 
 def without_titles(rows: list[Row]) -> list[Row]:

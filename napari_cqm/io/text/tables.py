@@ -11,7 +11,7 @@ import numpy as np
 
 from napari_cqm.errors import CqmError
 from napari_cqm.io.files.atomic import write_text
-from napari_cqm.io.text.delimited import NO_SEPARATOR, Grid, Row, split_rows, without_titles
+from napari_cqm.io.text.delimited import NO_SEPARATOR, Row, TextTable, split_rows, without_titles
 from napari_cqm.io.text.encodings import read_text
 from napari_cqm.io.text.numerals import is_number
 from napari_cqm.typing import PathLike
@@ -24,7 +24,9 @@ _FORMULA = re.compile(r"'*(\s*[=+\-@]|[\t\r])")
 _MISSING = {"", "na", "n/a", "#n/a", "null"}
 
 
-def read_table(source: PathLike | Grid, *, text: bool | Collection[str] = False) -> "pd.DataFrame":
+def read_table(
+    source: PathLike | TextTable, *, text: bool | Collection[str] = False
+) -> "pd.DataFrame":
     """Read delimited text with a header row. The index holds each row's line number.
 
     The encoding, separator and decimal mark are worked out, cells are trimmed, and title rows and
@@ -34,7 +36,7 @@ def read_table(source: PathLike | Grid, *, text: bool | Collection[str] = False)
     """
     import pandas as pd
 
-    grid = source if isinstance(source, Grid) else read_grid(source)
+    grid = source if isinstance(source, TextTable) else read_grid(source)
     header, *rows = without_titles(grid.rows)
     names = _column_names(grid, header, rows)
     as_text = {name.casefold() for name in (names if text is True else text or ())}
@@ -48,7 +50,7 @@ def read_table(source: PathLike | Grid, *, text: bool | Collection[str] = False)
     return pd.DataFrame(columns, index=pd.Index([row.line for row in rows], name="line"))
 
 
-def read_grid(path: PathLike, **decoding: Any) -> Grid:
+def read_grid(path: PathLike, **decoding: Any) -> TextTable:
     """The cells of a delimited file that holds something. `decoding` is as for `read_text`."""
     # Names that look alike must compare equal, however their accents were typed.
     content = unicodedata.normalize("NFC", read_text(path, **decoding))
@@ -105,7 +107,7 @@ def is_one_column(rows: list[Row]) -> bool:
     return len(rows[start - 1].cells) == 1 if start else any("," not in v for v in values)
 
 
-def _column_names(grid: Grid, header: Row, rows: list[Row]) -> list[str]:
+def _column_names(grid: TextTable, header: Row, rows: list[Row]) -> list[str]:
     names = [_unguarded(cell) for cell in header.cells]
     if all(map(is_number, header.cells)):
         raise CqmError(
@@ -124,7 +126,7 @@ def _column_names(grid: Grid, header: Row, rows: list[Row]) -> list[str]:
     return names
 
 
-def _as_numbers(grid: Grid, cells: list[tuple[int, str]]) -> Any:
+def _as_numbers(grid: TextTable, cells: list[tuple[int, str]]) -> Any:
     present = np.array([cell.lower() not in _MISSING for _, cell in cells], bool)
     filled = [cell for cell, there in zip(cells, present, strict=True) if there]
     distinct = {cell for _, cell in filled}

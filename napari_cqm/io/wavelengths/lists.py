@@ -9,7 +9,7 @@ import numpy as np
 from napari_cqm.errors import CqmError
 from napari_cqm.io.files.limits import HEADER_BYTES
 from napari_cqm.io.files.paths import as_path
-from napari_cqm.io.text.delimited import NO_SEPARATOR, Grid, Row, split_rows
+from napari_cqm.io.text.delimited import NO_SEPARATOR, Row, TextTable, split_rows
 from napari_cqm.io.text.encodings import read_text
 from napari_cqm.io.text.numerals import is_number
 from napari_cqm.io.text.tables import is_one_column
@@ -107,7 +107,7 @@ def _unit_in(label: str) -> str | None:
     return None if unit == "index" or (unit == "m" and not re.search(r"[(\[]m", label)) else unit
 
 
-def _find_list(grid: Grid) -> tuple[str, list[tuple[int, str]]]:
+def _find_list(grid: TextTable) -> tuple[str, list[tuple[int, str]]]:
     """The label of the wavelengths, and their (line, text) cells."""
     rows = [row for row in grid.rows if not _COMMENT.match(row.cells[0])]
     start = next((index for index, row in enumerate(rows) if _holds_values(row, rows)), None)
@@ -165,7 +165,7 @@ def _is_heading(cell: str) -> bool:
     return bool(_HEADING.search(words)) and not _OTHER_HEADING.search(words)
 
 
-def _checked(grid: Grid, rows: list[Row], part: slice) -> list[tuple[int, str]]:
+def _checked(grid: TextTable, rows: list[Row], part: slice) -> list[tuple[int, str]]:
     cells = [(row.line, cell) for row in rows for cell in row.cells[part] or [""]]
     for line, cell in cells:
         if not is_number(cell):
@@ -173,7 +173,7 @@ def _checked(grid: Grid, rows: list[Row], part: slice) -> list[tuple[int, str]]:
     return cells
 
 
-def _runs_on(grid: Grid, rows: list[Row]) -> bool:
+def _runs_on(grid: TextTable, rows: list[Row]) -> bool:
     """Whether the rows are one list wrapped over several lines."""
     cells = [(row.line, cell) for row in rows for cell in row.cells]
     if len(rows) < 2 or not all(is_number(cell) for _, cell in cells):
@@ -183,7 +183,7 @@ def _runs_on(grid: Grid, rows: list[Row]) -> bool:
     return len(rows[0].cells) > 2 and bool((steps > 0).all() or (steps < 0).all())
 
 
-def _pick_column(grid: Grid, rows: list[Row], headings: list[str], width: int) -> int:
+def _pick_column(grid: TextTable, rows: list[Row], headings: list[str], width: int) -> int:
     named = [index for index, heading in enumerate(headings) if _is_heading(heading)]
     if len(named) == 1:
         return named[0]

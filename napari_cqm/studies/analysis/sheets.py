@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from napari_cqm.errors import CqmError, warn
-from napari_cqm.io.text.delimited import NO_SEPARATOR, Grid
+from napari_cqm.io.text.delimited import NO_SEPARATOR, TextTable
 from napari_cqm.io.text.numerals import is_number
 from napari_cqm.io.text.tables import read_grid, read_table
 from napari_cqm.studies.analysis.judgments import ALL
@@ -139,7 +139,7 @@ class Sheet:
         else:
             if not (is_numeric := bare.map(is_number)).all():
                 self.refuse(~is_numeric, heading, "a number")
-            values = Grid(self.name, NO_SEPARATOR, []).numbers(list(bare.items()))
+            values = TextTable(self.name, NO_SEPARATOR, []).numbers(list(bare.items()))
             ratings = pd.Series(values, cells.index).reindex(self.values.index)
             unmarked = ratings[cells.index[bare == cells]]
             # A spreadsheet shows 0.4 as 40% in one cell and not in the next.

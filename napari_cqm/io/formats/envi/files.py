@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from napari_cqm.io.files.paths import folded, same_name
+from napari_cqm.io.files.paths import fold_case, same_name
 
 _DATA_SUFFIXES = {"", ".img", ".dat", ".raw", ".bsq", ".bil", ".bip", ".bin", ".cube", ".gz"}
 # Files that vendors and viewers leave beside a cube under the same name.
@@ -32,17 +32,17 @@ def header_beside(data: Path) -> Path | None:
         for suffix in (".hdr", ".HDR", ".Hdr"):
             if (header := data.with_name(name + suffix)).is_file():
                 return header
-    wanted = {folded(f"{name}.hdr") for name in names}
-    matches = (file for file in data.parent.iterdir() if folded(file.name) in wanted)
+    wanted = {fold_case(f"{name}.hdr") for name in names}
+    matches = (file for file in data.parent.iterdir() if fold_case(file.name) in wanted)
     return min(filter(Path.is_file, matches), default=None)
 
 
 def data_beside(header: Path) -> list[Path]:
     """The files that could hold a header's values, those with usual suffixes first."""
-    stem = folded(header.stem)
+    stem = fold_case(header.stem)
     files = []
     for file in header.parent.iterdir():
-        name = folded(file.name)
+        name = fold_case(file.name)
         unpacked = name.removesuffix(".gz")
         suffix = Path(unpacked).suffix
         named_alike = stem in (name, unpacked) or (
@@ -54,7 +54,7 @@ def data_beside(header: Path) -> list[Path]:
 
 
 def has_data_suffix(file: Path, header: Path) -> bool:
-    return folded(file.name) == folded(header.stem) or file.suffix.lower() in _DATA_SUFFIXES
+    return fold_case(file.name) == fold_case(header.stem) or file.suffix.lower() in _DATA_SUFFIXES
 
 
 def describes_tiff(header: Path, fields: dict[str, str]) -> bool:

@@ -8,7 +8,7 @@ from pathlib import Path
 from napari_cqm.errors import CqmError, warn
 from napari_cqm.io.conventions.metadata import ReadResult
 from napari_cqm.io.files.compressed import BEST_DEFLATE_RATIO, PIECE_BYTES, PackedArray
-from napari_cqm.io.files.paths import NotACubeError, check_readable, first_bytes, folded, reading
+from napari_cqm.io.files.paths import NotACubeError, check_readable, first_bytes, fold_case, reading
 from napari_cqm.io.files.stored import RawArray, StoredArray, check_length
 from napari_cqm.io.formats import TIFF
 from napari_cqm.io.formats.envi.files import (
@@ -45,8 +45,8 @@ def read(path: Path, variable: str | None) -> ReadResult:
 
 def _described_tiff(header: Path, fields: dict[str, str]) -> Path | None:
     """The TIFF that the header belongs to, if ENVI kept the values in one."""
-    names = {folded(header.stem + suffix) for suffix in ("", *TIFF.suffixes)}
-    files = [file for file in header.parent.iterdir() if folded(file.name) in names]
+    names = {fold_case(header.stem + suffix) for suffix in ("", *TIFF.suffixes)}
+    files = [file for file in header.parent.iterdir() if fold_case(file.name) in names]
     tiffs = [file for file in files if file.suffix.lower() in TIFF.suffixes]
     return tiffs[0] if tiffs and describes_tiff(header, fields) else None
 
@@ -54,7 +54,9 @@ def _described_tiff(header: Path, fields: dict[str, str]) -> Path | None:
 def _data_file(header: Path, layout: Layout, named: str) -> Path:
     files = data_beside(header)
     if not files and (name := named.replace("\\", "/").rpartition("/")[2]):
-        files = [file for file in header.parent.iterdir() if folded(file.name) == folded(name)]
+        files = [
+            file for file in header.parent.iterdir() if fold_case(file.name) == fold_case(name)
+        ]
     if not files:
         raise CqmError(
             f"The data file of {header} is missing. Put it in the same folder, under a name such "
