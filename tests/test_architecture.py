@@ -78,7 +78,10 @@ def test_only_the_viewer_knows_napari_and_only_through_qtpy():
     ("code", "unwanted"),
     [
         ("pass", {"numpy", "dask", "numba", "colour", *GUI_PACKAGES}),
-        ("cqm.compare(cqm.sample_cube(), cqm.sample_cube('still_life_pca2'))", GUI_PACKAGES),
+        (
+            "cqm.compare(cqm.sample_cube(), cqm.sample_cube('still_life_pca2'))",
+            {"colour", *GUI_PACKAGES},
+        ),
     ],
 )
 def test_what_a_fresh_process_imports(code, unwanted):

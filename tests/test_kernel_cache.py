@@ -1,12 +1,13 @@
-"""The cache of compiled kernels, on bad days."""
+"""The disk cache of compiled kernels, and the use of numba's private names."""
 
 import importlib
+import re
 import sys
 from pathlib import Path
 
 import pytest
 
-from napari_cqm.compiled import cache
+from napari_cqm.compiled import jit, numba_private
 
 HELPER = """
 from napari_cqm.compiled import inlined
@@ -37,7 +38,7 @@ def run(tmp_path, monkeypatch):
         for name in ("trial_kernel", "trial_helper"):
             sys.modules.pop(name, None)
         importlib.invalidate_caches()
-        cache._file_digest.cache_clear()
+        jit._file_digest.cache_clear()
         compute = importlib.import_module("trial_kernel").compute
         return compute(10), bool(compute.stats.cache_hits)
 
@@ -79,5 +80,48 @@ def test_old_code_is_not_run_after_the_new_could_not_be_saved(run, monkeypatch):
     def full_disk(*_):
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr(cache._CheckedFiles, "_save_data", full_disk)
+    monkeypatch.setattr("numba.core.caching.IndexDataCacheFile._save_data", full_disk)
     assert [run(factor=3), run(factor=3)] == [(31, False)] * 2
+
+
+@pytest.mark.parametrize(
+    ("name", "still_cached"),
+    [
+        ("caching.FunctionCache", False),
+        ("caching.IndexDataCacheFile", False),
+        ("serialize.dumps", True),
+        ("cpu.CPUTargetOptions", True),
+        ("event.Listener", True),
+        ("event.register", True),
+    ],
+)
+def test_a_kernel_runs_without_a_private_name(run, monkeypatch, name, still_cached):
+    # numba needs its own names, so they are hidden from our lookup alone.
+    find = numba_private._find
+    monkeypatch.setattr(
+        numba_private, "_find", lambda *parts: None if ".".join(parts) == name else find(*parts)
+    )
+    monkeypatch.setattr("numba.core.event.register", lambda *_: None)
+    numba_private.on_compile(print)
+    assert [run(factor=3), run(factor=3)] == [(31, False), (31, still_cached)]
+
+
+@pytest.mark.parametrize("name", ["_nrt", "no_cpython_wrapper", "no_cfunc_wrapper", "forceinline"])
+def test_a_compiler_option_that_numba_lacks_is_left_out(monkeypatch, name):
+    every = set(numba_private.options(inline=True))
+    monkeypatch.setattr(
+        "numba.core.cpu.CPUTargetOptions", type("Options", (), dict.fromkeys(every - {name}))
+    )
+    assert set(numba_private.options(inline=True)) == every - {name} != every
+
+
+def test_a_kernel_runs_if_numba_keeps_its_cache_file_elsewhere(run, monkeypatch):
+    monkeypatch.setattr("numba.core.caching.Cache.__init__", lambda *_: None)
+    assert [run(), run()] == [(21, False)] * 2
+
+
+def test_only_one_module_uses_private_parts_of_numba():
+    package = Path(jit.__file__).parents[1]
+    private = re.compile(r"numba\.(core|np|cpython|misc)\b")
+    users = [file.name for file in package.rglob("*.py") if private.search(file.read_text("utf-8"))]
+    assert users == ["numba_private.py"]

@@ -1,16 +1,16 @@
-"""CIE tables from colour-science, sampled every nanometer."""
+"""CIE illuminants and observers, sampled every nanometer."""
 
+import json
 import sys
 import threading
 import warnings
 from collections.abc import Mapping
 from functools import cache
-from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from napari_cqm.compiled.cache import Memo
 from napari_cqm.errors import CqmError
 from napari_cqm.sources import Array
 
@@ -56,20 +56,24 @@ def matching_functions(observer: str | int = "1931") -> Array:
     key = _OBSERVERS_BY_FIELD_SIZE.get(str(observer), str(observer))
     if key not in OBSERVERS:
         raise CqmError(f"Unknown observer {observer!r}. Use '1931' (2°) or '1964' (10°).")
-    known_at, values = _common_tables()[OBSERVERS[key]]
-    return np.stack([np.interp(GRID, known_at, column) for column in values.T])
+    samples, values = _common_tables()[OBSERVERS[key]]
+    return np.stack([np.interp(GRID, samples, column) for column in values.T])
 
 
 def luminous_efficiency(wavelengths: Array) -> Array:
     """CIE 1924 V(λ), which is 0 outside the visible range."""
-    known_at, values = _common_tables()[_PHOTOPIC]
-    return np.asarray(np.interp(wavelengths, known_at, values, left=0, right=0))
+    samples, values = _common_tables()[_PHOTOPIC]
+    return np.asarray(np.interp(wavelengths, samples, values, left=0, right=0))
 
 
 def illuminant_power(illuminant: Illuminant, wavelengths: Array = GRID) -> Array:
     """The illuminant's relative power: interpolated linearly, with its ends held."""
-    known_at, power = _named(illuminant) if isinstance(illuminant, str) else _own(illuminant)
-    return np.asarray(np.interp(wavelengths, known_at, power))
+    samples, power = (
+        _standard_illuminant(illuminant)
+        if isinstance(illuminant, str)
+        else _custom_illuminant(illuminant)
+    )
+    return np.asarray(np.interp(wavelengths, samples, power))
 
 
 def illuminant_name(illuminant: Illuminant) -> str:
@@ -79,34 +83,19 @@ def illuminant_name(illuminant: Illuminant) -> str:
 
 @cache
 def _common_tables() -> dict[str, tuple[Array, Array]]:
-    """Wavelengths and values by name. Importing `colour` takes longer than most measurements."""
-    if "colour" in sys.modules:
-        # The program may have changed its tables in place, so these are not kept for others.
-        return _read_common_tables()
-    memo = Memo(_read_common_tables, f"{_colour_version()} {np.__version__}")
-    tables: dict[str, tuple[Array, Array]] | None = memo.load()
-    if tables is None:
-        memo.save(tables := _read_common_tables())
-    return tables
+    """Wavelengths and values by name.
 
-
-def _colour_version() -> str:
-    try:
-        return version("colour-science")
-    except PackageNotFoundError:
-        return str(colour_science().__version__)
-
-
-def _read_common_tables() -> dict[str, tuple[Array, Array]]:
-    colour = colour_science()
-    tables = {name: colour.SDS_ILLUMINANTS[name] for name in COMMON_ILLUMINANTS}
-    tables |= {name: colour.MSDS_CMFS[name] for name in OBSERVERS.values()}
-    tables[_PHOTOPIC] = colour.colorimetry.SDS_LEFS_PHOTOPIC[_PHOTOPIC]
-    return {name: (table.wavelengths, table.values) for name, table in tables.items()}
+    The file is a copy of colour-science's tables, as importing it takes longer than most measures.
+    """
+    tables = json.loads(Path(__file__).with_name("cie_tables.json").read_bytes())
+    return {
+        name: (np.array(table["wavelengths"], float), np.array(table["values"]))
+        for name, table in tables.items()
+    }
 
 
 @cache
-def _named(name: str) -> tuple[Array, Array]:
+def _standard_illuminant(name: str) -> tuple[Array, Array]:
     if name in COMMON_ILLUMINANTS:
         return _common_tables()[name]
     tables = colour_science().SDS_ILLUMINANTS
@@ -122,7 +111,7 @@ def _named(name: str) -> tuple[Array, Array]:
     )
 
 
-def _own(spectrum: Any) -> tuple[Array, Array]:
+def _custom_illuminant(spectrum: Any) -> tuple[Array, Array]:
     if hasattr(spectrum, "wavelengths"):
         spectrum = spectrum.wavelengths, spectrum.values
     elif isinstance(spectrum, Mapping):

@@ -1,4 +1,4 @@
-"""What the compiled kernels are built from."""
+"""numba's settings, and the SIMD types and functions that kernels are built from."""
 
 from napari_cqm.compiled.jit import inlined, kernel
 

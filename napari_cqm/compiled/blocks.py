@@ -1,4 +1,4 @@
-"""How kernels see a (band, y, x) block of floats."""
+"""Blocks: (band, y, x) float arrays as kernels take them."""
 
 import math
 from typing import Any, NamedTuple
@@ -28,7 +28,7 @@ class Block(NamedTuple):
     zero: Any
 
 
-#: Stands for a float64 block that is not wanted.
+#: A placeholder for an optional float64 block.
 NO_BLOCK = Block(0, 0, 0, 0, 0, 0, np.float64(0))
 
 
@@ -85,7 +85,7 @@ def total(vector: Any) -> float:
 
 @inlined
 def transpose(source: Any, step: int, order: Any, target: Any, target_step: int) -> None:
-    """Transpose a square of FLOATS rows, which lie as they do for `dealt`."""
+    """Transpose a square of FLOATS rows, laid out as for `dealt`."""
     for first in range(0, FLOATS, 4):
         columns = dealt(ahead(source, first), step, order)
         for index in range(4):

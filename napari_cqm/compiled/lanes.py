@@ -1,20 +1,19 @@
 """Explicit SIMD for numba kernels.
 
-LLVM vectorises simple loops by itself, but gives up on stencils that read many rows at once. A
-`Lanes` value is an LLVM vector, so code written with it is vector code on every processor: LLVM
-splits it into whatever registers there are. Beside a vector, a number stands for itself in every
-lane. Nothing here checks bounds.
+LLVM vectorizes simple loops by itself, but not stencils that read many rows at once. A `Vector`
+is an LLVM vector, which LLVM splits into the registers of any processor. A scalar operand is
+broadcast to every lane. Nothing here checks bounds.
 """
 
 import operator
 import os
 from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any, cast
 
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import config, types
-from numba.core import cgutils
-from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 
@@ -23,8 +22,12 @@ def _floats_in_a_register() -> int:
     # This lets the tests run both widths on any processor.
     if forced := os.environ.get("_NAPARI_CQM_FLOATS"):
         return int(forced)
-    features = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
-    return 16 if "+avx512f" in features else 8
+    features = getattr(config, "CPU_FEATURES", None)
+    if features is None and getattr(config, "ENABLE_AVX", True):
+        # LLVM cannot list the features of some processors.
+        with suppress(RuntimeError):
+            features = binding.get_host_cpu_features().flatten()
+    return 16 if "+avx512f" in (features or "") else 8
 
 
 #: Values in a vector of floats, and in a vector of bytes.
@@ -32,32 +35,33 @@ FLOATS = _floats_in_a_register()
 BYTES = 64
 
 _INDEX = ir.IntType(32)
+_ADDRESS = ir.IntType(8).as_pointer()
 _BITS = ir.VectorType(ir.IntType(64), FLOATS)
 _FUSED = ("contract",)
 
 
-class Lanes(types.Type):
+class Vector(types.Type):
     """A vector of float32, float64 or uint8."""
 
     def __init__(self, dtype: Any) -> None:
         self.dtype = dtype
         self.count = FLOATS if isinstance(dtype, types.Float) else BYTES
-        super().__init__(name=f"Lanes({dtype})")
+        super().__init__(name=f"Vector({dtype})")
 
 
-@register_model(Lanes)
-class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, lanes: Lanes) -> None:
-        element = manager.lookup(lanes.dtype).get_value_type()
-        super().__init__(manager, lanes, ir.VectorType(element, lanes.count))
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Vector) -> None:
+        element = manager.lookup(kind.dtype).get_value_type()
+        super().__init__(manager, kind, ir.VectorType(element, kind.count))
 
 
 class Mask(types.Type):
     """The outcome of comparing two float vectors, for `where`."""
 
-    def __init__(self, lanes: Lanes) -> None:
-        self.lanes = lanes
-        super().__init__(name=f"Mask({lanes})")
+    def __init__(self, kind: Vector) -> None:
+        self.kind = kind
+        super().__init__(name=f"Mask({kind})")
 
 
 @register_model(Mask)
@@ -74,8 +78,8 @@ def _instruction(signature: Callable[..., Any]) -> Callable[[Callable[..., Any]]
             result = signature(*arguments)
 
             def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
-                unpacked = cgutils.unpack_tuple(builder, values[0])
-                value = emit(_Emitter(context, builder, result, arguments), *unpacked)
+                code = _Emitter(context, builder, result, arguments)
+                value = emit(code, *code.unpack(values[0]))
                 return context.get_dummy_value() if value is None else value
 
             return result(types.StarArgTuple.from_types(arguments)), generate
@@ -86,43 +90,60 @@ def _instruction(signature: Callable[..., Any]) -> Callable[[Callable[..., Any]]
     return decorate
 
 
+@dataclass(frozen=True)
 class _Emitter:
-    def __init__(self, context: Any, builder: Any, result: Any, arguments: Any) -> None:
-        self.context, self.builder, self.result, self.arguments = (
-            context,
-            builder,
-            result,
-            arguments,
-        )
+    """numba's context, LLVM's builder, and the numba types of one call."""
+
+    context: Any
+    builder: Any
+    result: Any
+    arguments: Any
 
     @property
     def result_type(self) -> Any:
         return self.context.get_value_type(self.result)
 
-    def vector_at(self, pointer: Any, index: Any, vector_type: Any) -> Any:
-        return self.builder.bitcast(self.builder.gep(pointer, [index]), vector_type.as_pointer())
+    def vector_at(self, pointer: Any, index: Any, kind: Any) -> Any:
+        return self.builder.bitcast(self.builder.gep(pointer, [index]), kind.as_pointer())
 
-    def spread(self, value: Any, given: Any, lanes: Lanes) -> Any:
+    def broadcast(self, value: Any, given: Any, kind: Vector) -> Any:
         """A vector as it is, or a number of type `given` in every lane."""
-        if given == lanes:
+        if given == kind:
             return value
-        scalar = self.context.cast(self.builder, value, given, lanes.dtype)
-        empty = ir.Constant(self.context.get_value_type(lanes), ir.Undefined)
+        scalar = self.context.cast(self.builder, value, given, kind.dtype)
+        empty = ir.Constant(self.context.get_value_type(kind), ir.Undefined)
         first = self.builder.insert_element(empty, scalar, _INDEX(0))
-        everywhere = ir.Constant(ir.VectorType(_INDEX, lanes.count), None)
+        everywhere = ir.Constant(ir.VectorType(_INDEX, kind.count), None)
         return self.builder.shuffle_vector(first, empty, everywhere)
 
-    def call(self, name: str, vector: Any) -> Any:
-        lanes = self.arguments[0]
-        function = cgutils.get_or_insert_function(
-            self.builder.module,
-            ir.FunctionType(vector.type, [vector.type]),
-            f"llvm.{name}.v{lanes.count}f{lanes.dtype.bitwidth}",
-        )
-        return self.builder.call(function, [vector])
+    def unpack(self, values: Any) -> list[Any]:
+        return [self.builder.extract_value(values, i) for i in range(len(values.type.elements))]
 
-    def shuffled(self, first: Any, second: Any, lanes: list[int]) -> Any:
-        pattern = ir.Constant(ir.VectorType(_INDEX, len(lanes)), lanes)
+    def stack_slot(self, kind: Any) -> Any:
+        # In the entry block, so that a loop does not grow the stack.
+        with self.builder.goto_entry_block():
+            return self.builder.alloca(kind)
+
+    def call(self, name: str, result: Any, *values: Any) -> Any:
+        """Call one of LLVM's intrinsics."""
+        module, signature = self.builder.module, ir.FunctionType(result, [v.type for v in values])
+        function = module.globals.get(name) or ir.Function(module, signature, name)
+        return self.builder.call(function, values)
+
+    def elementwise(self, name: str, vector: Any) -> Any:
+        kind = self.arguments[0]
+        return self.call(f"llvm.{name}.v{kind.count}f{kind.dtype.bitwidth}", vector.type, vector)
+
+    def copy(self, target: Any, source: Any, count: Any) -> None:
+        """Copy `count` values of the type that the first argument points to."""
+        builder, types_used = self.builder, [_ADDRESS, _ADDRESS, count.type]
+        size = builder.mul(count, count.type(self.arguments[0].dtype.bitwidth // 8))
+        addresses = [builder.bitcast(pointer, _ADDRESS) for pointer in (target, source)]
+        memcpy = builder.module.declare_intrinsic("llvm.memcpy", types_used)
+        builder.call(memcpy, [*addresses, size, ir.IntType(1)(0)])
+
+    def shuffle(self, first: Any, second: Any, indices: list[int]) -> Any:
+        pattern = ir.Constant(ir.VectorType(_INDEX, len(indices)), indices)
         return self.builder.shuffle_vector(first, second, pattern)
 
     def less(self, first: Any, second: Any) -> Any:
@@ -159,7 +180,7 @@ def narrowed(code: _Emitter, pointer: Any, value: Any) -> Any:
     return code.context.cast(code.builder, value, code.arguments[1], code.result)
 
 
-@_instruction(lambda pointer, index: Lanes(pointer.dtype))
+@_instruction(lambda pointer, index: Vector(pointer.dtype))
 def load(code: _Emitter, pointer: Any, index: Any) -> Any:
     """The vector that starts at ``pointer[index]``."""
     return code.builder.load(code.vector_at(pointer, index, code.result_type), align=1)
@@ -171,24 +192,24 @@ def store(code: _Emitter, pointer: Any, index: Any, vector: Any) -> None:
     code.builder.store(vector, code.vector_at(pointer, index, vector.type), align=1)
 
 
-@_instruction(lambda example, value: Lanes(example.dtype))
+@_instruction(lambda example, value: Vector(example.dtype))
 def splat(code: _Emitter, example: Any, value: Any) -> Any:
     """A number in every lane, in the type of a pointer or of another vector."""
-    return code.spread(value, code.arguments[1], code.result)
+    return code.broadcast(value, code.arguments[1], code.result)
 
 
-@_instruction(lambda pointer, index, stop: Lanes(types.float64))
+@_instruction(lambda pointer, index, stop: Vector(types.float64))
 def load_until(code: _Emitter, pointer: Any, index: Any, stop: Any) -> Any:
     """Like `load`, but as float64, and with 0 in place of the values from `stop` on."""
     builder, stored = code.builder, ir.VectorType(pointer.type.pointee, FLOATS)
     source, left = code.vector_at(pointer, index, stored), builder.sub(stop, index)
-    whole, spare = (cgutils.alloca_once(builder, stored) for _ in range(2))
+    whole, spare = code.stack_slot(stored), code.stack_slot(stored)
     with builder.if_else(builder.icmp_signed(">=", left, left.type(FLOATS)), True) as (fits, ends):
         with fits:
             builder.store(builder.load(source, align=1), whole)
         with ends:
             builder.store(stored(None), spare)
-            cgutils.raw_memcpy(builder, spare, source, left, code.arguments[0].dtype.bitwidth // 8)
+            code.copy(spare, source, left)
             builder.store(builder.load(spare), whole)
     return builder.fpext(builder.load(whole), code.result_type)
 
@@ -198,16 +219,16 @@ def store_until(code: _Emitter, pointer: Any, index: Any, stop: Any, vector: Any
     """Like `store`, but rounded to the pointer's float type, and with nothing from `stop` on."""
     builder, stored = code.builder, ir.VectorType(pointer.type.pointee, FLOATS)
     target, left = code.vector_at(pointer, index, stored), builder.sub(stop, index)
-    vector, spare = builder.fptrunc(vector, stored), cgutils.alloca_once(builder, stored)
+    vector, spare = builder.fptrunc(vector, stored), code.stack_slot(stored)
     with builder.if_else(builder.icmp_signed(">=", left, left.type(FLOATS)), True) as (fits, ends):
         with fits:
             builder.store(vector, target, align=1)
         with ends:
             builder.store(vector, spare)
-            cgutils.raw_memcpy(builder, target, spare, left, code.arguments[0].dtype.bitwidth // 8)
+            code.copy(target, spare, left)
 
 
-@_instruction(lambda vector: Lanes(types.float64))
+@_instruction(lambda vector: Vector(types.float64))
 def widened(code: _Emitter, vector: Any) -> Any:
     """A float vector as float64."""
     return (
@@ -239,12 +260,14 @@ def unless_nan(code: _Emitter, probe: Any, value: Any, otherwise: Any) -> Any:
     return code.builder.select(code.builder.fcmp_ordered("ord", probe, probe), value, otherwise)
 
 
-@_instruction(lambda mask, value, otherwise: mask.lanes)
+@_instruction(lambda mask, value, otherwise: mask.kind)
 def where(code: _Emitter, mask: Any, value: Any, otherwise: Any) -> Any:
     """`value` in the lanes where a comparison holds, and `otherwise` elsewhere."""
     _, first, second = code.arguments
     return code.builder.select(
-        mask, code.spread(value, first, code.result), code.spread(otherwise, second, code.result)
+        mask,
+        code.broadcast(value, first, code.result),
+        code.broadcast(otherwise, second, code.result),
     )
 
 
@@ -252,7 +275,7 @@ def where(code: _Emitter, mask: Any, value: Any, otherwise: Any) -> Any:
 def polynomial(code: _Emitter, vector: Any, coefficients: Any) -> Any:
     """A polynomial of each lane. The tuple of coefficients starts with the constant."""
     builder, kind = code.builder, code.arguments[1].dtype
-    terms = [code.spread(c, kind, code.result) for c in cgutils.unpack_tuple(builder, coefficients)]
+    terms = [code.broadcast(c, kind, code.result) for c in code.unpack(coefficients)]
     # Estrin's scheme: terms are joined in pairs, which need not wait for each other.
     while len(terms) > 1:
         pairs = [
@@ -284,25 +307,23 @@ def rough_exp2(code: _Emitter, vector: Any) -> Any:
 @_instruction(_like_first)
 def root(code: _Emitter, vector: Any) -> Any:
     """The square root of each lane."""
-    return code.call("sqrt", vector)
+    return code.elementwise("sqrt", vector)
 
 
 @_instruction(_like_first)
 def magnitude(code: _Emitter, vector: Any) -> Any:
     """The absolute value of each lane."""
-    return code.call("fabs", vector)
+    return code.elementwise("fabs", vector)
 
 
 @_instruction(lambda pointer, index: types.none)
 def prefetch(code: _Emitter, pointer: Any, index: Any) -> None:
     """Start fetching ``pointer[index]`` into the second-level cache. Any address is harmless."""
-    address = code.builder.bitcast(code.builder.gep(pointer, [index]), cgutils.voidptr_t)
-    signature = ir.FunctionType(ir.VoidType(), [address.type, _INDEX, _INDEX, _INDEX])
-    function = cgutils.get_or_insert_function(code.builder.module, signature, "llvm.prefetch.p0")
-    code.builder.call(function, [address, _INDEX(0), _INDEX(2), _INDEX(1)])
+    address = code.builder.bitcast(code.builder.gep(pointer, [index]), _ADDRESS)
+    code.call("llvm.prefetch.p0", ir.VoidType(), address, _INDEX(0), _INDEX(2), _INDEX(1))
 
 
-@_instruction(lambda pointer, step, order: types.UniTuple(Lanes(pointer.dtype), 4))
+@_instruction(lambda pointer, step, order: types.UniTuple(Vector(pointer.dtype), 4))
 def dealt(code: _Emitter, pointer: Any, step: Any, order: Any) -> Any:
     """Four columns of a table of floats with FLOATS rows, each as a vector.
 
@@ -319,52 +340,55 @@ def dealt(code: _Emitter, pointer: Any, step: Any, order: Any) -> Any:
     def every_fourth(first: int) -> Any:
         parts = [row(index) for index in range(first, FLOATS, 4)]
         while len(parts) > 1:
-            lanes = list(range(2 * parts[0].type.count))
+            indices = list(range(2 * parts[0].type.count))
             pairs = zip(parts[::2], parts[1::2], strict=True)
-            parts = [code.shuffled(*pair, lanes) for pair in pairs]
+            parts = [code.shuffle(*pair, indices) for pair in pairs]
         return parts[0]
 
-    def mixed(pair: tuple[Any, Any], lanes: tuple[int, ...]) -> Any:
-        pattern = [at + i % 4 + i // 4 * FLOATS for at in range(0, FLOATS, 4) for i in lanes]
-        return code.shuffled(*pair, pattern)
+    def interleave(pair: tuple[Any, Any], indices: tuple[int, ...]) -> Any:
+        pattern = [at + i % 4 + i // 4 * FLOATS for at in range(0, FLOATS, 4) for i in indices]
+        return code.shuffle(*pair, pattern)
 
     # Transposing squares of four takes only the quick shuffles, which stay within 128 bits.
     a, b, c, d = map(every_fourth, range(4))
-    pairs = [(mixed((a, b), half), mixed((c, d), half)) for half in ((0, 4, 1, 5), (2, 6, 3, 7))]
-    columns = [mixed(pair, half) for pair in pairs for half in ((0, 1, 4, 5), (2, 3, 6, 7))]
+    pairs = [
+        (interleave((a, b), half), interleave((c, d), half))
+        for half in ((0, 4, 1, 5), (2, 6, 3, 7))
+    ]
+    columns = [interleave(pair, half) for pair in pairs for half in ((0, 1, 4, 5), (2, 3, 6, 7))]
     return code.context.make_tuple(builder, code.result, columns)
 
 
 def _define(
     python_operator: Callable[..., Any],
     emit: Callable[..., Any],
-    result: Callable[[Lanes], Any] = _like_first,
+    result: Callable[[Vector], Any] = _like_first,
 ) -> None:
     """Give an operator its meaning for two vectors of one type, or a vector and a number."""
 
-    def lanes_of(*operands: Any) -> Lanes | None:
-        kinds = {kind for kind in operands if not isinstance(kind, types.Number)}
-        lanes = kinds.pop() if len(kinds) == 1 else None
-        return lanes if isinstance(lanes, Lanes) else None
+    def vector_type(*operands: Any) -> Vector | None:
+        kinds = {each for each in operands if not isinstance(each, types.Number)}
+        kind = kinds.pop() if len(kinds) == 1 else None
+        return kind if isinstance(kind, Vector) else None
 
     def typer(first: Any, second: Any) -> Any:
-        lanes = lanes_of(first, second)
-        return None if lanes is None else result(lanes)
+        kind = vector_type(first, second)
+        return None if kind is None else result(kind)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         code = _Emitter(context, builder, signature.return_type, signature.args)
-        lanes = cast(Lanes, lanes_of(*signature.args))
+        kind = cast(Vector, vector_type(*signature.args))
         operands = zip(values, signature.args, strict=True)
-        return emit(builder, lanes, *(code.spread(*operand, lanes) for operand in operands))
+        return emit(builder, kind, *(code.broadcast(*operand, kind) for operand in operands))
 
     type_callable(python_operator)(lambda context: typer)
-    for kinds in ((Lanes, Lanes), (Lanes, types.Number), (types.Number, Lanes)):
+    for kinds in ((Vector, Vector), (Vector, types.Number), (types.Number, Vector)):
         lower_builtin(python_operator, *kinds)(generate)
 
 
 def _arithmetic(on_floats: str, on_bytes: str) -> Callable[..., Any]:
-    def emit(builder: Any, lanes: Lanes, first: Any, second: Any) -> Any:
-        if isinstance(lanes.dtype, types.Float):
+    def emit(builder: Any, kind: Vector, first: Any, second: Any) -> Any:
+        if isinstance(kind.dtype, types.Float):
             return getattr(builder, on_floats)(first, second, flags=_FUSED)
         return getattr(builder, on_bytes)(first, second)
 
@@ -372,7 +396,7 @@ def _arithmetic(on_floats: str, on_bytes: str) -> Callable[..., Any]:
 
 
 def _comparison(sign: str) -> Callable[..., Any]:
-    return lambda builder, lanes, first, second: builder.fcmp_ordered(sign, first, second)
+    return lambda builder, kind, first, second: builder.fcmp_ordered(sign, first, second)
 
 
 _define(operator.add, _arithmetic("fadd", "add"))

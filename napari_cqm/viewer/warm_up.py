@@ -14,9 +14,10 @@ from functools import cache
 from pathlib import Path
 
 import dask.config
+import numba
 import numpy as np
 
-from napari_cqm.compiled.cache import Memo
+from napari_cqm.compiled.numba_private import cache_folder
 from napari_cqm.io.inputs import as_cube
 from napari_cqm.io.samples import sample_cube
 from napari_cqm.measures.core.compare import compare
@@ -41,8 +42,11 @@ def _run_process() -> None:
     # Whatever goes wrong here, the first run compiles for itself.
     with suppress(OSError):
         newest = max((file.stat().st_mtime_ns for file in _PACKAGE.rglob("*.py")), default=0)
-        done = Memo(measure_tiny_pairs, str(newest))
-        if done.load():
+        # Without a cache on disk, this process would gain nothing from another's work.
+        if (folder := cache_folder(measure_tiny_pairs)) is None:
+            return
+        marker, version = folder / "warm-up.done", f"{newest} {numba.__version__}".encode()
+        if marker.is_file() and marker.read_bytes() == version:
             return
         process = subprocess.Popen(
             [sys.executable, "-P", "-m", __name__],
@@ -54,7 +58,7 @@ def _run_process() -> None:
         )
         atexit.register(process.kill)
         if process.wait() == 0:
-            done.save(True)
+            marker.write_bytes(version)
 
 
 def measure_tiny_pairs() -> None:

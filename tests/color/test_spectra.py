@@ -97,3 +97,12 @@ def test_an_illuminant_can_be_a_name_or_a_spectrum():
 def test_an_unknown_lamp_or_observer_is_refused(options):
     with pytest.raises(cqm.CqmError, match=next(iter(options))):
         Tristimulus.of(TEN_NM, **options)
+
+
+def test_the_tables_in_our_file_are_those_of_colour_science():
+    colour = cie.colour_science()
+    theirs = {**colour.SDS_ILLUMINANTS, **colour.MSDS_CMFS, **colour.colorimetry.SDS_LEFS_PHOTOPIC}
+    assert {*cie.COMMON_ILLUMINANTS, *cie.OBSERVERS.values()} < set(cie._common_tables())
+    for name, (wavelengths, values) in cie._common_tables().items():
+        np.testing.assert_array_equal(wavelengths, theirs[name].wavelengths)
+        np.testing.assert_array_equal(values, theirs[name].values)

@@ -23,13 +23,6 @@ pair = [cqm.as_cube(each, band_axis=-1, wavelengths=(400, 700), nodata=0) for ea
 cqm.compare(*pair, list(PRESETS))["ssim3d"].volume[3].compute()
 assert before and compiled() == before, compiled() - before
 """
-TABLES = """
-import sys
-{first}
-from napari_cqm.color import cie
-tables = cie.illuminant_power("A"), cie.matching_functions(10), cie.luminous_efficiency(cie.GRID)
-print("colour" in sys.modules, *(table.sum() for table in tables))
-"""
 
 
 def printed(code, **variables):
@@ -58,7 +51,7 @@ def test_it_runs_until_it_has_once_come_to_its_end(popen, tmp_path):
         warm_up._run_process()
     assert popen.call_count == 2
     warm_up.atexit.register.assert_called_with(popen.return_value.kill)
-    for file in tmp_path.rglob("*.nbi"):
+    for file in tmp_path.rglob("*.done"):
         file.write_bytes(b"damaged")
     for _ in range(2):
         warm_up._run_process()
@@ -71,14 +64,3 @@ def test_a_setting_turns_it_off(monkeypatch, wanted):
     with dask.config.set({"napari_cqm.warm-up": True} if wanted else {}):
         warm_up.start_warm_up()
     assert warm_up._start_once.called == wanted
-
-
-def test_a_later_process_has_the_cie_tables_without_colour_and_never_changed_ones(tmp_path):
-    change = "import colour; colour.SDS_ILLUMINANTS['A'].values *= 2"
-    changed, first, later = (
-        printed(TABLES.format(first=code), NUMBA_CACHE_DIR=str(tmp_path))
-        for code in (change, "", "")
-    )
-    assert (first[0], later[0]) == ("True", "False")
-    assert first[1:] == later[1:]
-    assert float(changed[1]) == pytest.approx(2 * float(first[1]))
