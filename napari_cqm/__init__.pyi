@@ -36,8 +36,8 @@ from .measures.color.cmpsnr import cmpsnr as cmpsnr
 from .measures.color.colorimetry import samples_per_degree as samples_per_degree
 from .measures.color.delta_e import delta_e as delta_e
 from .measures.color.delta_e import delta_ie as delta_ie
+from .measures.color.q_color import q_color as q_color
 from .measures.color.scielab import scielab as scielab
-from .measures.color.ssim_ipt import q_color as q_color
 from .measures.color.ssim_ipt import ssim_ipt as ssim_ipt
 from .measures.core.compare import compare as compare
 from .measures.core.register import register_measure as register_measure
@@ -54,7 +54,7 @@ from .measures.errors import snr as snr
 from .measures.ms_ssim import ms_ssim as ms_ssim
 from .measures.q2n import q2n as q2n
 from .measures.sam import sam as sam
-from .measures.sam import sid as sid
+from .measures.sid import sid as sid
 from .measures.sidm import sidm as sidm
 from .measures.similarity import similarity as similarity
 from .measures.ssim import ssim as ssim
@@ -73,8 +73,8 @@ from .quality.combine import combine_quality as combine_quality
 from .quality.naturalness import naturalness as naturalness
 from .quality.preference import preference_model as preference_model
 from .quality.preference.model import PreferenceModel as PreferenceModel
-from .rendering.false_color import to_false_color as to_false_color
-from .rendering.true_color import to_srgb as to_srgb
+from .rendering.pictures import to_false_color as to_false_color
+from .rendering.pictures import to_srgb as to_srgb
 from .reports.save import save_report as save_report
 from .results.finding import Finding as Finding
 from .results.result import Comparison as Comparison

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from napari_cqm.compiled import elementary
-from napari_cqm.compiled.lanes import FLOATS, load_until, start_of, store_until
+from napari_cqm.compiled.vectors import FLOATS, load_until, start_of, store_until
 
 RANDOM = np.random.default_rng(0)
 POSITIVE = np.r_[10 ** RANDOM.uniform(-200, 200, 2000), RANDOM.uniform(0.01, 9, 2000), 1, np.nan]

@@ -72,7 +72,7 @@ def test_a_changed_helper_or_constant_is_noticed(run):
 
 def test_a_change_in_the_building_blocks_is_noticed(run, monkeypatch):
     read = Path.read_bytes
-    monkeypatch.setattr(Path, "read_bytes", lambda p: read(p) + b"#" * (p.name == "lanes.py"))
+    monkeypatch.setattr(Path, "read_bytes", lambda p: read(p) + b"#" * (p.name == "vectors.py"))
     assert run() == (21, False)
 
 

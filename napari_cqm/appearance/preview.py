@@ -7,8 +7,8 @@ import numpy as np
 from napari_cqm.appearance._kernels import locate, look_up
 from napari_cqm.appearance.curves import Curves, Fit, Setting
 from napari_cqm.appearance.model import AppearanceModel
+from napari_cqm.rendering.pictures import palette_for
 from napari_cqm.rendering.thumbnails import reduced_copies, step_for
-from napari_cqm.rendering.true_color import palette_for
 from napari_cqm.sources import Array
 from napari_cqm.values import valid_source, value_range
 from napari_cqm.values.moments import Moments, by_pixel, region_of_pixels

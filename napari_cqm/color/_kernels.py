@@ -9,7 +9,7 @@ from typing import Any
 from napari_cqm.compiled import inlined, kernel
 from napari_cqm.compiled.blocks import Block, row_of
 from napari_cqm.compiled.elementary import cos, cube_root, direction, exp, log, sin
-from napari_cqm.compiled.lanes import (
+from napari_cqm.compiled.vectors import (
     FLOATS,
     load_until,
     magnitude,

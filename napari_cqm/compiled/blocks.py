@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from napari_cqm.compiled.jit import inlined
-from napari_cqm.compiled.lanes import FLOATS, ahead, dealt, lane, pointer_to, store
+from napari_cqm.compiled.vectors import FLOATS, ahead, dealt, lane, pointer_to, store
 from napari_cqm.sources import Array
 
 _CACHE_LINE = 64

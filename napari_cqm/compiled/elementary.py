@@ -8,7 +8,7 @@ import math
 from typing import Any
 
 from napari_cqm.compiled.jit import inlined
-from napari_cqm.compiled.lanes import (
+from napari_cqm.compiled.vectors import (
     greater,
     lesser,
     magnitude,

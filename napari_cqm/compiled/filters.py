@@ -6,7 +6,7 @@ import numpy as np
 
 from napari_cqm.compiled import kernel
 from napari_cqm.compiled.blocks import Block, block_of, has_contiguous_rows, mirrored, row_of
-from napari_cqm.compiled.lanes import FLOATS, ahead, load, start_of, store_until
+from napari_cqm.compiled.vectors import FLOATS, ahead, load, start_of, store_until
 from napari_cqm.sources import Array
 
 

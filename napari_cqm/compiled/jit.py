@@ -12,7 +12,7 @@ import numba
 import numpy as np
 
 from napari_cqm.compiled import numba_private
-from napari_cqm.compiled.lanes import FLOATS, Vector
+from napari_cqm.compiled.vectors import FLOATS, Vector
 from napari_cqm.progress import announce, current_monitor
 
 F = TypeVar("F", bound=Callable[..., Any])

@@ -10,7 +10,7 @@ import numpy as np
 
 from napari_cqm.compiled import inlined, kernel
 from napari_cqm.compiled.blocks import Block, row_of, total
-from napari_cqm.compiled.lanes import (
+from napari_cqm.compiled.vectors import (
     BYTES,
     FLOATS,
     ahead,

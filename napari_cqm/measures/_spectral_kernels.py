@@ -6,7 +6,7 @@ from typing import Any
 from napari_cqm.compiled import inlined, kernel
 from napari_cqm.compiled.blocks import Block, row_of, total
 from napari_cqm.compiled.elementary import direction, exp
-from napari_cqm.compiled.lanes import (
+from napari_cqm.compiled.vectors import (
     FLOATS,
     greater,
     lesser,

@@ -20,7 +20,7 @@ import numpy as np
 
 from napari_cqm.compiled import inlined, kernel
 from napari_cqm.compiled.blocks import Block, mirrored, row_of
-from napari_cqm.compiled.lanes import (
+from napari_cqm.compiled.vectors import (
     FLOATS,
     ahead,
     dealt,

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from napari_cqm.compiled import inlined, kernel
 from napari_cqm.compiled.blocks import Block, mirrored, row_of
-from napari_cqm.compiled.lanes import (
+from napari_cqm.compiled.vectors import (
     FLOATS,
     load,
     load_until,

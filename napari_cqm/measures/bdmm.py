@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from napari_cqm.compiled.blocks import aligned_zeros, block_of, rounded_up
-from napari_cqm.compiled.lanes import BYTES
+from napari_cqm.compiled.vectors import BYTES
 from napari_cqm.errors import CqmError
 from napari_cqm.measures._bdmm_kernels import RING, Output, Workspace, block_errors
 from napari_cqm.measures.core.run import DataRange, measure_one

@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from napari_cqm.pairs.survey import Figure, Sweep
 from napari_cqm.pairs.tile import PairTile
+from napari_cqm.pairs.tile_sums import Figure, Sweep
 from napari_cqm.sources import Array
 
 DISTANCE = (Figure.SQUARES,)

@@ -11,7 +11,7 @@ import numpy as np
 
 from napari_cqm.compiled import inlined, kernel
 from napari_cqm.compiled.blocks import Block, aligned_zeros, block_of, mirrored, rounded_up, row_of
-from napari_cqm.compiled.lanes import (
+from napari_cqm.compiled.vectors import (
     FLOATS,
     ahead,
     greater,

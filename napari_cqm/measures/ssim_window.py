@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from napari_cqm.compiled.blocks import aligned_zeros, block_of, rounded_up
-from napari_cqm.compiled.lanes import FLOATS
+from napari_cqm.compiled.vectors import FLOATS
 from napari_cqm.measures._ssim_kernels import (
     DEAL,
     GROUP,

@@ -7,7 +7,7 @@ import dask.array as da
 import numpy as np
 
 from napari_cqm.compiled.blocks import aligned_zeros, block_of, rounded_up
-from napari_cqm.compiled.lanes import FLOATS
+from napari_cqm.compiled.vectors import FLOATS
 from napari_cqm.measures._uqi_kernels import MOMENTS, STRIP, Groups, box_indices
 from napari_cqm.measures.core.run import DataRange, measure_one
 from napari_cqm.measures.core.spec import Calculation, Measure, Outcome, lazy_volume

@@ -10,8 +10,8 @@ import numpy as np
 
 from napari_cqm.pairs.checks import Census
 from napari_cqm.pairs.pair import Pair
-from napari_cqm.pairs.survey import Sweep
 from napari_cqm.pairs.tile import PairTile, TileMaker
+from napari_cqm.pairs.tile_sums import Sweep
 from napari_cqm.sources import Array, ArraySource, Region, Shape, Source
 from napari_cqm.sources.regions import within
 from napari_cqm.tiling.maps import Mosaic

@@ -8,11 +8,14 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from napari_cqm.compiled.blocks import block_of, has_contiguous_rows
-from napari_cqm.compiled.lanes import FLOATS
-from napari_cqm.pairs import _tile_kernels
+from napari_cqm.compiled import kernel
+from napari_cqm.compiled.blocks import Block, block_of, has_contiguous_rows, row_of, transpose
+from napari_cqm.compiled.vectors import (
+    FLOATS,
+    ahead,
+)
 from napari_cqm.pairs.pair import Pair
-from napari_cqm.pairs.survey import Sweep, Swept, ValueSummary, swept
+from napari_cqm.pairs.tile_sums import Sweep, Swept, ValueSummary, swept
 from napari_cqm.sources import Array, Region
 from napari_cqm.sources.regions import grown, shape_of, within
 from napari_cqm.values.validity import Validity, float_dtype
@@ -81,6 +84,10 @@ class PairTile:
             wanted, given = ((slice(0, len(reference)), *part[1:]) for part in (wanted, given))
         data_range, summaries = data_range or self.data_range, swept(arrays, Sweep()).summaries
         return PairTile(*arrays, data_range, wanted, given, self.selected, summaries, self.maps)
+
+    def with_channels(self, reference: Array, test: Array) -> "PairTile":
+        """This tile with (y, x, channel) colors as its values, and a range of 1."""
+        return self.with_values(np.moveaxis(reference, -1, 0), np.moveaxis(test, -1, 0), 1.0)
 
     def sums(self, sweep: Sweep) -> Swept:
         """The sums over the measured voxels. Measures with the same weights share the work."""
@@ -174,7 +181,7 @@ class TileMaker:
         first, second = (np.empty(values.shape, values.dtype) for values in arrays)
         with np.errstate(over="ignore"):
             nodata = np.array([v.nodata for v in self.validity], float).astype(first.dtype)
-        _tile_kernels.mark_invalid(
+        _mark_invalid(
             (block_of(arrays[0]), block_of(arrays[1])),
             (nodata[0], nodata[1]),
             good_bands,
@@ -196,5 +203,45 @@ def _as_float_rows(values: Array, dtype: np.dtype[Any]) -> Array:
     if not has_contiguous_rows(pixels) or min(pixels.shape[1:]) < FLOATS:
         return np.array(values, dtype, order="C")
     pixels, planes = pixels.astype(dtype, copy=False), np.empty(values.shape, dtype)
-    _tile_kernels.gather_bands(block_of(pixels), block_of(planes), dtype.itemsize)
+    _gather_bands(block_of(pixels), block_of(planes), dtype.itemsize)
     return planes
+
+
+@kernel
+def _mark_invalid(
+    blocks: tuple[Block, Block],
+    nodata: tuple[Any, Any],
+    good_bands: Array,
+    marked: tuple[Block, Block],
+) -> None:
+    """Copy a pair, with NaN in both wherever either is invalid."""
+    first, second = blocks
+    for band in range(first.bands):
+        good = good_bands[band]
+        for y in range(first.height):
+            a_in, b_in = row_of(first, band, y), row_of(second, band, y)
+            a_out, b_out = row_of(marked[0], band, y), row_of(marked[1], band, y)
+            for x in range(first.width):
+                a, b = a_in[x], b_in[x]
+                finite = (abs(a) < math.inf) & (abs(b) < math.inf)
+                valid = good & finite & (a != nodata[0]) & (b != nodata[1])
+                a_out[x] = a if valid else math.nan
+                b_out[x] = b if valid else math.nan
+
+
+@kernel
+def _gather_bands(pixels: Block, planes: Block, size: int) -> None:
+    """Turn (y, x, band) values of `size` bytes into (band, y, x), a square at a time.
+
+    Both axes need FLOATS values or more: the last square of each overlaps the one before.
+    """
+    for y in range(planes.height):
+        for first in range(0, planes.bands, FLOATS):
+            band = min(first, planes.bands - FLOATS)
+            for left in range(0, planes.width, FLOATS):
+                x = min(left, planes.width - FLOATS)
+                source, target = (
+                    ahead(row_of(pixels, y, x), band),
+                    ahead(row_of(planes, band, y), x),
+                )
+                transpose(source, pixels.row_step // size, None, target, planes.band_step // size)

@@ -13,9 +13,9 @@ from napari_cqm.cube import Cube, replaced
 from napari_cqm.io.open import stored_levels
 from napari_cqm.metadata.history import low_is_bad_in
 from napari_cqm.rendering.palettes import Palette, as_bytes
+from napari_cqm.rendering.pictures import painted
 from napari_cqm.rendering.thumbnails import reduced_shape
 from napari_cqm.rendering.tile_cache import CachedSource
-from napari_cqm.rendering.true_color import painted
 from napari_cqm.sources import Array, ArraySource, DerivedSource, Region, Source
 from napari_cqm.sources.reduced import thinned_source, thins_cheaply, worst_source
 from napari_cqm.sources.views import PickedBands

@@ -12,8 +12,8 @@ from napari_cqm.cube import Cube
 from napari_cqm.inspection.damage import map_unit, worst_of_blocks, worst_spots
 from napari_cqm.inspection.spectra import read_spectrum
 from napari_cqm.measures.errors import rmse
+from napari_cqm.rendering.pictures import render
 from napari_cqm.rendering.thumbnails import step_for
-from napari_cqm.rendering.true_color import render
 from napari_cqm.reports.figures import REFERENCE
 from napari_cqm.reports.parts import Chart, Panel, Part, Plate, Plot, Scale
 from napari_cqm.results.result import Result, damage_is_low, damage_limits

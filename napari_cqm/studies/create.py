@@ -20,7 +20,7 @@ from napari_cqm.io.inputs import as_cube
 from napari_cqm.measures.core.table import measure_names
 from napari_cqm.measures.core.weights import Weighting
 from napari_cqm.pairs.pair import Pair, why_mismatched
-from napari_cqm.rendering.true_color import render
+from napari_cqm.rendering.pictures import render
 from napari_cqm.studies import designs, measurements
 from napari_cqm.studies.storage.files import encode_png, write_whole, writing
 from napari_cqm.studies.storage.journal import name_key

@@ -14,8 +14,8 @@ from napari_cqm.inspection.damage import map_unit
 from napari_cqm.io.layers import full_resolution
 from napari_cqm.rendering import pyramids
 from napari_cqm.rendering.palettes import as_bytes
+from napari_cqm.rendering.pictures import painted, palette_for, render
 from napari_cqm.rendering.thumbnails import step_for
-from napari_cqm.rendering.true_color import painted, palette_for, render
 from napari_cqm.results.result import Result, damage_is_low, damage_limits
 from napari_cqm.sources import Array, Region, source_of, to_dask
 from napari_cqm.sources.reduced import thinned_source

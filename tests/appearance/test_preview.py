@@ -6,7 +6,7 @@ from napari_cqm.appearance import preview
 from napari_cqm.appearance.curves import Setting
 from napari_cqm.appearance.model import AppearanceModel
 from napari_cqm.appearance.preview import Previewer
-from napari_cqm.rendering.true_color import render
+from napari_cqm.rendering.pictures import render
 
 
 @pytest.mark.parametrize("kmax", [None, 30])

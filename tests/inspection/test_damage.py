@@ -5,7 +5,7 @@ from skimage.measure import block_reduce
 
 import napari_cqm as cqm
 from napari_cqm.inspection.damage import is_uniform, map_histogram, worst_of_blocks, worst_spots
-from napari_cqm.rendering.false_color import to_false_color
+from napari_cqm.rendering.pictures import to_false_color
 from napari_cqm.results.result import damage_limits
 
 

@@ -14,8 +14,8 @@ from skimage.measure import block_reduce
 
 import napari_cqm as cqm
 from napari_cqm.io.open import stored_levels
+from napari_cqm.rendering.pictures import palette_for
 from napari_cqm.rendering.pyramids import color_levels, cube_levels
-from napari_cqm.rendering.true_color import palette_for
 
 pytestmark = pytest.mark.usefixtures("small_pyramids")
 VALUES = np.random.default_rng(0).integers(1, 4000, (10, 123, 70), np.uint16)

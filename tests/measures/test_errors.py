@@ -7,7 +7,7 @@ from skimage import metrics as skimage_metrics
 from sklearn import metrics as sklearn_metrics
 
 import napari_cqm as cqm
-from napari_cqm.pairs import _survey_kernel as _sweep_kernel
+from napari_cqm.pairs import _sum_kernel as _sweep_kernel
 
 NAMES = ["mse", "rmse", "mae", "pae", "psnr", "mpsnr", "snr", "ergas", "mrae"]
 

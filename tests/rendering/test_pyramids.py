@@ -8,7 +8,7 @@ from skimage.measure import block_reduce
 import napari_cqm as cqm
 from napari_cqm.cube import Cube
 from napari_cqm.rendering import pyramids, tile_cache
-from napari_cqm.rendering.true_color import palette_for
+from napari_cqm.rendering.pictures import palette_for
 from napari_cqm.sources import Source, source_of
 
 pytestmark = pytest.mark.usefixtures("small_pyramids")

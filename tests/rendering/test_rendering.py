@@ -5,7 +5,7 @@ import pytest
 
 import napari_cqm as cqm
 from napari_cqm.color.cie import GRID, colour_science
-from napari_cqm.rendering.true_color import render
+from napari_cqm.rendering.pictures import render
 
 
 @pytest.fixture

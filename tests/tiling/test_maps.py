@@ -17,7 +17,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import napari_cqm as cqm
-from napari_cqm.measures._median import median
+from napari_cqm.measures.sidm import median
 from napari_cqm.progress import Cancelled, monitored
 from napari_cqm.sources import source_of
 from napari_cqm.tiling import map_tiles

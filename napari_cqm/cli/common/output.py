@@ -51,7 +51,7 @@ class Output:
 
         from napari_cqm.io.files.atomic import replacing
         from napari_cqm.io.save import refuse_own_files, save_cube
-        from napari_cqm.rendering.true_color import render
+        from napari_cqm.rendering.pictures import render
 
         if not self.is_picture:
             save_cube(cube, self.path, overwrite=self._overwrite)

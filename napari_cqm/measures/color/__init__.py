@@ -2,7 +2,8 @@
 
 from napari_cqm.measures.color.cmpsnr import CMPSNR
 from napari_cqm.measures.color.delta_e import DELTA_E, DELTA_IE
+from napari_cqm.measures.color.q_color import Q_COLOR
 from napari_cqm.measures.color.scielab import SCIELAB
-from napari_cqm.measures.color.ssim_ipt import Q_COLOR, SSIM_IPT
+from napari_cqm.measures.color.ssim_ipt import SSIM_IPT
 
 MEASURES = (DELTA_E, DELTA_IE, SCIELAB, SSIM_IPT, Q_COLOR, CMPSNR)

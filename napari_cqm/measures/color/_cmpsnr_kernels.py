@@ -10,7 +10,7 @@ from typing import Any
 from napari_cqm.compiled.blocks import transpose
 from napari_cqm.compiled.elementary import single_power
 from napari_cqm.compiled.jit import inlined, kernel
-from napari_cqm.compiled.lanes import (
+from napari_cqm.compiled.vectors import (
     FLOATS,
     ahead,
     greater,

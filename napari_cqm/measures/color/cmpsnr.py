@@ -12,7 +12,7 @@ import numpy as np
 from napari_cqm.color.cie import Illuminant
 from napari_cqm.color.spaces import XYZ_TO_OPPONENT, transformed
 from napari_cqm.color.srgb import adaptation_to_d65
-from napari_cqm.compiled.lanes import FLOATS
+from napari_cqm.compiled.vectors import FLOATS
 from napari_cqm.measures.color._cmpsnr_kernels import add_masked_errors
 from napari_cqm.measures.color.colorimetry import (
     LIGHT_OPTIONS,

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 
 from napari_cqm.compiled.blocks import aligned_zeros, rounded_up
-from napari_cqm.compiled.lanes import FLOATS
+from napari_cqm.compiled.vectors import FLOATS
 from napari_cqm.measures.color._cmpsnr_kernels import transform_and_transpose
 from napari_cqm.sources import Array
 

@@ -1,18 +1,15 @@
-"""Structural indices on the three channels of a color space."""
+"""Structural similarity in the IPT color space."""
 
 from typing import Any
 
 import numpy as np
 
 from napari_cqm.color.cie import Illuminant
-from napari_cqm.color.spaces import rgb_to_lalphabeta, xyz_to_ipt
-from napari_cqm.errors import CqmError
+from napari_cqm.color.spaces import xyz_to_ipt
 from napari_cqm.measures.color.colorimetry import LIGHT_OPTIONS, ColorCalculation
 from napari_cqm.measures.core.run import DataRange, measure_one
 from napari_cqm.measures.core.spec import COLOR, Measure, Outcome
 from napari_cqm.measures.ssim_window import SsimWindow, gaussian_taps
-from napari_cqm.measures.uqi import index_partial, index_volume
-from napari_cqm.options import Option
 from napari_cqm.pairs.pair import Pair
 from napari_cqm.pairs.tile import PairTile
 from napari_cqm.results.result import Result
@@ -21,7 +18,6 @@ from napari_cqm.tiling.sums import Partial, Totals, mean_of
 from napari_cqm.typing import CubeLike
 
 _SSIM_WINDOW = SsimWindow(gaussian_taps(11, 1.5), np.ones(1), c1=0.01**2, c2=0.03**2)
-_UQI_BOX = 8
 
 
 def ssim_ipt(
@@ -68,68 +64,6 @@ def ssim_ipt(
     )
 
 
-def q_color(
-    reference: CubeLike,
-    test: CubeLike,
-    *,
-    weights: tuple[float, float, float] = (3.05, 1.1, 0.85),
-    illuminant: Illuminant = "D65",
-    observer: str | int = "1931",
-    mask: Any = None,
-    data_range: DataRange = None,
-    maps: bool = True,
-) -> Result:
-    """Color fidelity: the universal quality index in the channels of lαβ; 1 is identical.
-
-    Each channel gets the index Q of `uqi`. The score is ``sqrt(Σ weight · Q²)``.
-
-    Parameters
-    ----------
-    {parameters}
-
-    Returns
-    -------
-    Result
-        The score. `map` applies the same formula at each pixel. `details` has each channel's Q as
-        ``l``, ``alpha`` and ``beta``.
-
-    Notes
-    -----
-    Spectra are first rendered in sRGB. A negative Q counts as 0. The default weights are the mean
-    of the paper's two fits.
-
-    References
-    ----------
-    {citation}
-
-    Examples
-    --------
-    >>> import numpy as np, napari_cqm as cqm
-    >>> picture = np.random.default_rng(0).integers(0, 256, (16, 16, 3), dtype=np.uint8)
-    >>> cqm.q_color(picture, picture).score
-    1.0
-    """
-    return measure_one(
-        Q_COLOR,
-        reference,
-        test,
-        mask,
-        data_range,
-        maps,
-        weights=weights,
-        illuminant=illuminant,
-        observer=observer,
-    )
-
-
-def _with_channels(tile: PairTile, reference: Array, test: Array) -> PairTile:
-    return tile.with_values(np.moveaxis(reference, -1, 0), np.moveaxis(test, -1, 0), data_range=1.0)
-
-
-def _named(names: tuple[str, ...], indices: Array) -> dict[str, float]:
-    return dict(zip(names, map(float, indices), strict=True))
-
-
 class _SsimIpt(ColorCalculation):
     halo = len(_SSIM_WINDOW.spatial_taps) // 2
 
@@ -138,7 +72,7 @@ class _SsimIpt(ColorCalculation):
         self.image_shape = pair.reference.shape[1:]
 
     def on_tile(self, tile: PairTile) -> Partial:
-        channels = _with_channels(tile, *map(xyz_to_ipt, self.colors.xyz_under_d65(tile)))
+        channels = tile.with_channels(*map(xyz_to_ipt, self.colors.xyz_under_d65(tile)))
         indices = _SSIM_WINDOW.volume(channels)
         scored = tile.inside_border(self.halo, self.halo, self.image_shape) & ~np.isnan(indices[0])
         total = indices.sum(axis=(1, 2), dtype=np.float64, where=scored)
@@ -146,36 +80,12 @@ class _SsimIpt(ColorCalculation):
 
     def finish(self, totals: Totals) -> Outcome:
         indices = mean_of(totals.sums["total"], totals.sums["count"])
-        return Outcome(self._combined(indices), details=_named(("I", "P", "T"), indices))
+        return Outcome(
+            self._combined(indices), details=dict(zip("IPT", indices.tolist(), strict=True))
+        )
 
     def _combined(self, indices: Array) -> Any:
         return np.cbrt(np.maximum(indices, 0).prod(axis=0))
-
-
-class _QColor(ColorCalculation):
-    halo = _UQI_BOX // 2
-
-    def __init__(self, pair: Pair, *, weights: tuple[float, ...], **light: Any) -> None:
-        if not any(weights):
-            raise CqmError("q_color: at least one of the weights must be above 0.")
-        super().__init__(pair, "weights " + ":".join(f"{w:g}" for w in weights), **light)
-        self.weights, self.image_shape = weights, pair.reference.shape[1:]
-
-    def on_tile(self, tile: PairTile) -> Partial:
-        channels = _with_channels(tile, *map(rgb_to_lalphabeta, self.colors.srgb(tile)))
-        indices = index_volume(channels, _UQI_BOX)
-        sums = index_partial(channels, indices, self.image_shape, _UQI_BOX).sums
-        return Partial(sums, map=self._combined(indices))
-
-    def finish(self, totals: Totals) -> Outcome:
-        indices = mean_of(totals.sums["total"], totals.sums["count"])
-        return Outcome(self._combined(indices), details=_named(("l", "alpha", "beta"), indices))
-
-    def _combined(self, indices: Array) -> Any:
-        # Both sums add in one order, so that indices of 1 give exactly 1.
-        squares = np.square(np.maximum(indices, 0), dtype=np.float64)
-        weighted = sum(w * square for w, square in zip(self.weights, squares, strict=True))
-        return np.sqrt(weighted / sum(map(np.float64, self.weights)))
 
 
 SSIM_IPT = Measure(
@@ -189,25 +99,4 @@ SSIM_IPT = Measure(
     citation="As described by Kalenova (2009), section 2.2.1",
     needs=(COLOR,),
     options=LIGHT_OPTIONS,
-)
-Q_COLOR = Measure(
-    q_color,
-    _QColor,
-    title="Q color",
-    group="Color",
-    summary="The universal quality index in the three decorrelated channels of lαβ.",
-    higher_is_better=True,
-    best=1.0,
-    citation="Toet and Lucassen (2003), Eq. 10",
-    needs=(COLOR,),
-    options=(
-        Option(
-            "weights",
-            "Weights",
-            "The weights of l, α and β; they are divided by their sum.",
-            minimum=0,
-            count=3,
-        ),
-        *LIGHT_OPTIONS,
-    ),
 )

@@ -20,8 +20,8 @@ from napari_cqm.options import (
     refuse_unknown_options,
 )
 from napari_cqm.pairs.pair import Pair
-from napari_cqm.pairs.survey import Sweep
 from napari_cqm.pairs.tile import PairTile, TileMaker
+from napari_cqm.pairs.tile_sums import Sweep
 from napari_cqm.sources import Array, DerivedSource, Region, Shape, to_dask
 from napari_cqm.tiling.sums import Partial, Totals
 

@@ -16,7 +16,8 @@ from napari_cqm.measures.core.spec import Measure
 from napari_cqm.measures.errors import ERGAS, MAE, MPSNR, MRAE, MSE, PAE, PSNR, RMSE, SNR
 from napari_cqm.measures.ms_ssim import MS_SSIM
 from napari_cqm.measures.q2n import Q2N
-from napari_cqm.measures.sam import SAM, SID
+from napari_cqm.measures.sam import SAM
+from napari_cqm.measures.sid import SID
 from napari_cqm.measures.sidm import SIDM
 from napari_cqm.measures.similarity import SIMILARITY
 from napari_cqm.measures.ssim import SSIM, SSIM3D

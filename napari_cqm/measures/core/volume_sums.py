@@ -4,7 +4,7 @@ import numpy as np
 
 from napari_cqm.compiled import kernel
 from napari_cqm.compiled.blocks import Block, block_of, row_of, total
-from napari_cqm.compiled.lanes import FLOATS, load_until, splat, store_until, unless_nan
+from napari_cqm.compiled.vectors import FLOATS, load_until, splat, store_until, unless_nan
 from napari_cqm.sources import Array
 
 

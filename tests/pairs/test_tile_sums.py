@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import napari_cqm as cqm
-from napari_cqm.pairs import _survey_kernel as _sweep_kernel
-from napari_cqm.pairs.survey import Figure, Sweep, swept
+from napari_cqm.pairs import _sum_kernel as _sweep_kernel
+from napari_cqm.pairs.tile_sums import Figure, Sweep, swept
 
 
 def terms(a, b):

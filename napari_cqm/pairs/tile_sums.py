@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_cqm.compiled.blocks import NO_BLOCK, aligned_zeros, block_of, rounded_up
-from napari_cqm.compiled.lanes import FLOATS
-from napari_cqm.pairs import _survey_kernel as kernel
+from napari_cqm.compiled.vectors import FLOATS
+from napari_cqm.pairs import _sum_kernel as kernel
 from napari_cqm.sources import Array
 
 
