@@ -49,4 +49,4 @@ def test_directions_agree_with_numpy_on_and_off_the_axes():
     grid = np.reshape(np.meshgrid(*[[-1, 0, 1, np.nan]] * 2), (2, -1))
     x, y = np.hstack([RANDOM.normal(size=(2, 4001)), grid])
     expected = np.degrees(np.arctan2(y, x)) % 360
-    np.testing.assert_allclose(on_lanes(elementary.direction, x, y), expected, rtol=1e-15)
+    np.testing.assert_allclose(on_lanes(elementary.polar_angle, x, y), expected, rtol=1e-15)

@@ -8,12 +8,12 @@ from typing import Any
 
 from napari_cqm.compiled import inlined, kernel
 from napari_cqm.compiled.blocks import Block, row_of
-from napari_cqm.compiled.elementary import cos, cube_root, direction, exp, log, sin
+from napari_cqm.compiled.elementary import cos, cube_root, exp, log, polar_angle, sin
 from napari_cqm.compiled.vectors import (
     FLOATS,
+    absolute,
     load_until,
-    magnitude,
-    root,
+    sqrt,
     store_until,
     where,
 )
@@ -52,7 +52,7 @@ def lab(xyz: Block, white: tuple[float, ...], out: Block) -> None:
     for row in range(xyz.height):
         for at in range(0, xyz.width, FLOATS):
             x, y, z = _colors_at(xyz, row, at)
-            x, y, z = _compressed(x, white[0]), _compressed(y, white[1]), _compressed(z, white[2])
+            x, y, z = _lab_f(x, white[0]), _lab_f(y, white[1]), _lab_f(z, white[2])
             _store_colors(out, row, at, (116 * y - 16, 500 * (x - y), 200 * (y - z)))
 
 
@@ -77,10 +77,10 @@ def cmc(standard: Block, sample: Block, weights: tuple[float, float], out: Block
     for x in range(0, out.width, FLOATS):
         (l1, a1, b1), (l2, a2, b2) = _colors_at(standard, 0, x), _colors_at(sample, 0, x)
         chroma, chroma_step, hue_step = _from_standard(a1, b1, a2, b2)
-        hue = direction(a1, b1)
-        warm, cool = 0.36 + magnitude(0.4 * cos(hue + 35)), 0.56 + magnitude(0.2 * cos(hue + 168))
+        hue = polar_angle(a1, b1)
+        warm, cool = 0.36 + absolute(0.4 * cos(hue + 35)), 0.56 + absolute(0.2 * cos(hue + 168))
         by_hue = where(hue < 164, warm, where(hue > 345, warm, cool))
-        colorful = _saturating(chroma, 4, 1900)
+        colorful = _chroma_weight(chroma, 4, 1900)
 
         lightness_tolerance = where(l1 < 16, 0.511, 0.040975 * l1 / (1 + 0.01765 * l1))
         chroma_tolerance = 0.0638 * chroma / (1 + 0.0131 * chroma) + 0.638
@@ -97,11 +97,11 @@ def bfd(standard: Block, sample: Block, weights: tuple[float, float], out: Block
         (l1, a1, b1), (l2, a2, b2) = _colors_at(standard, 0, x), _colors_at(sample, 0, x)
         chroma, hue, chroma_step, hue_step = _from_mean(a1, b1, a2, b2)
         by_hue = 0.627 + _harmonics(hue, _BFD_HUE_TOLERANCE)
-        colorful = _saturating(chroma, 4, 14000)
+        colorful = _chroma_weight(chroma, 4, 14000)
 
         chroma_tolerance = 0.035 * chroma / (1 + 0.00365 * chroma) + 0.521
         hue_tolerance = chroma_tolerance * (colorful * by_hue + 1 - colorful)
-        rotation = _harmonics(hue, _BFD_ROTATION) * _saturating(chroma, 6, 7e7)
+        rotation = _harmonics(hue, _BFD_ROTATION) * _chroma_weight(chroma, 6, 7e7)
 
         lightness_step = 54.6 / math.log(10) * log((_luminance(l2) + 1.5) / (_luminance(l1) + 1.5))
         chroma_step, hue_step = chroma_step / chroma_tolerance, hue_step / hue_tolerance
@@ -114,14 +114,16 @@ def bfd(standard: Block, sample: Block, weights: tuple[float, float], out: Block
 def ciede2000(standard: Block, sample: Block, weights: tuple[float, float], out: Block) -> None:
     for x in range(0, out.width, FLOATS):
         (l1, a1, b1), (l2, a2, b2) = _colors_at(standard, 0, x), _colors_at(sample, 0, x)
-        stretch = 1.5 - 0.5 * _saturating(0.5 * (_chroma(a1, b1) + _chroma(a2, b2)), 7, 25.0**7)
+        stretch = 1.5 - 0.5 * _chroma_weight(0.5 * (_chroma(a1, b1) + _chroma(a2, b2)), 7, 25.0**7)
         chroma, hue, chroma_step, hue_step = _from_mean(stretch * a1, b1, stretch * a2, b2)
         from_gray, from_blue = 0.5 * (l1 + l2) - 50, (hue - 275) * (1 / 25)
 
-        lightness_tolerance = 1 + 0.015 * from_gray * from_gray / root(20 + from_gray * from_gray)
+        lightness_tolerance = 1 + 0.015 * from_gray * from_gray / sqrt(20 + from_gray * from_gray)
         chroma_tolerance = 1 + 0.045 * chroma
         hue_tolerance = 1 + 0.015 * chroma * (1 + _harmonics(hue, _CIEDE2000_HUE_TOLERANCE))
-        rotation = -2 * sin(60 * exp(-1 * from_blue * from_blue)) * _saturating(chroma, 7, 25.0**7)
+        rotation = (
+            -2 * sin(60 * exp(-1 * from_blue * from_blue)) * _chroma_weight(chroma, 7, 25.0**7)
+        )
 
         chroma_step, hue_step = chroma_step / chroma_tolerance, hue_step / hue_tolerance
         squares = _squares((l2 - l1) / lightness_tolerance, chroma_step, hue_step)
@@ -146,21 +148,21 @@ def _store_colors(colors: Block, y: int, x: int, values: tuple[Any, Any, Any]) -
 
 @inlined
 def _store_root(out: Block, x: int, square: Any) -> None:
-    store_until(row_of(out, 0, 0), x, out.width, root(_not_negative(square)))
+    store_until(row_of(out, 0, 0), x, out.width, sqrt(_not_negative(square)))
 
 
 @inlined
-def _compressed(value: Any, white: float) -> Any:
-    share = value * (1 / white)
-    return where(share > _KNEE**3, cube_root(share), share * (1 / (3 * _KNEE**2)) + 4 / 29)
+def _lab_f(value: Any, white: float) -> Any:
+    relative = value * (1 / white)
+    return where(relative > _KNEE**3, cube_root(relative), relative * (1 / (3 * _KNEE**2)) + 4 / 29)
 
 
 @inlined
 def _luminance(lightness: Any) -> Any:
     """Y on 0..100 from L*."""
     level = (lightness + 16) / 116
-    share = where(level > _KNEE, level * level * level, (level - 4 / 29) * (3 * _KNEE**2))
-    return _not_negative(100 * share)
+    relative = where(level > _KNEE, level * level * level, (level - 4 / 29) * (3 * _KNEE**2))
+    return _not_negative(100 * relative)
 
 
 @inlined
@@ -168,33 +170,33 @@ def _from_standard(a1: Any, b1: Any, a2: Any, b2: Any) -> tuple[Any, Any, Any]:
     """The standard's chroma, ΔC and the size of ΔH."""
     chroma = _chroma(a1, b1)
     da, db, step = a2 - a1, b2 - b1, _chroma(a2, b2) - chroma
-    return chroma, step, root(_not_negative(da * da + db * db - step * step))
+    return chroma, step, sqrt(_not_negative(da * da + db * db - step * step))
 
 
 @inlined
 def _from_mean(a1: Any, b1: Any, a2: Any, b2: Any) -> tuple[Any, Any, Any, Any]:
     """The mean chroma, the mean hue the short way round, ΔC and ΔH."""
-    c1, c2, h1, h2 = _chroma(a1, b1), _chroma(a2, b2), direction(a1, b1), direction(a2, b2)
+    c1, c2, h1, h2 = _chroma(a1, b1), _chroma(a2, b2), polar_angle(a1, b1), polar_angle(a2, b2)
     turn = h2 - h1
     turn = turn - where(turn > _HALF_TURN, 360, where(turn < -_HALF_TURN, -360, 0))
     hue = h1 + 0.5 * turn
     hue = hue - where(hue >= 360, 360, where(hue < 0, -360, 0))
     # Beside a neutral color ΔH is 0, and the hue then counts for nothing.
-    return 0.5 * (c1 + c2), hue, c2 - c1, 2 * root(c1 * c2) * sin(0.5 * turn)
+    return 0.5 * (c1 + c2), hue, c2 - c1, 2 * sqrt(c1 * c2) * sin(0.5 * turn)
 
 
 @inlined
 def _chroma(a: Any, b: Any) -> Any:
-    return root(a * a + b * b)
+    return sqrt(a * a + b * b)
 
 
 @inlined
-def _saturating(chroma: Any, exponent: int, half: float) -> Any:
+def _chroma_weight(chroma: Any, exponent: int, half: float) -> Any:
     """``sqrt(Cⁿ / (Cⁿ + half))``, which goes from 0 for gray to 1 for a strong color."""
     power = chroma
     for _ in range(exponent - 1):
         power = power * chroma
-    return root(power / (power + half))
+    return sqrt(power / (power + half))
 
 
 @inlined

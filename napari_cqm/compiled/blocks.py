@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from napari_cqm.compiled.jit import inlined
-from napari_cqm.compiled.vectors import FLOATS, ahead, dealt, lane, pointer_to, store
+from napari_cqm.compiled.vectors import FLOATS, advance, deinterleave, lane, pointer_to, store
 from napari_cqm.sources import Array
 
 _CACHE_LINE = 64
@@ -55,7 +55,7 @@ def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Array:
     return np.asarray(spare[start : start + size].view(dtype).reshape(shape))
 
 
-def rounded_up(count: int, step: int) -> int:
+def round_up(count: int, step: int) -> int:
     return -(-count // step) * step
 
 
@@ -66,7 +66,7 @@ def row_of(block: Block, band: int, y: int) -> Any:
 
 
 @inlined
-def mirrored(index: int, size: int) -> int:
+def reflect(index: int, size: int) -> int:
     """The index that a position outside 0..size reflects to, with the edge sample repeated."""
     if 0 <= index < size:
         return index
@@ -75,7 +75,7 @@ def mirrored(index: int, size: int) -> int:
 
 
 @inlined
-def total(vector: Any) -> float:
+def sum_lanes(vector: Any) -> float:
     """The sum of a float vector's lanes."""
     result = 0.0
     for index in range(FLOATS):
@@ -85,8 +85,8 @@ def total(vector: Any) -> float:
 
 @inlined
 def transpose(source: Any, step: int, order: Any, target: Any, target_step: int) -> None:
-    """Transpose a square of FLOATS rows, laid out as for `dealt`."""
+    """Transpose a square of FLOATS rows, laid out as for `deinterleave`."""
     for first in range(0, FLOATS, 4):
-        columns = dealt(ahead(source, first), step, order)
+        columns = deinterleave(advance(source, first), step, order)
         for index in range(4):
             store(target, (first + index) * target_step, columns[index])

@@ -9,9 +9,9 @@ from typing import Any
 
 from napari_cqm.compiled.jit import inlined
 from napari_cqm.compiled.vectors import (
-    greater,
-    lesser,
-    magnitude,
+    absolute,
+    maximum,
+    minimum,
     polynomial,
     rough_exp2,
     rough_log2,
@@ -23,7 +23,7 @@ _LOG_2 = math.log(2)
 # Whole multiples of the first part are exact.
 _LOG_2_PARTS = 0.693359375, -2.1219444005469058e-4
 _TAN_22_5 = math.sqrt(2) - 1
-# Adding this leaves a float64 no bits for a fraction.
+# Adding and subtracting this rounds a float64 to a whole number.
 _ROUNDER = 1.5 * 2**52
 
 _EXP = tuple(1 / math.factorial(n) for n in range(14))
@@ -38,28 +38,28 @@ _INVERSE_CUBE_ROOT = (1 / 3, 2 / 9, 14 / 81)
 @inlined
 def exp(x: Any) -> Any:
     """e to the power of x, for x within ±700."""
-    twos = _rounded(x * (1 / _LOG_2))
-    rest = x - twos * _LOG_2_PARTS[0] - twos * _LOG_2_PARTS[1]
-    return polynomial(rest, _EXP) * rough_exp2(twos)
+    whole = _round(x * (1 / _LOG_2))
+    rest = x - whole * _LOG_2_PARTS[0] - whole * _LOG_2_PARTS[1]
+    return polynomial(rest, _EXP) * rough_exp2(whole)
 
 
 @inlined
 def log(x: Any) -> Any:
     """The natural logarithm of x > 0."""
-    twos = _rounded(rough_log2(x))
-    power = rough_exp2(twos)
+    whole = _round(rough_log2(x))
+    power = rough_exp2(whole)
     ratio = (x - power) / (x + power)
-    return twos * _LOG_2 + 2 * ratio * polynomial(ratio * ratio, _ARTANH)
+    return whole * _LOG_2 + 2 * ratio * polynomial(ratio * ratio, _ARTANH)
 
 
 @inlined
-def single_power(x: Any, exponent: float) -> Any:
-    """A power of x > 0 with the digits of a float32 only, which takes half as long."""
-    twos = _rounded(rough_log2(x))
-    ratio = (x - rough_exp2(twos)) / (x + rough_exp2(twos))
-    bits = (twos + 2 / _LOG_2 * ratio * polynomial(ratio * ratio, _SINGLE_ARTANH)) * exponent
-    twos = _rounded(bits)
-    return polynomial((bits - twos) * _LOG_2, _SINGLE_EXP) * rough_exp2(twos)
+def power_float32(x: Any, exponent: float) -> Any:
+    """A power of x > 0 to float32 precision, which takes half as long."""
+    whole = _round(rough_log2(x))
+    ratio = (x - rough_exp2(whole)) / (x + rough_exp2(whole))
+    bits = (whole + 2 / _LOG_2 * ratio * polynomial(ratio * ratio, _SINGLE_ARTANH)) * exponent
+    whole = _round(bits)
+    return polynomial((bits - whole) * _LOG_2, _SINGLE_EXP) * rough_exp2(whole)
 
 
 @inlined
@@ -68,15 +68,15 @@ def cube_root(x: Any) -> Any:
     # The guess is within 4%, and each step quadruples its digits.
     inverse = rough_exp2(rough_log2(x) * (-1 / 3) - 0.07)
     for _ in range(2):
-        miss = 1 - x * inverse * (inverse * inverse)
-        inverse = inverse + inverse * miss * polynomial(miss, _INVERSE_CUBE_ROOT)
+        residual = 1 - x * inverse * (inverse * inverse)
+        inverse = inverse + inverse * residual * polynomial(residual, _INVERSE_CUBE_ROOT)
     return x * inverse * inverse
 
 
 @inlined
 def sin(angle: Any) -> Any:
-    angle = angle - 360 * _rounded(angle * (1 / 360))
-    folded = greater(-180 - angle, lesser(180 - angle, angle))
+    angle = angle - 360 * _round(angle * (1 / 360))
+    folded = maximum(-180 - angle, minimum(180 - angle, angle))
     return folded * polynomial(folded * folded, _SINE)
 
 
@@ -86,10 +86,10 @@ def cos(angle: Any) -> Any:
 
 
 @inlined
-def direction(x: Any, y: Any) -> Any:
+def polar_angle(x: Any, y: Any) -> Any:
     """The angle of (x, y) on 0..360, and 0 at the origin."""
-    across, up = magnitude(x), magnitude(y)
-    short, long = lesser(across, up), greater(up, across)
+    across, up = absolute(x), absolute(y)
+    short, long = minimum(across, up), maximum(up, across)
     # Beyond 22.5°, the angle is measured from the diagonal.
     diagonal = short > _TAN_22_5 * long
     run = where(diagonal, long + short, long)
@@ -101,5 +101,5 @@ def direction(x: Any, y: Any) -> Any:
 
 
 @inlined
-def _rounded(x: Any) -> Any:
+def _round(x: Any) -> Any:
     return x + _ROUNDER - _ROUNDER

@@ -5,12 +5,14 @@ from typing import Any
 import numpy as np
 
 from napari_cqm.compiled import kernel
-from napari_cqm.compiled.blocks import Block, block_of, has_contiguous_rows, mirrored, row_of
-from napari_cqm.compiled.vectors import FLOATS, ahead, load, start_of, store_until
+from napari_cqm.compiled.blocks import Block, block_of, has_contiguous_rows, reflect, row_of
+from napari_cqm.compiled.vectors import FLOATS, advance, load, start_of, store_until
 from napari_cqm.sources import Array
 
 
-def filtered(values: Array, down: Array, across: Array, core: tuple[slice, ...]) -> Array:
+def correlate_separable(
+    values: Array, down: Array, across: Array, core: tuple[slice, ...]
+) -> Array:
     """Each float plane, correlated with symmetric taps of odd length and mirrored at its edges.
 
     The result covers the rows and columns of `core`, so little is spent on a halo. It has the
@@ -32,20 +34,20 @@ def _filter(
 ) -> None:
     """The taps start at the middle one. `scratch` holds a row with its margins."""
     height, width = values.height, values.width
-    line: Any = ahead(start_of(scratch), len(across))
+    line: Any = advance(start_of(scratch), len(across))
     for band in range(out.bands):
         for y in range(top, top + out.height):
             row, tap = row_of(values, band, y), down[0]
             for x in range(width):
                 line[x] = tap * row[x]
             for step in range(1, len(down)):
-                above = row_of(values, band, mirrored(y - step, height))
-                below, tap = row_of(values, band, mirrored(y + step, height)), down[step]
+                above = row_of(values, band, reflect(y - step, height))
+                below, tap = row_of(values, band, reflect(y + step, height)), down[step]
                 for x in range(width):
                     line[x] += tap * (np.float64(above[x]) + below[x])
             for step in range(len(across) - 1):
-                line[-1 - step] = line[mirrored(-1 - step, width)]
-                line[width + step] = line[mirrored(width + step, width)]
+                line[-1 - step] = line[reflect(-1 - step, width)]
+                line[width + step] = line[reflect(width + step, width)]
             for x in range(left, left + out.width, FLOATS):
                 total = across[0] * load(line, x)
                 for step in range(1, len(across)):

@@ -169,13 +169,13 @@ def pointer_to(code: _Emitter, address: Any, example: Any) -> Any:
 
 
 @_instruction(_like_first)
-def ahead(code: _Emitter, pointer: Any, count: Any) -> Any:
-    """The pointer, `count` values further on."""
+def advance(code: _Emitter, pointer: Any, count: Any) -> Any:
+    """The pointer, advanced by `count` values."""
     return code.builder.gep(pointer, [count])
 
 
 @_instruction(lambda pointer, value: pointer.dtype)
-def narrowed(code: _Emitter, pointer: Any, value: Any) -> Any:
+def narrow(code: _Emitter, pointer: Any, value: Any) -> Any:
     """A number in the pointer's type. numba would otherwise widen float32 to float64."""
     return code.context.cast(code.builder, value, code.arguments[1], code.result)
 
@@ -229,7 +229,7 @@ def store_until(code: _Emitter, pointer: Any, index: Any, stop: Any, vector: Any
 
 
 @_instruction(lambda vector: Vector(types.float64))
-def widened(code: _Emitter, vector: Any) -> Any:
+def widen(code: _Emitter, vector: Any) -> Any:
     """A float vector as float64."""
     return (
         vector if vector.type == code.result_type else code.builder.fpext(vector, code.result_type)
@@ -243,13 +243,13 @@ def lane(code: _Emitter, vector: Any, index: Any) -> Any:
 
 
 @_instruction(_like_first)
-def lesser(code: _Emitter, first: Any, second: Any) -> Any:
+def minimum(code: _Emitter, first: Any, second: Any) -> Any:
     """The smaller value of each lane; `second` where either is NaN."""
     return code.builder.select(code.less(first, second), first, second)
 
 
 @_instruction(_like_first)
-def greater(code: _Emitter, first: Any, second: Any) -> Any:
+def maximum(code: _Emitter, first: Any, second: Any) -> Any:
     """The larger value of each lane; `second` where either is NaN."""
     return code.builder.select(code.less(second, first), first, second)
 
@@ -305,13 +305,13 @@ def rough_exp2(code: _Emitter, vector: Any) -> Any:
 
 
 @_instruction(_like_first)
-def root(code: _Emitter, vector: Any) -> Any:
+def sqrt(code: _Emitter, vector: Any) -> Any:
     """The square root of each lane."""
     return code.elementwise("sqrt", vector)
 
 
 @_instruction(_like_first)
-def magnitude(code: _Emitter, vector: Any) -> Any:
+def absolute(code: _Emitter, vector: Any) -> Any:
     """The absolute value of each lane."""
     return code.elementwise("fabs", vector)
 
@@ -324,7 +324,7 @@ def prefetch(code: _Emitter, pointer: Any, index: Any) -> None:
 
 
 @_instruction(lambda pointer, step, order: types.UniTuple(Vector(pointer.dtype), 4))
-def dealt(code: _Emitter, pointer: Any, step: Any, order: Any) -> Any:
+def deinterleave(code: _Emitter, pointer: Any, step: Any, order: Any) -> Any:
     """Four columns of a table of floats with FLOATS rows, each as a vector.
 
     Row i starts at ``pointer[order[i] * step]``, or at ``pointer[i * step]`` if `order` is None.

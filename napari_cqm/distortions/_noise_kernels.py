@@ -9,11 +9,11 @@ from napari_cqm.compiled.blocks import Block, row_of
 from napari_cqm.compiled.elementary import log
 from napari_cqm.compiled.vectors import (
     FLOATS,
-    ahead,
-    lesser,
+    advance,
     load_until,
+    minimum,
     polynomial,
-    root,
+    sqrt,
     start_of,
     store_until,
     where,
@@ -86,7 +86,7 @@ def to_normal(scratch: Array) -> None:
     """Turn the shares in the first of three rows into standard normal quantiles, to 15 digits."""
     width, shares = scratch.shape[1], start_of(scratch)
     # The tails are few and slow, so they are gathered into vectors of their own.
-    tails, places, count = ahead(shares, width), ahead(shares, 2 * width), 0
+    tails, places, count = advance(shares, width), advance(shares, 2 * width), 0
     for x in range(width):
         tails[count], places[count] = shares[x], x
         count += abs(shares[x] - 0.5) > 0.425
@@ -95,7 +95,7 @@ def to_normal(scratch: Array) -> None:
         store_until(shares, x, width, offset * _ratio(0.180625 - offset * offset, _MIDDLE))
     for x in range(0, count, FLOATS):
         share = load_until(tails, x, count)
-        depth = root(0 - log(lesser(share, 1 - share)))
+        depth = sqrt(0 - log(minimum(share, 1 - share)))
         size = where(depth > 5, _ratio(depth - 5, _FAR_TAIL), _ratio(depth - 1.6, _TAIL))
         store_until(tails, x, count, where(share < 0.5, 0 - size, size))
     for x in range(count):

@@ -5,7 +5,7 @@ from typing import cast
 
 import numpy as np
 
-from napari_cqm.compiled.filters import filtered
+from napari_cqm.compiled.filters import correlate_separable
 from napari_cqm.cube import Cube, replaced
 from napari_cqm.distortions.spec import Distortion
 from napari_cqm.errors import CqmError
@@ -102,7 +102,9 @@ def _smooth(taps: tuple[Array, ...], wanted: Region, given: Region, values: Arra
     core = within(wanted, given)
 
     def smooth(planes: Array) -> Array:
-        planes = filtered(planes.swapaxes(1, down), taps[down], taps[2], (core[down], core[2]))
+        planes = correlate_separable(
+            planes.swapaxes(1, down), taps[down], taps[2], (core[down], core[2])
+        )
         return planes.swapaxes(1, down)
 
     missing = np.isnan(values)

@@ -9,21 +9,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from napari_cqm.compiled import inlined, kernel
-from napari_cqm.compiled.blocks import Block, row_of, total
+from napari_cqm.compiled.blocks import Block, row_of, sum_lanes
 from napari_cqm.compiled.vectors import (
     BYTES,
     FLOATS,
-    ahead,
-    greater,
-    lesser,
+    absolute,
+    advance,
     load,
-    magnitude,
-    root,
+    maximum,
+    minimum,
     splat,
+    sqrt,
     start_of,
     store,
     unless_nan,
-    widened,
+    widen,
 )
 from napari_cqm.sources import Array
 
@@ -38,7 +38,7 @@ RING = 3 * PLANE
 _ROUNDING = 0.5 + 1e-4
 
 
-class Workspace(NamedTuple):
+class BdmmBuffers(NamedTuple):
     values: Array  # (2, RING) in the blocks' dtype
     levels: Array  # (2, RING) uint8
     neighbors: Array  # (27, BYTES) uint8
@@ -46,7 +46,7 @@ class Workspace(NamedTuple):
     gaps: Array  # (BYTES) in the blocks' dtype
 
 
-class Output(NamedTuple):
+class BdmmOutput(NamedTuple):
     """Sums of contrast, structure and quantization, and the count of blocks.
 
     Rows are padded to a multiple of BYTES.
@@ -63,8 +63,8 @@ def block_errors(
     test: Block,
     box: tuple[int, int, int, int],
     data_range: float,
-    work: Workspace,
-    out: Output,
+    work: BdmmBuffers,
+    out: BdmmOutput,
 ) -> None:
     """Fill `out` for the pixels in `box`: (first, last + 1) along y and x."""
     first_row, row_end, first_column, column_end = box
@@ -85,8 +85,8 @@ def block_errors(
                             loaded,
                             patch,
                             data_range,
-                            ahead(values, start),
-                            ahead(levels, start),
+                            advance(values, start),
+                            advance(levels, start),
                         )
                     loaded += 1
                 planes = (
@@ -94,23 +94,23 @@ def block_errors(
                     band % 3 * PLANE,
                     min(band + 1, last_band) % 3 * PLANE,
                 )
-                zero = widened(splat(values, 0))
+                zero = widen(splat(values, 0))
                 sums = zero, zero, zero, zero
                 for y in range(height):
                     for x in range(0, width, BYTES):
                         corner = y * LINE + x
-                        _level_gaps(ahead(levels, corner), planes, work)
+                        _level_gaps(advance(levels, corner), planes, work)
                         pixel = (top + y - first_row) * row_step + left + x - first_column
                         for part in range(0, min(BYTES, width - x), FLOATS):
                             errors = _errors(
-                                ahead(values, corner + part),
+                                advance(values, corner + part),
                                 planes,
                                 load(start_of(work.gaps), part),
                                 data_range,
                             )
-                            sums = _added(sums, errors, pixel + part, out)
+                            sums = _accumulate(sums, errors, pixel + part, out)
                 for term in range(4):
-                    out.band_sums[term, band] += total(sums[term])
+                    out.band_sums[term, band] += sum_lanes(sums[term])
 
 
 @inlined
@@ -126,7 +126,7 @@ def _load_plane(
     scale = 255.0 / data_range
     for y in range(height + 2):
         row = row_of(block, band, min(max(top + y - 1, 0), block.height - 1))
-        line, level_line = ahead(values, y * LINE), ahead(levels, y * LINE)
+        line, level_line = advance(values, y * LINE), advance(levels, y * LINE)
         line[0] = row[max(left - 1, 0)]
         for x in range(width):
             line[x + 1] = row[left + x]
@@ -138,7 +138,7 @@ def _load_plane(
 
 
 @inlined
-def _level_gaps(corner: Any, planes: tuple[int, int, int], work: Workspace) -> None:
+def _level_gaps(corner: Any, planes: tuple[int, int, int], work: BdmmBuffers) -> None:
     """The difference between the cubes' counts of distinct levels, for BYTES blocks at once."""
     neighbors, counts, gaps = start_of(work.neighbors), start_of(work.counts), start_of(work.gaps)
     one = splat(corner, 1)
@@ -153,13 +153,13 @@ def _level_gaps(corner: Any, planes: tuple[int, int, int], work: Workspace) -> N
             )
             # Each stays 1 while its level differs from every earlier one.
             first_new = one
-            second_new = lesser(first ^ second, one)
-            third_new = lesser(lesser(first ^ third, second ^ third), one)
+            second_new = minimum(first ^ second, one)
+            third_new = minimum(minimum(first ^ third, second ^ third), one)
             for earlier in range(3 * row):
                 level = load(neighbors, earlier * BYTES)
-                first_new = lesser(level ^ first, first_new)
-                second_new = lesser(level ^ second, second_new)
-                third_new = lesser(level ^ third, third_new)
+                first_new = minimum(level ^ first, first_new)
+                second_new = minimum(level ^ second, second_new)
+                third_new = minimum(level ^ third, third_new)
             count = count + first_new + second_new + third_new
             store(neighbors, 3 * row * BYTES, first)
             store(neighbors, (3 * row + 1) * BYTES, second)
@@ -171,18 +171,18 @@ def _level_gaps(corner: Any, planes: tuple[int, int, int], work: Workspace) -> N
 
 @inlined
 def _block(corner: Any, planes: tuple[int, int, int], scale: Any) -> tuple[Any, Any, Any, Any]:
-    """A block's deviation and its three edge responses, on the 0..255 scale."""
-    # Differences from the centre are exact whatever the offset, and change none of the four.
-    centre = load(corner, planes[1] + LINE + 1)
+    """A block's standard deviation and its three edge responses, on the 0..255 scale."""
+    # Differences from the center are exact whatever the offset, and change none of the four.
+    center = load(corner, planes[1] + LINE + 1)
     zero, two = splat(corner, 0), splat(corner, 2)
     first_sum = second_sum = along_x = along_y = along_bands = zero
     for plane in range(3):
         plane_x = plane_y = plane_smooth = plane_sum = plane_squares = zero
         for row in range(3):
             start = planes[plane] + row * LINE
-            before = (load(corner, start) - centre) * scale
-            middle = (load(corner, start + 1) - centre) * scale
-            after = (load(corner, start + 2) - centre) * scale
+            before = (load(corner, start) - center) * scale
+            middle = (load(corner, start + 1) - center) * scale
+            after = (load(corner, start + 2) - center) * scale
             sides = before + after
             plane_sum = plane_sum + (sides + middle)
             plane_squares = plane_squares + (before * before + middle * middle + after * after)
@@ -206,9 +206,9 @@ def _block(corner: Any, planes: tuple[int, int, int], scale: Any) -> tuple[Any, 
                 along_y + plane_y,
                 along_bands - plane_smooth,
             )
-    share = splat(corner, 1 / 27)
-    mean = first_sum * share
-    return root(greater(zero, second_sum * share - mean * mean)), along_x, along_y, along_bands
+    per_voxel = splat(corner, 1 / 27)
+    mean = first_sum * per_voxel
+    return sqrt(maximum(zero, second_sum * per_voxel - mean * mean)), along_x, along_y, along_bands
 
 
 @inlined
@@ -217,16 +217,16 @@ def _errors(
 ) -> tuple[Any, Any, Any, Any]:
     """Contrast, structure, quantization and 1; all 0 for a block with an invalid voxel."""
     zero, one, scale = splat(corner, 0), splat(corner, 1), splat(corner, 255 / data_range)
-    ours = theirs = zero, zero, zero, zero
+    in_reference = in_test = zero, zero, zero, zero
     # One copy of the arithmetic serves both cubes, so equal blocks round alike.
     for cube in range(2):
-        ours, theirs = theirs, _block(ahead(corner, cube * RING), planes, scale)
-    masking = one / greater(ours[0], one)
-    contrast = (ours[0] - theirs[0]) * (ours[0] - theirs[0]) * masking
+        in_reference, in_test = in_test, _block(advance(corner, cube * RING), planes, scale)
+    masking = one / maximum(in_reference[0], one)
+    contrast = (in_reference[0] - in_test[0]) * (in_reference[0] - in_test[0]) * masking
     edges = (
-        magnitude(ours[1] - theirs[1])
-        + magnitude(ours[2] - theirs[2])
-        + magnitude(ours[3] - theirs[3])
+        absolute(in_reference[1] - in_test[1])
+        + absolute(in_reference[2] - in_test[2])
+        + absolute(in_reference[3] - in_test[3])
     )
     # The two smoothing filters were left 4 times too large each; the mean is over three axes.
     structure = edges * masking * splat(corner, 1 / 48)
@@ -239,15 +239,15 @@ def _errors(
 
 
 @inlined
-def _added(sums: Any, errors: Any, pixel: int, out: Output) -> tuple[Any, Any, Any, Any]:
+def _accumulate(sums: Any, errors: Any, pixel: int, out: BdmmOutput) -> tuple[Any, Any, Any, Any]:
     """Add the errors to their pixels' sums, and return the band's sums with the selected ones."""
     selected = load(start_of(out.selected), pixel)
     for term in range(4):
-        pixels = ahead(start_of(out.pixel_sums), term * out.selected.size)
-        store(pixels, pixel, load(pixels, pixel) + widened(errors[term]))
+        pixels = advance(start_of(out.pixel_sums), term * out.selected.size)
+        store(pixels, pixel, load(pixels, pixel) + widen(errors[term]))
     return (
-        sums[0] + widened(errors[0] * selected),
-        sums[1] + widened(errors[1] * selected),
-        sums[2] + widened(errors[2] * selected),
-        sums[3] + widened(errors[3] * selected),
+        sums[0] + widen(errors[0] * selected),
+        sums[1] + widen(errors[1] * selected),
+        sums[2] + widen(errors[2] * selected),
+        sums[3] + widen(errors[3] * selected),
     )

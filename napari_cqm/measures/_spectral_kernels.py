@@ -1,19 +1,19 @@
-"""From the norms of two spectra to their angle, or to their RBF similarity."""
+"""Kernels for the angle and the RBF similarity of two spectra."""
 
 import math
 from typing import Any
 
 from napari_cqm.compiled import inlined, kernel
-from napari_cqm.compiled.blocks import Block, row_of, total
-from napari_cqm.compiled.elementary import direction, exp
+from napari_cqm.compiled.blocks import Block, row_of, sum_lanes
+from napari_cqm.compiled.elementary import exp, polar_angle
 from napari_cqm.compiled.vectors import (
     FLOATS,
-    greater,
-    lesser,
+    absolute,
     load_until,
-    magnitude,
-    root,
+    maximum,
+    minimum,
     splat,
+    sqrt,
     store_until,
     unless_nan,
     where,
@@ -47,16 +47,16 @@ def angles(cubes: tuple[Block, Block], scale: float, norms: tuple[Block, ...], o
         doubtful = zero = splat(row, 0)
         for x in range(0, out.width, FLOATS):
             a, b, gap = _norms_at(norms, y, x)
-            # The squared area that the spectra span, from a and a - b, which seldom lie in line.
+            # The squared area that the spectra span, from a and a - b, which are seldom parallel.
             along = (a + gap - b) * 0.5
             area = a * gap - along * along
-            rounding = _CANCELLATION * (a * gap + magnitude(along) * greater(a, b))
-            angle = where(area >= rounding, direction(a - along, root(area)), math.nan)
-            angle = where(lesser(a, b) > 1 / _LARGEST_NORM, angle, math.nan)
-            angle = where(greater(a, b) < _LARGEST_NORM, angle, math.nan)
-            doubtful = doubtful + unless_nan(angle, zero, where(lesser(a, b) > 0, 1, 0))
+            rounding = _CANCELLATION * (a * gap + absolute(along) * maximum(a, b))
+            angle = where(area >= rounding, polar_angle(a - along, sqrt(area)), math.nan)
+            angle = where(minimum(a, b) > 1 / _LARGEST_NORM, angle, math.nan)
+            angle = where(maximum(a, b) < _LARGEST_NORM, angle, math.nan)
+            doubtful = doubtful + unless_nan(angle, zero, where(minimum(a, b) > 0, 1, 0))
             store_until(row, x, out.width, angle)
-        if total(doubtful) > 0:
+        if sum_lanes(doubtful) > 0:
             _small_angles(cubes, scale, norms, y, out)
 
 
@@ -66,7 +66,7 @@ def _small_angles(cubes: Any, scale: float, norms: Any, y: int, out: Block) -> N
     (reference, test), row = cubes, row_of(out, 0, y)
     for x in range(0, out.width, FLOATS):
         a_norm, b_norm, _ = _norms_at(norms, y, x)
-        stretch, zero = root(b_norm) / root(a_norm), splat(a_norm, 0)
+        stretch, zero = sqrt(b_norm) / sqrt(a_norm), splat(a_norm, 0)
         residual = zero
         for band in range(reference.bands):
             a = load_until(row_of(reference, band, y), x, out.width)
@@ -74,10 +74,10 @@ def _small_angles(cubes: Any, scale: float, norms: Any, y: int, out: Block) -> N
             step = unless_nan(a, (b - stretch * a) * scale, zero)
             residual = residual + step * step
         across = 4 * b_norm - residual
-        exact = 2 * direction(root(where(across < 0, 0, across)), root(residual))
+        exact = 2 * polar_angle(sqrt(where(across < 0, 0, across)), sqrt(residual))
         known, exact = (
             load_until(row, x, out.width),
-            where(lesser(a_norm, b_norm) > 0, exact, math.nan),
+            where(minimum(a_norm, b_norm) > 0, exact, math.nan),
         )
         store_until(row, x, out.width, unless_nan(known, known, exact))
 

@@ -7,9 +7,9 @@ With s = a + b and d = a - b, SSIM needs four local moments (s, d, s², d²) whe
 
 Both are exactly 1 where d is 0. A tile is cut into patches that suit the caches. Each plane of a
 patch is filtered along x and y into a ring of planes, and the ring is filtered along the bands.
-Where there are invalid voxels a fifth moment, the window's valid weight, renormalises the rest.
+Where there are invalid voxels a fifth moment, the window's valid weight, renormalizes the rest.
 
-A patch's columns are dealt to four phases: 0, 4, 8, ..., then 1, 5, 9, ... and so on. Neighbors
+A patch's columns are deinterleaved into four phases (0, 4, 8, ..., then 1, 5, 9, ...). Neighbors
 along x then lie in separate vectors, as those along y and the bands do, so one filter serves all.
 """
 
@@ -19,44 +19,44 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from napari_cqm.compiled import inlined, kernel
-from napari_cqm.compiled.blocks import Block, mirrored, row_of
+from napari_cqm.compiled.blocks import Block, reflect, row_of
 from napari_cqm.compiled.vectors import (
     FLOATS,
-    ahead,
-    dealt,
-    greater,
+    advance,
+    deinterleave,
     load,
-    narrowed,
+    maximum,
+    narrow,
     prefetch,
     splat,
     start_of,
     store,
     unless_nan,
-    widened,
+    widen,
 )
 from napari_cqm.sources import Array
 
 #: The window that the kernel is built for. A smaller one is padded with zeros.
-REACH = 5
+RADIUS = 5
 #: Columns, rows or bands that are filtered together, so that they share their loads.
 GROUP = 4
-#: How many of them a group draws on.
-SPAN = GROUP + 2 * REACH
+#: How many of them a group reads.
+SPAN = GROUP + 2 * RADIUS
 #: The most columns in a patch. Long runs are what memory delivers quickly.
 WIDTH = 512
-#: The columns that are dealt at once.
-DEAL = GROUP * FLOATS
+#: The columns that are deinterleaved at once.
+INTERLEAVE = GROUP * FLOATS
 #: A patch's row with its halo.
-LINE = WIDTH + DEAL
+LINE = WIDTH + INTERLEAVE
 _PHASE = LINE // GROUP
 _ROW_OFFSETS = tuple(range(0, SPAN * LINE, LINE))
 _COLUMN_OFFSETS = tuple(x % GROUP * _PHASE + x // GROUP for x in range(SPAN))
 #: Where each of a patch's columns lies in a filtered row.
-_PLACES = np.arange(WIDTH).reshape(-1, GROUP, FLOATS).swapaxes(1, 2).ravel()
+_POSITIONS = np.arange(WIDTH).reshape(-1, GROUP, FLOATS).swapaxes(1, 2).ravel()
 
 
-class Settings(NamedTuple):
-    #: The levels that are taken off a and b before squaring, against cancellation.
+class SsimSettings(NamedTuple):
+    #: The levels subtracted from a and b before squaring, to avoid cancellation.
     reference_level: float
     test_level: float
     #: 1 / data_range
@@ -72,14 +72,14 @@ class Settings(NamedTuple):
     spectral: bool
 
 
-class Workspace(NamedTuple):
+class SsimBuffers(NamedTuple):
     """Scratch arrays, in the blocks' dtype unless they say otherwise."""
 
     spatial_taps: Array  # (REACH + 1, FLOATS): the first half, and the middle
     spectral_taps: Array
     edges: Array  # (2, DEAL)
     lines: Array  # (moments, patch_height + 2 REACH, LINE)
-    planes: Array  # (ring, patch_height · moments · patch_width and some room)
+    planes: Array  # (ring, patch_height · moments · patch_width and padding)
     means: Array  # (GROUP, moments, patch_width)
     losses: Array  # (patch_width)
     plane_offsets: Array  # (SPAN)
@@ -87,7 +87,7 @@ class Workspace(NamedTuple):
     pixel_loss: Array  # (patch_height, patch_width) float64
 
 
-class Output(NamedTuple):
+class SsimOutput(NamedTuple):
     """Sums of 1 - SSIM over valid voxels, or else SSIM itself. What is not wanted is empty."""
 
     selected: Array  # bool (y, x)
@@ -101,13 +101,13 @@ def ssim_losses(
     reference: Block,
     test: Block,
     box: tuple[int, int, int, int, int, int],
-    settings: Settings,
-    work: Workspace,
-    out: Output,
+    settings: SsimSettings,
+    work: SsimBuffers,
+    out: SsimOutput,
 ) -> None:
     """Fill `out` for the voxels in `box`: (first, last + 1) along bands, y and x."""
     first_band, band_end, first_row, row_end, first_column, column_end = box
-    reach, group = (REACH, GROUP) if settings.spectral else (0, 1)
+    radius, group = (RADIUS, GROUP) if settings.spectral else (0, 1)
     ring, plane_size = work.planes.shape
     planes, losses = start_of(work.planes), start_of(work.losses)
     row_size = settings.moments * settings.patch_width
@@ -118,44 +118,44 @@ def ssim_losses(
             down, across = top - first_row, left - first_column
             if out.selected.size:
                 _begin_patch((down, across, height, width), work, out)
-            filtered = max(first_band - reach, 0)
+            filtered = max(first_band - radius, 0)
             for lead in range(first_band, band_end, group):
                 count = min(group, band_end - lead)
-                while filtered < min(lead + count + reach, reference.bands):
+                while filtered < min(lead + count + radius, reference.bands):
                     patch = filtered, top, height, left
-                    plane = ahead(planes, filtered % ring * plane_size)
+                    plane = advance(planes, filtered % ring * plane_size)
                     _raw_moments(reference, test, patch, settings, work)
                     _filter_plane(reference, test, patch, settings, work, plane)
                     filtered += 1
-                for step in range(group + 2 * reach):
-                    neighbor = mirrored(lead - reach + step, reference.bands)
+                for step in range(group + 2 * radius):
+                    neighbor = reflect(lead - radius + step, reference.bands)
                     work.plane_offsets[step] = neighbor % ring * plane_size
                 for y in range(height):
-                    means = ahead(planes, y * row_size)
+                    means = advance(planes, y * row_size)
                     if settings.spectral:
                         means = _filter_bands(means, row_size, work)
                     for band in range(lead, lead + count):
-                        center = ahead(row_of(reference, band, top + y), left)
+                        center = advance(row_of(reference, band, top + y), left)
                         _losses(means, center, width, settings, losses)
-                        means = ahead(means, row_size)
+                        means = advance(means, row_size)
                         if not out.volume.size:
                             _add_losses(band, y, work, out)
                             continue
                         for x in range(width):
-                            value = 1 - losses[_PLACES[x]]
+                            value = 1 - losses[_POSITIONS[x]]
                             out.volume[band - first_band, down + y, across + x] = value
             if out.pixel_loss.size:
                 for y in range(height):
                     for x in range(width):
-                        out.pixel_loss[down + y, across + x] = work.pixel_loss[y, _PLACES[x]]
+                        out.pixel_loss[down + y, across + x] = work.pixel_loss[y, _POSITIONS[x]]
 
 
 @inlined
-def _begin_patch(box: tuple[int, int, int, int], work: Workspace, out: Output) -> None:
+def _begin_patch(box: tuple[int, int, int, int], work: SsimBuffers, out: SsimOutput) -> None:
     down, across, height, width = box
     for y in range(height):
         for x in range(work.losses.size):
-            work.selected[y, _PLACES[x]] = x < width and out.selected[down + y, across + x]
+            work.selected[y, _POSITIONS[x]] = x < width and out.selected[down + y, across + x]
             work.pixel_loss[y, x] = 0
 
 
@@ -164,8 +164,8 @@ def _raw_moments(
     reference: Block,
     test: Block,
     patch: tuple[int, int, int, int],
-    settings: Settings,
-    work: Workspace,
+    settings: SsimSettings,
+    work: SsimBuffers,
 ) -> None:
     """Fill the lines with one plane of a patch and its halo."""
     band, top, height, left = patch
@@ -173,16 +173,18 @@ def _raw_moments(
     moment_size = work.lines.shape[1] * LINE
     a_level, b_level = splat(lines, settings.reference_level), splat(lines, settings.test_level)
     scale, zero, one = splat(lines, settings.scale), splat(lines, 0), splat(lines, 1)
-    for step in range(height + 2 * REACH):
-        y = mirrored(top - REACH + step, reference.height)
+    for step in range(height + 2 * RADIUS):
+        y = reflect(top - RADIUS + step, reference.height)
         a_row, b_row = row_of(reference, band, y), row_of(test, band, y)
-        for x in range(0, settings.patch_width + DEAL, DEAL):
-            a_phases = _phases(a_row, left - REACH + x, reference.width, edges)
-            b_phases = _phases(b_row, left - REACH + x, reference.width, ahead(edges, DEAL))
+        for x in range(0, settings.patch_width + INTERLEAVE, INTERLEAVE):
+            a_phases = _phases(a_row, left - RADIUS + x, reference.width, edges)
+            b_phases = _phases(
+                b_row, left - RADIUS + x, reference.width, advance(edges, INTERLEAVE)
+            )
             for phase in range(GROUP):
                 a, b = a_phases[phase] - a_level, b_phases[phase] - b_level
                 s, d = (a + b) * scale, (a - b) * scale
-                line = ahead(lines, step * LINE + phase * _PHASE + x // GROUP)
+                line = advance(lines, step * LINE + phase * _PHASE + x // GROUP)
                 if settings.moments == 5:
                     s, d = unless_nan(a, s, zero), unless_nan(a, d, zero)
                     store(line, 4 * moment_size, unless_nan(a, one, zero))
@@ -195,13 +197,13 @@ def _raw_moments(
 @inlined
 def _phases(row: Any, start: int, width: int, spare: Any) -> Any:
     """The DEAL columns from `start` on, mirrored at the row's ends."""
-    values = ahead(row, start)
-    if start < 0 or start + DEAL > width:
+    values = advance(row, start)
+    if start < 0 or start + INTERLEAVE > width:
         # Columns further than the halo past the end feed no pixel that is kept.
-        for x in range(min(width + REACH - start, DEAL)):
-            spare[x] = row[mirrored(start + x, width)]
+        for x in range(min(width + RADIUS - start, INTERLEAVE)):
+            spare[x] = row[reflect(start + x, width)]
         values = spare
-    return dealt(values, GROUP, None)
+    return deinterleave(values, GROUP, None)
 
 
 @inlined
@@ -209,8 +211,8 @@ def _filter_plane(
     reference: Block,
     test: Block,
     patch: tuple[int, int, int, int],
-    settings: Settings,
-    work: Workspace,
+    settings: SsimSettings,
+    work: SsimBuffers,
     plane: Any,
 ) -> None:
     """Filter the lines along y and then x."""
@@ -219,28 +221,30 @@ def _filter_plane(
     for moment in range(settings.moments):
         for y in range(0, height, GROUP):
             # Each group of results overwrites rows that no later group needs.
-            lines = ahead(start_of(work.lines), (moment * work.lines.shape[1] + y) * LINE)
+            lines = advance(start_of(work.lines), (moment * work.lines.shape[1] + y) * LINE)
             for phase in range(0, LINE, _PHASE):
                 for x in range(phase, phase + width // GROUP + FLOATS, FLOATS):
-                    _filter_group(ahead(lines, x), _ROW_OFFSETS, taps, ahead(lines, x), LINE)
+                    _filter_group(advance(lines, x), _ROW_OFFSETS, taps, advance(lines, x), LINE)
             for row in range(GROUP):
                 # The next band arrives meanwhile: the first moments fetch its upper rows.
-                step = min(moment // 2 * height + y + row, height + 2 * REACH - 1)
-                coming = row_of(test if moment % 2 else reference, band + 1, top - REACH + step)
-                result = ahead(plane, ((y + row) * settings.moments + moment) * width)
-                for x in range(0, width, DEAL):
-                    for cache_line in range(x, x + DEAL, 16):
-                        prefetch(coming, left + cache_line)
-                    line = ahead(lines, row * LINE + x // GROUP)
-                    _filter_group(line, _COLUMN_OFFSETS, taps, ahead(result, x), FLOATS)
+                step = min(moment // 2 * height + y + row, height + 2 * RADIUS - 1)
+                upcoming = row_of(test if moment % 2 else reference, band + 1, top - RADIUS + step)
+                result = advance(plane, ((y + row) * settings.moments + moment) * width)
+                for x in range(0, width, INTERLEAVE):
+                    for cache_line in range(x, x + INTERLEAVE, 16):
+                        prefetch(upcoming, left + cache_line)
+                    line = advance(lines, row * LINE + x // GROUP)
+                    _filter_group(line, _COLUMN_OFFSETS, taps, advance(result, x), FLOATS)
 
 
 @inlined
-def _filter_bands(row: Any, row_size: int, work: Workspace) -> Any:
+def _filter_bands(row: Any, row_size: int, work: SsimBuffers) -> Any:
     """Filter one row of the ring along the bands, for a group of bands."""
     taps, means = start_of(work.spectral_taps), start_of(work.means)
     for x in range(0, row_size, FLOATS):
-        _filter_group(ahead(row, x), start_of(work.plane_offsets), taps, ahead(means, x), row_size)
+        _filter_group(
+            advance(row, x), start_of(work.plane_offsets), taps, advance(means, x), row_size
+        )
     return means
 
 
@@ -250,12 +254,12 @@ def _filter_group(values: Any, at: Any, taps: Any, results: Any, step: int) -> N
 
     Going tap by tap keeps four sums under way at once, and fits in sixteen registers.
     """
-    tap = load(taps, REACH * FLOATS)
+    tap = load(taps, RADIUS * FLOATS)
     sums = (
-        tap * load(values, at[REACH]),
-        tap * load(values, at[REACH + 1]),
-        tap * load(values, at[REACH + 2]),
-        tap * load(values, at[REACH + 3]),
+        tap * load(values, at[RADIUS]),
+        tap * load(values, at[RADIUS + 1]),
+        tap * load(values, at[RADIUS + 2]),
+        tap * load(values, at[RADIUS + 3]),
     )
     sums = _with_tap(sums, values, at, taps, 4)
     sums = _with_tap(sums, values, at, taps, 3)
@@ -268,7 +272,7 @@ def _filter_group(values: Any, at: Any, taps: Any, results: Any, step: int) -> N
 
 @inlined
 def _with_tap(sums: Any, values: Any, at: Any, taps: Any, near: int) -> Any:
-    tap, far = load(taps, near * FLOATS), 2 * REACH - near
+    tap, far = load(taps, near * FLOATS), 2 * RADIUS - near
     return (
         sums[0] + tap * (load(values, at[near]) + load(values, at[far])),
         sums[1] + tap * (load(values, at[near + 1]) + load(values, at[far + 1])),
@@ -278,10 +282,10 @@ def _with_tap(sums: Any, values: Any, at: Any, taps: Any, near: int) -> Any:
 
 
 @inlined
-def _losses(moments: Any, center: Any, width: int, settings: Settings, losses: Any) -> None:
+def _losses(moments: Any, center: Any, width: int, settings: SsimSettings, losses: Any) -> None:
     """1 - SSIM for a row of a patch, with NaN at invalid voxels."""
-    a_level = narrowed(losses, settings.reference_level) * settings.scale
-    b_level = narrowed(losses, settings.test_level) * settings.scale
+    a_level = narrow(losses, settings.reference_level) * settings.scale
+    b_level = narrow(losses, settings.test_level) * settings.scale
     s_level, d_level = splat(losses, a_level + b_level), splat(losses, a_level - b_level)
     c1, c2 = splat(losses, 2 * settings.c1), splat(losses, 2 * settings.c2)
     zero, one = splat(losses, 0), splat(losses, 1)
@@ -290,9 +294,9 @@ def _losses(moments: Any, center: Any, width: int, settings: Settings, losses: A
         s, d = load(moments, x), load(moments, size + x)
         ss, dd = load(moments, 2 * size + x), load(moments, 3 * size + x)
         if settings.moments == 5:
-            share = one / load(moments, 4 * size + x)
-            s, d, ss, dd = s * share, d * share, ss * share, dd * share
-        s_variance, d_variance = greater(ss - s * s, zero), greater(dd - d * d, zero)
+            scale = one / load(moments, 4 * size + x)
+            s, d, ss, dd = s * scale, d * scale, ss * scale, dd * scale
+        s_variance, d_variance = maximum(ss - s * s, zero), maximum(dd - d * d, zero)
         s, d = s + s_level, d + d_level
         luminance = (d * d + d * d) / (s * s + d * d + c1)
         texture = (d_variance + d_variance) / (s_variance + d_variance + c2)
@@ -300,19 +304,19 @@ def _losses(moments: Any, center: Any, width: int, settings: Settings, losses: A
     if settings.moments == 5:
         for x in range(width):
             if math.isnan(center[x]):
-                losses[_PLACES[x]] = math.nan
+                losses[_POSITIONS[x]] = math.nan
 
 
 @inlined
-def _add_losses(band: int, y: int, work: Workspace, out: Output) -> None:
+def _add_losses(band: int, y: int, work: SsimBuffers, out: SsimOutput) -> None:
     """Add a row's losses to its pixels' sums, and the selected ones to the band's."""
     size = work.losses.size
-    losses, pixels = start_of(work.losses), ahead(start_of(work.pixel_loss), y * size)
+    losses, pixels = start_of(work.losses), advance(start_of(work.pixel_loss), y * size)
     row_loss = zero = splat(losses, 0)
     for x in range(0, size, FLOATS):
         loss = unless_nan(load(losses, x), load(losses, x), zero)
         row_loss = row_loss + loss * load(start_of(work.selected), y * size + x)
         if out.pixel_loss.size:
-            store(pixels, x, load(pixels, x) + widened(loss))
+            store(pixels, x, load(pixels, x) + widen(loss))
     bands = start_of(out.band_loss)
-    store(bands, band * FLOATS, load(bands, band * FLOATS) + widened(row_loss))
+    store(bands, band * FLOATS, load(bands, band * FLOATS) + widen(row_loss))

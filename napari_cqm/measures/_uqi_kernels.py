@@ -1,6 +1,6 @@
 """The universal quality index of every box in a stack of planes.
 
-The index follows from the mean and variance of the cubes' sum, and those of their gap. Groups of
+The index follows from the mean and variance of the cubes' sum, and of their difference. Groups of
 voxels are pooled two at a time as by Chan, Golub and LeVeque (1979), so a flat box has a variance
 of exactly 0, and no large squares cancel. A group grows from a voxel to a column, and from a column
 to a box, by the same `steps`. Each is the rows or columns that it gains: 1, or as many as it has.
@@ -10,7 +10,7 @@ import math
 from typing import Any, NamedTuple
 
 from napari_cqm.compiled import inlined, kernel
-from napari_cqm.compiled.blocks import Block, mirrored, row_of
+from napari_cqm.compiled.blocks import Block, reflect, row_of
 from napari_cqm.compiled.vectors import (
     FLOATS,
     load,
@@ -20,7 +20,7 @@ from napari_cqm.compiled.vectors import (
     store,
     store_until,
     where,
-    widened,
+    widen,
 )
 from napari_cqm.sources import Array
 
@@ -34,12 +34,12 @@ class Groups(NamedTuple):
     """Scratch space, zero at first, with a plane for each row of groups.
 
     Every step keeps its latest rows in a ring, one more than it gains. The columns and the boxes
-    follow. Valid voxels are counted only if there are `holes`.
+    follow. Valid voxels are counted only if `has_nan` is set.
     """
 
     planes: Block
     steps: Array
-    holes: bool
+    has_nan: bool
 
 
 @kernel
@@ -54,7 +54,7 @@ def box_indices(
 ) -> None:
     """Fill `out` with the indices of the boxes around the voxels from `corner` on.
 
-    `rounding` holds the relative and the absolute deviation that count as none.
+    `rounding` holds the relative and the absolute standard deviation that count as 0.
     """
     reach, before = window - 1, (window - 1) // 2
     for band in range(out.bands):
@@ -70,7 +70,7 @@ def box_indices(
                 own, indices = row_of(a, band, y - reach), row_of(out, band, row - reach)
                 for at in range(0, width, FLOATS):
                     index = _index(groups.planes, boxes, at, rounding)
-                    if groups.holes:
+                    if groups.has_nan:
                         index = index + 0 * load_until(own, x + at, a.width)
                     store_until(indices, left + at, out.width, index)
 
@@ -80,20 +80,20 @@ def _start(
     a: Block, b: Block, band: int, y: int, left: int, width: int, groups: Groups, plane: int
 ) -> None:
     """Make groups of single voxels from a part of a row, mirrored beyond the edges."""
-    y = mirrored(y, a.height)
+    y = reflect(y, a.height)
     a_row, b_row = row_of(a, band, y), row_of(b, band, y)
     sums, gaps = row_of(groups.planes, plane, _SUM), row_of(groups.planes, plane, _GAP)
     for x in range(0, width, FLOATS):
         prefetch(row_of(a, band, y + 2), left + x)
         prefetch(row_of(b, band, y + 2), left + x)
         if 0 <= left + x <= a.width - FLOATS:
-            first, second = widened(load(a_row, left + x)), widened(load(b_row, left + x))
+            first, second = widen(load(a_row, left + x)), widen(load(b_row, left + x))
         else:
             for at in range(x, x + FLOATS):
-                inside = mirrored(left + at, a.width)
+                inside = reflect(left + at, a.width)
                 sums[at], gaps[at] = a_row[inside], b_row[inside]
             first, second = load(sums, x), load(gaps, x)
-        if groups.holes:
+        if groups.has_nan:
             valid = first <= math.inf
             first, second = where(valid, first, 0), where(valid, second, 0)
             store(row_of(groups.planes, plane, _COUNT), x, where(valid, 1, 0))
@@ -127,34 +127,42 @@ def _grow_across(groups: Groups, columns: int, width: int) -> int:
 
 @inlined
 def _pool(
-    groups: Groups, one: int, other: int, offset: int, usual_share: float, width: int, target: int
+    groups: Groups,
+    one: int,
+    other: int,
+    offset: int,
+    usual_fraction: float,
+    width: int,
+    target: int,
 ) -> None:
     """Pool each group of plane `one` with the group `offset` further on in plane `other`."""
     planes = groups.planes
     for x in range(0, width, FLOATS):
-        share = splat(row_of(planes, 0, 0), usual_share)
-        if groups.holes:
+        fraction = splat(row_of(planes, 0, 0), usual_fraction)
+        if groups.has_nan:
             gained = load(row_of(planes, other, _COUNT), x + offset)
             count = load(row_of(planes, one, _COUNT), x) + gained
-            share = gained / where(count > 0, count, 1)
+            fraction = gained / where(count > 0, count, 1)
             store(row_of(planes, target, _COUNT), x, count)
         for row in range(_SUM, _COUNT, 2):
             mean, variance = _moments(planes, one, row, x)
             other_mean, other_variance = _moments(planes, other, row, x + offset)
             step = other_mean - mean
-            variance = (1 - share) * (variance + share * step * step) + share * other_variance
-            store(row_of(planes, target, row), x, mean + share * step)
+            variance = (1 - fraction) * (
+                variance + fraction * step * step
+            ) + fraction * other_variance
+            store(row_of(planes, target, row), x, mean + fraction * step)
             store(row_of(planes, target, row + 1), x, variance)
 
 
 @inlined
 def _index(planes: Block, plane: int, x: int, rounding: tuple[float, float]) -> Any:
-    level, spread = _moments(planes, plane, _SUM, x)
-    gap, gap_spread = _moments(planes, plane, _GAP, x)
+    level, variance = _moments(planes, plane, _SUM, x)
+    gap, gap_variance = _moments(planes, plane, _GAP, x)
     # These are μ² + μ'² and σ² + σ'².
-    levels, variances = 0.5 * (level * level + gap * gap), 0.5 * (spread + gap_spread)
+    levels, variances = 0.5 * (level * level + gap * gap), 0.5 * (variance + gap_variance)
     relative, absolute = rounding[0] * rounding[0], rounding[1] * rounding[1]
-    structure = where(variances <= relative * levels + absolute, 1, 1 - gap_spread / variances)
+    structure = where(variances <= relative * levels + absolute, 1, 1 - gap_variance / variances)
     return structure * where(levels <= relative * variances + absolute, 1, 1 - gap * gap / levels)
 
 

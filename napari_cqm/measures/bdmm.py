@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from napari_cqm.compiled.blocks import aligned_zeros, block_of, rounded_up
+from napari_cqm.compiled.blocks import aligned_zeros, block_of, round_up
 from napari_cqm.compiled.vectors import BYTES
 from napari_cqm.errors import CqmError
-from napari_cqm.measures._bdmm_kernels import RING, Output, Workspace, block_errors
+from napari_cqm.measures._bdmm_kernels import RING, BdmmBuffers, BdmmOutput, block_errors
 from napari_cqm.measures.core.run import DataRange, measure_one
 from napari_cqm.measures.core.spec import Calculation, Measure, Outcome
 from napari_cqm.options import POSITIVE, Option
@@ -90,14 +90,14 @@ class _Bdmm(Calculation):
     def on_tile(self, tile: PairTile) -> Partial:
         dtype = tile.reference.dtype
         height, width = tile.selected.shape
-        padded = height, rounded_up(width, BYTES)
-        out = Output(
+        padded = height, round_up(width, BYTES)
+        out = BdmmOutput(
             aligned_zeros(padded, dtype),
             aligned_zeros((4, *padded), np.float64),
             np.zeros((4, len(tile.reference))),
         )
         out.selected[:, :width] = tile.selected
-        work = Workspace(
+        work = BdmmBuffers(
             aligned_zeros((2, RING), dtype),
             aligned_zeros((2, RING), np.uint8),
             aligned_zeros((27, BYTES), np.uint8),

@@ -13,13 +13,13 @@ from napari_cqm.measures.core.spec import Calculation, Measure, Outcome, lazy_vo
 from napari_cqm.options import POSITIVE, Option
 from napari_cqm.pairs.pair import Pair
 from napari_cqm.pairs.tile import PairTile
-from napari_cqm.pairs.tile_sums import Figure, Sweep
+from napari_cqm.pairs.tile_sums import SumRequest, Term
 from napari_cqm.results.result import Result
 from napari_cqm.sources import Array
 from napari_cqm.tiling.sums import Partial, Totals, mean_of
 from napari_cqm.typing import CubeLike
 
-_Sums: TypeAlias = Mapping[Figure, Array]
+_Sums: TypeAlias = Mapping[Term, Array]
 
 
 def mse(
@@ -324,40 +324,40 @@ def mrae(
 
 class _Formula(Calculation):
     convention = "in the reference's stored units"
-    figures: tuple[Figure, ...] = (Figure.SQUARES,)
+    terms: tuple[Term, ...] = (Term.SQUARES,)
 
     @abstractmethod
     def formula(self, sums: _Sums, voxels: Array) -> Any:
         """The measure from the sums over these many valid voxels, with NaN where there are none."""
 
-    def sweep(self, maps: bool) -> Sweep:
-        return Sweep(frozenset(self.figures), by_band=True, by_pixel=maps)
+    def sum_request(self, maps: bool) -> SumRequest:
+        return SumRequest(frozenset(self.terms), by_band=True, by_pixel=maps)
 
     def on_tile(self, tile: PairTile) -> Partial:
-        sweep = self.sweep(tile.maps)
-        found, partial = tile.sums(sweep), Partial({"count": tile.valid_pixels(tile.selected)})
-        for figure in self.figures:
-            kept = partial.maxima if figure == Figure.PEAK else partial.sums
-            kept[figure.name] = found.bands[figure]
-        if sweep.by_pixel:
+        request = self.sum_request(tile.maps)
+        found, partial = tile.sums(request), Partial({"count": tile.valid_pixels(tile.selected)})
+        for term in self.terms:
+            kept = partial.maxima if term == Term.PEAK else partial.sums
+            kept[term.name] = found.bands[term]
+        if request.by_pixel:
             partial.map = self.formula(found.pixels, tile.valid_bands)
         return partial
 
     def finish(self, totals: Totals) -> Outcome:
         bands, voxels = self._bands(totals)
-        overall = {k: v.max() if k == Figure.PEAK else v.sum() for k, v in bands.items()}
+        overall = {k: v.max() if k == Term.PEAK else v.sum() for k, v in bands.items()}
         return Outcome(self.formula(overall, voxels.sum()), self.formula(bands, voxels))
 
     def _bands(self, totals: Totals) -> tuple[_Sums, Array]:
         found = {**totals.sums, **totals.maxima}
-        return {figure: found[figure.name] for figure in self.figures}, found["count"]
+        return {term: found[term.name] for term in self.terms}, found["count"]
 
 
 class _Mse(_Formula):
     convention = "in the reference's stored units, squared"
 
     def formula(self, sums: _Sums, voxels: Array) -> Any:
-        return mean_of(sums[Figure.SQUARES], voxels)
+        return mean_of(sums[Term.SQUARES], voxels)
 
     def volume(self, pair: Pair) -> da.Array:
         return lazy_volume(pair, _squared_error)
@@ -365,24 +365,24 @@ class _Mse(_Formula):
 
 class _Rmse(_Formula):
     def formula(self, sums: _Sums, voxels: Array) -> Any:
-        return np.sqrt(mean_of(sums[Figure.SQUARES], voxels))
+        return np.sqrt(mean_of(sums[Term.SQUARES], voxels))
 
 
 class _Mae(_Formula):
-    figures = (Figure.ABSOLUTE,)
+    terms = (Term.ABSOLUTE,)
 
     def formula(self, sums: _Sums, voxels: Array) -> Any:
-        return mean_of(sums[Figure.ABSOLUTE], voxels)
+        return mean_of(sums[Term.ABSOLUTE], voxels)
 
     def volume(self, pair: Pair) -> da.Array:
         return lazy_volume(pair, _absolute_error)
 
 
 class _Pae(_Formula):
-    figures = (Figure.PEAK,)
+    terms = (Term.PEAK,)
 
     def formula(self, sums: _Sums, voxels: Array) -> Any:
-        return np.where(voxels > 0, sums[Figure.PEAK], np.nan)
+        return np.where(voxels > 0, sums[Term.PEAK], np.nan)
 
 
 class _Psnr(_Formula):
@@ -391,7 +391,7 @@ class _Psnr(_Formula):
         self.convention = f"peak {self.peak:g}"
 
     def formula(self, sums: _Sums, voxels: Array) -> Any:
-        return _decibels(voxels * self.peak**2, sums[Figure.SQUARES], voxels)
+        return _decibels(voxels * self.peak**2, sums[Term.SQUARES], voxels)
 
 
 class _Mpsnr(_Psnr):
@@ -408,22 +408,22 @@ class _Mpsnr(_Psnr):
 
 class _Snr(_Formula):
     convention = "the signal is the reference, mean included"
-    figures = Figure.SQUARES, Figure.ENERGY
+    terms = Term.SQUARES, Term.ENERGY
 
     def formula(self, sums: _Sums, voxels: Array) -> Any:
-        return _decibels(sums[Figure.ENERGY], sums[Figure.SQUARES], voxels)
+        return _decibels(sums[Term.ENERGY], sums[Term.SQUARES], voxels)
 
 
 class _Mrae(_Formula):
     convention = "a fraction, over voxels where the reference is above 0"
-    figures = Figure.RELATIVE, Figure.POSITIVE
+    terms = Term.RELATIVE, Term.POSITIVE
 
     def formula(self, sums: _Sums, voxels: Array) -> Any:
-        return mean_of(sums[Figure.RELATIVE], sums[Figure.POSITIVE])
+        return mean_of(sums[Term.RELATIVE], sums[Term.POSITIVE])
 
     def finish(self, totals: Totals) -> Outcome:
         outcome, (bands, voxels) = super().finish(totals), self._bands(totals)
-        outcome.details["nonpositive_voxels"] = int(voxels.sum() - bands[Figure.POSITIVE].sum())
+        outcome.details["nonpositive_voxels"] = int(voxels.sum() - bands[Term.POSITIVE].sum())
         return outcome
 
     def volume(self, pair: Pair) -> da.Array:
@@ -431,23 +431,23 @@ class _Mrae(_Formula):
 
 
 class _Ergas(_Formula):
-    figures = Figure.SQUARES, Figure.LEVEL
+    terms = Term.SQUARES, Term.VALUES
 
     def __init__(self, pair: Pair, *, ratio: float) -> None:
         self.ratio = ratio
         self.convention = f"100 / ratio, with ratio {ratio:g}"
 
-    def sweep(self, maps: bool) -> Sweep:
-        return super().sweep(maps=False)
+    def sum_request(self, maps: bool) -> SumRequest:
+        return super().sum_request(maps=False)
 
     def formula(self, sums: _Sums, voxels: Array) -> Any:
-        relative = mean_of(np.sqrt(sums[Figure.SQUARES] * voxels), np.abs(sums[Figure.LEVEL]))
+        relative = mean_of(np.sqrt(sums[Term.SQUARES] * voxels), np.abs(sums[Term.VALUES]))
         return relative * (100 / self.ratio)
 
     def finish(self, totals: Totals) -> Outcome:
         bands, voxels = self._bands(totals)
         per_band = self.formula(bands, voxels)
-        counted = per_band[bands[Figure.LEVEL] != 0]
+        counted = per_band[bands[Term.VALUES] != 0]
         details = {"zero_mean_bands": int(np.count_nonzero(voxels)) - counted.size}
         return Outcome(np.sqrt(mean_of(np.square(counted).sum(), counted.size)), per_band, details)
 

@@ -128,7 +128,7 @@ class _MsSsim(Calculation):
             weights = np.bincount(cells.ravel(), pixels.ravel()).reshape(terms.shape[1:])
             weights *= level.inside_border(_REACH, _REACH, (y.size, x.size))
             count = np.full(len(terms), weights.sum())
-            if level.has_holes:
+            if level.has_nan:
                 count = np.tensordot(~np.isnan(terms), weights)
             losses.append(count - volume_sums(terms, weights)[0])
             counts.append(count)
@@ -155,7 +155,7 @@ def _halved(tile: PairTile, y: _Axis, x: _Axis) -> tuple[PairTile, _Axis, _Axis]
             values = np.pad(values, ((0, 0), (top, 0), (left, 0)))
         values = values[:, rows, columns]
         corners = [values[:, row::2, column::2] for row in (0, 1) for column in (0, 1)]
-        if tile.has_holes:
+        if tile.has_nan:
             valid = np.sum(~np.isnan(corners), axis=0)
             arrays.append(mean_of(np.nansum(corners, axis=0), valid).astype(values.dtype))
         else:

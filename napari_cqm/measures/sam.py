@@ -9,11 +9,11 @@ from napari_cqm.measures import _spectral_kernels
 from napari_cqm.measures.core.dark_pixels import MIN_BRIGHTNESS, DarkPixels
 from napari_cqm.measures.core.run import DataRange, measure_one
 from napari_cqm.measures.core.spec import Calculation, Measure, Outcome
-from napari_cqm.measures.spectral_geometry import geometry, geometry_sweep
+from napari_cqm.measures.spectral_geometry import geometry, geometry_request
 from napari_cqm.options import Option
 from napari_cqm.pairs.pair import Pair
 from napari_cqm.pairs.tile import PairTile
-from napari_cqm.pairs.tile_sums import Sweep
+from napari_cqm.pairs.tile_sums import SumRequest
 from napari_cqm.results.result import Result
 from napari_cqm.sources import Array
 from napari_cqm.tiling.sums import Partial, Totals, mean_of, pixel_partial
@@ -68,10 +68,10 @@ class ShapeCalculation(Calculation):
     def __init__(self, pair: Pair, convention: str, min_brightness: float) -> None:
         self.dark = DarkPixels(min_brightness, np.ones(pair.reference.shape[0]), 0)
         self.convention, self.advice = convention + self.dark.convention, self.dark.advice
-        self._sweep = geometry_sweep(self.dark.weights, pair.data_range)
+        self._request = geometry_request(self.dark.weights, pair.data_range)
 
-    def sweep(self, maps: bool) -> Sweep:
-        return self._sweep
+    def sum_request(self, maps: bool) -> SumRequest:
+        return self._request
 
     def finish(self, totals: Totals) -> Outcome:
         sums = totals.sums
@@ -85,7 +85,7 @@ class ShapeCalculation(Calculation):
     def _partial(self, values: Array, tile: PairTile) -> Partial:
         dark = self.dark.apply(tile, values)
         figures = pixel_partial(values, tile.selected)
-        valid = tile.selected & (tile.valid_bands > 0) if tile.has_holes else tile.selected
+        valid = tile.selected & (tile.valid_bands > 0) if tile.has_nan else tile.selected
         figures.sums |= dark | {"valid": np.count_nonzero(valid)}
         return figures
 

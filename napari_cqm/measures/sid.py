@@ -76,7 +76,7 @@ class _Sid(ShapeCalculation):
             defined = (p_total > 0) & (q_total > 0)
             counted = defined & selected[rows]
             low = (p < self.floor) | (q < self.floor)
-            if tile.has_holes:
+            if tile.has_nan:
                 low &= ~np.isnan(reference[:, rows])
             floored += int(np.count_nonzero(low & counted))
             # An invalid voxel is at the floor in both, and so adds nothing.

@@ -19,13 +19,13 @@ from napari_cqm.measures.spectral_geometry import (
     NORMS,
     Geometry,
     geometry,
-    geometry_sweep,
+    geometry_request,
     squared_distances,
 )
 from napari_cqm.options import POSITIVE, Option
 from napari_cqm.pairs.pair import Pair
 from napari_cqm.pairs.tile import PairTile
-from napari_cqm.pairs.tile_sums import Sweep
+from napari_cqm.pairs.tile_sums import SumRequest
 from napari_cqm.results.result import Result
 from napari_cqm.sources import Array
 from napari_cqm.tiling.sums import Partial, Totals, counted_values, mean_of
@@ -170,11 +170,11 @@ class _Sidm(Calculation):
         self.dark = DarkPixels(min_brightness, self.weighting.weights, 1, by_shape)
         self.convention += self.dark.convention
         self.advice = self.dark.advice
-        figures = DISTANCE if kernel == "rbf" and not min_brightness else NORMS
-        self._sweep = geometry_sweep(self.weighting.weights, pair.data_range, figures)
+        terms = DISTANCE if kernel == "rbf" and not min_brightness else NORMS
+        self._request = geometry_request(self.weighting.weights, pair.data_range, terms)
 
-    def sweep(self, maps: bool) -> Sweep:
-        return self._sweep
+    def sum_request(self, maps: bool) -> SumRequest:
+        return self._request
 
     def on_tile(self, tile: PairTile) -> Partial:
         weights, constants = self.weighting.weights, self.constants

@@ -179,7 +179,7 @@ class _Similarity(Calculation):
         values = np.empty((height, width))
         for rows in batches(height, len(used) * width):
             a, b = (cube[used, rows] * weights for cube in cubes)
-            bands = (~np.isnan(a)).sum(axis=0) if tile.has_holes else np.array(len(used))
+            bands = (~np.isnan(a)).sum(axis=0) if tile.has_nan else np.array(len(used))
             similarities = _from_bands(self.metric, a, b, bands, self.beta)
             values[rows] = np.where(bands > 0, similarities, np.nan)
         return values

@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from napari_cqm.pairs.tile import PairTile
-from napari_cqm.pairs.tile_sums import Figure, Sweep
+from napari_cqm.pairs.tile_sums import SumRequest, Term
 from napari_cqm.sources import Array
 
-DISTANCE = (Figure.SQUARES,)
-NORMS = Figure.ENERGY, Figure.TEST_ENERGY, *DISTANCE
+DISTANCE = (Term.SQUARES,)
+NORMS = Term.ENERGY, Term.TEST_ENERGY, *DISTANCE
 
 
 @dataclass(frozen=True)
@@ -50,17 +50,21 @@ def squared_distances(tile: PairTile, weights: Array) -> Array:
     return _norms(tile, weights, DISTANCE)[0]
 
 
-def geometry_sweep(weights: Array, data_range: float, figures: tuple[Figure, ...] = NORMS) -> Sweep:
+def geometry_request(
+    weights: Array, data_range: float, terms: tuple[Term, ...] = NORMS
+) -> SumRequest:
     """The sums that the functions above ask a tile for."""
-    return Sweep(frozenset(figures), by_pixel=True, weights=tuple((weights / data_range).tolist()))
+    return SumRequest(
+        frozenset(terms), by_pixel=True, weights=tuple((weights / data_range).tolist())
+    )
 
 
-def _norms(tile: PairTile, weights: Array, figures: tuple[Figure, ...]) -> list[Array]:
-    sums = tile.sums(geometry_sweep(weights, tile.data_range, figures)).pixels
-    if not tile.has_holes:
-        return [sums[figure] for figure in figures]
+def _norms(tile: PairTile, weights: Array, terms: tuple[Term, ...]) -> list[Array]:
+    sums = tile.sums(geometry_request(weights, tile.data_range, terms)).pixels
+    if not tile.has_nan:
+        return [sums[term] for term in terms]
     if weights.all():
         unseen = tile.valid_bands == 0
     else:
         unseen = np.isnan(tile.reference[tile.core][weights > 0]).all(axis=0)
-    return [np.where(unseen, np.nan, sums[figure]) for figure in figures]
+    return [np.where(unseen, np.nan, sums[term]) for term in terms]

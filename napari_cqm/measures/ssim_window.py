@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from napari_cqm.compiled.blocks import aligned_zeros, block_of, rounded_up
+from napari_cqm.compiled.blocks import aligned_zeros, block_of, round_up
 from napari_cqm.compiled.vectors import FLOATS
 from napari_cqm.measures._ssim_kernels import (
-    DEAL,
     GROUP,
+    INTERLEAVE,
     LINE,
-    REACH,
+    RADIUS,
     SPAN,
     WIDTH,
-    Output,
-    Settings,
-    Workspace,
+    SsimBuffers,
+    SsimOutput,
+    SsimSettings,
     ssim_losses,
 )
 from napari_cqm.pairs.tile import PairTile
@@ -29,7 +29,7 @@ _PATCH_PIXELS = 2**14
 # float32 keeps SSIM within 1e-4 while (spread of values / range)² / C2 stays under this.
 _FLOAT32_LIMIT = 2500
 _TAP_STEP = 2.0**-24
-_NOTHING = Output(
+_NOTHING = SsimOutput(
     np.empty((0, 0), bool), np.empty((0, 0)), np.empty((0, 0)), np.empty((0, 0, 0), np.float32)
 )
 
@@ -58,7 +58,7 @@ class SsimWindow:
         The first may be empty if no maps are wanted.
         """
         if not self._is_compiled:
-            loss = np.nan_to_num(1 - self._in_general(tile), copy=False)
+            loss = np.nan_to_num(1 - self._with_scipy(tile), copy=False)
             return loss.sum(axis=0), loss.sum(axis=(1, 2), where=selected)
         out = _NOTHING._replace(
             selected=np.array(selected, bool, order="C"),
@@ -71,7 +71,7 @@ class SsimWindow:
     def volume(self, tile: PairTile) -> Array:
         """SSIM at each measured voxel, NaN at invalid ones."""
         if not self._is_compiled:
-            return self._in_general(tile).astype(np.float32)
+            return self._with_scipy(tile).astype(np.float32)
         out = _NOTHING._replace(volume=np.empty(shape_of(tile.wanted), np.float32))
         self._run(tile, out)
         return out.volume
@@ -79,18 +79,18 @@ class SsimWindow:
     @property
     def _is_compiled(self) -> bool:
         # Exponents need each cube's own variance, which the kernel never forms.
-        return self.exponents == (1, 1, 1) and len(self.spatial_taps) <= 2 * REACH + 1
+        return self.exponents == (1, 1, 1) and len(self.spatial_taps) <= 2 * RADIUS + 1
 
-    def _run(self, tile: PairTile, out: Output) -> None:
+    def _run(self, tile: PairTile, out: SsimOutput) -> None:
         reference, test = tile.reference, tile.test
         if not self._fits_float32(tile):
             reference, test = np.asarray(reference, np.float64), np.asarray(test, np.float64)
-        dtype, moments, spectral = reference.dtype, 4 + tile.has_holes, len(self.spectral_taps) > 1
+        dtype, moments, spectral = reference.dtype, 4 + tile.has_nan, len(self.spectral_taps) > 1
         ring = min(SPAN, len(reference)) if spectral else 1
         _, height, width = shape_of(tile.wanted)
-        patch_width = _even_parts(width, WIDTH, DEAL)
+        patch_width = _even_parts(width, WIDTH, INTERLEAVE)
         patch_height = _even_parts(height, _PATCH_PIXELS // patch_width, GROUP)
-        settings = Settings(
+        settings = SsimSettings(
             *self._levels(tile),
             1 / tile.data_range,
             self.c1,
@@ -100,11 +100,11 @@ class SsimWindow:
             patch_width,
             spectral,
         )
-        work = Workspace(
-            _in_every_lane(self.spatial_taps, dtype),
-            _in_every_lane(self.spectral_taps, dtype),
-            aligned_zeros((2, DEAL), dtype),
-            aligned_zeros((moments, patch_height + 2 * REACH, LINE), dtype),
+        work = SsimBuffers(
+            _broadcast_taps(self.spatial_taps, dtype),
+            _broadcast_taps(self.spectral_taps, dtype),
+            aligned_zeros((2, INTERLEAVE), dtype),
+            aligned_zeros((moments, patch_height + 2 * RADIUS, LINE), dtype),
             # Planes a multiple of 4 KiB apart would all fall in the same cache sets.
             aligned_zeros((ring, patch_height * moments * patch_width + 5 * FLOATS), dtype),
             aligned_zeros((GROUP, moments, patch_width), dtype),
@@ -126,22 +126,22 @@ class SsimWindow:
             levels = [(s.low + s.high) / 2 if s.low <= s.high else 0.0 for s in tile.summaries]
         else:
             # One wild value would drag the middle of the span away from all the others.
-            levels = [_middle_value(values) for values in (tile.reference, tile.test)]
+            levels = [_sample_median(values) for values in (tile.reference, tile.test)]
         return levels[0], levels[1]
 
-    def _in_general(self, tile: PairTile) -> Array:
+    def _with_scipy(self, tile: PairTile) -> Array:
         valid = ~np.isnan(tile.reference)
-        weight = self._filtered(valid.astype(float), tile) if tile.has_holes else 1.0
+        weight = self._filter(valid.astype(float), tile) if tile.has_nan else 1.0
         with np.errstate(invalid="ignore", divide="ignore"):
             levels = [level / tile.data_range for level in self._levels(tile)]
             a, b = (
                 np.where(valid, np.divide(values, tile.data_range, dtype=float) - level, 0)
                 for values, level in zip((tile.reference, tile.test), levels, strict=True)
             )
-            a_mean, b_mean = self._filtered(a, tile) / weight, self._filtered(b, tile) / weight
-            a_variance = np.maximum(self._filtered(a * a, tile) / weight - a_mean**2, 0)
-            b_variance = np.maximum(self._filtered(b * b, tile) / weight - b_mean**2, 0)
-            d_variance = self._filtered((a - b) ** 2, tile) / weight - (a_mean - b_mean) ** 2
+            a_mean, b_mean = self._filter(a, tile) / weight, self._filter(b, tile) / weight
+            a_variance = np.maximum(self._filter(a * a, tile) / weight - a_mean**2, 0)
+            b_variance = np.maximum(self._filter(b * b, tile) / weight - b_mean**2, 0)
+            d_variance = self._filter((a - b) ** 2, tile) / weight - (a_mean - b_mean) ** 2
             covariance = (a_variance + b_variance - d_variance) / 2
             a_mean, b_mean = a_mean + levels[0], b_mean + levels[1]
             deviations = np.sqrt(a_variance * b_variance)
@@ -156,7 +156,7 @@ class SsimWindow:
                 ssim *= np.sign(term) * np.abs(term) ** exponent
         return ssim
 
-    def _filtered(self, values: Array, tile: PairTile) -> Array:
+    def _filter(self, values: Array, tile: PairTile) -> Array:
         from scipy.ndimage import correlate1d
 
         for axis, taps in enumerate((self.spectral_taps, self.spatial_taps, self.spatial_taps)):
@@ -167,17 +167,17 @@ class SsimWindow:
 
 def _even_parts(size: int, most: int, step: int) -> int:
     """The length, a multiple of `step`, of the fewest parts of about `most` that cover `size`."""
-    return rounded_up(math.ceil(size / math.ceil(size / most)), step)
+    return round_up(math.ceil(size / math.ceil(size / most)), step)
 
 
-def _middle_value(values: Array) -> float:
+def _sample_median(values: Array) -> float:
     sample = values[::3, ::5, ::7]
     valid = sample[~np.isnan(sample)]
     return float(np.median(valid)) if valid.size else 0.0
 
 
-def _in_every_lane(taps: Array, dtype: np.dtype[Any]) -> Array:
-    vectors = aligned_zeros((REACH + 1, FLOATS), dtype)
+def _broadcast_taps(taps: Array, dtype: np.dtype[Any]) -> Array:
+    vectors = aligned_zeros((RADIUS + 1, FLOATS), dtype)
     half = taps[: len(taps) // 2 + 1]
     vectors[-len(half) :] = half[:, None]
     return vectors

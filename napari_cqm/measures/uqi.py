@@ -6,7 +6,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from napari_cqm.compiled.blocks import aligned_zeros, block_of, rounded_up
+from napari_cqm.compiled.blocks import aligned_zeros, block_of, round_up
 from napari_cqm.compiled.vectors import FLOATS
 from napari_cqm.measures._uqi_kernels import MOMENTS, STRIP, Groups, box_indices
 from napari_cqm.measures.core.run import DataRange, measure_one
@@ -79,9 +79,9 @@ def index_volume(tile: PairTile, window: int = 8) -> Array:
     corner = tile.core[1].start, tile.core[2].start
     precision = max(float(np.finfo(tile.reference.dtype).eps), _NEGLIGIBLE)
     rounding = precision, _NEGLIGIBLE * tile.data_range
-    steps, width = _steps(window), rounded_up(STRIP + window, FLOATS) + FLOATS
+    steps, width = _steps(window), round_up(STRIP + window, FLOATS) + FLOATS
     planes = aligned_zeros((window + len(steps) + 1, MOMENTS, width), np.float64)
-    groups = Groups(block_of(planes), np.array(steps), tile.has_holes)
+    groups = Groups(block_of(planes), np.array(steps), tile.has_nan)
     indices = np.empty(shape_of(tile.wanted), np.float32)
     a, b = block_of(tile.reference), block_of(tile.test)
     box_indices(a, b, corner, window, rounding, groups, block_of(indices))

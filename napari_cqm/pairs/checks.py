@@ -32,7 +32,7 @@ class Census(NamedTuple):
     @classmethod
     def of(cls, tile: PairTile, shape: Shape) -> "Census":
         voxels = int(np.count_nonzero(tile.selected)) * len(tile.reference)
-        valid = int(tile.valid_bands[tile.selected].sum()) if tile.has_holes else voxels
+        valid = int(tile.valid_bands[tile.selected].sum()) if tile.has_nan else voxels
         lows, highs, totals, _ = np.array(tile.summaries).T
         # The summaries take in the halo too, which is close enough for a twofold test.
         totals *= tile.reference[tile.core].size / tile.reference.size

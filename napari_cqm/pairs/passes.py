@@ -11,7 +11,7 @@ import numpy as np
 from napari_cqm.pairs.checks import Census
 from napari_cqm.pairs.pair import Pair
 from napari_cqm.pairs.tile import PairTile, TileMaker
-from napari_cqm.pairs.tile_sums import Sweep
+from napari_cqm.pairs.tile_sums import SumRequest
 from napari_cqm.sources import Array, ArraySource, Region, Shape, Source
 from napari_cqm.sources.regions import within
 from napari_cqm.tiling.maps import Mosaic
@@ -25,7 +25,7 @@ class TileMeasure(Protocol):
     @property
     def halo(self) -> int: ...
 
-    def sweep(self, maps: bool) -> Sweep | None: ...
+    def sum_request(self, maps: bool) -> SumRequest | None: ...
 
     def on_tile(self, tile: PairTile) -> Partial: ...
 
@@ -75,8 +75,8 @@ def run_pass(
     selection = mask if labels is None else labels
     if selection is not None:
         sources.append(ArraySource(selection[None]))
-    sweeps = tuple(filter(None, (measure.sweep(maps) for measure in measures)))
-    make_tile = TileMaker.of(pair, maps, sweeps)
+    requests = tuple(filter(None, (measure.sum_request(maps) for measure in measures)))
+    make_tile = TileMaker.of(pair, maps, requests)
     function = partial(_measure_tile, make_tile, pair.reference.shape, tuple(measures))
     halo = max(measure.halo for measure in measures)
     with Mosaic(pair.reference.shape[1:]) as mosaic:

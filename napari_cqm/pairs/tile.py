@@ -12,10 +12,10 @@ from napari_cqm.compiled import kernel
 from napari_cqm.compiled.blocks import Block, block_of, has_contiguous_rows, row_of, transpose
 from napari_cqm.compiled.vectors import (
     FLOATS,
-    ahead,
+    advance,
 )
 from napari_cqm.pairs.pair import Pair
-from napari_cqm.pairs.tile_sums import Sweep, Swept, ValueSummary, swept
+from napari_cqm.pairs.tile_sums import SumRequest, TileSums, ValueSummary, sum_terms
 from napari_cqm.sources import Array, Region
 from napari_cqm.sources.regions import grown, shape_of, within
 from napari_cqm.values.validity import Validity, float_dtype
@@ -45,7 +45,7 @@ class PairTile:
     #: Whether the measures' maps are wanted.
     maps: bool = True
     #: What the pass's measures have said that they will ask `sums` for.
-    sweeps: tuple[Sweep, ...] = ()
+    requests: tuple[SumRequest, ...] = ()
     _shared: dict[Hashable, Any] = field(default_factory=dict)
 
     @cached_property
@@ -54,21 +54,21 @@ class PairTile:
         return within(self.wanted, self.given)
 
     @property
-    def has_holes(self) -> bool:
+    def has_nan(self) -> bool:
         """Whether the arrays may hold NaN."""
-        return self.summaries[0].holes
+        return self.summaries[0].has_nan
 
     @cached_property
     def valid_bands(self) -> Array:
         """How many valid bands each measured pixel has, (y, x)."""
         bands, height, width = shape_of(self.wanted)
-        if not self.has_holes:
+        if not self.has_nan:
             return np.broadcast_to(bands, (height, width))
         return np.asarray(bands - np.isnan(self.reference[self.core]).sum(axis=0, dtype=np.int32))
 
     def valid_pixels(self, pixels: Array) -> Array:
         """How many of the given (y, x) pixels are valid in each band."""
-        if not self.has_holes:
+        if not self.has_nan:
             return np.full(shape_of(self.wanted)[0], np.count_nonzero(pixels))
         return np.array(
             [np.count_nonzero(pixels & ~np.isnan(band)) for band in self.reference[self.core]]
@@ -82,17 +82,23 @@ class PairTile:
         wanted, given = self.wanted, self.given
         if len(reference) != len(self.reference):
             wanted, given = ((slice(0, len(reference)), *part[1:]) for part in (wanted, given))
-        data_range, summaries = data_range or self.data_range, swept(arrays, Sweep()).summaries
+        data_range, summaries = (
+            data_range or self.data_range,
+            sum_terms(arrays, SumRequest()).summaries,
+        )
         return PairTile(*arrays, data_range, wanted, given, self.selected, summaries, self.maps)
 
     def with_channels(self, reference: Array, test: Array) -> "PairTile":
         """This tile with (y, x, channel) colors as its values, and a range of 1."""
         return self.with_values(np.moveaxis(reference, -1, 0), np.moveaxis(test, -1, 0), 1.0)
 
-    def sums(self, sweep: Sweep) -> Swept:
+    def sums(self, request: SumRequest) -> TileSums:
         """The sums over the measured voxels. Measures with the same weights share the work."""
-        sweep, pair = sweep.joined(self.sweeps), (self.reference[self.core], self.test[self.core])
-        return self.shared(sweep, lambda: swept(pair, sweep, self.selected))
+        request, pair = (
+            request.union(self.requests),
+            (self.reference[self.core], self.test[self.core]),
+        )
+        return self.shared(request, lambda: sum_terms(pair, request, self.selected))
 
     def shared(self, key: Hashable, build: Callable[[], T]) -> T:
         """Work that several measures need from this tile, done once."""
@@ -134,12 +140,14 @@ class TileMaker:
     data_range: float
     test_range: float
     maps: bool
-    sweeps: tuple[Sweep, ...]
+    requests: tuple[SumRequest, ...]
 
     @classmethod
-    def of(cls, pair: Pair, maps: bool = True, sweeps: tuple[Sweep, ...] = ()) -> "TileMaker":
+    def of(
+        cls, pair: Pair, maps: bool = True, requests: tuple[SumRequest, ...] = ()
+    ) -> "TileMaker":
         validity = Validity.of(pair.reference), Validity.of(pair.test)
-        return cls(validity, pair.data_range, pair.test_range, maps, sweeps)
+        return cls(validity, pair.data_range, pair.test_range, maps, requests)
 
     def __call__(
         self,
@@ -152,8 +160,12 @@ class TileMaker:
         dtype = float_dtype(reference.dtype, test.dtype)
         arrays = _as_float_rows(reference, dtype), _as_float_rows(test, dtype)
         # Nearly every tile turns out to be valid as it is, so the survey does the first sums too.
-        first = self.sweeps[0].joined(self.sweeps) if self.sweeps and wanted == given else Sweep()
-        found = swept(arrays, first, mask)
+        first = (
+            self.requests[0].union(self.requests)
+            if self.requests and wanted == given
+            else SumRequest()
+        )
+        found = sum_terms(arrays, first, mask)
         good_bands = (self.validity[0].good_bands & self.validity[1].good_bands)[given[0]]
         suspect = any(map(_may_hold_invalid, found.summaries, self.validity))
         if suspect := suspect or not good_bands.all():
@@ -162,7 +174,7 @@ class TileMaker:
             # Dividing first makes a cube and its copy in other units agree exactly more often.
             arrays = arrays[0], arrays[1] / self.test_range * self.data_range
         if suspect or self.test_range != self.data_range:
-            found = swept(arrays, first, mask)
+            found = sum_terms(arrays, first, mask)
         selected = np.ones(shape_of(wanted)[1:], bool) if mask is None else mask
         tile = PairTile(
             *arrays,
@@ -172,7 +184,7 @@ class TileMaker:
             selected,
             found.summaries,
             self.maps,
-            self.sweeps,
+            self.requests,
         )
         tile.shared(first, lambda: found)
         return tile
@@ -191,7 +203,7 @@ class TileMaker:
 
 
 def _may_hold_invalid(summary: ValueSummary, validity: Validity) -> bool:
-    if summary.holes or not math.isfinite(summary.high - summary.low):
+    if summary.has_nan or not math.isfinite(summary.high - summary.low):
         return True
     return validity.nodata is not None and summary.low <= validity.nodata <= summary.high
 
@@ -241,7 +253,7 @@ def _gather_bands(pixels: Block, planes: Block, size: int) -> None:
             for left in range(0, planes.width, FLOATS):
                 x = min(left, planes.width - FLOATS)
                 source, target = (
-                    ahead(row_of(pixels, y, x), band),
-                    ahead(row_of(planes, band, y), x),
+                    advance(row_of(pixels, y, x), band),
+                    advance(row_of(planes, band, y), x),
                 )
                 transpose(source, pixels.row_step // size, None, target, planes.band_step // size)

@@ -4,21 +4,21 @@ import numpy as np
 import pytest
 
 import napari_cqm as cqm
-from napari_cqm.pairs import _sum_kernel as _sweep_kernel
-from napari_cqm.pairs.tile_sums import Figure, Sweep, swept
+from napari_cqm.pairs import _sum_kernel
+from napari_cqm.pairs.tile_sums import SumRequest, Term, sum_terms
 
 
 def terms(a, b):
     gap = np.abs(a - b)
     return {
-        Figure.SQUARES: gap**2,
-        Figure.ABSOLUTE: gap,
-        Figure.ENERGY: a**2,
-        Figure.TEST_ENERGY: b**2,
-        Figure.LEVEL: a,
-        Figure.RELATIVE: np.divide(gap, a, out=np.zeros_like(a), where=a > 0),
-        Figure.POSITIVE: a > 0,
-        Figure.PEAK: gap,
+        Term.SQUARES: gap**2,
+        Term.ABSOLUTE: gap,
+        Term.ENERGY: a**2,
+        Term.TEST_ENERGY: b**2,
+        Term.VALUES: a,
+        Term.RELATIVE: np.divide(gap, a, out=np.zeros_like(a), where=a > 0),
+        Term.POSITIVE: a > 0,
+        Term.PEAK: gap,
     }
 
 
@@ -32,22 +32,22 @@ def test_every_figure_is_numpys(width, dtype, awkward):
     if awkward:
         weights, selected = np.array([0.5, 0, 3, 1]), random.random((5, width)) < 0.7
         a[2, 1, ::3] = b[2, 1, ::3] = a[0, 4, -1] = b[0, 4, -1] = np.nan
-    found = swept((a, b), Sweep(frozenset(Figure), True, True, tuple(weights)), selected)
+    found = sum_terms((a, b), SumRequest(frozenset(Term), True, True, tuple(weights)), selected)
     for summary, values in zip(found.summaries, (a, b), strict=True):
         assert (summary.low, summary.high) == (np.nanmin(values), np.nanmax(values))
         assert summary.total == pytest.approx(np.nansum(values, dtype=float), 1e-5)
-        assert summary.holes == awkward
+        assert summary.has_nan == awkward
     weighted = (np.nan_to_num(values) * weights[:, None, None] for values in (a, b))
     for figure, values in terms(*weighted).items():
-        join = np.max if figure == Figure.PEAK else np.sum
+        join = np.max if figure == Term.PEAK else np.sum
         np.testing.assert_allclose(found.pixels[figure], join(values, axis=0), 1e-12, 1e-14)
         np.testing.assert_allclose(found.bands[figure], join(values * selected, (1, 2)), 1e-11)
 
 
 @pytest.mark.parametrize("measure", ["psnr", "sidm", "sam"])
 def test_the_survey_and_the_sums_are_one_walk(monkeypatch, measure):
-    walks, sweep = [], _sweep_kernel.sweep
-    monkeypatch.setattr(_sweep_kernel, "sweep", lambda *given: walks.append(1) or sweep(*given))
+    walks, request = [], _sum_kernel.scan
+    monkeypatch.setattr(_sum_kernel, "scan", lambda *given: walks.append(1) or request(*given))
     values = np.random.default_rng(0).random((5, 20, 20))
     cqm.compare(values, values + 0.01, measure, data_range=1)
     assert len(walks) == 1

@@ -8,18 +8,18 @@ columns, as (strip, y, real or imaginary, x in the strip), so that each strip is
 from typing import Any
 
 from napari_cqm.compiled.blocks import transpose
-from napari_cqm.compiled.elementary import single_power
+from napari_cqm.compiled.elementary import power_float32
 from napari_cqm.compiled.jit import inlined, kernel
 from napari_cqm.compiled.vectors import (
     FLOATS,
-    ahead,
-    greater,
+    advance,
     load,
-    root,
+    maximum,
     splat,
+    sqrt,
     start_of,
     store,
-    widened,
+    widen,
 )
 from napari_cqm.sources import Array
 
@@ -44,18 +44,18 @@ def transform_and_transpose(
     """
     height, work = image.shape[1], start_of(scratch)
     for strip in range(len(image)):
-        values = ahead(start_of(image), strip * height * _ROW)
-        gains = ahead(start_of(gain), strip * height * FLOATS)
+        values = advance(start_of(image), strip * height * _ROW)
+        gains = advance(start_of(gain), strip * height * FLOATS)
         _first_stage(values, gains, gain.size > 0, radix, twiddles, work)
         length = height // radix
         while length > 1:
             _stage_of_four(work, length, twiddles)
             length //= 4
         for target in range(len(out)):
-            rows = ahead(start_of(places), target * FLOATS)
-            corner = ahead(start_of(out), (target * out.shape[1] + strip * FLOATS) * _ROW)
+            rows = advance(start_of(places), target * FLOATS)
+            corner = advance(start_of(out), (target * out.shape[1] + strip * FLOATS) * _ROW)
             for part in range(0, _ROW, FLOATS):
-                transpose(ahead(work, part), _ROW, rows, ahead(corner, part), _ROW)
+                transpose(advance(work, part), _ROW, rows, advance(corner, part), _ROW)
 
 
 @inlined
@@ -73,7 +73,7 @@ def _first_stage(
                 if weighted:
                     gain = load(gains, source * FLOATS)
                     real, imaginary = real * gain, imaginary * gain
-                total = _sum(total, _turned((real, imaginary), twiddles, turn))
+                total = _sum(total, _twiddle((real, imaginary), twiddles, turn))
                 turn += part * length
                 turn -= height if turn >= height else 0
             _store(work, part * length + row, total)
@@ -91,10 +91,12 @@ def _stage_of_four(work: Any, length: int, twiddles: Array) -> None:
             even, odd = _sum(first, third), _sum(second, fourth)
             a, b = _difference(first, third), _difference(second, fourth)
             _store(work, row, _sum(even, odd))
-            _store(work, row + 2 * quarter, _turned(_difference(even, odd), twiddles, 2 * turn))
+            _store(work, row + 2 * quarter, _twiddle(_difference(even, odd), twiddles, 2 * turn))
             # a - ib, and a + ib.
-            _store(work, row + quarter, _turned((a[0] + b[1], a[1] - b[0]), twiddles, turn))
-            _store(work, row + 3 * quarter, _turned((a[0] - b[1], a[1] + b[0]), twiddles, 3 * turn))
+            _store(work, row + quarter, _twiddle((a[0] + b[1], a[1] - b[0]), twiddles, turn))
+            _store(
+                work, row + 3 * quarter, _twiddle((a[0] - b[1], a[1] + b[0]), twiddles, 3 * turn)
+            )
 
 
 @kernel
@@ -111,17 +113,17 @@ def add_masked_errors(
             total = splat(start_of(sums), 0)
             for y in range(index * block, min((index + 1) * block, height)):
                 row = strip * error.shape[1] + y
-                strength = greater(_squared(masker, row) * gain**2, splat(total, 1))
-                weight = widened(load(start_of(valid), y * width + strip * FLOATS))
-                masking = single_power(strength, -exponent / 2)
-                total = total + root(_squared(error, row)) * masking * weight
+                strength = maximum(_squared_modulus(masker, row) * gain**2, splat(total, 1))
+                weight = widen(load(start_of(valid), y * width + strip * FLOATS))
+                masking = power_float32(strength, -exponent / 2)
+                total = total + sqrt(_squared_modulus(error, row)) * masking * weight
             store(start_of(sums), index * width + strip * FLOATS, total)
 
 
 @inlined
-def _squared(image: Array, row: int) -> Any:
+def _squared_modulus(image: Array, row: int) -> Any:
     real, imaginary = _load(start_of(image), row)
-    return widened(real) * widened(real) + widened(imaginary) * widened(imaginary)
+    return widen(real) * widen(real) + widen(imaginary) * widen(imaginary)
 
 
 @inlined
@@ -146,7 +148,7 @@ def _difference(first: Any, second: Any) -> Any:
 
 
 @inlined
-def _turned(value: Any, twiddles: Array, turn: int) -> Any:
+def _twiddle(value: Any, twiddles: Array, turn: int) -> Any:
     if turn == 0:
         return value
     cosine, sine = twiddles[turn].real, twiddles[turn].imag

@@ -20,7 +20,7 @@ from napari_cqm.measures.color.colorimetry import (
     ColorCalculation,
 )
 from napari_cqm.measures.color.fourier import Fourier, fast_length
-from napari_cqm.measures.color.gabor_bank import BANDS, CHANNELS, Band, GaborBank, sensitivity
+from napari_cqm.measures.color.gabor_bank import CHANNELS, SUBBANDS, GaborBank, Subband, sensitivity
 from napari_cqm.measures.core.run import DataRange, measure_one
 from napari_cqm.measures.core.spec import COLOR, Measure, Outcome
 from napari_cqm.options import Option
@@ -141,7 +141,7 @@ class _BlockErrors:
         """The planes as contrasts, with no holes, and with the filters' reach around the core."""
         reach = self.bank.reach
         offsets = np.concatenate([self.field, np.zeros(3)])[:, None, None]
-        contrasts = self._filled((planes - offsets) / max(self.field[0], _DARKEST_FIELD))
+        contrasts = self._fill_missing((planes - offsets) / max(self.field[0], _DARKEST_FIELD))
         seen = grown(core, (0, reach, reach), planes.shape)
         missing = [
             (reach - (inner.start - outer.start), reach - (outer.stop - inner.stop))
@@ -149,17 +149,19 @@ class _BlockErrors:
         ]
         return np.pad(contrasts[seen].astype(np.float32), [(0, 0), *missing], mode="symmetric")
 
-    def _filled(self, planes: Array) -> Array:
+    def _fill_missing(self, planes: Array) -> Array:
         """Holes take their blurred surroundings, as a fixed value would draw an edge there."""
         from scipy.ndimage import gaussian_filter
 
-        holes = np.isnan(planes[0])
-        if holes.any():
-            blur = {"sigma": self.bank.low_pass_deviation, "radius": self.bank.reach}
-            weight = gaussian_filter((~holes).astype(float), **blur)[holes]
+        missing = np.isnan(planes[0])
+        if missing.any():
+            blur = {"sigma": self.bank.low_pass_sigma, "radius": self.bank.reach}
+            weight = gaussian_filter((~missing).astype(float), **blur)[missing]
             for plane in planes:
-                plane[holes] = 0
-                plane[holes] = np.nan_to_num(mean_of(gaussian_filter(plane, **blur)[holes], weight))
+                plane[missing] = 0
+                plane[missing] = np.nan_to_num(
+                    mean_of(gaussian_filter(plane, **blur)[missing], weight)
+                )
         return planes
 
     def _column_sums(self, contrasts: Array, valid: Array) -> Iterator[Array]:
@@ -169,7 +171,7 @@ class _BlockErrors:
         masker, error = fourier.new_output(), fourier.new_output()
         weights = np.pad(valid, [(0, 0), (0, -valid.shape[1] % FLOATS)]).astype(np.float32, "C")
         sums = np.empty((math.ceil(len(valid) / self.block), weights.shape[1]))
-        for band in BANDS:
+        for band in SUBBANDS:
             current_monitor().check()
             response = self._response(fourier, band)
             for plane in band.planes:
@@ -181,7 +183,7 @@ class _BlockErrors:
                 )
                 yield gain * sums
 
-    def _response(self, fourier: Fourier, band: Band) -> Array:
+    def _response(self, fourier: Fourier, band: Subband) -> Array:
         response = self._responses.get((fourier.shape, band))
         if response is None:
             response = fourier.response(self.bank.kernel(band))

@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from napari_cqm.compiled.blocks import aligned_zeros, rounded_up
+from napari_cqm.compiled.blocks import aligned_zeros, round_up
 from napari_cqm.compiled.vectors import FLOATS
 from napari_cqm.measures.color._cmpsnr_kernels import transform_and_transpose
 from napari_cqm.sources import Array
@@ -24,7 +24,7 @@ class Fourier:
 
     def __init__(self, shape: tuple[int, ...], margin: int) -> None:
         self.shape = height, width = fast_length(shape[0]), fast_length(shape[1])
-        self._kept = [margin + np.arange(rounded_up(n - 2 * margin, FLOATS)) for n in shape]
+        self._kept = [margin + np.arange(round_up(n - 2 * margin, FLOATS)) for n in shape]
         self._input, self._halfway = _image(height, width), _image(width, height)
         self._scratch = aligned_zeros((max(height, width), 2, FLOATS), np.float32)
 

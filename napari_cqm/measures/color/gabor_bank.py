@@ -32,7 +32,7 @@ def sensitivity(plane: int, frequency: float) -> float:
     return sum(peak * math.exp(-rate * frequency**power) for peak, rate, power in terms[plane])
 
 
-class Band(NamedTuple):
+class Subband(NamedTuple):
     """One filter. The low-pass one has no angle, and its frequency is its edge."""
 
     frequency: float
@@ -59,15 +59,15 @@ class Band(NamedTuple):
         return np.asarray(2 * (lobe(1) - 0.5 ** (_RADIAL_HALF_WIDTH**-2) * lobe(0)))
 
 
-BANDS = (
-    Band(_LOW_PASS_EDGE, None),
+SUBBANDS = (
+    Subband(_LOW_PASS_EDGE, None),
     *(
-        Band(center, math.pi * step / _ORIENTATIONS)
+        Subband(center, math.pi * step / _ORIENTATIONS)
         for center in _CENTERS
         for step in range(_ORIENTATIONS)
     ),
 )
-CHANNELS = sum(len(band.planes) for band in BANDS)
+CHANNELS = sum(len(band.planes) for band in SUBBANDS)
 
 
 @dataclass(frozen=True)
@@ -79,17 +79,17 @@ class GaborBank:
     @property
     def reach(self) -> int:
         """How many pixels the filters see on each side."""
-        return math.ceil(_TRUNCATION * self.deviation(_CENTERS[0] * _RADIAL_HALF_WIDTH))
+        return math.ceil(_TRUNCATION * self.sigma(_CENTERS[0] * _RADIAL_HALF_WIDTH))
 
     @property
-    def low_pass_deviation(self) -> float:
-        return self.deviation(_LOW_PASS_EDGE)
+    def low_pass_sigma(self) -> float:
+        return self.sigma(_LOW_PASS_EDGE)
 
-    def deviation(self, half_width: float) -> float:
+    def sigma(self, half_width: float) -> float:
         """The deviation, in pixels, of a Gaussian whose gain is one half at this frequency."""
         return self.samples_per_degree * math.sqrt(2 * math.log(2)) / (2 * math.pi * half_width)
 
-    def kernel(self, band: Band) -> Array:
+    def kernel(self, band: Subband) -> Array:
         """The band's complex kernel, 2 · `reach` + 1 pixels square.
 
         It is drawn from the frequency response, so that the part of a band that is finer than the

@@ -8,7 +8,7 @@ import numpy as np
 from napari_cqm.color.cie import Illuminant
 from napari_cqm.color.differences import Formula
 from napari_cqm.color.spaces import opponent_to_xyz, xyz_to_lab, xyz_to_opponent
-from napari_cqm.compiled.filters import filtered
+from napari_cqm.compiled.filters import correlate_separable
 from napari_cqm.measures.color.colorimetry import (
     LIGHT_OPTIONS,
     SAMPLES_PER_DEGREE,
@@ -121,15 +121,18 @@ class EyeFilter:
         """The (y, x, 3) image as the eye passes it on, over the rows and columns of `core`."""
         planes = np.moveaxis(xyz_to_opponent(xyz), -1, 0)
         valid = ~np.isnan(planes[0])
-        has_holes = not valid.all()
-        if has_holes:
+        has_nan = not valid.all()
+        if has_nan:
             planes[:, ~valid] = 0
         seen = np.zeros(planes[:, *core].shape)
         for plane, weight, taps in self.blurs:
-            blurred = filtered(planes[plane][None], weight * taps, taps, core)[0]
-            if has_holes:
+            blurred = correlate_separable(planes[plane][None], weight * taps, taps, core)[0]
+            if has_nan:
                 # The taps do not quite sum to 1, and that gain must not change beside a hole.
-                share = filtered(valid[None].astype(float), taps, taps, core)[0] / taps.sum() ** 2
+                share = (
+                    correlate_separable(valid[None].astype(float), taps, taps, core)[0]
+                    / taps.sum() ** 2
+                )
                 blurred /= np.where(valid[core], share, np.nan)
             seen[plane] += blurred
         return opponent_to_xyz(np.moveaxis(seen, 0, -1))

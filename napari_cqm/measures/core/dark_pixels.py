@@ -90,6 +90,6 @@ class DarkPixels:
     def _darker(self, tile: PairTile, brightness: float) -> Array:
         squares = np.square(self.weights)
         white = squares.sum()
-        if tile.has_holes:
+        if tile.has_nan:
             white = np.einsum("b,byx->yx", squares, ~np.isnan(tile.reference[tile.core]))
         return np.asarray(geometry(tile, self.weights).reference < brightness**2 * white)

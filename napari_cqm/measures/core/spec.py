@@ -21,7 +21,7 @@ from napari_cqm.options import (
 )
 from napari_cqm.pairs.pair import Pair
 from napari_cqm.pairs.tile import PairTile, TileMaker
-from napari_cqm.pairs.tile_sums import Sweep
+from napari_cqm.pairs.tile_sums import SumRequest
 from napari_cqm.sources import Array, DerivedSource, Region, Shape, to_dask
 from napari_cqm.tiling.sums import Partial, Totals
 
@@ -113,7 +113,7 @@ class Calculation(ABC):
     def __init__(self, pair: Pair) -> None:  # noqa: B027 - enough for a measure without options
         pass
 
-    def sweep(self, maps: bool) -> Sweep | None:
+    def sum_request(self, maps: bool) -> SumRequest | None:
         """What `on_tile` will ask `PairTile.sums` for. Saying so saves a walk through memory."""
         return None
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from napari_cqm.compiled import kernel
-from napari_cqm.compiled.blocks import Block, block_of, row_of, total
+from napari_cqm.compiled.blocks import Block, block_of, row_of, sum_lanes
 from napari_cqm.compiled.vectors import FLOATS, load_until, splat, store_until, unless_nan
 from napari_cqm.sources import Array
 
@@ -28,4 +28,4 @@ def _add_up(volume: Block, weights: Block, by_band: Array, by_pixel: Block) -> N
                 values = unless_nan(values, values, zero)
                 weighted = weighted + values * load_until(row_of(weights, 0, y), x, width)
                 store_until(sums, x, width, values + load_until(sums, x, width))
-            by_band[band] += total(weighted)
+            by_band[band] += sum_lanes(weighted)

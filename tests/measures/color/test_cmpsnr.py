@@ -7,7 +7,7 @@ from napari_cqm.color import srgb
 from napari_cqm.color.spaces import opponent_to_xyz, xyz_to_opponent
 from napari_cqm.measures.color import cmpsnr
 from napari_cqm.measures.color.fourier import Fourier
-from napari_cqm.measures.color.gabor_bank import BANDS, CHANNELS, GaborBank
+from napari_cqm.measures.color.gabor_bank import CHANNELS, SUBBANDS, GaborBank
 from napari_cqm.measures.core.run import Request, measure_all
 
 SIZE = 92
@@ -32,11 +32,11 @@ def score(reference, test, **options):
 
 
 def test_there_are_17_channels_of_luminance_and_9_of_each_color():
-    assert [sum(plane in band.planes for band in BANDS) for plane in range(3)] == [17, 9, 9]
+    assert [sum(plane in band.planes for band in SUBBANDS) for plane in range(3)] == [17, 9, 9]
     assert CHANNELS == 35
 
 
-@pytest.mark.parametrize("band", BANDS[1:], ids=str)
+@pytest.mark.parametrize("band", SUBBANDS[1:], ids=str)
 def test_a_filter_gives_the_amplitude_of_its_own_grating_and_half_at_its_edges(band):
     bank = GaborBank(46)
     y, x = np.indices((2 * bank.reach + 1,) * 2) / 46
@@ -54,7 +54,7 @@ def test_a_filter_gives_the_amplitude_of_its_own_grating_and_half_at_its_edges(b
 @pytest.mark.parametrize("shape", [(13, 17), (48, 70), (96, 129), (250, 330), (500, 20)], ids=str)
 def test_the_filtering_is_scipys_convolution(shape):
     bank = GaborBank(5)
-    image, kernel = np.random.default_rng(0).normal(size=shape), bank.kernel(BANDS[2])
+    image, kernel = np.random.default_rng(0).normal(size=shape), bank.kernel(SUBBANDS[2])
     fourier = Fourier(shape, bank.reach)
     out = fourier.new_output()
     fourier.filter(fourier.spectrum(image), fourier.response(kernel), out)
