@@ -101,8 +101,7 @@ def test_a_kernel_runs_without_a_private_name(run, monkeypatch, name, still_cach
     monkeypatch.setattr(
         numba_private, "_find", lambda *parts: None if ".".join(parts) == name else find(*parts)
     )
-    monkeypatch.setattr("numba.core.event.register", lambda *_: None)
-    numba_private.on_compile(print)
+    numba_private.on_compile(lambda module: None)
     assert [run(factor=3), run(factor=3)] == [(31, False), (31, still_cached)]
 
 
