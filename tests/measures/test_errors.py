@@ -7,7 +7,7 @@ from skimage import metrics as skimage_metrics
 from sklearn import metrics as sklearn_metrics
 
 import napari_cqm as cqm
-from napari_cqm.pairs import _sum_kernel as _sweep_kernel
+from napari_cqm.pairs import _sum_kernel
 
 NAMES = ["mse", "rmse", "mae", "pae", "psnr", "mpsnr", "snr", "ergas", "mrae"]
 
@@ -60,11 +60,11 @@ def test_maps_and_curves_are_the_score_of_each_pixel_and_band(pair):
         np.testing.assert_allclose(np.nanmean(volume, axis=0), found[name].map, rtol=1e-6)
 
 
-def test_they_share_one_sweep(monkeypatch):
-    sweeps, sweep = [], _sweep_kernel.sweep
-    monkeypatch.setattr(_sweep_kernel, "sweep", lambda *given: sweeps.append(1) or sweep(*given))
+def test_they_share_one_scan(monkeypatch):
+    scans, scan = [], _sum_kernel.scan
+    monkeypatch.setattr(_sum_kernel, "scan", lambda *given: scans.append(1) or scan(*given))
     cqm.compare(np.ones((3, 4, 4)), np.full((3, 4, 4), 2.0), NAMES, data_range=2)
-    assert len(sweeps) == 1
+    assert len(scans) == 1
 
 
 def test_integers_do_not_overflow():
