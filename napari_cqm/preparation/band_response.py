@@ -1,4 +1,4 @@
-"""How a new band is made from old ones: interpolated at a point, or averaged over a width."""
+"""Spectral responses of resampled bands: interpolation at a point, or a mean over a width."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from napari_cqm.sources.regions import shape_of
 # Bands looked at on each side of a wavelength: the second stands in for an invalid first.
 _REACH = 2
 _SAME_NM = 1e-6
-# An averaged voxel needs this share of its band's response to fall on valid voxels.
+# An averaged voxel needs this fraction of its band's response to fall on valid voxels.
 _ENOUGH_RESPONSE = 0.5 - 1e-9
 
 #: A wavelength's distance in nm from the one wanted, and the old bands that lie there.
@@ -21,7 +21,7 @@ _Knot = tuple[float, Array]
 
 
 @dataclass(frozen=True)
-class Interpolated:
+class InterpolatedBand:
     """A new band at one wavelength."""
 
     #: The knots on each side, nearest first. There are none above if one lies on the wavelength.
@@ -31,7 +31,7 @@ class Interpolated:
     nearest: Array
 
     @classmethod
-    def at(cls, wavelength: float, knots: Array, old: Array) -> "Interpolated":
+    def at(cls, wavelength: float, knots: Array, old: Array) -> "InterpolatedBand":
         distances = np.abs(old - wavelength)
         nearest = np.flatnonzero(distances <= distances.min() + _SAME_NM)
         if distances.min() <= _SAME_NM:
@@ -49,7 +49,7 @@ class Interpolated:
     def is_good(self, good_bands: Array) -> bool:
         return bool(good_bands[self.nearest].any())
 
-    def of(self, values: Array, first_band: int) -> Array:
+    def compute(self, values: Array, first_band: int) -> Array:
         """The new band, from (band, y, x) floats that start at `first_band`."""
         low, to_low = _first_valid(self.below, values, first_band)
         if not self.above:
@@ -77,7 +77,7 @@ def _first_valid(knots: list[_Knot], values: Array, first_band: int) -> tuple[Ar
 
 
 @dataclass(frozen=True)
-class Averaged:
+class AveragedBand:
     """A new band with a width."""
 
     #: The old bands that it overlaps, and their weights, which sum to 1.
@@ -87,7 +87,7 @@ class Averaged:
     def is_good(self, good_bands: Array) -> bool:
         return bool(self.weights @ good_bands[self.sources] >= _ENOUGH_RESPONSE)
 
-    def of(self, values: Array, first_band: int) -> Array:
+    def compute(self, values: Array, first_band: int) -> Array:
         """The new band, from (band, y, x) floats that start at `first_band`."""
         total, response = np.zeros((2, *values.shape[1:]))
         for band, weight in zip(self.sources, self.weights, strict=True):
@@ -98,9 +98,9 @@ class Averaged:
         return np.asarray(total / np.where(response >= _ENOUGH_RESPONSE, response, np.nan))
 
 
-def averages(
+def averaged_bands(
     old: Array, old_widths: Array, new: Array, new_widths: Array
-) -> Iterator[Averaged | None]:
+) -> Iterator[AveragedBand | None]:
     """Each new band, or None for one that overlaps no old band."""
     from spectral import BandResampler
 
@@ -113,21 +113,21 @@ def averages(
     _, band_knot, repeats = np.unique(old, return_inverse=True, return_counts=True)
     for weights in np.nan_to_num(matrix) / repeats[band_knot]:
         used = np.flatnonzero(weights)
-        yield Averaged(used.tolist(), weights[used] / weights.sum()) if used.size else None
+        yield AveragedBand(used.tolist(), weights[used] / weights.sum()) if used.size else None
 
 
 #: None is a band that the old ones do not cover.
-NewBand: TypeAlias = Interpolated | Averaged | None
+NewBand: TypeAlias = InterpolatedBand | AveragedBand | None
 
 
 def _new_values(bands: list[NewBand], wanted: Region, given: Region, values: Array) -> Array:
     result = np.empty(shape_of(wanted), values.dtype)
     for plane, band in zip(result, bands[wanted[0]], strict=True):
-        plane[...] = np.nan if band is None else band.of(values, given[0].start)
+        plane[...] = np.nan if band is None else band.compute(values, given[0].start)
     return result
 
 
-class Resampled(DerivedSource):
+class ResampledSource(DerivedSource):
     """Reads only the old bands around the new ones, so that showing one band stays cheap."""
 
     def __init__(self, parent: Source, bands: list[NewBand]) -> None:

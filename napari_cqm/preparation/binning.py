@@ -1,4 +1,4 @@
-"""Averaging neighboring pixels and bands."""
+"""Spatial and spectral binning."""
 
 from collections.abc import Callable
 from functools import partial
@@ -12,7 +12,7 @@ from napari_cqm.io.inputs import as_cube
 from napari_cqm.metadata.history import with_step
 from napari_cqm.metadata.position import regrid_position
 from napari_cqm.options import Option
-from napari_cqm.preparation.wavelengths import declared_widths, gaps, lasting_metadata
+from napari_cqm.preparation.wavelengths import declared_widths, find_gaps, metadata_for_new_bands
 from napari_cqm.sources import Array, Region, Shape, Source
 from napari_cqm.sources.views import View
 from napari_cqm.typing import CubeLike
@@ -60,7 +60,7 @@ def bin_cube(cube: CubeLike, *, spatial: int | tuple[int, int] = 1, spectral: in
         raise CqmError(
             f"{cube.name} has shape {cube.shape} as (band, y, x), which holds no bin of {block}."
         )
-    source = Binned(valid_source(cube), block, cube.good_bands)
+    source = BinnedSource(valid_source(cube), block, cube.good_bands)
     changes = _binned_bands(cube, block[0]) if block[0] > 1 else {}
     metadata = changes.pop("metadata", cube.metadata)
     if rows * columns > 1:
@@ -80,38 +80,38 @@ def bin_cube(cube: CubeLike, *, spatial: int | tuple[int, int] = 1, spectral: in
 
 def _binned_bands(cube: Cube, size: int) -> dict[str, Any]:
     """The attributes that change when every `size` bands become one."""
-    good = _grouped(cube.good_bands, size)
-    metadata = lasting_metadata(cube, len(good))
+    good = _group_bands(cube.good_bands, size)
+    metadata = metadata_for_new_bands(cube, len(good))
     changes = {"good_bands": good.any(axis=1), "rgb": False, "metadata": metadata}
     if cube.wavelengths is None:
         return changes
-    centers, used = _grouped(cube.wavelengths, size), good | ~good.any(axis=1, keepdims=True)
+    centers, used = _group_bands(cube.wavelengths, size), good | ~good.any(axis=1, keepdims=True)
     knots = np.unique(cube.wavelengths)
-    for gap in gaps(knots):
+    for gap in find_gaps(knots):
         if ((centers.min(axis=1) <= knots[gap]) & (centers.max(axis=1) > knots[gap])).any():
             warn(
                 f"A bin of {cube.name} spans its gap from {knots[gap]:g} to {knots[gap + 1]:g} nm. "
                 "To keep the two sides apart, use resample with fwhm."
             )
     if (widths := declared_widths(cube)) is not None:
-        half = _grouped(widths, size) / 2
+        half = _group_bands(widths, size) / 2
         lows, highs = np.where(used, [centers - half, centers + half], np.nan)
         metadata["fwhm"] = (np.nanmax(highs, axis=1) - np.nanmin(lows, axis=1)).tolist()
     return changes | {"wavelengths": centers.mean(axis=1, where=used)}
 
 
-def _grouped(per_band: Array, size: int) -> Array:
+def _group_bands(per_band: Array, size: int) -> Array:
     return per_band[: len(per_band) // size * size].reshape(-1, size)
 
 
-class Binned(View):
+class BinnedSource(View):
     """The means of whole blocks of floats that are NaN where invalid."""
 
     def __init__(self, parent: Source, block: Shape, good_bands: Array) -> None:
         shape = tuple(size // side for size, side in zip(parent.shape, block, strict=True))
         super().__init__(parent, cast(Shape, shape), parent.dtype)
         self._block = block
-        good_voxels = _grouped(good_bands, block[0]).sum(axis=1) * block[1] * block[2]
+        good_voxels = _group_bands(good_bands, block[0]).sum(axis=1) * block[1] * block[2]
         self._needed = np.maximum(good_voxels / 2, 1)[:, None, None]
 
     def _box(self, region: Region) -> Region:

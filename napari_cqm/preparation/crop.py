@@ -1,4 +1,4 @@
-"""Cutting a cube down to a region and a span of wavelengths."""
+"""Cropping to a region and a wavelength range."""
 
 from typing import Any
 

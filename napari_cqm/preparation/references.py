@@ -24,7 +24,7 @@ from napari_cqm.sources.views import SlicedSource
 from napari_cqm.tiling import map_tiles
 from napari_cqm.values import valid_source
 
-# A mean is too low to use once over this share of its readings is saturated.
+# A mean is too low to use once over this fraction of its readings is saturated.
 _MOST_SATURATED = 0.1
 # No panel reflects more, so larger values are percentages.
 _MOST_REFLECTANCE = 2

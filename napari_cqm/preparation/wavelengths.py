@@ -1,4 +1,4 @@
-"""Putting a cube on other wavelengths."""
+"""Spectral resampling."""
 
 import os
 from pathlib import Path
@@ -13,14 +13,19 @@ from napari_cqm.io.wavelengths.lists import read_wavelengths
 from napari_cqm.metadata.bands import without_bands
 from napari_cqm.metadata.history import with_step
 from napari_cqm.notes import Note
-from napari_cqm.preparation.band_response import Interpolated, NewBand, Resampled, averages
+from napari_cqm.preparation.band_response import (
+    InterpolatedBand,
+    NewBand,
+    ResampledSource,
+    averaged_bands,
+)
 from napari_cqm.sources import Array
 from napari_cqm.typing import CubeLike
 from napari_cqm.values import valid_source
 
-# A step this many times the usual one, and than those beside it, is where bands were cut out.
+# Bands were cut out where a step is this many times both the median step and its neighbors.
 _GAP_RATIO = 4
-# A new band under this share of the old bands' width is more than a rounding narrower.
+# A new band counts as narrower than the old ones below this fraction of their width.
 _NARROWER = 0.9
 _LIST_SUFFIXES = (".txt", ".csv", ".tsv")
 
@@ -88,19 +93,19 @@ def resample(cube: CubeLike, wavelengths: Any, *, fwhm: Any = None) -> Cube:
     bands: list[NewBand]
     if new_widths is None:
         inside = np.clip(new, knots[0], knots[-1])
-        bands = [Interpolated.at(float(wavelength), knots, old) for wavelength in inside]
+        bands = [InterpolatedBand.at(float(wavelength), knots, old) for wavelength in inside]
     else:
-        bands = list(averages(old, _widths_of(cube), new, new_widths))
+        bands = list(averaged_bands(old, _widths_of(cube), new, new_widths))
     bands = [band if known else None for band, known in zip(bands, covered, strict=True)]
     _report_uncovered(cube.name, knots, new, np.array([band is None for band in bands]))
-    metadata = lasting_metadata(cube, len(new))
+    metadata = metadata_for_new_bands(cube, len(new))
     step = {"operation": "resample", "wavelengths": new.tolist()}
     if new_widths is not None:
         metadata["fwhm"] = _resulting_widths(cube, bands, new_widths).tolist()
         step["fwhm"] = new_widths.tolist()
     return replaced(
         cube,
-        source=Resampled(valid_source(cube), bands),
+        source=ResampledSource(valid_source(cube), bands),
         wavelengths=new,
         good_bands=[band is not None and band.is_good(cube.good_bands) for band in bands],
         nodata=None,
@@ -176,7 +181,7 @@ def _widths_of(cube: Cube) -> Array:
         return declared
     knots, band_knot = np.unique(wavelengths_of(cube), return_inverse=True)
     steps = np.diff(knots)
-    for gap, usual in gaps(knots).items():
+    for gap, usual in find_gaps(knots).items():
         steps[gap] = usual
     return np.asarray(band_spacing(np.cumsum([0, *steps]))[band_knot])
 
@@ -196,7 +201,7 @@ def _resulting_widths(cube: Cube, bands: list[NewBand], asked: Array) -> Array:
     return np.where(too_narrow, finest, asked)
 
 
-def gaps(knots: Array) -> dict[int, float]:
+def find_gaps(knots: Array) -> dict[int, float]:
     """The index of each step where bands were cut out, and the usual step there."""
     steps = np.diff(knots)
     if len(steps) <= 2:
@@ -209,7 +214,7 @@ def gaps(knots: Array) -> dict[int, float]:
 def _in_gap(knots: Array, wavelengths: Array) -> Array:
     """Which wavelengths lie deep in a stretch that has no bands."""
     inside = np.zeros(len(wavelengths), bool)
-    for gap, usual in gaps(knots).items():
+    for gap, usual in find_gaps(knots).items():
         low, high = knots[gap] + usual / 2, knots[gap + 1] - usual / 2
         inside |= (wavelengths > low) & (wavelengths < high)
     return inside
@@ -219,23 +224,23 @@ def _report_uncovered(name: str, knots: Array, new: Array, uncovered: Array) -> 
     span = f"{name} ({knots[0]:g}-{knots[-1]:g} nm)"
     if uncovered.all():
         raise CqmError(
-            f"{span} has no bands around any of the wavelengths asked for ({_listed(new)} nm). "
+            f"{span} has no bands around any of the wavelengths asked for ({_shorten(new)} nm). "
             "Give wavelengths that it covers, in nm."
         )
     if uncovered.any():
         warn(
             f"{span} has no bands around {np.count_nonzero(uncovered)} of the {len(new)} "
-            f"wavelengths asked for ({_listed(new[uncovered])} nm). They become bad bands, which "
+            f"wavelengths asked for ({_shorten(new[uncovered])} nm). They become bad bands, which "
             "the measures leave out. Ask only for wavelengths that it covers to avoid this."
         )
 
 
-def _listed(wavelengths: Array) -> str:
+def _shorten(wavelengths: Array) -> str:
     words = [f"{wavelength:g}" for wavelength in np.sort(wavelengths)]
     return ", ".join(words if len(words) <= 6 else [*words[:3], "...", *words[-2:]])
 
 
-def lasting_metadata(cube: Cube, new_bands: int) -> dict[str, Any]:
+def metadata_for_new_bands(cube: Cube, new_bands: int) -> dict[str, Any]:
     """The metadata without its lists of an entry for each old band, such as widths and names."""
     metadata = without_bands(cube.metadata, cube.shape[0])
     calibration = {key: cube.metadata[key] for key in ("gains", "offsets") if key in cube.metadata}

@@ -6,7 +6,7 @@ from scipy.io import loadmat
 import napari_cqm as cqm
 from napari_cqm.cube import replaced
 from napari_cqm.preparation.alignment import pictures
-from napari_cqm.preparation.alignment.warp import Warped, corners, mapped
+from napari_cqm.preparation.alignment.warp import WarpedSource, corners, transform_points
 from napari_cqm.sources import ArraySource
 from tests.cubes import counting_cube
 
@@ -34,7 +34,9 @@ def captured_again(values, linear, shift=(2.3, -3.6)):
 def error(found, matrix):
     """At the worst corner, in the test's pixels."""
     points = corners(found.test.shape[1:])
-    return np.hypot(*(mapped(found.matrix, points) - mapped(matrix, points)).T).max()
+    return np.hypot(
+        *(transform_points(found.matrix, points) - transform_points(matrix, points)).T
+    ).max()
 
 
 @pytest.fixture(scope="module")
@@ -115,7 +117,7 @@ def test_compare_aligns_pixels_and_wavelengths_in_one_step():
 
 
 def test_a_large_image_is_binned_then_refined_in_windows(monkeypatch, scenes):
-    monkeypatch.setattr(pictures, "_MOST_PIXELS", 128**2)
+    monkeypatch.setattr(pictures, "_MAX_PIXELS", 128**2)
     monkeypatch.setattr("napari_cqm.preparation.alignment.search._WINDOW", 64)
     test, matrix = captured_again(scenes["toys"][:1], turn(2))
     reference = counting_cube(scenes["toys"][:1])
@@ -126,7 +128,7 @@ def test_a_large_image_is_binned_then_refined_in_windows(monkeypatch, scenes):
 @pytest.mark.parametrize("order", [0, 1, 3])
 def test_tiles_of_a_warp_agree_with_the_whole(order, request):
     matrix = np.array([[0.9, -0.3, 20.2], [0.3, 0.9, -11.7], [0, 0, 1]])
-    cube = cqm.Cube(Warped(ArraySource(VALUES), matrix, (130, 160), order))
+    cube = cqm.Cube(WarpedSource(ArraySource(VALUES), matrix, (130, 160), order))
     whole = cube.source.read()
     if order < 3:
         theirs = ndimage.affine_transform(VALUES[0], matrix, order=order, mode="nearest")
@@ -143,7 +145,9 @@ def test_points_serve_where_the_images_cannot():
 
     test, matrix = captured_again(VALUES, turn(50, 1.2))
     places = np.array([[30, 50], [100, 60], [60, 120]])
-    found = cqm.align(VALUES, test, points=np.stack([places, mapped(matrix, places).round()], 1))
+    found = cqm.align(
+        VALUES, test, points=np.stack([places, transform_points(matrix, places).round()], 1)
+    )
     assert error(found, matrix) < 0.1
 
 

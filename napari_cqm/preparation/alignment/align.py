@@ -18,13 +18,13 @@ from napari_cqm.pairs.misalignment import bands_look_reversed
 from napari_cqm.pairs.pair import differing_wavelengths
 from napari_cqm.preparation.alignment import guesses
 from napari_cqm.preparation.alignment.models import MODELS, Estimate, describe, is_copy, scale_of
-from napari_cqm.preparation.alignment.pictures import Picture
+from napari_cqm.preparation.alignment.pictures import GrayImage
 from napari_cqm.preparation.alignment.search import Box, search, windows_in_overlap
 from napari_cqm.preparation.alignment.warp import (
     INTERPOLATIONS,
-    Warped,
-    covered,
-    mapped,
+    WarpedSource,
+    overlap_mask,
+    transform_points,
     translation,
 )
 from napari_cqm.preparation.wavelengths import resample
@@ -47,7 +47,7 @@ INTERPOLATION = Option(
     "choice",
     tuple(INTERPOLATIONS),
 )
-_LEAST_SIDE = 16
+_MIN_SIDE = 16
 # The pictures may move marked points by this many of the coarser cube's pixels.
 _MARKING_ERROR = 5
 _POINTS_ADVICE = "Mark the same places in both, and pass them as points=[((y, x), (y, x)), ...]."
@@ -67,7 +67,7 @@ class Alignment:
     model
         ``"shift"``, ``"rigid"``, ``"similarity"`` or ``"affine"``.
     overlap
-        The share of the reference's pixels that the test covers.
+        The fraction of the reference's pixels that the test covers.
     interpolated
         Whether pixels were interpolated, which blurs a little and lowers noise.
     description
@@ -172,12 +172,12 @@ def _from_cubes(reference: Cube, test: Cube) -> tuple[Estimate, str]:
     """The transform, and what it rests on in words."""
     placed = guesses.from_positions(reference, test)
 
-    def guess(ours: Picture, theirs: Picture) -> Iterator[list[Array]]:
+    def guess(ours: GrayImage, theirs: GrayImage) -> Iterator[list[Array]]:
         if placed is not None:
             yield [placed]
         yield from guesses.from_pictures(ours, theirs)
 
-    tiny = next((cube for cube in (reference, test) if min(cube.shape[1:]) < _LEAST_SIDE), None)
+    tiny = next((cube for cube in (reference, test) if min(cube.shape[1:]) < _MIN_SIDE), None)
     if tiny is None and (fit := search(reference, test, guess)):
         return fit.estimate, "the images"
     cause = "they share too little detail. They may be unrelated, featureless or very noisy"
@@ -200,9 +200,9 @@ def _from_points(reference: Cube, test: Cube, pairs: Array) -> tuple[Estimate, s
     allowed = _MARKING_ERROR * max(scale_of(start), 1)
 
     def error(matrix: Array) -> float:
-        return float(np.hypot(*(mapped(matrix, pairs[:, 0]) - pairs[:, 1]).T).max())
+        return float(np.hypot(*(transform_points(matrix, pairs[:, 0]) - pairs[:, 1]).T).max())
 
-    if min(*reference.shape[1:], *test.shape[1:]) >= _LEAST_SIDE:
+    if min(*reference.shape[1:], *test.shape[1:]) >= _MIN_SIDE:
         fit = search(reference, test, lambda ours, theirs: [[start]])
         if fit and error(fit.estimate.matrix) <= allowed:
             return fit.estimate, "the points and the images"
@@ -237,7 +237,7 @@ def _overlap(matrix: Array, reference: Cube, test: Cube) -> float:
     _, height, width = reference.shape
     # In strips, as a large image's coordinates would not fit in memory.
     strips = (
-        covered(matrix @ translation(y, 0), (min(64, height - y), width), test.shape[1:])
+        overlap_mask(matrix @ translation(y, 0), (min(64, height - y), width), test.shape[1:])
         for y in range(0, height, 64)
     )
     return sum(map(np.count_nonzero, strips)) / (height * width)
@@ -247,7 +247,7 @@ def _on_grid(reference: Cube, test: Cube, matrix: Array, order: int) -> Cube:
     place = {key: reference.metadata[key] for key in POSITION_KEYS if key in reference.metadata}
     if reference.shape[1:] == test.shape[1:] and (matrix == np.eye(3)).all():
         return replaced(test, metadata=without_position(test.metadata) | place, parent=test)
-    source = Warped(valid_source(test), matrix, reference.shape[1:], order)
+    source = WarpedSource(valid_source(test), matrix, reference.shape[1:], order)
     metadata = without_pixel_fields(without_position(test.metadata)) | place
     return replaced(test, source=source, nodata=None, metadata=metadata, parent=test)
 

@@ -7,17 +7,23 @@ import numpy as np
 
 from napari_cqm.cube import Cube
 from napari_cqm.metadata.position import epsg_of, has_projection, transform_of
-from napari_cqm.preparation.alignment.models import TURNS, scale_of
-from napari_cqm.preparation.alignment.pictures import Picture, detail, evening_weights
-from napari_cqm.preparation.alignment.warp import corners, covered, mapped, sampled, translation
+from napari_cqm.preparation.alignment.models import ORIENTATION_MATRICES, scale_of
+from napari_cqm.preparation.alignment.pictures import GrayImage, band_pass, contrast_weights
+from napari_cqm.preparation.alignment.warp import (
+    corners,
+    interpolate,
+    overlap_mask,
+    transform_points,
+    translation,
+)
 from napari_cqm.progress import current_monitor
 from napari_cqm.sources import Array
 
 # Sides in pixels: the smaller picture when shifts are searched, the most that the larger may then
 # have, and both when features are found.
-_SEARCH_SIDE, _MOST_SIDE, _FEATURE_SIDE = 56, 400, 256
+_SEARCH_SIDE, _MAX_SIDE, _FEATURE_SIDE = 56, 400, 256
 _KEPT = 3
-_LEAST_MATCHES = 5
+_MIN_MATCHES = 5
 # From (y, x, 1) to a map transform's (column, row, 1), which counts from the pixel's corner.
 _TO_RASTER = np.array([[0, 1, 0.5], [1, 0, 0.5], [0, 0, 1]])
 
@@ -40,10 +46,10 @@ def share_a_projection(reference: Cube, test: Cube) -> bool:
     return has_projection(ours) and bool(system) and system == theirs.get("coordinate_system")
 
 
-def from_pictures(reference: Picture, test: Picture) -> Iterator[list[Array]]:
+def from_pictures(reference: GrayImage, test: GrayImage) -> Iterator[list[Array]]:
     """Groups of guesses, the quickest and likeliest first."""
     ours, theirs = (np.array(each.values.shape) * each.step for each in (reference, test))
-    turns = [turn for turn, _ in TURNS]
+    turns = [turn for turn, _ in ORIENTATION_MATRICES]
     # The test has the reference's pixels, or else its field of view.
     filling = [np.diag(theirs / np.abs(turn @ ours)) @ turn for turn in turns]
     yield _best_shifts(reference, test, [*turns, *(() if (ours == theirs).all() else filling)])
@@ -52,18 +58,18 @@ def from_pictures(reference: Picture, test: Picture) -> Iterator[list[Array]]:
     yield _best_shifts(reference, test, [scale * turn for scale in scales for turn in turns])
 
 
-def search_step(reference: Picture, test: Picture, matrix: Array) -> float:
+def search_step(reference: GrayImage, test: GrayImage, matrix: Array) -> float:
     """The side, in the reference's pixels, of the coarsest pixels that still show enough."""
     scale = scale_of(matrix)
     steps = reference.step, test.step / scale
     shapes = [np.array(p.values.shape) * s for p, s in zip((reference, test), steps, strict=True)]
     sides = [math.sqrt(shape.prod()) for shape in shapes]
     narrowest = min(shape.min() for shape in shapes)
-    wanted = max(min(min(sides) / _SEARCH_SIDE, narrowest / 24), max(sides) / _MOST_SIDE)
+    wanted = max(min(min(sides) / _SEARCH_SIDE, narrowest / 24), max(sides) / _MAX_SIDE)
     return float(max(wanted, *steps))
 
 
-def _best_shifts(reference: Picture, test: Picture, linears: Sequence[Array]) -> list[Array]:
+def _best_shifts(reference: GrayImage, test: GrayImage, linears: Sequence[Array]) -> list[Array]:
     """The few of these 2 x 2 matrices that correlate best, each with its best shift."""
     from scipy.signal import correlate
 
@@ -73,14 +79,14 @@ def _best_shifts(reference: Picture, test: Picture, linears: Sequence[Array]) ->
         matrix = np.eye(3)
         matrix[:2, :2] = linear
         step = search_step(reference, test, matrix)
-        ours, theirs = reference.coarsened(step), test.coarsened(step * scale_of(matrix))
+        ours, theirs = reference.downscale(step), test.downscale(step * scale_of(matrix))
         local = np.linalg.solve(theirs.to_cube, matrix @ ours.to_cube)
-        reach = mapped(np.linalg.inv(local), corners(theirs.values.shape))
+        reach = transform_points(np.linalg.inv(local), corners(theirs.values.shape))
         local = local @ translation(*reach.min(axis=0))
         shape = tuple(np.ptp(reach, axis=0).astype(int) + 1)
-        laid = sampled(theirs.values, local, shape, 1)
-        laid[~covered(local, shape, theirs.values.shape)] = np.nan
-        first, second = _evened(ours.values), _evened(laid)
+        laid = interpolate(theirs.values, local, shape, 1)
+        laid[~overlap_mask(local, shape, theirs.values.shape)] = np.nan
+        first, second = _normalize_contrast(ours.values), _normalize_contrast(laid)
         if first is None or second is None:
             continue
         surface = correlate(second, first, method="fft")
@@ -95,22 +101,22 @@ def _best_shifts(reference: Picture, test: Picture, linears: Sequence[Array]) ->
     return [guess for score, guess in found[:_KEPT] if score > 0.7 * found[0][0]]
 
 
-def _evened(values: Array) -> Array | None:
+def _normalize_contrast(values: Array) -> Array | None:
     valid = np.isfinite(values)
-    if not valid.any() or not (fine := detail(values, valid)).any():
+    if not valid.any() or not (fine := band_pass(values, valid)).any():
         return None
-    fine *= np.sqrt(evening_weights(fine**2, valid))
+    fine *= np.sqrt(contrast_weights(fine**2, valid))
     return np.asarray(fine / fine[valid].std())
 
 
-def _from_features(reference: Picture, test: Picture) -> Iterator[Array]:
+def _from_features(reference: GrayImage, test: GrayImage) -> Iterator[Array]:
     """From SIFT matches under RANSAC, with the test as it is and mirrored."""
     from skimage.feature import match_descriptors
     from skimage.measure import ransac
     from skimage.transform import AffineTransform
 
     reference, test = (
-        each.coarsened(each.step * math.sqrt(each.values.size) / _FEATURE_SIDE)
+        each.downscale(each.step * math.sqrt(each.values.size) / _FEATURE_SIDE)
         for each in (reference, test)
     )
     if (ours := _features(reference.values)) is None:
@@ -121,7 +127,7 @@ def _from_features(reference: Picture, test: Picture) -> Iterator[Array]:
         if (theirs := _features(values)) is None:
             return
         matches = match_descriptors(ours[1], theirs[1], max_ratio=0.8)
-        if len(matches) < _LEAST_MATCHES:
+        if len(matches) < _MIN_MATCHES:
             continue
         places = ours[0][matches[:, 0]], theirs[0][matches[:, 1]]
         model, inliers = ransac(
@@ -134,7 +140,7 @@ def _from_features(reference: Picture, test: Picture) -> Iterator[Array]:
             stop_probability=0.999,
             rng=0,
         )
-        if model and inliers.sum() >= _LEAST_MATCHES and 1 / 32 < scale_of(model.params) < 32:
+        if model and inliers.sum() >= _MIN_MATCHES and 1 / 32 < scale_of(model.params) < 32:
             yield test.to_cube @ to_test @ model.params @ np.linalg.inv(reference.to_cube)
 
 

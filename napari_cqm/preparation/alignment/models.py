@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from napari_cqm.pairs.misalignment import ORIENTATIONS, describe_shift
-from napari_cqm.preparation.alignment.warp import mapped
+from napari_cqm.preparation.alignment.warp import transform_points
 from napari_cqm.sources import Array
 
 #: From the simplest on. Each allows flips and quarter turns.
 MODELS = ("shift", "rigid", "similarity", "affine")
 #: The 2 x 2 matrix of each flip and quarter turn, with its words.
-TURNS = [
+ORIENTATION_MATRICES = [
     (np.diag([y, x]) @ np.eye(2)[:: -1 if transposed else 1], words)
     for (transposed, y, x), words in ORIENTATIONS.items()
 ]
@@ -41,7 +41,7 @@ class Estimate:
     def exactly(cls, matrix: Array, shape: tuple[int, int]) -> "Estimate":
         """From a matrix that is known over an image of this shape."""
         places = np.array([(0, 0), (shape[0], 0), (0, shape[1]), shape], float)
-        pairs = np.stack([places, mapped(matrix, places)], axis=1)
+        pairs = np.stack([places, transform_points(matrix, places)], axis=1)
         return cls(matrix, cls.from_points(pairs).metric, 0.01)
 
     def distance(self, matrix: Array) -> float:
@@ -64,7 +64,7 @@ class Estimate:
         if model == "affine":
             return self.matrix
         if model == "shift":
-            fits = [self._nearest(turn, []) for turn, _ in TURNS]
+            fits = [self._nearest(turn, []) for turn, _ in ORIENTATION_MATRICES]
         else:
             bases = [(np.diag([1, way]), np.array([[0, -way], [1, 0]])) for way in (1, -1)]
             fits = [self._nearest(np.zeros((2, 2)), list(basis)) for basis in bases]
@@ -95,7 +95,7 @@ def is_copy(matrix: Array) -> bool:
 def describe(matrix: Array, shape: tuple[int, int], test_shape: tuple[int, int]) -> str:
     """How the scene lies in the test, in words that follow "is"."""
     linear = matrix[:2, :2]
-    turn, words = max(TURNS, key=lambda each: float((each[0] * linear).sum()))
+    turn, words = max(ORIENTATION_MATRICES, key=lambda each: float((each[0] * linear).sum()))
     rest = linear @ turn.T
     angle = math.degrees(math.atan2(rest[1, 0] - rest[0, 1], np.trace(rest)))
     if round(angle, 2) and np.linalg.det(turn) > 0:
@@ -110,6 +110,6 @@ def describe(matrix: Array, shape: tuple[int, int], test_shape: tuple[int, int])
         parts.append(f"scaled by {most}")
     # A plain shift is told at the first pixel, so that a crop reads as its offset.
     ours, theirs = ((np.array(each) - 1) / 2 * bool(parts) for each in (shape, test_shape))
-    if shift := describe_shift(np.round(mapped(matrix, ours) - theirs, 2)):
+    if shift := describe_shift(np.round(transform_points(matrix, ours) - theirs, 2)):
         parts.append(f"shifted {shift}{' at the center' * bool(parts)}")
     return ", ".join(parts) or "in place"

@@ -7,38 +7,44 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_cqm.preparation.alignment.models import Estimate, scale_of
-from napari_cqm.preparation.alignment.pictures import Picture, detail, evening_weights
-from napari_cqm.preparation.alignment.warp import corners, covered, mapped, sampled, translation
+from napari_cqm.preparation.alignment.pictures import GrayImage, band_pass, contrast_weights
+from napari_cqm.preparation.alignment.warp import (
+    corners,
+    interpolate,
+    overlap_mask,
+    transform_points,
+    translation,
+)
 from napari_cqm.progress import current_monitor
 from napari_cqm.sources import Array
 
 _STEPS = 25
-_LEAST_SAMPLES, _MOST_SAMPLES = 64, 2**16
+_MIN_SAMPLES, _MAX_SAMPLES = 64, 2**16
 # Smoothing makes about this many pixels one independent sample.
 _PIXELS_PER_SAMPLE = 10
 # A simpler model may be off by this many pixels, or by what noise explains: a chi-square of six.
 _TOLERANCE, _CHI_SQUARE = 0.025, 20
 # Unrelated pictures stay below this correlation, or below this many standard errors of it.
-_LEAST_MATCH, _GOOD_MATCH, _SIGNIFICANT = 0.3, 0.7, 6
-_MOST_STRETCH = 4
+_MIN_MATCH, _GOOD_MATCH, _SIGNIFICANT = 0.3, 0.7, 6
+_MAX_STRETCH = 4
 
 
-class Fit(NamedTuple):
+class Match(NamedTuple):
     estimate: Estimate
     #: The correlation of the pictures' slopes, in the direction where it is lowest.
-    match: float
+    correlation: float
     #: How many independent samples that rests on.
     samples: float
 
     @property
     def significance(self) -> float:
-        return math.atanh(min(max(self.match, 0), 0.99)) * math.sqrt(self.samples)
+        return math.atanh(min(max(self.correlation, 0), 0.99)) * math.sqrt(self.samples)
 
     @property
     def convincing(self) -> bool:
         # A weak match needs more evidence: two different grids of patches share their edges.
-        needed = _SIGNIFICANT * _GOOD_MATCH / min(max(self.match, _LEAST_MATCH), _GOOD_MATCH)
-        return self.match > _LEAST_MATCH and self.significance > needed
+        needed = _SIGNIFICANT * _GOOD_MATCH / min(max(self.correlation, _MIN_MATCH), _GOOD_MATCH)
+        return self.correlation > _MIN_MATCH and self.significance > needed
 
 
 class _Samples(NamedTuple):
@@ -49,14 +55,14 @@ class _Samples(NamedTuple):
     #: For each picture: its detail, and that detail's slope along y and x.
     details: Array
     slopes: Array
-    evening: Array
+    weights: Array
     #: How many of the picture's pixels each one stands for.
     area: Array
 
 
-def refined(
-    pairs: Sequence[tuple[Picture, Picture]], matrix: Array, precision: float = 0.02
-) -> Fit | None:
+def refine(
+    pairs: Sequence[tuple[GrayImage, GrayImage]], matrix: Array, precision: float = 0.02
+) -> Match | None:
     """The best transform near `matrix`, or None if the steps lead nowhere.
 
     `pairs` show the same parts of the reference and the test. `precision` is in their pixels.
@@ -71,42 +77,42 @@ def refined(
         change, estimate = _step(samples, matrix, step)
         matrix = estimate.matrix
         most, least = np.linalg.svd(matrix[:2, :2], compute_uv=False)
-        if not most < _MOST_STRETCH * least:
+        if not most < _MAX_STRETCH * least:
             return None
         if change < precision * step:
             break
-    return Fit(estimate, *_match(samples))
+    return Match(estimate, *_match(samples))
 
 
-def _samples(reference: Picture, test: Picture, matrix: Array) -> _Samples | None:
+def _samples(reference: GrayImage, test: GrayImage, matrix: Array) -> _Samples | None:
     from scipy.ndimage import minimum_filter
 
     local = np.linalg.solve(test.to_cube, matrix @ reference.to_cube)
-    reach = mapped(np.linalg.inv(local), corners(test.values.shape, 0.5))
+    reach = transform_points(np.linalg.inv(local), corners(test.values.shape, 0.5))
     top, left = np.maximum(np.floor(reach.min(axis=0)), 0).astype(int)
     bottom, right = np.maximum(np.ceil(reach.max(axis=0)) + 1, 0).astype(int)
     ours, local = reference.values[top:bottom, left:right], local @ translation(top, left)
-    if ours.size < _LEAST_SAMPLES:
+    if ours.size < _MIN_SAMPLES:
         return None
-    theirs = sampled(test.values, local, ours.shape, 3)
-    valid = covered(local, ours.shape, test.values.shape) & np.isfinite(ours + theirs)
+    theirs = interpolate(test.values, local, ours.shape, 3)
+    valid = overlap_mask(local, ours.shape, test.values.shape) & np.isfinite(ours + theirs)
     inner = minimum_filter(valid, 5, mode="constant")
-    if np.count_nonzero(inner) < _LEAST_SAMPLES:
+    if np.count_nonzero(inner) < _MIN_SAMPLES:
         return None
-    details = np.array([detail(values, valid) for values in (ours, theirs)])
+    details = np.array([band_pass(values, valid) for values in (ours, theirs)])
     contrasts = details[:, inner].std(axis=1)
     levels = [np.abs(values[valid]).max() for values in (ours, theirs)]
     if (contrasts <= 1e-6 * np.array(levels)).any():
         return None
     details /= contrasts[:, None, None]
     slopes = np.stack(np.gradient(details, axis=(1, 2)), axis=1) / reference.step
-    evening = evening_weights(np.square(slopes).sum(axis=(0, 1)) * inner, inner)
-    skip = math.ceil(math.sqrt(np.count_nonzero(inner) / _MOST_SAMPLES))
+    weights = contrast_weights(np.square(slopes).sum(axis=(0, 1)) * inner, inner)
+    skip = math.ceil(math.sqrt(np.count_nonzero(inner) / _MAX_SAMPLES))
     y, x = (skip * indices for indices in np.nonzero(inner[::skip, ::skip]))
     places = reference.to_cube @ np.array([y + top, x + left, np.ones(len(y))])
     # A coarser test has fewer samples than the reference's pixels that it covers.
     area = np.full(len(y), (skip * min(scale_of(local), 1)) ** 2)
-    return _Samples(places, details[:, y, x], slopes[..., y, x], evening[y, x], area)
+    return _Samples(places, details[:, y, x], slopes[..., y, x], weights[y, x], area)
 
 
 def _step(samples: _Samples, matrix: Array, step: float) -> tuple[float, Estimate]:
@@ -137,7 +143,7 @@ def _match(samples: _Samples) -> tuple[float, float]:
     """The lowest correlation of the slopes in any direction, and its number of samples."""
     from scipy.linalg import eigvalsh
 
-    ours, theirs = samples.slopes * np.sqrt(samples.evening)
+    ours, theirs = samples.slopes * np.sqrt(samples.weights)
     ours, theirs = (each / math.sqrt(np.square(each).sum()) for each in (ours, theirs))
     shared, own = ours @ theirs.T + theirs @ ours.T, ours @ ours.T + theirs @ theirs.T
     # Stripes have no slope along themselves, and so cannot tell a shift along them.

@@ -20,7 +20,7 @@ def translation(y: float, x: float) -> Array:
     return np.array([[1, 0, y], [0, 1, x], [0, 0, 1]], float)
 
 
-def mapped(matrix: Array, points: Array) -> Array:
+def transform_points(matrix: Array, points: Array) -> Array:
     """Where (n, 2) points go."""
     return np.asarray(points @ matrix[:2, :2].T + matrix[:2, 2])
 
@@ -30,7 +30,7 @@ def corners(shape: tuple[int, ...], margin: float = 0.0) -> Array:
     return np.array(list(itertools.product(*((-margin, size - 1 + margin) for size in shape))))
 
 
-def covered(matrix: Array, shape: tuple[int, ...], old_shape: tuple[int, ...]) -> Array:
+def overlap_mask(matrix: Array, shape: tuple[int, ...], old_shape: tuple[int, ...]) -> Array:
     """Which pixels of a new image lie wholly on the old one."""
     y, x = np.ogrid[: shape[0], : shape[1]]
     inside = np.ones(shape, bool)
@@ -40,7 +40,7 @@ def covered(matrix: Array, shape: tuple[int, ...], old_shape: tuple[int, ...]) -
     return inside
 
 
-def sampled(plane: Array, matrix: Array, shape: tuple[int, ...], order: int) -> Array:
+def interpolate(plane: Array, matrix: Array, shape: tuple[int, ...], order: int) -> Array:
     """The plane's value where the matrix takes each new pixel. Its edges are continued."""
     if not order:
         y, x = np.ogrid[: shape[0], : shape[1]]
@@ -57,7 +57,7 @@ def sampled(plane: Array, matrix: Array, shape: tuple[int, ...], order: int) -> 
     return np.asarray(warp(plane, as_xy, output_shape=shape, order=order, mode="edge", clip=False))
 
 
-class Warped(View):
+class WarpedSource(View):
     """Floats at the places that `matrix` takes each new pixel to, and NaN beyond the parent."""
 
     def __init__(self, parent: Source, matrix: Array, shape: tuple[int, int], order: int) -> None:
@@ -65,7 +65,7 @@ class Warped(View):
         self._matrix, self._order = matrix, order
 
     def _box(self, region: Region) -> Region:
-        reached = mapped(self._from(region), corners(shape_of(region)[1:], 0.5))
+        reached = transform_points(self._from(region), corners(shape_of(region)[1:], 0.5))
         last = np.array(self._parent.shape[1:]) - 1
         top, left = np.clip(np.floor(reached.min(axis=0)) - 1, 0, last).astype(int).tolist()
         bottom, right = np.clip(np.floor(reached.max(axis=0)) + 2, 0, last).astype(int).tolist()
@@ -73,13 +73,13 @@ class Warped(View):
 
     def _maker(self, region: Region) -> Callable[[Array], Array]:
         place = self._from(region), self._box(region), self._parent.shape[1:]
-        return partial(_warped, *place, shape_of(region)[1:], self._order)
+        return partial(_warp, *place, shape_of(region)[1:], self._order)
 
     def _from(self, region: Region) -> Array:
         return np.asarray(self._matrix @ translation(region[1].start, region[2].start))
 
 
-def _warped(
+def _warp(
     matrix: Array,
     box: Region,
     old_shape: tuple[int, int],
@@ -87,7 +87,7 @@ def _warped(
     order: int,
     values: Array,
 ) -> Array:
-    inside = covered(matrix, shape, old_shape)
+    inside = overlap_mask(matrix, shape, old_shape)
     result = np.full((len(values), *shape), np.nan, values.dtype)
     if not inside.any():
         return result
@@ -97,6 +97,6 @@ def _warped(
     offsets = itertools.product(*((np.arange(count) + 0.5) / count - 0.5 for count in counts))
     matrices = [into_box @ translation(*offset) for offset in offsets]
     for old, new in zip(values, result, strict=True):
-        total = sum(sampled(old, each, shape, order) for each in matrices)
+        total = sum(interpolate(old, each, shape, order) for each in matrices)
         np.copyto(new, total / len(matrices), where=inside)
     return result

@@ -11,7 +11,7 @@ from qtpy.QtWidgets import QCheckBox, QHBoxLayout, QWidget
 
 from napari_cqm.cube import Cube
 from napari_cqm.preparation.alignment.pictures import read_picture, shared_bands
-from napari_cqm.preparation.alignment.warp import covered, sampled
+from napari_cqm.preparation.alignment.warp import interpolate, overlap_mask
 from napari_cqm.sources import Array
 from napari_cqm.viewer.layer_data import passing, picture_data
 from napari_cqm.viewer.layers import cube_of, find_layer, put_on_top, remove_layer
@@ -111,8 +111,8 @@ def _gray_pair(reference: Cube, test: Cube) -> tuple[Array, Array, int]:
     ours = read_picture(reference, shared_bands(reference, test))
     theirs = read_picture(test, shared_bands(test, reference))
     matrix, shape = np.linalg.solve(theirs.to_cube, ours.to_cube), ours.values.shape
-    laid = sampled(theirs.values, matrix, shape, 0)
-    laid[~covered(matrix, shape, theirs.values.shape)] = np.nan
+    laid = interpolate(theirs.values, matrix, shape, 0)
+    laid[~overlap_mask(matrix, shape, theirs.values.shape)] = np.nan
     shared = np.isfinite(ours.values + laid)
     return _stretched(ours.values, shared), _stretched(laid, shared), int(ours.step)
 
