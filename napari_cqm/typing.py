@@ -2,9 +2,9 @@
 
 import os
 from collections.abc import Sequence
-from typing import Any, Protocol, TypeAlias
+from typing import Any, Literal, Protocol, TypeAlias
 
-__all__ = ["CubeLike", "MaskLike", "PathLike"]
+__all__ = ["CubeLike", "MaskLike", "NoDataLike", "PathLike", "WavelengthsLike"]
 
 
 class _HasShape(Protocol):
@@ -28,5 +28,9 @@ class _Layer(Protocol):
 PathLike: TypeAlias = str | os.PathLike[str]
 #: A Cube, a path, a napari Image layer, an array, a tensor, a `spectral` image or nested lists.
 CubeLike: TypeAlias = _HasShape | _Layer | PathLike | Sequence[Any]
+#: One wavelength per band in nm, ``(first, last)``, or a text file that lists them.
+WavelengthsLike: TypeAlias = Sequence[float] | _HasShape | PathLike
+#: A no-data value, a list of them, or ``"auto"``.
+NoDataLike: TypeAlias = float | Sequence[float] | _HasShape | Literal["auto"]
 #: A 2-D array, a path, or a napari Labels or Shapes layer.
 MaskLike: TypeAlias = _HasShape | _Layer | PathLike | Sequence[Any]

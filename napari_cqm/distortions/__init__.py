@@ -1,1 +1,1 @@
-"""Known kinds of damage, each a lazy cube. `table` lists them and `spec` says what a row holds."""
+"""Distortions as lazy cubes. `table` lists them, and `spec` defines a table entry."""

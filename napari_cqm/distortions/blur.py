@@ -27,8 +27,8 @@ _SPECTRAL_SIGMA = Option(
     minimum=0,
     maximum=100,
 )
-# The kernel ends at this many deviations, as SciPy's does.
-_REACH = 4.0
+# The kernel ends at this many standard deviations, as in SciPy's gaussian_filter.
+_TRUNCATE = 4.0
 
 
 def blur(
@@ -36,7 +36,7 @@ def blur(
 ) -> Cube:
     """Blur a cube with a Gaussian, across the image or along the spectrum.
 
-    The weights are ``exp(-d² / 2σ²)`` out to 4σ, and sum to 1. Edges are mirrored. Give `sigma`,
+    The weights are ``exp(-d² / 2σ²)`` out to 4σ, and sum to 1. Edges are reflected. Give `sigma`,
     `spectral_sigma` or both; the spatial blur comes first.
 
     Parameters
@@ -52,7 +52,7 @@ def blur(
 
     Notes
     -----
-    Around invalid voxels, the weights are shared among the valid ones. The spectral blur counts
+    Around invalid voxels, the weights of the valid ones are renormalized. The spectral blur counts
     bands as they are stored, whatever their wavelengths; for a width in nm, use `resample`.
 
     Examples
@@ -69,21 +69,21 @@ def blur(
     # One after the other, so that no read needs a halo along all three axes.
     if sigma is not None:
         width = _SIGMA.checked(sigma, "blur")
-        result = _blurred(result, (0, width, width), f"blur {width:g}", sigma=width)
+        result = _gaussian(result, (0, width, width), f"blur {width:g}", sigma=width)
     if spectral_sigma is not None:
         width = _SPECTRAL_SIGMA.checked(spectral_sigma, "blur")
-        result = _blurred(result, (width, 0, 0), f"spectral blur {width:g}", spectral_sigma=width)
+        result = _gaussian(result, (width, 0, 0), f"spectral blur {width:g}", spectral_sigma=width)
     return result
 
 
 fill_docstring(blur, options=document_options(blur, [_SIGMA, _SPECTRAL_SIGMA]))
 
 
-def _blurred(cube: Cube, sigmas: tuple[float, ...], suffix: str, **step: float) -> Cube:
-    halo = cast(Shape, tuple(int(_REACH * sigma + 0.5) for sigma in sigmas))
+def _gaussian(cube: Cube, sigmas: tuple[float, ...], suffix: str, **step: float) -> Cube:
+    halo = cast(Shape, tuple(int(_TRUNCATE * sigma + 0.5) for sigma in sigmas))
     result = derive(
         cube,
-        partial(_smooth, tuple(map(_taps, sigmas, halo))),
+        partial(_smooth, tuple(map(_kernel, sigmas, halo))),
         name=f"{cube.name} {suffix}",
         step={"operation": "blur", **step},
         halo=halo,
@@ -91,7 +91,7 @@ def _blurred(cube: Cube, sigmas: tuple[float, ...], suffix: str, **step: float) 
     return replaced(result, source=InPieces(result.source, halo))
 
 
-def _taps(sigma: float, radius: int) -> Array:
+def _kernel(sigma: float, radius: int) -> Array:
     weights = np.exp(-0.5 * (np.arange(-radius, radius + 1) / sigma) ** 2) if radius else np.ones(1)
     return np.asarray(weights / weights.sum())
 

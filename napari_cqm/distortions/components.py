@@ -1,4 +1,4 @@
-"""The principal components of a cube's spectra, found a tile at a time."""
+"""Principal component analysis of a cube's spectra, tile by tile."""
 
 import operator
 import weakref
@@ -10,19 +10,20 @@ import numpy as np
 
 from napari_cqm.cube import Cube
 from napari_cqm.errors import CqmError
+from napari_cqm.notes import Note
 from napari_cqm.sources import Array, Region
 from napari_cqm.tiling import fold_tiles
 from napari_cqm.values import valid_source
 
-# Whole spectra give a consistent covariance, so they alone are used while this share of them is.
+# Complete spectra give a consistent covariance, so only they are used if this fraction is.
 _ENOUGH_WHOLE_SPECTRA = 0.5
-# Otherwise the gaps are filled from this many components, and the components found again.
+# Otherwise missing values are imputed from this many components, and the fit is repeated.
 _FILLING_COMPONENTS, _FILLING_ROUNDS = 12, 3
 _WHOLE_SPECTRA_TO_START = 200
 # How many numbers the spectra with gaps may take up while they are solved for together.
 _BATCH_VALUES = 2**21
-# Keeps the equations solvable where the kept components explain everything.
-_SMALLEST_NOISE_SHARE = 1e-12
+# Keeps the equations solvable if the kept components explain all the variance.
+_MIN_NOISE_FRACTION = 1e-12
 
 
 @dataclass(frozen=True)
@@ -41,13 +42,13 @@ class Components:
         return Components(self.bands, self.mean, self.axes[:, :count].copy(), self.variances)
 
     def centered(self, values: Array) -> Array:
-        """A tile's float64 (band, pixel) spectra less the mean, with their gaps filled."""
+        """A tile's mean-centered float64 (band, pixel) spectra, with missing values imputed."""
         spectra = _spectra_of(values, self.bands)
         spectra -= self.mean[:, None]
         missing = np.isnan(spectra)
         if missing.any():
             spectra[missing] = 0
-            _fill_gaps(self, spectra, missing)
+            _impute(self, spectra, missing)
         return spectra
 
 
@@ -77,12 +78,12 @@ def _fit(cube: Cube) -> Components:
     title = f"Finding the principal components of {cube.name}"
     fold = partial(fold_tiles, sources=[valid_source(cube)], title=title)
     bands = np.flatnonzero(cube.good_bands)
-    sums = fold(partial(_tile_scatter, bands), _pooled)
+    sums = fold(partial(_tile_scatter, bands), _pool)
     if not sums.pixels:
         raise CqmError(f"{cube.name} has no valid voxel. Check its no-data value and bad bands.")
     if not sums.band_counts.all():
         bands = bands[sums.band_counts > 0]
-        sums = fold(partial(_tile_scatter, bands), _pooled)
+        sums = fold(partial(_tile_scatter, bands), _pool)
     from_covariance = partial(_from_covariance, cube.name, bands)
     if sums.whole >= _ENOUGH_WHOLE_SPECTRA * sums.pixels:
         return from_covariance(sums.mean, sums.scatter / sums.whole)
@@ -95,17 +96,16 @@ def _fit(cube: Cube) -> Components:
         components = from_covariance(mean, scatter / np.maximum(counts, 1))
     for _ in range(_FILLING_ROUNDS):
         filler = components.first(min(_FILLING_COMPONENTS, max(len(bands) // 3, 1)))
-        sums = fold(partial(_filled_scatter, filler), _pooled)
+        sums = fold(partial(_filled_scatter, filler), _pool)
         components = from_covariance(filler.mean + sums.mean, sums.scatter / sums.whole)
     return components
 
 
 def _from_covariance(name: str, bands: Array, mean: Array, covariance: Array) -> Components:
     if not np.isfinite(covariance).all():
-        raise CqmError(
-            f"The values of {name} are too large to square. If the largest mark missing data, "
-            "pass them as nodata."
-        )
+        problem = f"The values of {name} are too large to square."
+        advice = "If the largest mark missing data, pass them as nodata."
+        raise CqmError(Note(problem, advice, argument="nodata"))
     variances, axes = np.linalg.eigh(covariance)
     return Components(bands, mean, axes[:, ::-1], np.maximum(variances[::-1], 0))
 
@@ -137,16 +137,16 @@ def _scatter_of(spectra: Array) -> _Scatter:
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def _pooled(one: _Scatter, other: _Scatter) -> _Scatter:
+def _pool(one: _Scatter, other: _Scatter) -> _Scatter:
     """Pool centered sums, which keep their precision under a large offset."""
     whole = one.whole + other.whole
-    share, gap = other.whole / max(whole, 1), other.mean - one.mean
-    scatter = np.outer(gap * (one.whole * share), gap)
+    weight, gap = other.whole / max(whole, 1), other.mean - one.mean
+    scatter = np.outer(gap * (one.whole * weight), gap)
     scatter += one.scatter
     scatter += other.scatter
     return _Scatter(
         whole,
-        one.mean + share * gap,
+        one.mean + weight * gap,
         scatter,
         one.pixels + other.pixels,
         one.band_counts + other.band_counts,
@@ -166,20 +166,20 @@ def _pairwise_scatter(
     return np.stack([spectra @ spectra.T, valid @ valid.T])
 
 
-def _fill_gaps(basis: Components, spectra: Array, missing: Array) -> None:
-    """Give each gap its expected value in view of the pixel's valid bands (probabilistic PCA).
+def _impute(basis: Components, spectra: Array, missing: Array) -> None:
+    """Impute missing values from each pixel's valid bands, by probabilistic PCA.
 
-    Plain least squares would blow up where the valid bands barely see one of the components.
+    Least squares would be unstable where the valid bands barely constrain a component.
     """
     count = basis.axes.shape[1]
     dropped = basis.variances[count:]
-    floor = _SMALLEST_NOISE_SHARE * basis.variances[0] or 1.0
+    floor = _MIN_NOISE_FRACTION * basis.variances[0] or 1.0
     noise = max(dropped.mean() if dropped.size else 0.0, floor)
     loadings = basis.axes * np.sqrt(np.maximum(basis.variances[:count] - noise, 0))
-    gappy = np.flatnonzero(missing.any(axis=0) & ~missing.all(axis=0))
+    incomplete = np.flatnonzero(missing.any(axis=0) & ~missing.all(axis=0))
     step = max(_BATCH_VALUES // loadings.size, 1)
-    for start in range(0, len(gappy), step):
-        pixels = gappy[start : start + step]
+    for start in range(0, len(incomplete), step):
+        pixels = incomplete[start : start + step]
         gaps, known = missing[:, pixels], spectra[:, pixels]
         normal = (loadings.T * ~gaps.T[:, None]) @ loadings + noise * np.eye(count)
         weights = np.linalg.solve(normal, (known.T @ loadings)[..., None])[..., 0]

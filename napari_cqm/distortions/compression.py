@@ -1,4 +1,4 @@
-"""Compression with real codecs: to a rate, within a largest error, or keeping some scores."""
+"""Compression to a bit rate, within a maximum error, or within limits on quality scores."""
 
 import itertools
 import math
@@ -31,13 +31,13 @@ RATES = (0.1, 0.25, 0.5, 1, 2)
 RATE = Option(
     "rate",
     "Rate",
-    "The most bits a sample to spend. The result comes within 5% of it, unless a lossless one is "
+    "The target in bits per sample. The result is up to 5% below it, unless a lossless one is "
     "smaller.",
     maximum=64,
     **POSITIVE,
 )
 MAX_ERROR = Option(
-    "max_error", "Largest error", "How far any value may move, in the cube's own units.", minimum=0
+    "max_error", "Maximum error", "The largest absolute error, in the cube's units.", minimum=0
 )
 DROP_BAD_BANDS = Option(
     "drop_bad_bands",
@@ -67,10 +67,10 @@ def compress(
     options: Mapping[str, Mapping[str, Any]] | None = None,
     drop_bad_bands: bool = False,
 ) -> Cube:
-    """Compress a cube to a rate, within a largest error, or as far as some scores allow.
+    """Compress a cube to a rate, within a maximum error, or within limits on its scores.
 
-    Give one of `rate`, `max_error` and `keep`. With none of them, nothing is lost. The cube is
-    coded now: once for a largest error, and several times in search of a rate or of scores.
+    Give one of `rate`, `max_error` and `keep`. With none of them, it is lossless. The cube is
+    coded now: once for a maximum error, and several times in search of a rate or of scores.
     ``save_cube(result, "name.zarr", coded=True)`` stores the coded bytes.
 
     Parameters
@@ -118,12 +118,12 @@ def compress(
         raise CqmError(f"{original.name} holds {original.dtype} values. Convert them to float64.")
     encoder = Encoder(original, codec, DROP_BAD_BANDS.checked(drop_bad_bands, "compress"))
     step: dict[str, Any] = {"operation": "compress", "codec": codec}
-    figures: dict[str, Any] = {}
+    statistics: dict[str, Any] = {}
     if rate is not None:
         step["rate"] = rate = RATE.checked(rate, "compress")
-        source, label = _at_rate(encoder, rate), f"{rate:g} bits"
+        source, label = _encode_at_rate(encoder, rate), f"{rate:g} bits"
     elif keep is not None:
-        source, figures[SCORES] = _keeping(encoder, keep, options)
+        source, statistics[SCORES] = _encode_within_limits(encoder, keep, options)
         step["keep"] = {name: float(limit) for name, limit in keep.items()}
         step |= {"options": dict(options)} if options else {}
         label = f"{_rate_of(source):.3g} bits"
@@ -131,10 +131,10 @@ def compress(
         step["max_error"] = bound = MAX_ERROR.checked(
             0 if max_error is None else max_error, "compress"
         )
-        source, label = _within(encoder, bound), f"±{bound:g}" if bound else "lossless"
+        source, label = _encode_bounded(encoder, bound), f"±{bound:g}" if bound else "lossless"
     step |= {"drop_bad_bands": True} if drop_bad_bands else {}
     size = source.coded_bytes
-    figures |= {
+    statistics |= {
         BYTES: size,
         BITS_PER_SAMPLE: _rate_of(source),
         COMPRESSION_RATIO: source.nbytes / size,
@@ -145,7 +145,7 @@ def compress(
         original,
         source=source,
         name=f"{original.name} {codec} {label}",
-        metadata=with_step(original.metadata, step) | figures,
+        metadata=with_step(original.metadata, step) | statistics,
         parent=original,
     )
 
@@ -154,16 +154,16 @@ fill_docstring(compress, options=document_options(compress, [RATE, MAX_ERROR, DR
 
 
 def describe_size(coded: Cube) -> str:
-    """How small a compressed cube is, in words."""
+    """The size, rate and ratio of a compressed cube, as text."""
     size, rate, ratio = (coded.metadata[key] for key in (BYTES, BITS_PER_SAMPLE, COMPRESSION_RATIO))
-    return f"{size:,} bytes, {rate:.3g} bits a sample, {ratio:.1f}:1"
+    return f"{size:,} bytes, {rate:.3g} bits per sample, {ratio:.1f}:1"
 
 
 def _rate_of(source: CodedSource) -> float:
     return 8 * source.coded_bytes / math.prod(source.shape)
 
 
-def _within(encoder: Encoder, max_error: float) -> CodedSource:
+def _encode_bounded(encoder: Encoder, max_error: float) -> CodedSource:
     try:
         return encoder.encode(f"Compressing {encoder.cube.name}", max_error=max_error)
     except NotExactError as error:
@@ -177,7 +177,8 @@ def _span_of(cube: Cube) -> float:
     if low > high:
         raise CqmError(f"{cube.name} has no valid voxel. Check its no-data value and bad bands.")
     if high - low == math.inf:
-        raise CqmError(f"The values of {cube.name} are too large. If they mark gaps, set nodata.")
+        advice = "If they mark missing data, set nodata."
+        raise CqmError(Note(f"The values of {cube.name} are too large.", advice, argument="nodata"))
     return high - low or 1.0
 
 
@@ -189,32 +190,33 @@ def _nearly_lossless(cube: Cube, trial: Trial) -> bool:
     return cube.dtype.kind != "f" and trial.step < _NEARLY_LOSSLESS
 
 
-def _at_rate(encoder: Encoder, rate: float) -> CodedSource:
+def _encode_at_rate(encoder: Encoder, rate: float) -> CodedSource:
     cube, codec = encoder.cube, encoder.codec
-    source, is_met = _nearest(encoder, rate)
+    source, is_met = _search_rate(encoder, rate)
     if is_met:
         return source
     reached = _rate_of(source)
     problem = (
-        f"{codec} needs at least {reached:.3g} bits a sample for {cube.name}, not {rate:g}."
+        f"{codec} needs at least {reached:.3g} bits per sample for {cube.name}, not {rate:g}."
         if reached > rate
-        else f"{codec} cannot code {cube.name} within 5% of {rate:g} bits a sample: the nearest "
+        else f"{codec} cannot code {cube.name} within 5% of {rate:g} bits per sample: the nearest "
         f"below is {reached:.3g}."
     )
-    if codec != DEFAULT_CODEC and _nearest(replace(encoder, codec=DEFAULT_CODEC), rate)[1]:
+    if codec != DEFAULT_CODEC and _search_rate(replace(encoder, codec=DEFAULT_CODEC), rate)[1]:
         raise RateError(Note(problem, f"{DEFAULT_CODEC} can reach it.", argument="codec"))
     if reached <= rate:
-        warn(problem)
+        warn(Note(problem, kind="rate"))
         return source
     if encoder.drop_bad_bands or cube.good_bands.all():
-        raise RateError(f"{problem} Raise the rate: headers and missing data take room too.")
+        advice = "Raise the rate: headers and missing data take space too."
+        raise RateError(Note(problem, advice, argument="rate"))
     problem += " Its bad bands are kept exactly."
     advice = "Raise the rate, or pass drop_bad_bands=True."
     raise RateError(Note(problem, advice, argument="drop_bad_bands"))
 
 
-def _nearest(encoder: Encoder, rate: float) -> tuple[CodedSource, bool]:
-    """What comes nearest to a rate, and whether that is near enough or else lossless."""
+def _search_rate(encoder: Encoder, rate: float) -> tuple[CodedSource, bool]:
+    """The encoding closest to a rate, and whether it is close enough or else lossless."""
     cube, count = encoder.cube, itertools.count(1)
 
     def attempt(step: float) -> Trial:
@@ -230,12 +232,12 @@ def _nearest(encoder: Encoder, rate: float) -> tuple[CodedSource, bool]:
     is_near = math.log(_NEAR_RATE) <= found.excess <= 0
     if not is_near or _nearly_lossless(cube, found):
         with suppress(NotExactError):
-            if _rate_of(exact := _within(encoder, 0)) <= rate:
+            if _rate_of(exact := _encode_bounded(encoder, 0)) <= rate:
                 return exact, True
     return found.source, is_near
 
 
-def _keeping(
+def _encode_within_limits(
     encoder: Encoder, keep: Mapping[str, float], options: Mapping[str, Mapping[str, Any]] | None
 ) -> tuple[CodedSource, dict[str, float]]:
     cube, count = encoder.cube, itertools.count(1)
@@ -249,7 +251,7 @@ def _keeping(
         if math.isfinite(measure.best) and _excess(measure, measure.best, limit) > 0:
             raise CqmError(f"No cube can keep {name} at {limit:g}: its best is {measure.best:g}.")
 
-    def judged(step: float, source: CodedSource) -> Trial:
+    def score_trial(step: float, source: CodedSource) -> Trial:
         pair = Pair.of(cube, replaced(cube, source=source, parent=cube))
         scores = [result.score for result in run_requests(pair, requests, maps=False)]
         release(source)
@@ -257,13 +259,15 @@ def _keeping(
         return Trial(step, source, excess, dict(zip(limits, scores, strict=True)))
 
     def attempt(step: float) -> Trial:
-        return judged(step, encoder.encode(f"Compressing {cube.name}, trial {next(count)}", step))
+        return score_trial(
+            step, encoder.encode(f"Compressing {cube.name}, trial {next(count)}", step)
+        )
 
     span = _span_of(cube)
     steps = _step_limits(cube, span)
     found = search_step(attempt, max(span / 100, steps[0]), steps, slope=0.8, slack=0.006)
     if found.excess > 0 or _nearly_lossless(cube, found):
-        exact = judged(0, _within(encoder, 0))
+        exact = score_trial(0, _encode_bounded(encoder, 0))
         if found.excess > 0 or (
             exact.excess <= 0 and _rate_of(exact.source) < _rate_of(found.source)
         ):
@@ -275,7 +279,7 @@ def _keeping(
 
 
 def _excess(measure: Measure, score: float, limit: float) -> float:
-    """Above 0 if the score misses the limit, by about the logarithm of the errors' ratio."""
+    """Positive if the score misses the limit: roughly the log ratio of the errors."""
     sign, best = -1 if measure.higher_is_better else 1, measure.best
     if math.isnan(score):
         return math.inf
@@ -295,7 +299,7 @@ CODEC_DISTORTIONS = tuple(
         codec.summary,
         compress,
         RATE,
-        unit="bits a sample",
+        unit="bits per sample",
         default=2 if codec.name in _HIGH_RATE_CODECS else 0.5,
         series=(2, 3, 4, 5) if codec.name in _HIGH_RATE_CODECS else RATES,
         larger_is_stronger=False,

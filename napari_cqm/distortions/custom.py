@@ -1,4 +1,4 @@
-"""A user's function as the distortion of a sweep."""
+"""User-defined distortions for sweeps."""
 
 import inspect
 import math
@@ -32,9 +32,9 @@ class _CustomDistortion(Distortion):
         return sorted(set(values))
 
     def prepared(self, cube: Cube, options: Mapping[str, Any]) -> Callable[[float], Cube]:
-        return partial(self._distorted, cube, options)
+        return partial(self._apply, cube, options)
 
-    def _distorted(self, cube: Cube, options: Mapping[str, Any], strength: float) -> Cube:
+    def _apply(self, cube: Cube, options: Mapping[str, Any], strength: float) -> Cube:
         call = f"The distortion {self.name}, at strength {strength:g},"
         try:
             returned: Any = self.function(cube, strength, **options)
@@ -57,7 +57,7 @@ class _CustomDistortion(Distortion):
 
 
 def custom_distortion(function: Callable[..., Any]) -> Distortion:
-    """A row for ``function(cube, strength)``, which is in no table."""
+    """Wrap ``function(cube, strength)`` as a `Distortion`."""
     name = getattr(function, "__name__", "")
     name = name if name.isidentifier() else "custom"
     summary = (inspect.getdoc(function) or "").partition("\n")[0]

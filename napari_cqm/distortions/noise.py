@@ -1,4 +1,4 @@
-"""Gaussian and impulse noise that depend on a voxel's place alone, so on no tiling."""
+"""Gaussian and impulse noise. Each voxel's noise depends on its position, not on the tiling."""
 
 from dataclasses import dataclass
 
@@ -16,10 +16,10 @@ from napari_cqm.typing import CubeLike
 from napari_cqm.values import derive, value_range
 
 _SIGMA = Option(
-    "sigma", "σ", "The standard deviation, as a share of the range.", minimum=0, maximum=10
+    "sigma", "σ", "The standard deviation, as a fraction of the range.", minimum=0, maximum=10
 )
 _IMPULSE = Option(
-    "impulse", "Share", "The share of voxels set to 0 or to the range.", minimum=0, maximum=1
+    "impulse", "Fraction", "The fraction of voxels set to 0 or to the range.", minimum=0, maximum=1
 )
 _SEED = Option("seed", "Seed", "The same seed gives the same noise.", "int", minimum=0)
 
@@ -35,7 +35,7 @@ def add_noise(
     """Add Gaussian noise, impulse noise or both to a cube.
 
     With `sigma`, each value x becomes ``x + sigma · range · n``, where n is standard normal. With
-    `impulse`, voxels are then set to 0 or to the range, each as likely as the other.
+    `impulse`, voxels are then set to 0 or to the range, with equal probability.
 
     Parameters
     ----------
@@ -119,7 +119,7 @@ GAUSSIAN_NOISE = Distortion(
 IMPULSE_NOISE = Distortion(
     "impulse",
     "Impulse noise",
-    "Sets a share of the voxels to 0 or to the range: salt and pepper.",
+    "Sets a fraction of the voxels to 0 or to the range: salt and pepper.",
     add_noise,
     _IMPULSE,
     unit="of voxels",

@@ -1,4 +1,4 @@
-"""Fewer levels: in every band, or in the lαβ channels of an RGB picture."""
+"""Quantization of every band, or of an RGB picture's lαβ channels."""
 
 from functools import partial
 
@@ -90,13 +90,13 @@ fill_docstring(quantize, options=document_options(quantize, [_BITS, _LEVELS, _CH
 def _to_bit_depth(cube: Cube, bits: int, clip: bool) -> Cube:
     return derive(
         cube,
-        partial(_rounded, 2**bits - 1, value_range(cube).value, clip),
+        partial(_round_tile, 2**bits - 1, value_range(cube).value, clip),
         name=f"{cube.name} {bits}-bit",
         step={"operation": "quantize", "bits": bits, "clip": clip},
     )
 
 
-def _rounded(
+def _round_tile(
     steps: int, data_range: float, clip: bool, wanted: Region, given: Region, values: Array
 ) -> Array:
     level: Array = np.multiply(values, steps / data_range, dtype=np.float64)
@@ -138,7 +138,7 @@ def _in_lalphabeta(cube: Cube, levels: int, channels: str, clip: bool) -> Cube:
     }
     return derive(
         cube,
-        partial(_floored, spans, levels, data_range, clip),
+        partial(_quantize_lalphabeta_tile, spans, levels, data_range, clip),
         name=f"{cube.name} {'lαβ' if channels == 'all' else channels} {levels} levels",
         step={"operation": "quantize", "levels": levels, "channels": channels, "clip": clip},
         whole_spectra=True,
@@ -155,7 +155,7 @@ def _extremes(data_range: float, wanted: Region, given: Region, values: Array) -
     return np.stack([np.fmax.reduce(c, axis=(0, 1), initial=-np.inf) for c in (-colors, colors)])
 
 
-def _floored(
+def _quantize_lalphabeta_tile(
     spans: dict[int, tuple[float, float]],
     levels: int,
     data_range: float,

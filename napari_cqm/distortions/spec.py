@@ -1,4 +1,4 @@
-"""What a row of the table of distortions holds, and what all distortions share."""
+"""The description of a distortion, as sweeps, widgets and commands use it."""
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
@@ -14,14 +14,14 @@ CLIP = Option("clip", "Clip to range", "Keep every value between 0 and the range
 
 @dataclass(frozen=True)
 class Distortion:
-    """One kind of damage, with one number for how much of it is done."""
+    """A kind of distortion with one strength parameter."""
 
     name: str
     title: str
     #: What it does, in one line.
     summary: str
     function: Callable[..., Cube]
-    #: The function's keyword for how much, with its label and limits.
+    #: The function's strength argument, with its label and limits.
     strength: Option
     unit: str
     #: The strength that a form starts with.
@@ -31,13 +31,13 @@ class Distortion:
     #: Whether a larger number does more damage; more components or bits do less. None if unknown.
     larger_is_stronger: bool | None = True
     options: tuple[Option, ...] = ()
-    #: Gives the reason that a cube cannot take it, or None, and reads no pixels.
+    #: Returns why it cannot be applied to a cube, or None. It reads no pixels.
     why_unavailable: Callable[[Cube], str | None] = lambda cube: None
     #: The largest strength that a cube can take, where the cube limits it.
     limit: Callable[[Cube], float] | None = None
     #: Does the work that all strengths share, and returns `function` with the cube filled in.
     prepare: Callable[[Cube], Callable[..., Cube]] | None = None
-    #: The keywords that tell this row from others with the same function.
+    #: Fixed keywords, which distinguish entries that share a function.
     fixed: Mapping[str, Any] = field(default_factory=dict, hash=False)
 
     @property

@@ -1,4 +1,4 @@
-"""Finding the step at which a codec just meets a request, in few passes."""
+"""Root finding for the quantization step that just meets a rate or a quality limit."""
 
 import math
 from collections.abc import Callable
@@ -9,14 +9,14 @@ from napari_cqm.io.codecs.source import CodedSource
 _MOST_TRIALS = 18
 _LONGEST_STRIDE = math.log(16)
 _NARROWEST_BRACKET = 1e-4
-# Sizes this near each other leave nothing to gain between them.
+# Stop once the bracket's two sizes are this close.
 _SAME_SIZE = 0.995
 
 
 class Trial(NamedTuple):
     step: float
     source: CodedSource
-    #: How far past the request it is, as about the logarithm of a ratio. Up to 0 meets it.
+    #: The excess over the target, roughly as a log ratio. At most 0 meets the target.
     excess: float
     scores: dict[str, float]
 
@@ -47,10 +47,10 @@ def search_step(
             sizes = sorted(each.source.coded_bytes for each in (passed, failed))
             if abs(width) < _NARROWEST_BRACKET or sizes[0] > _SAME_SIZE * sizes[1]:
                 break
-            share = (-slack / 2 - passed.excess) / (failed.excess - passed.excess)
-            # False position crawls along a bent curve, where halving does not.
-            share = min(max(share, 0.02), 0.98) if streak < 2 and share > 0 else 0.5
-            step = passed.step * math.exp(share * width)
+            fraction = (-slack / 2 - passed.excess) / (failed.excess - passed.excess)
+            # Fall back on bisection, as false position is slow on a convex curve.
+            fraction = min(max(fraction, 0.02), 0.98) if streak < 2 and fraction > 0 else 0.5
+            step = passed.step * math.exp(fraction * width)
         else:
             stride = (-slack / 2 - trial.excess) / slope
             step = trial.step * math.exp(min(max(stride, -_LONGEST_STRIDE), _LONGEST_STRIDE))

@@ -1,4 +1,4 @@
-"""The one table of distortions, which `sweep`, the widget and the command line read."""
+"""The table of distortions."""
 
 from napari_cqm.distortions.blur import SPATIAL_BLUR, SPECTRAL_BLUR
 from napari_cqm.distortions.compression import CODEC_DISTORTIONS
@@ -13,7 +13,7 @@ DISTORTIONS: dict[str, Distortion] = {row.name: row for row in (*_ROWS, *CODEC_D
 
 
 def find_distortion(name: str) -> Distortion:
-    """The row for a name."""
+    """Look up a distortion by name."""
     plain = str(name).lower().replace("-", "_")
     if plain in DISTORTIONS:
         return DISTORTIONS[plain]

@@ -10,9 +10,9 @@ import numpy as np
 from napari_cqm.cube import Cube, replaced
 from napari_cqm.errors import CqmError, warn
 from napari_cqm.io.conventions.axes import checked_axis, cube_axes, suggests_bands_last
-from napari_cqm.io.conventions.cf import after_unpacking, meant_dtype, with_default_fill
+from napari_cqm.io.conventions.cf import declared_dtype, unpacked_attributes, with_default_fill
 from napari_cqm.io.conventions.coordinates import Variable, describe_variable
-from napari_cqm.io.conventions.gains import calibrated
+from napari_cqm.io.conventions.gains import apply_gains
 from napari_cqm.io.conventions.metadata import FileMetadata, make_cube
 from napari_cqm.io.files.stored import Axes
 from napari_cqm.metadata.position import without_position
@@ -30,7 +30,7 @@ def is_xarray(data: Any) -> bool:
 
 
 def only_data_array(data: Any, name: str) -> Any:
-    """An xarray Dataset's one cube; anything else as it is."""
+    """The only cube in an xarray Dataset. Any other object is returned as it is."""
     if not hasattr(data, "data_vars"):
         return data
     cubes = [each for each in data.data_vars.values() if each.ndim > 2]
@@ -42,7 +42,7 @@ def only_data_array(data: Any, name: str) -> Any:
 
 
 def describe_array(data: Any, name: str) -> tuple[FileMetadata, Axes | None]:
-    """What an array's attributes and coordinates say, by the rules that hold for files."""
+    """The metadata in an array's attributes and coordinates, read as a file's would be."""
     attributes = getattr(data, "attrs", None)
     if not isinstance(attributes, Mapping) or not isinstance(getattr(data, "dtype", 0), np.dtype):
         return FileMetadata(), None
@@ -54,7 +54,7 @@ def describe_array(data: Any, name: str) -> tuple[FileMetadata, Axes | None]:
         names = getattr(getattr(data, "metadata", None), "dimension_names", None)
         names = [str(each) for each in names or attributes.get("_ARRAY_DIMENSIONS", ())]
         chosen = Variable("", tuple(data.shape), "", None, dict(attributes), names)
-    return describe_variable(chosen, meant_dtype(data.dtype, attributes), variables, name)
+    return describe_variable(chosen, declared_dtype(data.dtype, attributes), variables, name)
 
 
 def _variable(name: str, array: Any) -> Variable:
@@ -64,7 +64,7 @@ def _variable(name: str, array: Any) -> Variable:
     from_netcdf = "source" in encoding and "compressors" not in encoding
     if from_netcdf and "_FillValue" not in encoding and "_Unsigned" not in encoding:
         attributes = with_default_fill(attributes, stored)
-    attributes = after_unpacking(attributes, encoding)
+    attributes = unpacked_attributes(attributes, encoding)
     if "grid_mapping" in encoding:
         attributes.setdefault("grid_mapping", encoding["grid_mapping"])
     is_list = bool(name) and array.ndim < 2 and array.dtype.kind in "iuf"
@@ -85,7 +85,7 @@ def array_cube(
 ) -> Cube:
     array = _as_array(data, name)
     if isinstance(attributes := getattr(data, "attrs", None), Mapping):
-        meant = meant_dtype(array.dtype, attributes)
+        meant = declared_dtype(array.dtype, attributes)
         array = array if meant == array.dtype else array.astype(meant)
     rendered = isinstance(array, da.Array) and array.name.startswith(RENDERING_PREFIX)
     kept = cube_axes(array.shape, name)
@@ -114,11 +114,11 @@ def array_cube(
     if rgb and array.shape[0] == 4:
         array = array[:3]
     if rgb:
-        # A picture of floats is left to the usual rule, since they come as 0..1 and as 0..255.
+        # Float pictures come as 0..1 and as 0..255, so their range is guessed as usual.
         declared = replace(declared, rgb=True, wavelengths=None, good_bands=None)
     cube = make_cube(source_of(array), declared, name, name)
     if "gains" in cube.metadata:
-        return calibrated(cube)
+        return apply_gains(cube)
     return replaced(cube, rgb=True) if rgb and not cube.rgb else cube
 
 
@@ -131,7 +131,7 @@ def _default_axis(shape: tuple[int, ...], rgb: bool, declared: FileMetadata, nam
     if suggests_bands_last(shape):
         warn(
             Note(
-                f"{name} has shape {shape} and was taken as (band, y, x).",
+                f"{name} has shape {shape} and was read as (band, y, x).",
                 "If its bands come last, pass band_axis=-1; if not, band_axis=0.",
                 argument="band_axis",
             )
@@ -147,7 +147,7 @@ def _as_array(data: Any, name: str) -> Any:
         if isinstance(getattr(data, "dtype", None), np.dtype) and np.ndim(data):
             data = da.from_array(data, name=False)
         else:
-            data = _converted(data, name)
+            data = _to_numpy(data, name)
     if data.dtype.kind not in "biuf":
         raise CqmError(f"{name} holds {data.dtype} values; a cube needs real numbers.")
     if np.isnan(data.shape).any():
@@ -155,16 +155,16 @@ def _as_array(data: Any, name: str) -> Any:
     if isinstance(data, da.Array):
         if isinstance(data._meta, np.ma.MaskedArray):
             return data.map_blocks(
-                _filled, meta=np.empty((0,) * data.ndim, float_dtype(data.dtype))
+                _masked_to_nan, meta=np.empty((0,) * data.ndim, float_dtype(data.dtype))
             )
         return data
     if np.ma.is_masked(data):
-        return _filled(data)
+        return _masked_to_nan(data)
     # A memory map keeps its class, which tells the source what file it reads.
     return data if isinstance(data, np.memmap) else np.asarray(data)
 
 
-def _converted(data: Any, name: str) -> Array:
+def _to_numpy(data: Any, name: str) -> Array:
     try:
         array = np.asarray(data)
     except (TypeError, ValueError, RuntimeError) as error:
@@ -175,5 +175,5 @@ def _converted(data: Any, name: str) -> Array:
     return array
 
 
-def _filled(values: Array) -> Array:
+def _masked_to_nan(values: Array) -> Array:
     return np.asarray(np.ma.filled(values.astype(float_dtype(values.dtype)), np.nan))

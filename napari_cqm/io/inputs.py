@@ -1,4 +1,4 @@
-"""Turning whatever the user has into a Cube."""
+"""Converting arrays, layers and paths to a Cube."""
 
 import os
 from collections.abc import Sequence
@@ -16,16 +16,17 @@ from napari_cqm.io.layers import full_resolution, is_layer, layer_cube, warn_if_
 from napari_cqm.io.open import open_cube
 from napari_cqm.io.spectral_images import spectral_cube
 from napari_cqm.io.wavelengths.lists import given_wavelengths
-from napari_cqm.typing import CubeLike, PathLike
+from napari_cqm.notes import Note
+from napari_cqm.typing import CubeLike, NoDataLike, PathLike, WavelengthsLike
 
 
 def as_cube(
     data: CubeLike,
     *,
-    wavelengths: Any = None,
+    wavelengths: WavelengthsLike | None = None,
     band_axis: int | None = None,
     data_range: float | None = None,
-    nodata: Any = None,
+    nodata: NoDataLike | None = None,
     rgb: bool | None = None,
     name: str | None = None,
 ) -> Cube:
@@ -40,7 +41,7 @@ def as_cube(
         open `spectral` image. A 2-D array is one band. Masked values become NaN. The
         attributes and coordinates of an xarray, HDF5 or Zarr array count as a file's do.
     wavelengths
-        One value a band in nm, ``(first, last)`` for even spacing, or a text file that lists them.
+        One value per band in nm, ``(first, last)`` for even spacing, or a text file of them.
     band_axis
         The axis that holds the bands. By default it is the first, as in napari, with a warning
         where the shape suggests otherwise.
@@ -48,7 +49,7 @@ def as_cube(
         The value that stands for 1.
     nodata
         The value that marks a missing voxel, or a list of such values. ``"auto"`` reads the cube
-        and adds the fill that plainly dominates it, if one does.
+        and adds a fill value if it finds one.
     rgb
         Whether it is an sRGB picture; any alpha is dropped. By default that holds for RGB layers
         and files, and for (y, x, 3) uint8 arrays.
@@ -74,7 +75,8 @@ def as_cube(
     if isinstance(data, Cube):
         cube = data
         if band_axis is not None and checked_axis(band_axis, cube.name):
-            raise CqmError(f"{cube.name} is a Cube, whose bands come first. Drop band_axis.")
+            problem = f"{cube.name} is a Cube, whose bands come first."
+            raise CqmError(Note(problem, "Drop band_axis.", argument="band_axis"))
     elif _is_path(data):
         cube = open_cube(data, band_axis=band_axis, wavelengths=wavelengths)
     elif is_layer(data):

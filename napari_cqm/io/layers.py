@@ -11,7 +11,7 @@ import dask.array as da
 import numpy as np
 
 from napari_cqm.cube import LAYER_KEY, Cube, replaced
-from napari_cqm.errors import CqmError, warn
+from napari_cqm.errors import CqmError, muted, warn
 from napari_cqm.io.arrays import array_cube, describe_array
 from napari_cqm.io.conventions.attributes import attribute_metadata
 from napari_cqm.io.conventions.metadata import FileMetadata
@@ -20,7 +20,6 @@ from napari_cqm.io.open import open_cube
 from napari_cqm.metadata.bands import PER_BAND_KEYS
 from napari_cqm.metadata.position import without_position
 from napari_cqm.notes import Note
-from napari_cqm.progress import monitored
 from napari_cqm.sources import Array, DaskSource, Source
 from napari_cqm.sources.masked import MaskedSource, unmasked
 from napari_cqm.sources.views import SlicedSource
@@ -55,16 +54,16 @@ def to_world(layer: Any) -> Array:
 
 @dataclass(frozen=True)
 class Drawing:
-    """A layer's content at one moment. Making it is quick; `plane` does the work, in any thread."""
+    """A snapshot of a Labels or Shapes layer. It is cheap; `plane` rasterizes it in any thread."""
 
     #: An array, or a (kind, vertices) pair for each shape.
     content: Any
-    #: Takes the layer's (y, x, 1) to the cube's; None where the cube has no place in the world.
+    #: Maps the layer's (y, x, 1) to the cube's; None if the cube is not a layer.
     to_cube: Array | None
 
     @classmethod
     def of(cls, layer: Any, like: Any = None) -> "Drawing":
-        """`like` is the cube's layer."""
+        """Take a snapshot of a layer. `like` is the layer of the cube that it is drawn on."""
         to_cube = np.linalg.solve(to_world(like), to_world(layer)) if is_layer(like) else None
         if hasattr(layer, "shape_type"):
             outlines = [np.array(vertices)[:, -2:] for vertices in layer.data]
@@ -76,8 +75,8 @@ class Drawing:
     def plane(self, image_shape: tuple[int, int]) -> Array:
         """A (y, x) label image. Shapes are numbered from 1, and later ones lie on top."""
         if isinstance(self.content, list):
-            return self._filled(image_shape)
-        # A Labels layer over a cube has its bands too, and people paint on whichever is showing.
+            return self._rasterize(image_shape)
+        # A Labels layer over a cube has a band axis, and people paint on the visible band.
         values = np.asarray(np.max(self.content, axis=tuple(range(self.content.ndim - 2))))
         if self.to_cube is None or (
             values.shape == tuple(image_shape) and np.allclose(self.to_cube, np.eye(3))
@@ -90,7 +89,7 @@ class Drawing:
             affine_transform(values, to_layer, 0, image_shape, order=0, mode="grid-constant")
         )
 
-    def _filled(self, image_shape: tuple[int, int]) -> Array:
+    def _rasterize(self, image_shape: tuple[int, int]) -> Array:
         from skimage import draw
 
         labels = np.zeros(image_shape, np.int32)
@@ -170,19 +169,23 @@ def _shown_cube(array: Any, rgb: bool) -> da.Array | None:
 def _layer_metadata(
     array: Any, metadata: Mapping[Any, Any], name: str
 ) -> tuple[FileMetadata, Axes | None]:
-    """What a layer's array declares, or else what other plugins put in its metadata."""
+    """The metadata of a layer's array, or else what other plugins put in `layer.metadata`."""
     declared, axes = describe_array(array, name)
     nested = [value for value in metadata.values() if isinstance(value, Mapping)]
-    noted = attribute_metadata({k: v for each in [*nested, metadata] for k, v in each.items()})
+    from_plugins = attribute_metadata(
+        {k: v for each in [*nested, metadata] for k, v in each.items()}
+    )
     # Not the scale: a layer's "scale_factor" may be a zoom, and its values scaled already.
     if declared.wavelengths is None:
         declared.wavelengths, declared.unit, declared.fwhm = (
-            noted.wavelengths,
-            noted.unit,
-            noted.fwhm,
+            from_plugins.wavelengths,
+            from_plugins.unit,
+            from_plugins.fwhm,
         )
-    declared.good_bands = noted.good_bands if declared.good_bands is None else declared.good_bands
-    declared.nodata = declared.nodata or noted.nodata
+    declared.good_bands = (
+        from_plugins.good_bands if declared.good_bands is None else declared.good_bands
+    )
+    declared.nodata = declared.nodata or from_plugins.nodata
     # The pixels must stay where the viewer shows them, since people draw on them.
     declared.flips, declared.extra = (False, False), without_position(declared.extra)
     return declared, axes and (axes[0], min(axes[1:]), max(axes[1:]))
@@ -202,13 +205,13 @@ def path_read_elsewhere(layer: Any) -> Path | None:
 
 
 def why_misread(layer: Any, cube: Cube, *, axis_given: bool = False) -> str | None:
-    """What `cube`, taken from `layer`, lacks of the layer's file; None if nothing.
+    """Describe what another plugin's reader missed in the layer's file; None if nothing.
 
-    With `axis_given` the caller has stated where the bands lie, which our guess does not overrule.
+    `cube` is the layer as a cube. With `axis_given`, the caller's band axis is not questioned.
     """
     path = path_read_elsewhere(layer)
     try:
-        ours = path and _opened(path, path.stat().st_mtime_ns)
+        ours = path and _open_quietly(path, path.stat().st_mtime_ns)
     except OSError:
         return None
     if not ours:
@@ -239,15 +242,15 @@ def why_misread(layer: Any, cube: Cube, *, axis_given: bool = False) -> str | No
 
 
 def _marks_missing_data(cube: Cube) -> bool:
-    """Whether anything but NaN does."""
+    """Whether the cube marks missing data with anything other than NaN."""
     has_value = cube.nodata is not None and not np.isnan(cube.nodata)
     return has_value or isinstance(cube.source, MaskedSource)
 
 
 @lru_cache(maxsize=16)
-def _opened(path: Path, modified: int) -> Cube | None:
+def _open_quietly(path: Path, modified: int) -> Cube | None:
     try:
-        with monitored(warn=lambda message: None):
+        with muted():
             return open_cube(path)
     except CqmError:
         return None

@@ -65,14 +65,14 @@ def _plane(given: Any, image_shape: tuple[int, int], keyword: str, cube_layer: A
 
 
 def label_image(cube: Cube) -> Array:
-    """A picture's one plane, or its palette indices, with 0 where it has no data."""
+    """A one-band cube's plane, or a palette picture's indices, with 0 for no-data."""
     origin = origin_of(cube)
     if origin is not None and INDICES in origin.variables and cube.rgb:
         cube = open_cube(origin.path, variable=INDICES)
     name = cube.metadata.get("path", cube.name)
     if cube.shape[0] > 1 and not cube.rgb:
         raise CqmError(f"{name} has {cube.shape[0]} bands. A mask or label image needs one.")
-    # A cluster's workers need not see this file.
+    # A cluster's workers may not see this file.
     with serially():
         return stitched(partial(_labels, name, cube.nodata), [cube.source], title=f"Reading {name}")
 

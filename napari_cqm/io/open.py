@@ -12,8 +12,9 @@ import numpy as np
 from napari_cqm.cube import Cube, replaced
 from napari_cqm.errors import CqmError, warn
 from napari_cqm.io.conventions.axes import checked_axis, cube_axes, find_band_axis, with_bands_at
-from napari_cqm.io.conventions.gains import calibrated, decoded
+from napari_cqm.io.conventions.gains import apply_gains, decode_source
 from napari_cqm.io.conventions.metadata import ReadResult, make_cube
+from napari_cqm.io.conventions.nodata import with_nodata
 from napari_cqm.io.files import limits
 from napari_cqm.io.files.paths import NotACubeError, as_path, check_readable, reading
 from napari_cqm.io.files.stored import Axes
@@ -24,7 +25,9 @@ from napari_cqm.metadata.position import without_position
 from napari_cqm.notes import Note
 from napari_cqm.sources import Source
 from napari_cqm.sources.masked import MaskedSource, unmasked
-from napari_cqm.typing import PathLike
+from napari_cqm.typing import NoDataLike, PathLike, WavelengthsLike
+
+IGNORED_ARGUMENT = "ignored_argument"
 
 
 @dataclass(frozen=True)
@@ -39,7 +42,7 @@ class Origin:
     band_axis: int | None
     #: Whether the file's gains and offsets were applied; None if it has none.
     calibrated: bool | None
-    #: The file's smaller copies of the cube, largest first.
+    #: The file's pyramid levels, largest first.
     levels: tuple[Source, ...] = ()
 
 
@@ -51,9 +54,10 @@ def open_cube(
     *,
     variable: str | None = None,
     band_axis: int | None = None,
-    wavelengths: Any = None,
+    wavelengths: WavelengthsLike | None = None,
     data_range: float | None = None,
     calibrate: bool | None = None,
+    nodata: NoDataLike | None = None,
 ) -> Cube:
     """Open a spectral cube or a picture. Pixels are read only when they are needed.
 
@@ -67,7 +71,7 @@ def open_cube(
     band_axis
         The axis of the stored array that holds the bands, where the file does not say.
     wavelengths
-        One value a band in nm, ``(first, last)``, or a text file that lists them. They replace
+        One value per band in nm, ``(first, last)``, or a text file that lists them. They replace
         the file's.
     data_range
         The value that stands for 1. It replaces the file's.
@@ -76,6 +80,9 @@ def open_cube(
         ``stored * gain + offset`` as floats, and False the stored values. By default you get the
         stored values and a warning. False also keeps ImageJ's calibration and a TIFF's
         MinIsWhite from being applied.
+    nodata
+        The stored value that marks a missing voxel, or a list of them. It replaces the file's.
+        ``"auto"`` reads the cube, and adds a fill value if it finds one.
 
     Returns
     -------
@@ -96,7 +103,8 @@ def open_cube(
     <Cube 'leaf': 31 bands, 40 x 50 pixels, uint16, 400-700 nm>
     """
     where, first, found = find_array(path, variable)
-    return file_cube(where, first, found, variable, band_axis, wavelengths, data_range, calibrate)
+    options = variable, band_axis, wavelengths, data_range, calibrate, nodata
+    return file_cube(where, first, found, *options)
 
 
 def file_cube(
@@ -108,8 +116,9 @@ def file_cube(
     wavelengths: Any = None,
     data_range: float | None = None,
     calibrate: bool | None = None,
+    nodata: NoDataLike | None = None,
 ) -> Cube:
-    """The cube in what `find_array` found. `where` is None if it cannot be opened by itself."""
+    """Build the cube that `find_array` found. `where` is None if it cannot be reopened alone."""
     label = f"{first} ({found.variable})" if len(found.variables) > 1 else str(first)
     wavelengths = given_wavelengths(wavelengths)
     kept = _checked_array(found, label)
@@ -122,13 +131,15 @@ def file_cube(
             _drop_wavelengths(found, axes)
         source = stored = found.array.source(axes)
         if found.decode and calibrate is not False:
-            source = decoded(source, found.decode, found.declared)
+            source = decode_source(source, found.decode, found.declared)
         cube = make_cube(source, found.declared, name, label)
-    noted = {"path": str(first)} | ({"variable": found.variable} if found.variable else {})
-    cube = replaced(cube, metadata={**cube.metadata, **noted})
+    location = {"path": str(first)} | ({"variable": found.variable} if found.variable else {})
+    cube = replaced(cube, metadata={**cube.metadata, **location})
+    if nodata is not None:
+        cube = with_nodata(cube, nodata)
     has_gains = "gains" in cube.metadata
     if has_gains and calibrate:
-        cube = calibrated(cube)
+        cube = apply_gains(cube)
     elif has_gains and calibrate is None:
         warn(
             Note(
@@ -161,7 +172,7 @@ def origin_of(cube: Cube) -> Origin | None:
 
 
 def stored_levels(cube: Cube) -> list[Source]:
-    """The smaller copies in the cube's file, largest first, if they still show its values."""
+    """The pyramid levels in the cube's file, largest first, if they still match its values."""
     origin, (stored, missing) = origin_of(cube), unmasked(cube.source)
     if origin is None or missing.masks:
         return []
@@ -171,7 +182,7 @@ def stored_levels(cube: Cube) -> list[Source]:
 
 
 def _fitting_levels(found: ReadResult, axes: Axes) -> tuple[Source, ...]:
-    """The levels that have every band, and shrink the rows and the columns alike."""
+    """The levels that have every band, and are downsampled equally in y and x."""
     full, levels = found.array, []
     height, width = full.shape[axes[1]], full.shape[axes[2]]
     last_rows = height
@@ -207,7 +218,8 @@ def find_array(path: Any, variable: str | None) -> tuple[Path | tuple[Path, ...]
     with reading(first, kind.title):
         found = kind.reader()(where, variable)
     if variable is not None and found.variable is None:
-        warn(f"{first} holds a single array, so variable={variable!r} is ignored.")
+        problem = f"{first} holds a single array, so variable={variable!r} is ignored."
+        warn(Note(problem, kind=IGNORED_ARGUMENT))
     return where, first, found
 
 
@@ -236,7 +248,8 @@ def _axes(found: ReadResult, kept: list[int], band_axis: Any, wavelengths: Any, 
     elif found.axes and (found.fixed or position is None or kept[position] == found.axes[0]):
         axes = found.axes
         if found.fixed and position and kept[position] != axes[0]:
-            warn(f"{label} states which axis holds its bands, so band_axis is ignored.")
+            problem = f"{label} states which axis holds its bands, so band_axis is ignored."
+            warn(Note(problem, kind=IGNORED_ARGUMENT))
     else:
         if position is None and shape[2] == 3 and found.array.dtype == np.uint8:
             listed = found.declared.wavelengths if wavelengths is None else wavelengths
@@ -260,7 +273,7 @@ def _axes(found: ReadResult, kept: list[int], band_axis: Any, wavelengths: Any, 
 
 
 def _drop_wavelengths(found: ReadResult, axes: Axes) -> None:
-    """Forget what would give a warning, as the caller has fixed it. A sound list sizes `fwhm`."""
+    """Drop the file's wavelengths, which the caller replaces, unless `fwhm` needs their unit."""
     declared, bands = found.declared, 1 if axes[0] is None else found.array.shape[axes[0]]
     if np.size(declared.wavelengths) != bands or declared.fwhm is None:
         declared.wavelengths = None

@@ -1,4 +1,4 @@
-"""The synthetic cubes that ship with the package."""
+"""The synthetic sample cubes. The two raw captures are simulated on first use."""
 
 import tempfile
 import threading
@@ -68,21 +68,21 @@ def sample_path(name: str) -> Path:
     raise CqmError(f"The sample {name}.hdr is missing from {package}. Reinstall napari-cqm.")
 
 
-class Setup(NamedTuple):
-    """How the scene lay under the camera, and the count of a white at the lamp's brightest."""
+class CaptureSetup(NamedTuple):
+    """The scene's pose under the camera, and the white's count at the lamp's peak."""
 
     degrees: float
     scale: float
     shift: tuple[float, float]
     white: float
-    #: Spots that differ from the still life: (y, x, radius, share, the reflectance mixed in).
+    #: Spots that differ from the still life: (y, x, radius, fraction, the reflectance mixed in).
     spots: tuple[tuple[int, int, int, float, float], ...] = ()
 
 
 CAPTURES = {
-    "capture_1": Setup(0, 1, (0, 0), white=3000),
+    "capture_1": CaptureSetup(0, 1, (0, 0), white=3000),
     # One spot has faded, and a glint saturates the sensor.
-    "capture_2": Setup(
+    "capture_2": CaptureSetup(
         2, 1.03, (3.4, -5.7), white=3800, spots=((150, 200, 11, 0.25, 0.6), (70, 100, 2, 1, 2))
     ),
 }
@@ -93,7 +93,7 @@ def simulated_capture(name: str, scene: Path) -> Path:
     with _WRITING:
         header = Path(_folder().name, f"{name}.hdr")
         if not header.exists():
-            _write(CAPTURES[name], open_cube(scene), header)
+            _write_capture(CAPTURES[name], open_cube(scene), header)
     return header
 
 
@@ -102,14 +102,18 @@ def _folder() -> tempfile.TemporaryDirectory[str]:
     return tempfile.TemporaryDirectory(prefix="napari-cqm-captures-", ignore_cleanup_errors=True)
 
 
-def _write(setup: Setup, scene: Cube, header: Path) -> None:
+def _write_capture(setup: CaptureSetup, scene: Cube, header: Path) -> None:
     rng = np.random.default_rng(int(setup.white))
     bands, width = scene.shape[0], _SHAPE[1]
     lamp = np.linspace(0.4, 1, bands)[:, None, None] * (1 - 0.3 * np.linspace(-1, 1, width) ** 2)
     light = setup.white * lamp * rng.uniform(0.97, 1.03, (bands, 1, width))
     dark = rng.uniform(90, 130, (bands, 1, width))
     panel = np.ones((_REFERENCE_ROWS, 1))
-    for prefix, seen in (("WHITEREF_", panel), ("DARKREF_", 0 * panel), ("", _view(setup, scene))):
+    for prefix, seen in (
+        ("WHITEREF_", panel),
+        ("DARKREF_", 0 * panel),
+        ("", _camera_view(setup, scene)),
+    ):
         signal = np.maximum(seen * light, 0)
         counts = np.rint(rng.normal(signal + dark, np.sqrt(4 + signal / 20))).clip(0, _FULL_SCALE)
         source = ArraySource(counts.astype(np.uint16))
@@ -117,14 +121,14 @@ def _write(setup: Setup, scene: Cube, header: Path) -> None:
         save_cube(cube, header.with_name(prefix + header.name), overwrite=True)
 
 
-def _view(setup: Setup, scene: Cube) -> Array:
+def _camera_view(setup: CaptureSetup, scene: Cube) -> Array:
     """The reflectance under each of the camera's pixels."""
     from scipy.ndimage import affine_transform, gaussian_filter
 
     values = scene.source.read() / scene.data_range
     rows, columns = np.ogrid[: scene.shape[1], : scene.shape[2]]
-    for y, x, radius, share, level in setup.spots:
-        values += share * (np.hypot(rows - y, columns - x) < radius) * (level - values)
+    for y, x, radius, fraction, level in setup.spots:
+        values += fraction * (np.hypot(rows - y, columns - x) < radius) * (level - values)
     cos, sin = np.cos(np.radians(setup.degrees)), np.sin(np.radians(setup.degrees))
     linear = np.array([[cos, sin], [-sin, cos]]) / setup.scale
     centers = (np.array([scene.shape[1:], _SHAPE]) - 1) / 2

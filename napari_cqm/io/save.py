@@ -34,7 +34,7 @@ class _Scored(Protocol):
 def save_cube(
     cube: CubeLike | _Scored, path: PathLike, *, overwrite: bool = False, coded: bool = False
 ) -> None:
-    """Save a cube, or a result's map, a tile at a time.
+    """Save a cube, or a result's map, tile by tile.
 
     Wavelengths, range, no-data, bad bands, map position and the steps that made the data come
     back with `open_cube`. The file is written beside `path` and moved into place, so a failed or
@@ -75,13 +75,13 @@ def save_cube(
         refuse_own_files(cube, targets)
     except OSError as error:
         raise CqmError(f"Cannot write {target}: {error.strerror or error}.") from error
-    with replacing_all(targets, overwrite=overwrite) as drafts:
+    with replacing_all(targets, overwrite=overwrite) as temporaries:
         if cube.data_range is None and cube.parent is not None:
             # The file cannot point to the cube whose range this one shares.
             shared = value_range(cube)
             origin = BIT_DEPTH if shared.basis == Basis.BIT_DEPTH else shared.origin
             cube = replaced(cube, data_range=shared.value, range_origin=origin)
-        (writer.write_coded if coded else writer.write)(cube, drafts)
+        (writer.write_coded if coded else writer.write)(cube, temporaries)
     for suffix in _GDAL_SIDECARS:
         # They describe the file that was there before, and would override the new one.
         with suppress(OSError):

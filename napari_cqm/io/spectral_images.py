@@ -19,7 +19,7 @@ _ORDERS = {"BsqFile": "byx", "BilFile": "ybx", "BipFile": "yxb"}
 
 
 def spectral_cube(image: Any) -> Cube:
-    """The image as a cube. A file gives its stored values, and is read without `spectral`."""
+    """Convert an image to a cube. A file is read without `spectral`, as stored values."""
     if not hasattr(image, "nbands"):
         raise CqmError(f"A {type(image).__name__} of the spectral package is not an image cube.")
     name = Path(getattr(image, "filename", None) or "image").stem
@@ -38,7 +38,7 @@ def spectral_cube(image: Any) -> Cube:
         view = _View(image)
         values = da.from_array(view, tile_shape(view.shape), name=False, lock=True, fancy=False)
     scale = declared.data_range
-    # `spectral` divides by the scale factor unless it is told not to. Only the values tell which.
+    # `spectral` divides by the scale factor by default, and only the values show whether it did.
     if isinstance(scale, float) and scale > 0 and values.dtype.kind == "f":
         loaded = isinstance(values, np.ndarray)
         if not loaded or np.fmax.reduce(values, axis=None) < max(math.sqrt(scale), 2):

@@ -1,1 +1,1 @@
-"""The keys of `Cube.metadata`, and keeping them true when a cube changes."""
+"""The keys of `Cube.metadata`, and how they change when a cube does."""

@@ -1,11 +1,11 @@
-"""The metadata that has an entry for each band."""
+"""Per-band metadata."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-#: The keys of `Cube.metadata` that keep ENVI's two kinds of gains and offsets apart, by field.
+#: The metadata key for each of ENVI's gain and offset fields.
 ENVI_GAIN_KEYS = {
     "data gain values": "data_gains",
     "data offset values": "data_offsets",
@@ -28,7 +28,7 @@ def picked_bands(metadata: Mapping[str, Any], count: int, picked: Sequence[int])
 
 
 def without_bands(metadata: Mapping[str, Any], count: int) -> dict[str, Any]:
-    """The metadata less all that describes one or another of a cube's `count` bands."""
+    """The metadata without its per-band lists. `count` is the number of bands."""
     new = {key: value for key, value in metadata.items() if key not in PER_BAND_KEYS}
     if isinstance(header := metadata.get("header"), Mapping):
         stale = {"default bands", *_header_lists(metadata, count)}
@@ -37,7 +37,7 @@ def without_bands(metadata: Mapping[str, Any], count: int) -> dict[str, Any]:
 
 
 def _header_lists(metadata: Mapping[str, Any], count: int) -> dict[str, list[str]]:
-    """The fields of an ENVI header that we do not interpret, but that list every band."""
+    """The uninterpreted ENVI fields that have one entry per band."""
     header = metadata.get("header")
     fields = header.items() if isinstance(header, Mapping) else ()
     lists = {key: str(text).split(",") for key, text in fields if key != "default bands"}

@@ -1,12 +1,12 @@
-"""The steps that made a cube."""
+"""Processing history."""
 
 from collections.abc import Mapping
 from typing import Any
 
-#: Keys of a cube's metadata that stop being true once it is changed further.
+#: Metadata keys that describe the last step only, so the next step drops them.
 COMPRESSION_RATIO, EXPLAINED_VARIANCE = "compression_ratio", "explained_variance"
 BYTES, BITS_PER_SAMPLE, SCORES = "bytes", "bits_per_sample", "scores"
-#: In the step of a measure, the end of its map's values at which damage lies: "low" or "high".
+#: The key, in a measure's step, that says whether "low" or "high" map values are worse.
 WORST = "worst"
 
 
@@ -18,7 +18,7 @@ def with_step(metadata: Mapping[str, Any], step: Mapping[str, Any]) -> dict[str,
 
 
 def low_is_bad_in(metadata: Mapping[str, Any]) -> bool | None:
-    """Whether the low values of a measure's map are the bad ones; None for any other cube."""
+    """Whether low values are worse in a measure's map; None for any other cube."""
     history = metadata.get("history")
     last = history[-1] if isinstance(history, (list, tuple)) and history else None
     return last[WORST] == "low" if isinstance(last, Mapping) and WORST in last else None

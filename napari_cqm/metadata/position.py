@@ -1,4 +1,4 @@
-"""A cube's place on the map, between ENVI's map info and GeoTIFF's tags.
+"""Georeferencing, and conversion between ENVI's map info and GeoTIFF's tags.
 
 A transform is a 3 x 3 matrix from (column, row, 1) to (east, north, 1), where the first pixel's
 outer corner is (0, 0).
@@ -16,7 +16,7 @@ from napari_cqm.sources import Array
 
 #: The key of `Cube.metadata` with the coordinates of the first and last row, and column.
 COORDINATES = "coordinates"
-#: The keys of `Cube.metadata` that hold only while the pixels stay where they are.
+#: The metadata keys that depend on the pixel grid.
 POSITION_KEYS = ("map_info", "coordinate_system", "geotiff", COORDINATES)
 #: GeoTIFF's tags by their key in ``metadata["geotiff"]``, each with its code and TIFF type.
 GEOTIFF_TAGS = {
@@ -29,7 +29,7 @@ GEOTIFF_TAGS = {
 }
 #: No pixel count gets this large, so such a coordinate is a northing.
 LEAST_NORTHING = 1e5
-_PLACE_TAGS = ("pixel_scale", "tie_points", "transformation")
+_TRANSFORM_TAGS = ("pixel_scale", "tie_points", "transformation")
 _MODEL, _RASTER, _GEOGRAPHIC, _PROJECTED = 1024, 1025, 2048, 3072
 _PIXEL_IS_POINT, _USER_DEFINED = 2, 32767
 _WGS84, _UTM_NORTH, _UTM_SOUTH = 4326, 32600, 32700
@@ -38,7 +38,7 @@ _PIXEL_FIELDS = ("x start", "y start", "pixel size", "geo points", "rpc info")
 _ROTATION = re.compile(r",\s*rotation[\s=]*([^,\s]+)", re.IGNORECASE)
 
 Metadata = Mapping[str, Any]
-#: New pixels along one axis: the old index of the first one's center, the step, and their number.
+#: A new grid along one axis: the old index of its first pixel's center, its step and length.
 Axis = tuple[float, int, int]
 
 
@@ -85,8 +85,8 @@ def has_projection(metadata: Metadata) -> bool:
     return in_keys or "coordinate_system" in metadata or kind not in ("arbitrary", "pixel based")
 
 
-def still_holds(saved: Metadata, stated: Metadata) -> bool:
-    """Whether the position that we saved is the one that the file states now."""
+def same_position(saved: Metadata, stated: Metadata) -> bool:
+    """Whether the file still states the position that was saved in our record."""
     old, new = transform_of(saved), transform_of(stated)
     if old is None or new is None:
         return False
@@ -96,7 +96,7 @@ def still_holds(saved: Metadata, stated: Metadata) -> bool:
 
 
 def warn_of_loss(metadata: Metadata, format_name: str, *, place: bool, projection: bool) -> None:
-    """Say if a file that carries only these parts of a position will lack one."""
+    """Warn if the format's native fields cannot hold the transform or the projection."""
     lost = None
     if not place and ("map_info" in metadata or "geotiff" in metadata):
         lost = "map position"
@@ -104,8 +104,8 @@ def warn_of_loss(metadata: Metadata, format_name: str, *, place: bool, projectio
         lost = "projection"
     if lost:
         warn(
-            f"This cube's {lost} cannot be written in {format_name}'s own terms. napari-cqm will "
-            "get it back from the file, but other programs will not see it."
+            f"{format_name} has no native field for this cube's {lost}. napari-cqm will "
+            "read it back from the file, but other programs will not see it."
         )
 
 
@@ -114,12 +114,12 @@ def without_position(metadata: Metadata) -> dict[str, Any]:
 
 
 def regrid_position(metadata: Metadata, old_shape: tuple[int, int], *axes: Axis) -> dict[str, Any]:
-    """The metadata of pixels that are picked or binned along the rows and along the columns."""
+    """The metadata after slicing or binning the rows and the columns."""
     (y, y_step, _), (x, x_step, _) = axes
     # A new pixel is as wide as its step, and is centered on what it was made from.
     to_old = [[x_step, 0, x + (1 - x_step) / 2], [0, y_step, y + (1 - y_step) / 2], [0, 0, 1]]
-    new = without_pixel_fields(moved(metadata, np.array(to_old, float)))
-    # A pair is lined up by its coordinates, which would undo a flip that was asked for.
+    new = without_pixel_fields(transform_position(metadata, np.array(to_old, float)))
+    # Pairs are oriented by their coordinates, which would undo a deliberate flip.
     if COORDINATES in metadata and min(y_step, x_step) > 0:
         new[COORDINATES] = [
             np.interp([first, first + step * (count - 1)], [0, size - 1], ends).round(9).tolist()
@@ -131,14 +131,14 @@ def regrid_position(metadata: Metadata, old_shape: tuple[int, int], *axes: Axis)
 
 
 def without_pixel_fields(metadata: Metadata) -> dict[str, Any]:
-    """The metadata less the ENVI fields that place the pixels in ways that we do not follow."""
+    """The metadata without the ENVI fields that go stale when the pixel grid changes."""
     if not isinstance(header := metadata.get("header"), Mapping):
         return dict(metadata)
     return {**metadata, "header": {k: v for k, v in header.items() if k not in _PIXEL_FIELDS}}
 
 
-def moved(metadata: Metadata, to_old: Array) -> dict[str, Any]:
-    """The metadata of new pixels. `to_old` takes their (column, row, 1) to the old pixels'."""
+def transform_position(metadata: Metadata, to_old: Array) -> dict[str, Any]:
+    """The metadata on a new grid. `to_old` maps its (column, row, 1) to the old grid."""
     new = {key: value for key, value in metadata.items() if key != COORDINATES}
     transform = transform_of(metadata)
     if transform is None:
@@ -147,10 +147,10 @@ def moved(metadata: Metadata, to_old: Array) -> dict[str, Any]:
             new["geotiff"] = {**metadata["geotiff"], "tie_points": points}
         return new
     transform = transform @ to_old
-    if "map_info" in new and (info := _envi_place(transform, str(new.pop("map_info")))):
+    if "map_info" in new and (info := _map_info_with(transform, str(new.pop("map_info")))):
         new["map_info"] = info
     if "geotiff" in new or "map_info" not in new:
-        new["geotiff"] = placed_tags(transform, geotiff_tags(metadata))
+        new["geotiff"] = transform_tags(transform, geotiff_tags(metadata))
     return new
 
 
@@ -165,7 +165,7 @@ def map_info(metadata: Metadata) -> str | None:
         template = f"UTM,,,,,,, {code % 100}, {half}, WGS-84, units=Meters"
     elif code == _WGS84:
         template = "Geographic Lat/Lon,,,,,,, WGS-84"
-    return None if transform is None else _envi_place(transform, template)
+    return None if transform is None else _map_info_with(transform, template)
 
 
 def geotiff_tags(metadata: Metadata) -> dict[str, Any]:
@@ -173,7 +173,7 @@ def geotiff_tags(metadata: Metadata) -> dict[str, Any]:
     if isinstance(metadata.get("geotiff"), dict):
         return {key: value for key, value in metadata["geotiff"].items() if key in GEOTIFF_TAGS}
     transform = transform_of(metadata)
-    return {} if transform is None else placed_tags(transform, projection_tags(metadata))
+    return {} if transform is None else transform_tags(transform, projection_tags(metadata))
 
 
 def projection_tags(metadata: Metadata, code: int | None = None) -> dict[str, Any]:
@@ -186,9 +186,9 @@ def projection_tags(metadata: Metadata, code: int | None = None) -> dict[str, An
     return {"keys": [1, 1, 0, 3, _MODEL, 0, 1, model, _RASTER, 0, 1, 1, key, 0, 1, code]}
 
 
-def placed_tags(transform: Array, tags: Metadata) -> dict[str, Any]:
+def transform_tags(transform: Array, tags: Metadata) -> dict[str, Any]:
     """GeoTIFF's tags for this transform, with the projection of `tags`."""
-    kept = {key: value for key, value in tags.items() if key not in _PLACE_TAGS}
+    kept = {key: value for key, value in tags.items() if key not in _TRANSFORM_TAGS}
     (a, b, east), (d, e, north), _ = (transform @ np.linalg.inv(_to_raster(tags))).tolist()
     if b == d == 0 and a > 0 > e:
         return kept | {"pixel_scale": [a, -e, 0.0], "tie_points": [0.0, 0.0, 0.0, east, north, 0.0]}
@@ -217,7 +217,7 @@ def _tag_transform(tags: Metadata) -> Array:
 
 
 def _control_points(tags: Any, to_old: Array) -> list[float]:
-    """Ground control points, at their places among new pixels."""
+    """Ground control points in the pixel coordinates of a new grid."""
     if not isinstance(tags, Mapping) or len(tags.get("tie_points", ())) % 6:
         return []
     points = np.array(tags.get("tie_points", ()), float).reshape(-1, 6)
@@ -231,14 +231,14 @@ def _envi_transform(info: str) -> Array:
     degrees = float(found[1]) if (found := _ROTATION.search(info)) else 0.0
     cos, sin = math.cos(math.radians(degrees)), math.sin(math.radians(degrees))
     # GDAL writes a rotation of 180 for rows that run south to north.
-    turn = np.eye(2) if abs(degrees) == 180 else np.array([[cos, sin], [sin, -cos]])
-    linear = np.diag([width, height]) @ turn
+    rotation = np.eye(2) if abs(degrees) == 180 else np.array([[cos, sin], [sin, -cos]])
+    linear = np.diag([width, height]) @ rotation
     # ENVI counts from 1 at the first pixel's corner.
     corner = [east, north] - linear @ [column - 1, row - 1]
     return np.vstack([np.column_stack([linear, corner]), [0, 0, 1]])
 
 
-def _envi_place(transform: Array, info: str) -> str | None:
+def _map_info_with(transform: Array, info: str) -> str | None:
     """The map info with this transform in place of its own, if ENVI can express it."""
     (a, b, east), (d, e, north), _ = transform.tolist()
     parts = _ROTATION.sub("", info).split(",")

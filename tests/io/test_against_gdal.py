@@ -184,15 +184,15 @@ def test_a_position_crosses_between_formats(tmp_path, degrees, crs, point):
 
 def test_what_a_format_cannot_carry_is_said(tmp_path):
     sheared = write(tmp_path / "a.tif", ramp(), transform=NORTH_UP @ Affine.shear(10))
-    with pytest.warns(cqm.CqmWarning, match="map position cannot be written in ENVI"):
+    with pytest.warns(cqm.CqmWarning, match="ENVI has no native field.*map position"):
         cqm.save_cube(sheared, tmp_path / "a.img")
     cqm.save_cube(tmp_path / "a.img", tmp_path / "back.tif")
     assert gdal_position(tmp_path / "back.tif") == (tuple(NORTH_UP @ Affine.shear(10)), 32633)
-    with pytest.warns(cqm.CqmWarning, match="projection cannot be written in ENVI"):
+    with pytest.warns(cqm.CqmWarning, match="ENVI has no native field.*projection"):
         cqm.save_cube(write(tmp_path / "b.tif", ramp(), crs="EPSG:3035"), tmp_path / "b.img")
     albers = write_envi(tmp_path, map_info="{Albers Conical Equal Area, 1, 1, 5, 6, 30, 30}")
     for name, title in [("c.tif", "TIFF"), ("c.zarr", "Zarr")]:
-        with pytest.warns(cqm.CqmWarning, match=f"projection cannot be written in {title}"):
+        with pytest.warns(cqm.CqmWarning, match=f"{title} has no native field.*projection"):
             cqm.save_cube(albers, tmp_path / name)
         assert cqm.open_cube(tmp_path / name).metadata["map_info"].startswith("Albers")
 

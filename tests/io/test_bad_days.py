@@ -59,7 +59,7 @@ def test_the_next_open_undoes_a_killed_save(tmp_path, monkeypatch, name):
     assert len(between) == {"a.hdr": 3, "a.zarr": 1, "a.tif": 0}[name]
     assert_values(cqm.open_cube(first / name), OLD)
     for state in between:
-        with pytest.warns(cqm.CqmWarning, match="cut short"):
+        with pytest.warns(cqm.CqmWarning, match="was interrupted"):
             assert_values(cqm.open_cube(state / name), OLD)
     assert_values(cqm.open_cube(last / name), NEW)
     assert all(names(state) == names(tmp_path / "live") for state in (first, *between, last))

@@ -145,7 +145,7 @@ def test_widths_follow_the_unit(tmp_path):
 @pytest.mark.parametrize(
     ("changes", "cause"),
     [
-        ({"wavelength": "{.4,.5,.6,.7,.8,.9}"}, "taken as um"),
+        ({"wavelength": "{.4,.5,.6,.7,.8,.9}"}, "read as um"),
         ({"wavelength": "{0, 0, 0, 0, 0, 0}"}, "not all above 0"),
         ({"wavelength_units": "furlongs"}, "unknown unit"),
         ({"bbl": "{1, 0}"}, "2 bad-band flags"),

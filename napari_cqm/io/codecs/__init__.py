@@ -1,4 +1,4 @@
-"""Cubes held as compressed blocks. The bytes are a stored format: see docs/formats.md.
+"""Cubes held as compressed blocks. The bytes are a stored format: see docs/stored-formats.md.
 
-`codecs` is the table of codecs, `block` adds what all of them need, and `source` reads the blocks.
+`table` lists the codecs, `block` wraps their streams, and `source` decodes blocks on demand.
 """

@@ -1,4 +1,4 @@
-"""One block's bytes: a codec's stream, and what makes it safe for any values."""
+"""Coded blocks: a codec's stream with a header, error corrections and exact values."""
 
 import math
 import struct
@@ -10,8 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from napari_cqm.errors import CqmError
-from napari_cqm.io.codecs.jpeg2000 import LARGEST, from_codestream, to_codestream
-from napari_cqm.io.codecs.stream import Precision, joined, packed, split, stacked, unpacked
+from napari_cqm.io.codecs.jpeg2000 import MAX_MAGNITUDE, from_codestream, to_codestream
+from napari_cqm.io.codecs.stream import (
+    Precision,
+    join_parts,
+    pack,
+    split_parts,
+    stack_bands,
+    unpack,
+)
 from napari_cqm.io.codecs.table import CODECS, Codec
 from napari_cqm.sources import Array, Shape
 
@@ -19,8 +26,8 @@ from napari_cqm.sources import Array, Shape
 #: has threads of its own.
 WORKING = threading.Lock()
 _HEADER = struct.Struct("<5I2s?4d")
-# Up to this many values that miss the bound are cheaper to store than to correct.
-_FEW_MISSES = 200
+# Up to this many values outside the error bound are cheaper to store than to correct.
+_FEW_OUTLIERS = 200
 # The step stays a little under twice the bound, as the result is rounded to its float type.
 _FLOAT_MARGIN = 1 - 2**-10
 
@@ -44,7 +51,7 @@ class Header(NamedTuple):
     high: float
     #: No valid value may decode to this. NaN if there is none.
     nodata: float
-    #: What one unit of the corrections is worth.
+    #: The quantization step of the corrections.
     step: float
 
     @property
@@ -62,9 +69,9 @@ def encode_block(
     step: float = 0.0,
     max_error: float | None = None,
 ) -> bytes:
-    """Code with a step, or within a largest error. Invalid voxels are kept exactly."""
+    """Code with a quantization step, or within a maximum error. Invalid voxels are kept exactly."""
     used = np.asarray(~invalid.all(axis=(1, 2)))
-    filled = _filled(values[used], invalid[used])
+    filled = _fill_gaps(values[used], invalid[used])
     low, high = (float(filled.min()), float(filled.max())) if used.any() else (0.0, 0.0)
     precision = Precision(step, whole=values.dtype.kind != "f")
     if max_error is not None and low < high:
@@ -76,16 +83,16 @@ def encode_block(
     stream = codec.encode(filled, precision) if low < high else b""
     corrections, exact = b"", invalid
     if max_error is not None:
-        decoded = _decoded(codec, header, len(filled), stream)
-        missed = _misses(filled, decoded, max_error) & ~invalid[used]
-        if precision.step and missed.sum() > _FEW_MISSES:
-            corrections = _corrections(filled, decoded, missed, precision.step)
-            decoded = _corrected(header, decoded, corrections)
-            missed = _misses(filled, decoded, max_error)
+        decoded = _decode_stream(codec, header, len(filled), stream)
+        outliers = _out_of_bound(filled, decoded, max_error) & ~invalid[used]
+        if precision.step and outliers.sum() > _FEW_OUTLIERS:
+            corrections = _corrections(filled, decoded, outliers, precision.step)
+            decoded = _apply_corrections(header, decoded, corrections)
+            outliers = _out_of_bound(filled, decoded, max_error)
         exact = invalid.copy()
-        exact[used] |= missed
-    body = _HEADER.pack(*header) + joined(
-        _flags(~used), stream, corrections, _flags(exact), packed(values[exact])
+        exact[used] |= outliers
+    body = _HEADER.pack(*header) + join_parts(
+        _flags(~used), stream, corrections, _flags(exact), pack(values[exact])
     )
     return struct.pack("<I", zlib.crc32(body)) + body
 
@@ -99,18 +106,18 @@ def read_header(data: bytes) -> Header:
 
 def decode_block(codec: Codec, data: bytes) -> Array:
     header = read_header(data)
-    unused, stream, corrections, exact, exact_values = split(data[4 + _HEADER.size :])
+    unused, stream, corrections, exact, exact_values = split_parts(data[4 + _HEADER.size :])
     used = ~_read_flags(unused, header[:1])
-    decoded = _decoded(codec, header, int(used.sum()), stream)
+    decoded = _decode_stream(codec, header, int(used.sum()), stream)
     values = np.zeros(header[:3], header.dtype)
-    values[used] = _corrected(header, decoded, corrections) if corrections else decoded
+    values[used] = _apply_corrections(header, decoded, corrections) if corrections else decoded
     if exact:
-        values[_read_flags(exact, header[:3])] = unpacked(exact_values, header.dtype)
+        values[_read_flags(exact, header[:3])] = unpack(exact_values, header.dtype)
     return values
 
 
-def _filled(values: Array, invalid: Array) -> Array:
-    """Give each gap the nearest value of its band, in place, so that it makes no edge to code."""
+def _fill_gaps(values: Array, invalid: Array) -> Array:
+    """Fill invalid voxels from their nearest neighbors, in place, to avoid edges that cost bits."""
     from scipy.ndimage import distance_transform_edt
 
     known, nearest = np.empty(0), ()
@@ -137,7 +144,7 @@ def _precision_within(max_error: float, values: Array, codec: Codec) -> Precisio
     return Precision(2 * max_error * _FLOAT_MARGIN, bounded=True)
 
 
-def _decoded(codec: Codec, header: Header, bands: int, stream: bytes) -> Array:
+def _decode_stream(codec: Codec, header: Header, bands: int, stream: bytes) -> Array:
     shape: Shape = (bands, header.rows, header.columns)
     planes = codec.decode(stream, shape) if stream else np.full((bands, 1, 1), header.low)
     return _as_stored(header, planes, np.empty(shape, header.dtype))
@@ -155,26 +162,26 @@ def _as_stored(header: Header, planes: Iterable[Array], values: Array) -> Array:
     return values
 
 
-def _misses(values: Array, decoded: Array, max_error: float) -> Array:
-    missed = np.empty(values.shape, bool)
+def _out_of_bound(values: Array, decoded: Array, max_error: float) -> Array:
+    outliers = np.empty(values.shape, bool)
     for band, plane in enumerate(values):
         wide = plane.astype(np.float64)
-        missed[band] = ~(np.abs(wide - decoded[band]) <= max_error)
+        outliers[band] = ~(np.abs(wide - decoded[band]) <= max_error)
         if values.dtype.kind != "f":
             # float64 cannot tell such integers apart.
-            missed[band] |= np.abs(wide) >= 2**53
-    return missed
+            outliers[band] |= np.abs(wide) >= 2**53
+    return outliers
 
 
-def _corrections(values: Array, decoded: Array, missed: Array, step: float) -> bytes:
+def _corrections(values: Array, decoded: Array, outliers: Array, step: float) -> bytes:
     levels = np.zeros(values.shape, np.int32)
-    for band, where in enumerate(missed):
+    for band, where in enumerate(outliers):
         errors = values[band][where].astype(np.float64) - decoded[band][where]
-        levels[band][where] = np.rint(errors / step).clip(-LARGEST, LARGEST)
-    return to_codestream(stacked(levels)[None], wavelet=False)
+        levels[band][where] = np.rint(errors / step).clip(-MAX_MAGNITUDE, MAX_MAGNITUDE)
+    return to_codestream(stack_bands(levels)[None], wavelet=False)
 
 
-def _corrected(header: Header, decoded: Array, corrections: bytes) -> Array:
+def _apply_corrections(header: Header, decoded: Array, corrections: bytes) -> Array:
     levels = from_codestream(corrections, decoded.shape[1:])
     planes = (
         plane + header.step * level.astype(np.float64)
@@ -184,11 +191,11 @@ def _corrected(header: Header, decoded: Array, corrections: bytes) -> Array:
 
 
 def _flags(flags: Array) -> bytes:
-    return packed(np.packbits(flags, axis=-1)) if flags.any() else b""
+    return pack(np.packbits(flags, axis=-1)) if flags.any() else b""
 
 
 def _read_flags(data: bytes, shape: tuple[int, ...]) -> Array:
     if not data:
         return np.zeros(shape, bool)
-    rows = unpacked(data, np.uint8).reshape(*shape[:-1], -1)
+    rows = unpack(data, np.uint8).reshape(*shape[:-1], -1)
     return np.unpackbits(rows, axis=-1, count=shape[-1]).view(bool)

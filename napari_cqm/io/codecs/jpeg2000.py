@@ -8,14 +8,14 @@ import dask.system
 import imagecodecs
 import numpy as np
 
-from napari_cqm.io.codecs.stream import Grid, Precision, joined, packed, split, unpacked
+from napari_cqm.io.codecs.stream import Precision, Quantizer, join_parts, pack, split_parts, unpack
 from napari_cqm.sources import Array, Shape
 
-#: The largest size of a whole number that a codestream holds.
-LARGEST = 2**19 - 1
+#: The largest magnitude of an integer in a codestream.
+MAX_MAGNITUDE = 2**19 - 1
 # Rounding to levels this much finer than the error costs about 0.02 dB. Finer ones cost time.
 _LEVELS_PER_ERROR = 8
-# Under a largest error, this multiple of the step leaves the fewest bytes, corrections included.
+# With a maximum error, this multiple of the step gives the fewest bytes, with corrections.
 _BOUNDED_STEP = 1.4
 _DCT_SIDE = 16
 # The entries of the basis are multiples of 2 ** -_BASIS_BITS.
@@ -55,32 +55,34 @@ def from_codestream(data: bytes, plane: tuple[int, ...]) -> Array:
 
 
 def encode_bands(values: Array, precision: Precision) -> bytes:
-    span, mean = Grid.over(values, 0, 1).unit, float(values.mean(dtype=np.float64))
-    finest = span / (LARGEST - 1)
+    span, mean = Quantizer.over(values, 0, 1).unit, float(values.mean(dtype=np.float64))
+    finest = span / (MAX_MAGNITUDE - 1)
     if precision.lossless:
-        grid = Grid(round(mean), max(1, finest))
-        return bytes(grid) + to_codestream(grid.levels(values, np.int32))
-    planes, step = Grid(mean, span).levels(values, np.float32), _step_of(precision) / span
-    deviation = span * math.sqrt(np.mean([_forecast(plane, step)[0] for plane in planes]))
+        quantizer = Quantizer(round(mean), max(1, finest))
+        return bytes(quantizer) + to_codestream(quantizer.levels(values, np.int32))
+    planes, step = Quantizer(mean, span).levels(values, np.float32), _step_of(precision) / span
+    deviation = span * math.sqrt(np.mean([_estimate_error(plane, step)[0] for plane in planes]))
     del planes
-    grid = Grid(mean, max(deviation / _LEVELS_PER_ERROR, finest))
-    return bytes(grid) + to_codestream(grid.levels(values, np.int32), (deviation / grid.unit) ** 2)
+    quantizer = Quantizer(mean, max(deviation / _LEVELS_PER_ERROR, finest))
+    return bytes(quantizer) + to_codestream(
+        quantizer.levels(values, np.int32), (deviation / quantizer.unit) ** 2
+    )
 
 
 def decode_bands(data: bytes, shape: Shape) -> Iterator[Array]:
-    grid, codestream = Grid.read(data)
-    return grid.planes(from_codestream(codestream, shape[1:]))
+    quantizer, codestream = Quantizer.read(data)
+    return quantizer.planes(from_codestream(codestream, shape[1:]))
 
 
 def encode_components(values: Array, precision: Precision) -> bytes:
     """Each block has a basis of its own, stored only as finely as its components need."""
     bands, pixels = len(values), values[0].size
-    grid = Grid.over(values, 0, 1)
-    spectra = grid.levels(values, np.float32).reshape(bands, pixels)
+    quantizer = Quantizer.over(values, 0, 1)
+    spectra = quantizer.levels(values, np.float32).reshape(bands, pixels)
     mean = spectra.mean(axis=1, dtype=np.float64)
     spectra -= mean[:, None]
     variances, axes = _principal_axes(spectra)
-    step = _step_of(precision) / grid.unit
+    step = _step_of(precision) / quantizer.unit
     if precision.lossless:
         # The components take what stands above the noise, and the corrections take the rest.
         step = max(2 * math.sqrt(np.median(variances)), step)
@@ -88,17 +90,17 @@ def encode_components(values: Array, precision: Precision) -> bytes:
     else:
         kept, error = _worth_coding(spectra, axes, step, values.shape)
     shifts, basis = _rounded_basis(axes[:, kept], variances[kept] * pixels, step)
-    scores = np.linalg.pinv(_scaled(basis, shifts)).astype(np.float32) @ spectra
+    scores = np.linalg.pinv(_scale_basis(basis, shifts)).astype(np.float32) @ spectra
     del spectra
     largest = max(float(scores.max(initial=0.5)), -float(scores.min(initial=0)))
     unit = step if error is None else math.sqrt(error) / _LEVELS_PER_ERROR
-    unit = max(unit, largest / (LARGEST - 1), 2**-24)
+    unit = max(unit, largest / (MAX_MAGNITUDE - 1), 2**-24)
     scores /= unit
     levels = np.rint(scores, out=scores).astype(np.int32).reshape(-1, *values.shape[1:])
     del scores
     slopes = np.diff(basis.T, prepend=0).astype(np.int32)
-    return bytes(grid._replace(unit=grid.unit * unit)) + joined(
-        packed(np.rint(mean / unit).astype(np.uint32)),
+    return bytes(quantizer._replace(unit=quantizer.unit * unit)) + join_parts(
+        pack(np.rint(mean / unit).astype(np.uint32)),
         shifts.tobytes(),
         to_codestream(slopes[None], wavelet=False),
         to_codestream(levels, None if error is None else error / unit**2),
@@ -106,17 +108,17 @@ def encode_components(values: Array, precision: Precision) -> bytes:
 
 
 def decode_components(data: bytes, shape: Shape) -> Iterator[Array]:
-    grid, rest = Grid.read(data)
-    means, shifts, slopes, codestream = split(rest)
-    mean, bands = unpacked(means, np.uint32), shape[0]
+    quantizer, rest = Quantizer.read(data)
+    means, shifts, slopes, codestream = split_parts(rest)
+    mean, bands = unpack(means, np.uint32), shape[0]
     entries = from_codestream(slopes, (bands,)).cumsum(axis=1, dtype=np.float64)
-    basis = _scaled(entries.T, np.frombuffer(shifts, np.uint8))
+    basis = _scale_basis(entries.T, np.frombuffer(shifts, np.uint8))
     scores = from_codestream(codestream, (shape[1] * shape[2],)).astype(np.float64)
     group = max(bands // 8, 1)
     for start in range(0, bands, group):
         # These sums fit float64 exactly, so every machine gets the same ones.
         spectra = basis[start : start + group] @ scores + mean[start : start + group, None]
-        yield from grid.planes(spectra.reshape(-1, *shape[1:]))
+        yield from quantizer.planes(spectra.reshape(-1, *shape[1:]))
 
 
 def _step_of(precision: Precision) -> float:
@@ -133,18 +135,18 @@ def _principal_axes(spectra: Array) -> tuple[Array, Array]:
 
 
 def _worth_coding(spectra: Array, axes: Array, step: float, shape: Any) -> tuple[Array, float]:
-    """Which components repay the bytes of their axes, and the mean squared error to code to."""
+    """The components that are worth their basis vectors' bytes, and the target MSE."""
     scores = (axes.T.astype(np.float32) @ spectra).reshape(shape)
-    errors, gains = np.transpose([_forecast(plane, step) for plane in scores])
+    errors, gains = np.transpose([_estimate_error(plane, step) for plane in scores])
     kept = gains > 0.4 * len(axes)
     return kept, float(errors[kept].mean() if kept.any() else errors.mean())
 
 
-def _forecast(plane: Array, step: float) -> tuple[float, float]:
-    """The mean squared error that a step would leave, and the error it saves, in squared steps.
+def _estimate_error(plane: Array, step: float) -> tuple[float, float]:
+    """The MSE that a quantization step leaves, and the error it saves, in squared steps.
 
-    OpenJPEG takes an error to aim for. The same one in every block would waste bits on busy
-    blocks, so each gets the error that the same step leaves in its cosine transform.
+    OpenJPEG takes a target error. One target for all blocks would waste bits on busy ones, so each
+    gets the error that the same step leaves in its DCT.
     """
     from scipy.fft import dctn
 
@@ -153,18 +155,18 @@ def _forecast(plane: Array, step: float) -> tuple[float, float]:
     padded = np.pad(plane.astype(np.float32) / np.float32(step), extra, "symmetric")
     cells = padded.reshape(-1, rows, padded.shape[1] // columns, columns)
     energy = np.square(dctn(cells, axes=(1, 3), norm="ortho", overwrite_x=True))
-    # What lies within about two thirds of a step of 0 is dropped, and the rest is rounded. A ramp
-    # joins the two, as a jump would put some rates out of reach.
+    # A dead-zone quantizer drops what lies within about 2/3 of a step of 0. A ramp smooths the
+    # transition, as a jump would make some rates unreachable.
     error = np.minimum(energy, np.maximum(0.8 - energy, 1 / 12)).mean()
     return float(error) * step**2, float(np.maximum(energy - 1, 0).sum())
 
 
 def _rounded_basis(axes: Array, energies: Array, step: float) -> tuple[Array, Array]:
-    """For each axis, how many binary places it keeps, and its entries as whole numbers."""
+    """Each basis vector's number of fractional bits, and its entries as integers."""
     needed = np.maximum(np.sqrt(energies) / (2 * step), 2 * math.sqrt(len(axes)))
     shifts = np.minimum(np.ceil(np.log2(needed)), _BASIS_BITS)
     return shifts.astype(np.uint8), np.rint(axes * 2.0**shifts)
 
 
-def _scaled(basis: Array, shifts: Array) -> Array:
+def _scale_basis(basis: Array, shifts: Array) -> Array:
     return np.asarray(basis / 2.0 ** shifts.astype(np.float64))

@@ -1,4 +1,4 @@
-"""What a codec is asked for, and the pieces that codecs build their bytes from."""
+"""Quantization and byte packing that the codecs share."""
 
 import struct
 from collections.abc import Iterator
@@ -14,9 +14,9 @@ _ZSTD_LEVEL = 9
 
 
 class Precision(NamedTuple):
-    """How finely to code, in the cube's own units."""
+    """The precision to code with, in the cube's units."""
 
-    #: The codec loses about as much as rounding to multiples of this would.
+    #: The codec's error is about that of quantizing with this step.
     step: float
     #: Whether no value may be off by more than half a step.
     bounded: bool = False
@@ -28,20 +28,20 @@ class Precision(NamedTuple):
         return self.bounded and self.step <= self.whole
 
 
-class Grid(NamedTuple):
-    """Values as ``offset + unit * level``."""
+class Quantizer(NamedTuple):
+    """A uniform quantizer, with values at ``offset + unit * level``."""
 
     offset: float
     unit: float
 
     @classmethod
-    def over(cls, values: Array, unit: float, top: int) -> "Grid":
-        """Levels from 0, which are `unit` apart unless they would then run past `top`."""
+    def over(cls, values: Array, unit: float, top: int) -> "Quantizer":
+        """A quantizer for these values with the step `unit`, or more if levels would pass `top`."""
         low = float(values.min())
         return cls(low, max(unit, (float(values.max()) - low) / top))
 
     @classmethod
-    def read(cls, data: bytes) -> tuple["Grid", bytes]:
+    def read(cls, data: bytes) -> tuple["Quantizer", bytes]:
         return cls(*struct.unpack_from("<2d", data)), data[16:]
 
     def __bytes__(self) -> bytes:
@@ -58,13 +58,13 @@ class Grid(NamedTuple):
         return (self.offset + self.unit * plane.astype(np.float64) for plane in levels)
 
 
-def joined(*parts: bytes | bytearray) -> bytes:
-    """The parts, each after its length."""
+def join_parts(*parts: bytes | bytearray) -> bytes:
+    """Concatenate the parts, each prefixed with its length."""
     return b"".join(piece for part in parts for piece in (struct.pack("<I", len(part)), part))
 
 
-def split(data: bytes) -> Iterator[bytes]:
-    """The parts that `joined` was given."""
+def split_parts(data: bytes) -> Iterator[bytes]:
+    """The inverse of `join_parts`."""
     end = 0
     while end < len(data):
         start = end + 4
@@ -72,20 +72,20 @@ def split(data: bytes) -> Iterator[bytes]:
         yield data[start:end]
 
 
-def packed(values: Array) -> bytes:
-    """Zstandard of all the values' lowest bytes, then of their next ones, and so on."""
+def pack(values: Array) -> bytes:
+    """Shuffle the values' bytes, lowest first, and compress them with Zstandard."""
     if not values.size:
         return b""
     little = np.ascontiguousarray(values, values.dtype.newbyteorder("<")).reshape(-1, 1)
     return bytes(imagecodecs.zstd_encode(little.view(np.uint8).T.tobytes(), _ZSTD_LEVEL))
 
 
-def unpacked(data: bytes, dtype: npt.DTypeLike) -> Array:
+def unpack(data: bytes, dtype: npt.DTypeLike) -> Array:
     little: np.dtype[Any] = np.dtype(dtype).newbyteorder("<")
     planes = np.frombuffer(imagecodecs.zstd_decode(data) if data else b"", np.uint8)
     return planes.reshape(little.itemsize, -1).T.copy().view(little).ravel()
 
 
-def stacked(planes: Array) -> Array:
-    """The bands one under another, as one gray picture."""
+def stack_bands(planes: Array) -> Array:
+    """Stack the bands vertically into one gray image."""
     return planes.reshape(-1, planes.shape[2])

@@ -7,12 +7,12 @@ import imagecodecs
 import numpy as np
 
 from napari_cqm.io.codecs import jpeg2000
-from napari_cqm.io.codecs.stream import Grid, Precision, stacked
+from napari_cqm.io.codecs.stream import Precision, Quantizer, stack_bands
 from napari_cqm.options import unknown_name
 from napari_cqm.sources import Array, Shape
 from napari_cqm.values import float_dtype
 
-_TOP = 2**16 - 1
+_MAX_LEVEL = 2**16 - 1
 _LARGEST_NEAR = 255
 # JPEG XL's distance when the step is the whole range, and the least that it honors.
 _LARGEST_DISTANCE, _SMALLEST_DISTANCE = 25, 0.05
@@ -24,74 +24,83 @@ class Codec:
     title: str
     #: What it does, in one line.
     summary: str
-    #: It need only come near a bound: the block's corrections see to the rest.
+    #: It need only approximate an error bound, as the block's corrections enforce it.
     encode: Callable[[Array, Precision], bytes]
     #: Gives the bands in order.
     decode: Callable[[bytes, Shape], Iterable[Array]]
-    #: The float types whose fractions it can keep exactly.
+    #: The float types that it can code losslessly.
     exact_floats: tuple[str, ...] = ()
 
 
 def _encode_jpegls(values: Array, precision: Precision) -> bytes:
-    finest = Grid.over(values, precision.whole, _TOP).unit
+    finest = Quantizer.over(values, precision.whole, _MAX_LEVEL).unit
     near = int(np.clip((precision.step / finest - 1) // 2, 0, _LARGEST_NEAR))
-    grid = Grid.over(values, max(precision.step / (2 * near + 1), finest), _TOP)
-    picture = stacked(grid.levels(values, np.uint16))
-    # Noise grows when it is coded, past the room that the encoder would take by itself.
+    quantizer = Quantizer.over(values, max(precision.step / (2 * near + 1), finest), _MAX_LEVEL)
+    picture = stack_bands(quantizer.levels(values, np.uint16))
+    # Coded noise can exceed the encoder's default buffer size.
     room = 2 * picture.nbytes + 1024
-    return bytes(grid) + imagecodecs.jpegls_encode(picture, level=near, out=room)
+    return bytes(quantizer) + imagecodecs.jpegls_encode(picture, level=near, out=room)
 
 
 def _decode_jpegls(data: bytes, shape: Shape) -> Iterable[Array]:
-    grid, stream = Grid.read(data)
-    return grid.planes(imagecodecs.jpegls_decode(stream).reshape(shape))
+    quantizer, stream = Quantizer.read(data)
+    return quantizer.planes(imagecodecs.jpegls_decode(stream).reshape(shape))
 
 
 def _encode_jpegxl(values: Array, precision: Precision) -> bytes:
-    span = max(Grid.over(values, 0, 1).unit, precision.step)
+    span = max(Quantizer.over(values, 0, 1).unit, precision.step)
     distance = _LARGEST_DISTANCE * precision.step / span
     exact = precision.bounded or distance < _SMALLEST_DISTANCE
     if precision.step == 0:
-        grid, levels = Grid(0, 1), values.astype(np.float32)
+        quantizer, levels = Quantizer(0, 1), values.astype(np.float32)
     else:
-        grid = Grid.over(
-            values, max(precision.step, precision.whole) if exact else span / _TOP, _TOP
+        quantizer = Quantizer.over(
+            values, max(precision.step, precision.whole) if exact else span / _MAX_LEVEL, _MAX_LEVEL
         )
-        levels = grid.levels(values, np.uint16)
-    return bytes(grid) + imagecodecs.jpegxl_encode(
-        stacked(levels), lossless=exact, distance=0 if exact else distance, effort=3, numthreads=1
+        levels = quantizer.levels(values, np.uint16)
+    return bytes(quantizer) + imagecodecs.jpegxl_encode(
+        stack_bands(levels),
+        lossless=exact,
+        distance=0 if exact else distance,
+        effort=3,
+        numthreads=1,
     )
 
 
 def _decode_jpegxl(data: bytes, shape: Shape) -> Iterable[Array]:
-    grid, stream = Grid.read(data)
-    return grid.planes(imagecodecs.jpegxl_decode(stream, numthreads=1).reshape(shape))
+    quantizer, stream = Quantizer.read(data)
+    return quantizer.planes(imagecodecs.jpegxl_decode(stream, numthreads=1).reshape(shape))
 
 
 def _encode_lerc(values: Array, precision: Precision) -> bytes:
     native = precision.bounded and values.dtype.kind in "iu" and values.itemsize <= 4
-    picture = stacked(np.ascontiguousarray(values, None if native else float_dtype(values.dtype)))
+    picture = stack_bands(
+        np.ascontiguousarray(values, None if native else float_dtype(values.dtype))
+    )
     return bytes(imagecodecs.lerc_encode(picture, precision.step / 2, compression="zstd"))
 
 
 def _decode_lerc(data: bytes, shape: Shape) -> Iterable[Array]:
-    return Grid(0, 1).planes(imagecodecs.lerc_decode(data).reshape(shape))
+    return Quantizer(0, 1).planes(imagecodecs.lerc_decode(data).reshape(shape))
 
 
 def _encode_sperr(values: Array, precision: Precision) -> bytes:
-    grid = Grid.over(values, 0, 1)
-    levels, step = grid.levels(values, np.float32), max(precision.step / grid.unit, 2**-22)
+    quantizer = Quantizer.over(values, 0, 1)
+    levels, step = (
+        quantizer.levels(values, np.float32),
+        max(precision.step / quantizer.unit, 2**-22),
+    )
     if len(levels) == 1:
         levels = levels[0]
     if precision.bounded:
-        return bytes(grid) + imagecodecs.sperr_encode(levels, step / 2, "pwe", numthreads=1)
+        return bytes(quantizer) + imagecodecs.sperr_encode(levels, step / 2, "pwe", numthreads=1)
     psnr = 10 * np.log10(1 + 12 / step**2)
-    return bytes(grid) + imagecodecs.sperr_encode(levels, psnr, "psnr", numthreads=1)
+    return bytes(quantizer) + imagecodecs.sperr_encode(levels, psnr, "psnr", numthreads=1)
 
 
 def _decode_sperr(data: bytes, shape: Shape) -> Iterable[Array]:
-    grid, stream = Grid.read(data)
-    return grid.planes(imagecodecs.sperr_decode(stream, numthreads=1).reshape(shape))
+    quantizer, stream = Quantizer.read(data)
+    return quantizer.planes(imagecodecs.sperr_decode(stream, numthreads=1).reshape(shape))
 
 
 _ROWS = (
@@ -120,14 +129,14 @@ _ROWS = (
     Codec(
         "jpegls",
         "JPEG-LS",
-        "Predicts each value from its neighbors in the band, within a largest error.",
+        "Predicts each value from its neighbors in the band, within a maximum error.",
         _encode_jpegls,
         _decode_jpegls,
     ),
     Codec(
         "lerc",
         "LERC",
-        "Rounds small squares of each band within a largest error, and keeps any float exactly.",
+        "Rounds small squares of each band within a maximum error, and keeps any float exactly.",
         _encode_lerc,
         _decode_lerc,
         ("float16", "float32", "float64"),

@@ -38,7 +38,7 @@ def text_of(value: Any) -> str | None:
 
 
 def attribute_metadata(attributes: Mapping[str, Any]) -> FileMetadata:
-    """What attributes with the usual names say."""
+    """The metadata in attributes that have conventional names."""
     plain = {plain_name(key): value for key, value in attributes.items() if value is not None}
 
     def first(*names: str) -> Any:
@@ -75,12 +75,12 @@ def attribute_metadata(attributes: Mapping[str, Any]) -> FileMetadata:
 
 
 def shared_attributes(attributes: Mapping[str, Any]) -> dict[str, Any]:
-    """Those of a group's attributes that hold for the arrays in it."""
+    """The group attributes that its arrays inherit."""
     return {key: value for key, value in attributes.items() if _SHARED.match(plain_name(key))}
 
 
 def name_rank(name: str) -> int:
-    """Among plain names for wavelengths, the lower the surer: wavelength, x_wavelength, lambda."""
+    """The priority of a name for wavelengths, lowest first: wavelength, x_wavelength, lambda."""
     return 0 if name.startswith("wavelength") else 1 if "wavelength" in name else 2
 
 

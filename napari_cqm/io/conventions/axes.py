@@ -1,4 +1,4 @@
-"""Which axis of an array holds the bands."""
+"""Finding the band axis of an array."""
 
 import math
 import operator
@@ -34,11 +34,12 @@ def checked_axis(band_axis: Any, name: str) -> int:
             return operator.index(band_axis) % 3
     except TypeError:
         pass
-    raise CqmError(f"The band_axis of {name} must be 0, 1, 2 or -1, not {band_axis!r}.")
+    problem = f"The band_axis of {name} must be 0, 1, 2 or -1, not {band_axis!r}."
+    raise CqmError(Note(problem, argument="band_axis"))
 
 
 def cube_axes(shape: Sequence[int], name: str) -> list[int]:
-    """The two or three axes that are left once surplus ones of length 1 are dropped."""
+    """The two or three axes that remain after surplus axes of length 1 are dropped."""
     kept = list(range(len(shape)))
     for axis in range(len(shape)):
         if len(kept) > 3 and shape[axis] == 1:
@@ -58,7 +59,7 @@ def with_bands_at(kept: Sequence[int], position: int) -> Axes:
 
 
 def named_axes(names: Sequence[str], shape: Sequence[int]) -> Axes | None:
-    """The axes, if their names tell."""
+    """The (band, y, x) axes, if the dimension names identify them."""
     if len(names) != len(shape):
         return None
     bands, ys, xs = (
@@ -100,7 +101,7 @@ def find_band_axis(shape: Sequence[int], count: int | None, usual: int | None, n
 
 
 def likely_band_axis(shape: Sequence[int], usual: int | None) -> int:
-    """The first or the last axis: the one that leaves the more believable image."""
+    """The first or the last axis, whichever leaves the more plausible image shape."""
     first, middle, last = shape
     if usual is not None:
         other = 2 if usual == 0 else 0

@@ -26,8 +26,8 @@ _DEFAULT_FILLS = {
 }
 
 
-def meant_dtype(dtype: np.dtype[Any], attributes: Attributes) -> np.dtype[Any]:
-    """Classic NetCDF has only signed types, and marks the ones that are meant as unsigned."""
+def declared_dtype(dtype: np.dtype[Any], attributes: Attributes) -> np.dtype[Any]:
+    """Apply `_Unsigned`, with which classic NetCDF marks unsigned values in signed types."""
     unsigned = (text_of(attributes.get("_Unsigned")) or "").lower()
     if unsigned not in ("true", "false"):
         return dtype
@@ -36,22 +36,22 @@ def meant_dtype(dtype: np.dtype[Any], attributes: Attributes) -> np.dtype[Any]:
 
 def with_default_fill(attributes: Attributes, dtype: np.dtype[Any]) -> dict[str, Any]:
     """A NetCDF variable's attributes, with the fill that its type has unless it names one."""
-    fill = _DEFAULT_FILLS.get(dtype.str[1:]) if meant_dtype(dtype, attributes) == dtype else None
+    fill = _DEFAULT_FILLS.get(dtype.str[1:]) if declared_dtype(dtype, attributes) == dtype else None
     return dict(attributes) if fill is None else {"_DefaultFill": fill, **attributes}
 
 
 def cf_metadata(attributes: Attributes, dtype: np.dtype[Any]) -> FileMetadata:
-    """What the attributes say about values of this type, which is the meant one."""
+    """The metadata in CF attributes. `dtype` is the type after `_Unsigned` is applied."""
     declared = attribute_metadata(attributes)
     if "_Unsigned" in attributes and (fills := as_floats(declared.nodata or ())) is not None:
-        declared.nodata = _wrapped(fills, dtype).tolist() or None
+        declared.nodata = _reinterpret_sign(fills, dtype).tolist() or None
     default = () if "_FillValue" in attributes else _numbers(attributes, "_DefaultFill")
     declared.missing = Missing(tuple(default), valid_range=_valid_range(attributes, dtype))
     return declared
 
 
-def unpacked(values: Array, attributes: Attributes) -> Array:
-    """A short list, such as a coordinate, as true values with NaN where it is missing."""
+def unpack_values(values: Array, attributes: Attributes) -> Array:
+    """Apply the scale and offset to a short list, such as a coordinate. Fills become NaN."""
     declared = cf_metadata(attributes, values.dtype)
     stated = as_floats(declared.nodata or ())
     fills = (*(() if stated is None else stated), *declared.missing.values)
@@ -67,10 +67,10 @@ def packing(attributes: Attributes) -> tuple[float, float]:
     return (scale[0] if scale and scale[0] else 1.0), (offset[0] if offset else 0.0)
 
 
-def after_unpacking(attributes: Attributes, encoding: Attributes) -> dict[str, Any]:
+def unpacked_attributes(attributes: Attributes, encoding: Attributes) -> dict[str, Any]:
     """The attributes of values that xarray has unpacked by `encoding`, in their new units."""
     scale, offset = packing(encoding)
-    stored = meant_dtype(np.dtype(encoding.get("dtype", float)), encoding)
+    stored = declared_dtype(np.dtype(encoding.get("dtype", float)), encoding)
     if (scale, offset) == (1, 0) and "_Unsigned" not in encoding:
         return dict(attributes)
     low, high = _valid_range({**encoding, **attributes}, stored)
@@ -93,7 +93,7 @@ def _valid_range(attributes: Attributes, dtype: np.dtype[Any]) -> tuple[float, f
         both = [low[0] if low else -math.inf, high[0] if high else math.inf]
     limits = np.array(both)
     if "_Unsigned" in attributes:
-        limits = _wrapped(limits, dtype)
+        limits = _reinterpret_sign(limits, dtype)
     as_given = [np.asarray(attributes[key]).dtype.kind for key in keys if key in attributes]
     if dtype.kind in "iu" and "f" in as_given and packing(attributes) != (1, 0):
         # Float limits on packed integers are true values, unless no stored value could reach them.
@@ -104,8 +104,8 @@ def _valid_range(attributes: Attributes, dtype: np.dtype[Any]) -> tuple[float, f
     return (float(limits[0]), float(limits[1])) if limits[0] <= limits[1] else Missing.valid_range
 
 
-def _wrapped(values: Array, dtype: np.dtype[Any]) -> Array:
-    """Numbers that were written in the type of the other sign, as `dtype` reads them."""
+def _reinterpret_sign(values: Array, dtype: np.dtype[Any]) -> Array:
+    """Wrap numbers that were written with the opposite signedness into the range of `dtype`."""
     if dtype.kind not in "iu":
         return values
     (low, high), span = type_limits(dtype), 2.0 ** (8 * dtype.itemsize)

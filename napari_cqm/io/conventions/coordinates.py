@@ -1,6 +1,6 @@
-"""What a file's structure says about one variable: its axes, wavelengths and place on the map.
+"""A variable's axes, wavelengths and georeferencing, from the structure of its file.
 
-Dimension names and attached coordinates count first; the names of nearby variables come second.
+Dimension names and attached coordinates take priority over the names of nearby variables.
 """
 
 import re
@@ -20,7 +20,7 @@ from napari_cqm.io.conventions.attributes import (
     unit_in_name,
 )
 from napari_cqm.io.conventions.axes import named_axes
-from napari_cqm.io.conventions.cf import cf_metadata, unpacked
+from napari_cqm.io.conventions.cf import cf_metadata, unpack_values
 from napari_cqm.io.conventions.metadata import FileMetadata
 from napari_cqm.io.files import limits
 from napari_cqm.io.files.stored import Axes, StoredArray
@@ -36,7 +36,7 @@ _BANDS = re.compile(r"bands?|channels?")
 _SCALARS = ("datarange", "nodata", "dataignorevalue", "reflectancescalefactor")
 # Spectra that files keep beside the cube, on wavelengths of their own.
 _OTHER_SPECTRUM = re.compile(r"(?i)illumin|light|lamp|observer|cmf|filter|solar|excitation")
-_ON_THE_MAP = {
+_GEOGRAPHIC = {
     "y": re.compile(r"(grid_)?lat(itude)?|northing|projection_y_coordinate|degrees?_?n(orth)?"),
     "x": re.compile(r"(grid_)?lon(gitude)?|easting|projection_x_coordinate|degrees?_?e(ast)?"),
 }
@@ -85,17 +85,17 @@ class Variable:
         return f"{' x '.join(map(str, self.shape))} {self.kind}".strip()
 
     def values(self) -> Array:
-        """Its true values, as a flat array of floats."""
+        """Its unpacked values, as a flat array of floats."""
         stored = self.open().read() if self.open else self.loaded
-        return unpacked(np.ravel(np.asarray(stored)), self.attributes)
+        return unpack_values(np.ravel(np.asarray(stored)), self.attributes)
 
 
 def describe_variable(
     chosen: Variable, dtype: np.dtype[Any], variables: list[Variable], origin: str
 ) -> tuple[FileMetadata, Axes | None]:
-    """The variable's metadata, and its axes if the file tells them."""
+    """The variable's metadata, and its axes if the file identifies them."""
     declared = cf_metadata(chosen.attributes, dtype)
-    scales = [_scale(chosen, axis, variables) for axis in range(len(chosen.shape))]
+    scales = [_coordinate(chosen, axis, variables) for axis in range(len(chosen.shape))]
     names = [_axis_name(chosen, axis, scale, variables) for axis, scale in enumerate(scales)]
     axes = named_axes(names, chosen.shape)
     band_axes = range(len(chosen.shape)) if axes is None else [a for a in axes[:1] if a is not None]
@@ -106,8 +106,8 @@ def describe_variable(
     return declared, axes
 
 
-def _scale(chosen: Variable, axis: int, variables: list[Variable]) -> Variable | None:
-    """The list that is attached to an axis, or that has the axis's name."""
+def _coordinate(chosen: Variable, axis: int, variables: list[Variable]) -> Variable | None:
+    """The 1-D variable that is attached to an axis, or that has the axis's name."""
     attached, name = (_entry(names, axis) for names in (chosen.scales, chosen.axis_names))
     fitting = [
         each
@@ -115,7 +115,9 @@ def _scale(chosen: Variable, axis: int, variables: list[Variable]) -> Variable |
         if each.is_numeric and each.shape == (chosen.shape[axis],) and each is not chosen
         if each.name == attached or (name and each.name.rpartition("/")[2] == name)
     ]
-    return min(fitting, key=lambda e: (e.name != attached, _distance(chosen, e)), default=None)
+    return min(
+        fitting, key=lambda e: (e.name != attached, _group_distance(chosen, e)), default=None
+    )
 
 
 def _entry(names: Sequence[str], axis: int) -> str:
@@ -125,11 +127,11 @@ def _entry(names: Sequence[str], axis: int) -> str:
 def _axis_name(
     chosen: Variable, axis: int, scale: Variable | None, variables: list[Variable]
 ) -> str:
-    """The axis's name, or "band", "y" or "x" where its coordinates tell what it is."""
+    """The axis's name, or "band", "y" or "x" if its coordinate identifies it."""
     name = _entry(chosen.axis_names, axis)
     if scale is not None:
         for letter in "yx":
-            if scale.attribute("axis").lower() == letter or _is_on_the_map(scale, letter):
+            if scale.attribute("axis").lower() == letter or _is_geographic(scale, letter):
                 return letter
         if _is_spectral(scale):
             return "band"
@@ -142,13 +144,13 @@ def _is_spectral(scale: Variable) -> bool:
     return any(map(WAVELENGTH_NAME.fullmatch, titles))
 
 
-def _is_on_the_map(scale: Variable, letter: str) -> bool:
+def _is_geographic(scale: Variable, letter: str) -> bool:
     words = scale.leaf, scale.attribute("standardname"), scale.attribute("units")
-    return any(_ON_THE_MAP[letter].fullmatch(word.lower()) for word in words)
+    return any(_GEOGRAPHIC[letter].fullmatch(word.lower()) for word in words)
 
 
-def _distance(chosen: Variable, other: Variable) -> tuple[int, int]:
-    """How many groups lie up from `chosen`, and then down, on the way to `other`."""
+def _group_distance(chosen: Variable, other: Variable) -> tuple[int, int]:
+    """The number of groups up from `chosen`, and then down, on the path to `other`."""
     ours, theirs = (each.name.split("/")[:-1] for each in (chosen, other))
     shared = [*(a == b for a, b in zip(ours, theirs, strict=False)), False].index(False)
     return len(ours) - shared, len(theirs) - shared
@@ -170,7 +172,12 @@ def _add_band_lists(
 
     def rank(each: Variable) -> tuple[Any, ...]:
         off_axis = dimensions.isdisjoint(each.axis_names)
-        return off_axis, is_other_spectrum(each), _distance(chosen, each), name_rank(each.leaf)
+        return (
+            off_axis,
+            is_other_spectrum(each),
+            _group_distance(chosen, each),
+            name_rank(each.leaf),
+        )
 
     def lists(name: re.Pattern[str]) -> list[Variable]:
         return sorted(
@@ -187,8 +194,8 @@ def _add_band_lists(
     if candidates:
         best, *others = candidates
         _take_wavelengths(declared, best)
-        rivals = [each for each in others if rank(each) == rank(best) and _disagree(each, best)]
-        if rivals or is_other_spectrum(best):
+        tied = [each for each in others if rank(each) == rank(best) and _disagree(each, best)]
+        if tied or is_other_spectrum(best):
             problem = f"The wavelengths of {origin} are those of {best.name}, which is a guess."
             warn(Note(problem, "Pass wavelengths= if they are wrong.", argument="wavelengths"))
     if declared.fwhm is None and (widths := lists(_FWHM)):
@@ -209,23 +216,23 @@ def _unit_of(variable: Variable) -> str:
 
 def _take_wavelengths(declared: FileMetadata, variable: Variable) -> None:
     values, unit = variable.values(), _unit_of(variable)
-    # A list called "bands" often numbers the ones that were kept.
+    # A list called "bands" often holds the indices of the bands that were kept.
     like_numbers = values.min() < 300 and (values == values.round()).all()
     if find_unit(unit) or _is_spectral(variable) or not like_numbers:
         declared.wavelengths, declared.unit = values, unit or declared.unit
 
 
 def _add_scalars(declared: FileMetadata, chosen: Variable, variables: list[Variable]) -> None:
-    """Texts and single numbers that are variables of their own, as in MATLAB files."""
+    """Add metadata that is stored as text or scalar variables, as in MATLAB files."""
     texts = [each for each in variables if each.text]
     numbers = [each for each in variables if each.is_numeric and not each.lengths]
     found: dict[str, Any] = {}
     for entries in (texts, numbers):
-        nearest = min((_distance(chosen, each)[0] for each in entries), default=0)
+        nearest = min((_group_distance(chosen, each)[0] for each in entries), default=0)
         found |= {
             each.leaf: each.text or each.values()[0]
             for each in entries
-            if _distance(chosen, each)[0] == nearest and (each.text or each.leaf in _SCALARS)
+            if _group_distance(chosen, each)[0] == nearest and (each.text or each.leaf in _SCALARS)
         }
     beside = attribute_metadata(found)
     declared.unit = declared.unit or beside.unit
@@ -250,7 +257,7 @@ def _add_position(
     projection = next((v for v in variables if v.name.rpartition("/")[2] in mappings), None)
     # No camera's stage takes steps of a meter.
     in_meters = find_unit(_unit_of(y)) == "m" and np.ptp(ys) >= len(ys) - 1 > 0
-    marked = projection or _is_on_the_map(y, "y") or y.attribute("axis") == "Y"
+    marked = projection or _is_geographic(y, "y") or y.attribute("axis") == "Y"
     if not (marked or in_meters or abs(ys[0]) >= position.LEAST_NORTHING):
         declared.extra[COORDINATES] = [ys[[0, -1]].tolist(), xs[[0, -1]].tolist()]
         return
@@ -263,7 +270,7 @@ def _add_position(
             [[across, 0, xs[0] - across / 2], [0, down, ys[0] - down / 2], [0, 0, 1]]
         )
         tags = position.projection_tags(declared.extra)
-        declared.extra["geotiff"] = position.placed_tags(transform, tags)
+        declared.extra["geotiff"] = position.transform_tags(transform, tags)
 
 
 def _even_step(values: Array) -> float | None:

@@ -1,4 +1,4 @@
-"""From stored values to true ones: a file's gains and offsets, or its own calibration."""
+"""Applying a file's gains and offsets, or its own calibration function."""
 
 from collections.abc import Callable
 from functools import partial
@@ -14,13 +14,13 @@ from napari_cqm.sources.masked import storable
 from napari_cqm.values import valid_source
 
 
-def calibrated(cube: Cube) -> Cube:
+def apply_gains(cube: Cube) -> Cube:
     """A lazy cube of ``stored * gain + offset``, with NaN at invalid voxels."""
     metadata = {k: value for k, value in cube.metadata.items() if k not in ENVI_GAIN_KEYS.values()}
     gains, offsets = metadata.pop("gains"), metadata.pop("offsets")
     valid = valid_source(cube)
     source = DerivedSource(
-        partial(_scaled, np.array(gains), np.array(offsets)), [valid], valid.dtype
+        partial(_scale_tile, np.array(gains), np.array(offsets)), [valid], valid.dtype
     )
     step = {"operation": "calibrate", "gains": gains, "offsets": offsets}
     return replaced(
@@ -28,18 +28,22 @@ def calibrated(cube: Cube) -> Cube:
     )
 
 
-def _scaled(gains: Array, offsets: Array, wanted: Region, given: Region, values: Array) -> Array:
+def _scale_tile(
+    gains: Array, offsets: Array, wanted: Region, given: Region, values: Array
+) -> Array:
     bands = (wanted[0], None, None)
     with np.errstate(over="ignore"):
         return np.asarray(values * gains[bands] + offsets[bands], values.dtype)
 
 
-def decoded(source: Source, decode: Callable[[Array], Array], declared: FileMetadata) -> Source:
-    """The source as the format's own reader shows it. The no-data value is decoded with it."""
+def decode_source(
+    source: Source, decode: Callable[[Array], Array], declared: FileMetadata
+) -> Source:
+    """Apply `decode` lazily to a source, and to the declared no-data values."""
     fills = as_floats(() if declared.nodata is None else declared.nodata)
-    meant = decode(storable(() if fills is None else tuple(fills), source.dtype))
-    declared.nodata = meant.tolist()
-    return DerivedSource(partial(_decode_tile, decode), [source], meant.dtype)
+    decoded = decode(storable(() if fills is None else tuple(fills), source.dtype))
+    declared.nodata = decoded.tolist()
+    return DerivedSource(partial(_decode_tile, decode), [source], decoded.dtype)
 
 
 def _decode_tile(

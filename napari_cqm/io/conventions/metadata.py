@@ -1,4 +1,4 @@
-"""What a file says about its cube, checked and put into one form for every format."""
+"""A file's metadata in one form for every format, and the cube that is built from it."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -23,7 +23,7 @@ COMMON_GAIN = "the file's gain"
 
 @dataclass
 class FileMetadata:
-    """What a file declares, as it declares it. Lists may hold numbers or their text."""
+    """A file's metadata before validation. Lists may hold numbers or their text."""
 
     wavelengths: Any = None
     unit: str = ""
@@ -43,15 +43,15 @@ class FileMetadata:
     rgb: bool = False
     #: Whether the rows run south to north, and the columns east to west.
     flips: tuple[bool, bool] = (False, False)
-    #: Whether we wrote the file, so that odd values are meant.
+    #: Whether napari-cqm wrote the file, in which case unusual values are trusted.
     ours: bool = False
-    #: What goes into `Cube.metadata`.
+    #: Further entries for `Cube.metadata`.
     extra: dict[str, Any] = field(default_factory=dict)
 
 
 @dataclass
 class ReadResult:
-    """What a format's reader gives back."""
+    """The result of a format's reader."""
 
     array: StoredArray
     declared: FileMetadata = field(default_factory=FileMetadata)
@@ -59,19 +59,19 @@ class ReadResult:
     axes: Axes | None = None
     #: Whether the format leaves no doubt about `axes`, so that `band_axis` does not apply.
     fixed: bool = False
-    #: Where the format's users mostly put the bands, if nothing tells: 0 or -1.
+    #: The format's conventional band axis, 0 or -1, as a fallback.
     usual_axis: int | None = None
     variable: str | None = None
-    #: From stored values to the ones that the format's own reader shows.
+    #: Converts stored values to the ones that the format's own software shows.
     decode: Callable[[Array], Array] | None = None
-    #: Every variable that could be opened, with a few words on each.
+    #: A short description of each variable that could be opened.
     variables: dict[str, str] = field(default_factory=dict)
-    #: The file's smaller copies of `array`, if it holds a pyramid.
+    #: The file's downsampled copies of `array`, if it holds a pyramid.
     levels: list[StoredArray] = field(default_factory=list)
 
 
 def make_cube(source: Source, declared: FileMetadata, name: str, origin: str) -> Cube:
-    """A cube with what fits it of the file's metadata. What does not fit gives a warning."""
+    """Build a cube from a source and its file's metadata. Invalid entries give a warning."""
     bands = source.shape[0]
     metadata = dict(declared.extra)
     if declared.band_names is not None and len(declared.band_names) == bands:
@@ -100,11 +100,11 @@ def make_cube(source: Source, declared: FileMetadata, name: str, origin: str) ->
         metadata=metadata,
     )
     cube = with_more_missing(cube, _missing(declared, source, origin))
-    return _north_up(_flipped(cube, rows=declared.flips[0], columns=declared.flips[1]))
+    return _north_up(_flip(cube, rows=declared.flips[0], columns=declared.flips[1]))
 
 
 def _north_up(cube: Cube) -> Cube:
-    """The cube with north at the top and west on the left, if it has them on opposite sides."""
+    """Flip a georeferenced cube so that north is at the top and west on the left."""
     transform = position.transform_of(cube.metadata)
     if transform is None or transform[0, 1] or transform[1, 0]:
         return cube
@@ -112,24 +112,26 @@ def _north_up(cube: Cube) -> Cube:
         not position.has_projection(cube.metadata)
         and abs(transform[1, 2]) < position.LEAST_NORTHING
     ):
-        # Its y may as well count rows, so only its twin can tell which way is up.
+        # Its y may be a row number, so the direction is settled only when it is paired.
         return cube
-    return _flipped(cube, rows=transform[1, 1] > 0, columns=transform[0, 0] < 0)
+    return _flip(cube, rows=transform[1, 1] > 0, columns=transform[0, 0] < 0)
 
 
-def _flipped(cube: Cube, *, rows: bool, columns: bool) -> Cube:
-    """The cube with its rows or columns reversed, and its position kept true."""
+def _flip(cube: Cube, *, rows: bool, columns: bool) -> Cube:
+    """Reverse the rows or the columns, and update the georeferencing."""
     if not (rows or columns):
         return cube
     _, height, width = cube.shape
     y, x = (-1 if rows else 1), (-1 if columns else 1)
     to_old = np.array([[x, 0, width if columns else 0], [0, y, height if rows else 0], [0, 0, 1]])
     source = sliced(cube.source, (slice(None), slice(None, None, y), slice(None, None, x)))
-    return replaced(cube, source=source, metadata=position.moved(cube.metadata, to_old))
+    return replaced(
+        cube, source=source, metadata=position.transform_position(cube.metadata, to_old)
+    )
 
 
 def stacked_metadata(bands: Sequence[FileMetadata]) -> FileMetadata:
-    """The metadata of a cube whose bands each have their own."""
+    """Combine the metadata of single bands into that of their stack."""
     first = bands[0]
     whole = replace(first, wavelengths=None, fwhm=None, good_bands=None, rgb=False, ours=False)
     whole.extra = {
@@ -151,7 +153,7 @@ def stacked_metadata(bands: Sequence[FileMetadata]) -> FileMetadata:
 
 
 def picture_range(dtype: np.dtype[Any]) -> float | None:
-    """White in a picture of this type, where the type settles it."""
+    """The value of white in an 8- or 16-bit picture; None for other types."""
     return float(np.iinfo(dtype).max) if dtype.kind == "u" and dtype.itemsize <= 2 else None
 
 
@@ -161,7 +163,7 @@ def as_floats(values: Any) -> Array | None:
         with np.errstate(all="ignore"):
             given = np.ravel(values)
             given = given.astype(given.dtype.newbyteorder("="))
-            # By way of text, so that a float32 0.1 stays 0.1.
+            # Converting through text keeps a float32 0.1 at 0.1.
             return (given.astype(str) if given.dtype == np.float32 else given).astype(float)
     except (TypeError, ValueError, OverflowError):
         return None
@@ -173,7 +175,8 @@ def _number(value: Any, what: str, origin: str) -> float | None:
     numbers = as_floats(value)
     if numbers is not None and len(np.unique(numbers)) == 1:
         return float(numbers[0])
-    warn(f"The {what} of {origin} is not one number ({str(value)[:40]}), so it is not used.")
+    problem = f"The {what} of {origin} is not one number ({str(value)[:40]}), so it is not used."
+    warn(Note(problem, "Pass data_range=.", argument="data_range"))
     return None
 
 
@@ -181,18 +184,21 @@ def _missing(declared: FileMetadata, source: Source, origin: str) -> Missing:
     values = as_floats(() if declared.nodata is None else declared.nodata)
     if values is None:
         text = str(declared.nodata)[:40]
-        warn(f"The no-data value of {origin} is not a number ({text}), so it is not used.")
+        problem = f"The no-data value of {origin} is not a number ({text}), so it is not used."
+        warn(Note(problem, "Pass nodata=.", argument="nodata"))
     missing = declared.missing
     return replace(
         missing,
         values=(*(() if values is None else values.tolist()), *missing.values),
-        # These fit only while the bands lie along the axis that the file means.
+        # These apply only if the band axis is the one that the file means.
         by_band=missing.by_band if len(missing.by_band) == source.shape[0] else (),
         masks=tuple(mask for mask in missing.masks if mask.shape[1:] == source.shape[1:]),
     )
 
 
-def _per_band(values: Any, bands: int, what: str, origin: str) -> Array | None:
+def _per_band(
+    values: Any, bands: int, what: str, origin: str, report: Callable[[str], None] = warn
+) -> Array | None:
     if values is None or not np.size(values):
         return None
     numbers = as_floats(values)
@@ -202,7 +208,7 @@ def _per_band(values: Any, bands: int, what: str, origin: str) -> Array | None:
         problem = f"{origin} has {bands} bands but {len(numbers)} {what}, so they are not used."
     else:
         return numbers
-    (_warn_of_wavelengths if what == "wavelengths" else warn)(problem)
+    report(problem)
     return None
 
 
@@ -214,8 +220,8 @@ def _wavelengths(
     declared: FileMetadata, good_bands: Array, origin: str, metadata: dict[str, Any]
 ) -> Array | None:
     bands, unit = len(good_bands), declared.unit
-    listed = _with_gaps_closed(declared.wavelengths, good_bands)
-    positions = _per_band(listed, bands, "wavelengths", origin)
+    listed = _interpolate_gaps(declared.wavelengths, good_bands)
+    positions = _per_band(listed, bands, "wavelengths", origin, _warn_of_wavelengths)
     if positions is not None and not declared.ours and units.is_counter(positions):
         positions = positions if units.find_unit(unit) not in (None, "nm", "index") else None
     if positions is None and not declared.ours and (names := metadata.get("band_names")):
@@ -234,24 +240,22 @@ def _wavelengths(
         )
         return None
     if not declared.ours:
-        if flaw := units.why_absurd(nanometers, unit):
-            _warn_of_wavelengths(f"The wavelengths of {origin} {flaw}, so they are not used.")
+        if reason := units.why_implausible(nanometers, unit):
+            _warn_of_wavelengths(f"The wavelengths of {origin} {reason}, so they are not used.")
             return None
         values, counts = np.unique(nanometers[good_bands], return_counts=True)
         if (counts > 1).any():
             twice = values[counts.argmax()]
-            _warn_of_wavelengths(
-                f"{origin} has {counts.max()} bands at {twice:g} nm. Is that right?"
-            )
-    widths = _per_band(_spread(declared.fwhm, bands), bands, "band widths (fwhm)", origin)
+            _warn_of_wavelengths(f"{origin} has {counts.max()} bands at {twice:g} nm.")
+    widths = _per_band(_broadcast(declared.fwhm, bands), bands, "band widths (fwhm)", origin)
     if widths is not None:
         in_nm = units.widths_in_nanometers(widths, declared.fwhm_unit, positions, nanometers)
         metadata["fwhm"] = in_nm.tolist()
     return nanometers
 
 
-def _with_gaps_closed(wavelengths: Any, good_bands: Array) -> Any:
-    """Bad bands that have no wavelength, such as PRISMA's unused ones, follow their neighbors."""
+def _interpolate_gaps(wavelengths: Any, good_bands: Array) -> Any:
+    """Interpolate wavelengths for bad bands that have none, such as PRISMA's unused ones."""
     values = None if wavelengths is None else as_floats(wavelengths)
     if values is None or values.shape != good_bands.shape:
         return wavelengths
@@ -267,11 +271,11 @@ def _with_gaps_closed(wavelengths: Any, good_bands: Array) -> Any:
 def _common_gain(
     declared: FileMetadata, bands: int, origin: str, metadata: dict[str, Any]
 ) -> float | None:
-    """The gain, if one alone relates stored to true values. Otherwise all go into `metadata`."""
+    """The gain, if all bands share one with no offset. Otherwise the lists go into `metadata`."""
     if declared.gains is None and declared.offsets is None:
         return 1.0
-    gains = _per_band(_spread(declared.gains, bands), bands, "gains", origin)
-    offsets = _per_band(_spread(declared.offsets, bands), bands, "offsets", origin)
+    gains = _per_band(_broadcast(declared.gains, bands), bands, "gains", origin)
+    offsets = _per_band(_broadcast(declared.offsets, bands), bands, "offsets", origin)
     gains = np.ones(bands) if gains is None or not gains.any() else gains
     offsets = np.zeros(bands) if offsets is None else offsets
     if (gains == gains[0]).all() and 1e-300 < gains[0] < 1e300 and not offsets.any():
@@ -280,5 +284,5 @@ def _common_gain(
     return None
 
 
-def _spread(values: Any, bands: int) -> Any:
+def _broadcast(values: Any, bands: int) -> Any:
     return np.repeat(values, bands) if values is not None and np.size(values) == 1 else values

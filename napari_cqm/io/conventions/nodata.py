@@ -1,4 +1,4 @@
-"""Giving a cube its rules for missing data, from a file or from the caller."""
+"""Applying no-data values, valid ranges and masks to a cube."""
 
 import math
 from dataclasses import replace
@@ -8,6 +8,7 @@ import numpy as np
 
 from napari_cqm.cube import BIT_DEPTH, Cube, replaced
 from napari_cqm.errors import CqmError
+from napari_cqm.notes import Note
 from napari_cqm.sources.masked import MaskedSource, Missing, spectrum_mask, type_limits, unmasked
 from napari_cqm.values.ranges import extent_of
 
@@ -16,9 +17,9 @@ _EXTREME_FILLS = (3.4028234663852886e38, 1.7976931348623157e308, 9.9692099683868
 
 
 def with_missing(cube: Cube, missing: Missing) -> Cube:
-    """The cube under these rules, in place of any that it had."""
+    """The cube with these missing-data rules in place of its own."""
     stored, _ = unmasked(cube.source)
-    values = _with_likely_twins(missing.values, stored.dtype)
+    values = _with_rounding_variants(missing.values, stored.dtype)
     low, high = type_limits(stored.dtype)
     if missing.valid_range[0] <= low and missing.valid_range[1] >= high:
         missing = replace(missing, valid_range=Missing.valid_range)
@@ -32,7 +33,7 @@ def with_missing(cube: Cube, missing: Missing) -> Cube:
 
 
 def with_more_missing(cube: Cube, more: Missing) -> Cube:
-    """The cube under these rules too. Its source has rules if it is another cube's `data`."""
+    """The cube with these rules added. A source has its own if it is another cube's `data`."""
     if not isinstance(cube.source, MaskedSource):
         return cube if more == Missing() and cube.nodata is None else with_missing(cube, more)
     own, fill = cube.source.missing, cube.source.fill
@@ -60,17 +61,18 @@ def with_nodata(cube: Cube, nodata: Any) -> Cube:
     try:
         values = tuple(float(value) for value in np.ravel(np.asarray(nodata)))
     except (TypeError, ValueError):
-        raise CqmError(
+        problem = (
             f"The nodata value of {cube.name} must be a number, a list of numbers or 'auto', not "
             f"{nodata!r}."
-        ) from None
+        )
+        raise CqmError(Note(problem, argument="nodata")) from None
     return with_missing(cube, replace(missing, values=values, by_band=()))
 
 
-def _with_likely_twins(values: tuple[float, ...], dtype: np.dtype[Any]) -> tuple[float, ...]:
-    """The values, and the exact ones that they may be rounded from."""
+def _with_rounding_variants(values: tuple[float, ...], dtype: np.dtype[Any]) -> tuple[float, ...]:
+    """The no-data values, and the exact ones that a header may have rounded them from."""
     finite = [value for value in values if math.isfinite(value)]
-    twins = []
+    variants = []
     for value in finite if dtype.kind == "f" else ():
         near = [fill for fill in _EXTREME_FILLS if math.isclose(abs(value), fill, rel_tol=1e-3)]
         with np.errstate(over="ignore"):
@@ -78,5 +80,5 @@ def _with_likely_twins(values: tuple[float, ...], dtype: np.dtype[Any]) -> tuple
             rounded = float(np.float32(value))
             near += [abs(rounded)] if math.isclose(value, rounded, rel_tol=1e-6) else []
             signed = [math.copysign(each, value) for each in near]
-            twins += [twin for twin in signed if dtype.type(twin) != dtype.type(value)]
-    return tuple(dict.fromkeys([*finite, *twins])) or values[:1]
+            variants += [variant for variant in signed if dtype.type(variant) != dtype.type(value)]
+    return tuple(dict.fromkeys([*finite, *variants])) or values[:1]

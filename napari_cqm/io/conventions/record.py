@@ -1,4 +1,4 @@
-"""Our own metadata in saved files. It is a stored format: see docs/formats.md."""
+"""The JSON record of our own metadata in saved files: see docs/stored-formats.md."""
 
 import json
 import math
@@ -16,7 +16,7 @@ from napari_cqm.errors import warn
 from napari_cqm.io.conventions.metadata import COMMON_GAIN, FileMetadata
 from napari_cqm.io.files import limits
 from napari_cqm.metadata.bands import PER_BAND_KEYS
-from napari_cqm.metadata.position import POSITION_KEYS, still_holds, transform_of
+from napari_cqm.metadata.position import POSITION_KEYS, same_position, transform_of
 
 VERSION = 1
 KEY = "napari_cqm"
@@ -28,7 +28,7 @@ _DEEPEST = 20
 
 
 def saved_metadata(cube: Cube) -> dict[str, Any]:
-    """The metadata to save, less per-band lists that no longer fit the cube."""
+    """The metadata to save, without per-band lists of the wrong length."""
     return {
         key: value
         for key, value in cube.metadata.items()
@@ -37,7 +37,7 @@ def saved_metadata(cube: Cube) -> dict[str, Any]:
 
 
 def make_record(cube: Cube) -> dict[str, Any]:
-    """Everything known of the cube, as strict JSON values."""
+    """The cube's attributes and metadata, as strict JSON values."""
     record = {
         "version": VERSION,
         "name": cube.name,
@@ -52,7 +52,7 @@ def make_record(cube: Cube) -> dict[str, Any]:
         "range_from": _RANGE_CODES.get(cube.range_origin),
         "metadata": saved_metadata(cube),
     }
-    return {key: _plain(value) for key, value in record.items()}
+    return {key: _to_json(value) for key, value in record.items()}
 
 
 @dataclass
@@ -66,23 +66,29 @@ class Record:
     dtype: str | None
 
     def add_to(self, declared: FileMetadata, outdated: Collection[str]) -> None:
-        """Add what only the record holds, less the keys of `Cube.metadata` that are outdated."""
+        """Add what only the record holds, except the metadata keys that are outdated."""
         declared.ours, declared.rgb = True, self.saved.rgb
         declared.extra |= {k: value for k, value in self.saved.extra.items() if k not in outdated}
         names, stated = self.saved.band_names, declared.band_names
-        if names and stated and list(map(_letters, names)) == list(map(_letters, stated)):
+        if (
+            names
+            and stated
+            and list(map(_ascii_letters, names)) == list(map(_ascii_letters, stated))
+        ):
             declared.band_names = names
 
     def differing_texts(self, declared: FileMetadata, keys: Iterable[str]) -> set[str]:
-        """Those of the keys whose text differs by more than the format's spelling of it."""
+        """The keys whose text differs by more than the format's escaping."""
         saved, stated = self.saved.extra, declared.extra
-        return {key for key in keys if _letters(saved.get(key)) != _letters(stated.get(key))}
+        return {
+            key for key in keys if _ascii_letters(saved.get(key)) != _ascii_letters(stated.get(key))
+        }
 
     def outdated_position(self, declared: FileMetadata, shape: Sequence[int]) -> set[str]:
         """The keys of the saved position if it no longer holds for an image of this shape."""
         holds = self.shape in (None, tuple(shape))
         if transform_of(declared.extra) is not None:
-            holds = still_holds(self.saved.extra, declared.extra)
+            holds = same_position(self.saved.extra, declared.extra)
         return set() if holds else set(POSITION_KEYS)
 
 
@@ -90,7 +96,7 @@ def read_record(saved: Any, origin: str) -> Record | None:
     """A record from its JSON value or text. A damaged one gives a warning."""
     try:
         text = saved if isinstance(saved, str) else json.dumps(saved)
-        fields: dict[str, Any] = json.loads(text, object_hook=_restored)
+        fields: dict[str, Any] = json.loads(text, object_hook=_from_json)
         if fields["version"] > VERSION:
             warn(f"{origin} was saved by a later napari-cqm. Upgrade to read all of its metadata.")
         extra: dict[str, Any] = dict(fields["metadata"], saved_name=str(fields["name"]))
@@ -116,16 +122,16 @@ def read_record(saved: Any, origin: str) -> Record | None:
         )
         return Record(declared, bands, tuple(fields.get("shape", ())) or None, fields.get("dtype"))
     except (ValueError, TypeError, KeyError, RecursionError):
-        warn(f"The napari-cqm metadata in {origin} is damaged, so it is not used.")
+        warn(f"The napari-cqm metadata in {origin} is damaged, so it is ignored.")
         return None
 
 
-def _letters(text: object) -> str:
-    """What is left of a text in any format: its ASCII letters and digits."""
+def _ascii_letters(text: object) -> str:
+    """A text's ASCII letters and digits, which survive in every format."""
     return re.sub("[^A-Za-z0-9]", "", unicodedata.normalize("NFKD", str(text).replace("µ", "u")))
 
 
-def _plain(value: Any, depth: int = 0) -> Any:
+def _to_json(value: Any, depth: int = 0) -> Any:
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, float) and not math.isfinite(value):
@@ -134,11 +140,11 @@ def _plain(value: Any, depth: int = 0) -> Any:
         return value
     if depth < _DEEPEST:
         if isinstance(value, Mapping):
-            return {str(key): _plain(item, depth + 1) for key, item in value.items()}
+            return {str(key): _to_json(item, depth + 1) for key, item in value.items()}
         if isinstance(value, (list, tuple, range)):
-            return [_plain(item, depth + 1) for item in value]
+            return [_to_json(item, depth + 1) for item in value]
         if isinstance(value, np.ndarray) and (value.ndim < 2 or value.size <= _LARGEST_ARRAY):
-            return _plain(value.tolist(), depth + 1)
+            return _to_json(value.tolist(), depth + 1)
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     if hasattr(value, "shape") and not isinstance(value, Cube):
@@ -146,5 +152,5 @@ def _plain(value: Any, depth: int = 0) -> Any:
     return str(value)[:1000]
 
 
-def _restored(entry: dict[str, Any]) -> Any:
+def _from_json(entry: dict[str, Any]) -> Any:
     return float(entry["$float"]) if entry.keys() == {"$float"} else entry

@@ -28,7 +28,7 @@ _NUMBERED = re.compile(r"(.*?)(\d+(?:\.\d+)?)")
 _ANCILLARY = re.compile(
     r"(?i).*(^|[/_ ])(unc|uncert\w*|err(or)?s?|qual(ity)?|qa|flags?|mask)(_\w*)?"
 )
-# Up to this many planes, an array is more likely a preview, a mask or abundances than the cube.
+# An array with at most this many planes is probably a preview, a mask or abundances.
 _FEW_BANDS = 4
 
 
@@ -41,7 +41,7 @@ class SeveralCubesError(CqmError):
 
 
 def element_name(name: str, index: int, count: int, member: str | None = None) -> str:
-    """An element of a MATLAB cell, or a member of one in a struct array, counted as MATLAB does."""
+    """The name of a MATLAB cell's element or a struct array's member, indexed from 1."""
     if member is None:
         return f"{name}{{{index + 1}}}"
     return f"{name}({index + 1})/{member}" if count > 1 else f"{name}/{member}"
@@ -52,15 +52,15 @@ def find_cube(
 ) -> ReadResult:
     """The variable that was asked for, or else the only one that could be the cube."""
     arrays = [each for each in variables if each.open and 0 not in each.shape and not each.is_alias]
-    folds = {each.name: fold for each in arrays if (fold := _fold(each, arrays))}
-    cubes = [each for each in arrays if len(each.lengths) == 3 or each.name in folds]
+    matrices = {each.name: fold for each in arrays if (fold := _image_size(each, arrays))}
+    cubes = [each for each in arrays if len(each.lengths) == 3 or each.name in matrices]
     series = {} if cubes else _band_series(arrays)
     offered = cubes or [each for each in arrays if len(each.lengths) == 2]
     choices = {name: f"{len(bands)} variables" for name, bands in series.items()}
     choices = choices or {each.name: each.describe() for each in offered}
     if wanted in series or (wanted is None and len(series) == 1):
         name = wanted or next(iter(series))
-        return _stacked(series[name], variables, name, choices)
+        return _stack_series(series[name], variables, name, choices)
     if wanted is None and series:
         raise SeveralCubesError(
             Note(
@@ -71,13 +71,13 @@ def find_cube(
             choices,
         )
     if wanted is not None:
-        chosen = _named(path, variables, wanted)
+        chosen = _find_variable(path, variables, wanted)
     else:
-        chosen = _only_cube(path, variables, arrays, cubes, folds)
+        chosen = _only_cube(path, variables, arrays, cubes, matrices)
     assert chosen.open is not None
     array = chosen.open()
-    if chosen.name in folds:
-        array = _FoldedArray(array, *folds[chosen.name], by_column=usual_axis == -1)
+    if chosen.name in matrices:
+        array = _ReshapedMatrix(array, *matrices[chosen.name], by_column=usual_axis == -1)
         chosen = replace(chosen, shape=array.shape, axis_names=("band", "y", "x"), scales=())
         choices.setdefault(chosen.name, chosen.describe())
     declared, axes = describe_variable(chosen, array.dtype, variables, str(path))
@@ -85,7 +85,7 @@ def find_cube(
         array,
         declared,
         axes,
-        fixed=chosen.name in folds,
+        fixed=chosen.name in matrices,
         usual_axis=usual_axis,
         variable=chosen.name,
         variables={**choices, chosen.name: choices.get(chosen.name, chosen.describe())},
@@ -105,7 +105,7 @@ def _band_series(arrays: list[Variable]) -> dict[str, list[Variable]]:
     }
 
 
-def _stacked(
+def _stack_series(
     bands: list[Variable], variables: list[Variable], name: str, choices: dict[str, str]
 ) -> ReadResult:
     arrays = [band.open() for band in bands if band.open]
@@ -123,7 +123,7 @@ def _stacked(
     return ReadResult(stack, declared, (0, y + 1, x + 1), True, variable=name, variables=choices)
 
 
-def _named(path: Path, variables: list[Variable], wanted: str) -> Variable:
+def _find_variable(path: Path, variables: list[Variable], wanted: str) -> Variable:
     key = wanted.strip("/")
     for matches in (
         [each for each in variables if each.name in (key, key.replace(".", "/"))],
@@ -133,7 +133,8 @@ def _named(path: Path, variables: list[Variable], wanted: str) -> Variable:
             raise CqmError(f"{wanted} in {path} is {matches[0].describe()}, not real numbers.")
         if len(matches) == 1:
             return matches[0]
-    raise CqmError(f"{path} has no single variable {wanted!r}. It holds {_inventory(variables)}.")
+    problem = f"{path} has no single variable {wanted!r}. It holds {_inventory(variables)}."
+    raise CqmError(Note(problem, argument="variable"))
 
 
 def _only_cube(
@@ -141,12 +142,12 @@ def _only_cube(
     variables: list[Variable],
     arrays: list[Variable],
     cubes: list[Variable],
-    folds: Mapping[str, object],
+    matrices: Mapping[str, object],
 ) -> Variable:
     spectral = [
         each
         for each in cubes
-        if each.name in folds or (min(each.lengths) > _FEW_BANDS and each.kind != "bool")
+        if each.name in matrices or (min(each.lengths) > _FEW_BANDS and each.kind != "bool")
     ]
     likely = spectral or cubes
     likely = [each for each in likely if not _ANCILLARY.fullmatch(each.name)] or likely
@@ -154,7 +155,7 @@ def _only_cube(
     likely = [each for each in likely if lists.intersection(each.shape)] or likely
     # A single line of a push-broom camera, or a single band, is stored with three axes too.
     likely = likely or [each for each in arrays if len(each.shape) == 3 and len(each.lengths) == 2]
-    # A stack of scenes is no cube, but `stacks` can take it apart.
+    # A stack of scenes is not a cube, but `evaluate` can split it.
     likely = likely or [each for each in arrays if len(each.lengths) == 4]
     if len(likely) == 1:
         return likely[0]
@@ -174,12 +175,13 @@ def _only_cube(
         only = arrays[0]
         if len(only.lengths) == 2 or len(only.shape) > 2:
             return only
-    advice = " Name a 2-D array with variable= to open it as one band." if images else ""
-    raise NotACubeError(f"There is no cube in {path}. It holds {_inventory(variables)}.{advice}")
+    problem = f"There is no cube in {path}. It holds {_inventory(variables)}."
+    advice = "Name a 2-D array with variable= to open it as one band."
+    raise NotACubeError(Note(problem, advice, argument="variable") if images else problem)
 
 
 def _inventory(variables: list[Variable]) -> str:
-    # A cell stands for what is in it, but for cubes.
+    # List a cell in place of its elements, unless they are cubes.
     cells = {each.name for each in variables if each.kind == "cell"}
     shown = [
         each
@@ -190,7 +192,7 @@ def _inventory(variables: list[Variable]) -> str:
     return listed(f"{each.name} ({each.describe()})" for each in largest_first) or "nothing"
 
 
-def _fold(variable: Variable, arrays: list[Variable]) -> tuple[int, int] | None:
+def _image_size(variable: Variable, arrays: list[Variable]) -> tuple[int, int] | None:
     """The image size, if this is a matrix of spectra with its height and width beside it."""
     if len(variable.shape) != 2 or min(variable.shape) <= _FEW_BANDS:
         return None
@@ -208,7 +210,7 @@ def _fold(variable: Variable, arrays: list[Variable]) -> tuple[int, int] | None:
     return (sizes[0], sizes[1]) if sizes[0] * sizes[1] in variable.shape else None
 
 
-class _FoldedArray(StoredArray):
+class _ReshapedMatrix(StoredArray):
     """A matrix of bands by pixels, or pixels by bands, as (band, y, x)."""
 
     def __init__(self, matrix: StoredArray, height: int, width: int, by_column: bool) -> None:

@@ -1,4 +1,4 @@
-"""Writing beside a target and moving into place, so that a failure loses nothing."""
+"""Atomic writes: a temporary file is written beside the target and then renamed."""
 
 import os
 import shutil
@@ -8,24 +8,30 @@ from pathlib import Path
 
 from napari_cqm.errors import CqmError
 from napari_cqm.io.files.paths import as_path
-from napari_cqm.io.files.temporary import draft_beside, flush, move_into_place, recover_killed_saves
+from napari_cqm.io.files.temporary import (
+    flush,
+    move_into_place,
+    recover_killed_saves,
+    temporary_beside,
+)
+from napari_cqm.notes import Note
 from napari_cqm.typing import PathLike
 
 
 def write_text(text: str, path: PathLike, *, overwrite: bool = True) -> None:
     """Save text as UTF-8, with its line ends as they are."""
-    with replacing(path, overwrite=overwrite) as draft:
-        draft.write_bytes(text.encode(errors="replace"))
+    with replacing(path, overwrite=overwrite) as temporary:
+        temporary.write_bytes(text.encode(errors="replace"))
 
 
 @contextmanager
 def replacing(path: PathLike, *, overwrite: bool = True) -> Iterator[Path]:
-    """Give a path to write to, which takes the place of `path` if the block ends well.
+    """Yield a temporary path, which replaces `path` if the block raises no error.
 
-    The draft has the target's name, so libraries that go by the suffix can write it.
+    It has the target's file name, so libraries that go by the suffix can write it.
     """
-    with replacing_all([as_path(path)], overwrite=overwrite) as (draft,):
-        yield draft
+    with replacing_all([as_path(path)], overwrite=overwrite) as (temporary,):
+        yield temporary
 
 
 @contextmanager
@@ -34,18 +40,18 @@ def replacing_all(targets: Sequence[Path], *, overwrite: bool) -> Iterator[list[
     try:
         check_targets(targets, overwrite)
         # Writing through a link changes the file it points to, as a plain write would.
-        places = [Path(os.path.realpath(target)) for target in targets]
+        destinations = [Path(os.path.realpath(target)) for target in targets]
         with ExitStack() as folders:
-            drafts = [
-                folders.enter_context(draft_beside(place, target.name))
-                for place, target in zip(places, targets, strict=True)
+            temporaries = [
+                folders.enter_context(temporary_beside(destination, target.name))
+                for destination, target in zip(destinations, targets, strict=True)
             ]
-            yield drafts
-            for draft, place in zip(drafts, places, strict=True):
-                _finish(draft, place)
-            # Somebody may have made the target while we wrote.
+            yield temporaries
+            for temporary, destination in zip(temporaries, destinations, strict=True):
+                _prepare_to_replace(temporary, destination)
+            # Another process may have created the target meanwhile.
             check_targets(targets, overwrite)
-            move_into_place(drafts, places)
+            move_into_place(temporaries, destinations)
     except OSError as error:
         raise CqmError(f"Cannot write {targets[-1]}: {error.strerror or error}.") from error
 
@@ -61,21 +67,22 @@ def check_targets(targets: Sequence[Path], overwrite: bool) -> None:
         if not target.exists():
             continue
         if not overwrite:
-            raise CqmError(f"{target} exists. Choose another name, or pass overwrite=True.")
+            advice = "Choose another name, or pass overwrite=True."
+            raise CqmError(Note(f"{target} exists.", advice, argument="overwrite", value=True))
         if not (target.is_file() or target.is_dir()):
             raise CqmError(f"Cannot write {target}: it is not an ordinary file.")
         if not os.access(target, os.W_OK):
             raise CqmError(f"Cannot write {target}: it is read-only. Choose another name.")
 
 
-def _finish(draft: Path, place: Path) -> None:
-    if place.exists() and place.is_dir() != draft.is_dir():
-        kind = "folder" if place.is_dir() else "file"
-        raise CqmError(f"Cannot write {place}: a {kind} has that name. Choose another.")
-    if not place.exists():
+def _prepare_to_replace(temporary: Path, destination: Path) -> None:
+    if destination.exists() and destination.is_dir() != temporary.is_dir():
+        kind = "folder" if destination.is_dir() else "file"
+        raise CqmError(f"Cannot write {destination}: a {kind} has that name. Choose another.")
+    if not destination.exists():
         return
-    # After a power cut the name must not lead to unwritten data. A new file risks nothing.
-    for each in (draft, *draft.rglob("*")):
+    # Flush first, so that a power cut cannot leave unwritten data in place of the old file.
+    for each in (temporary, *temporary.rglob("*")):
         flush(each)
     with suppress(OSError):
-        shutil.copymode(place, draft)
+        shutil.copymode(destination, temporary)

@@ -1,16 +1,16 @@
-"""Sizes past which a file is refused, before anything is allocated for it."""
+"""Size limits, which are checked before any memory is allocated."""
 
 from napari_cqm.errors import CqmError
 
 HEADER_BYTES = 16 * 2**20
 TABLE_BYTES = 256 * 2**20
-#: One picture, strip, tile or chunk: whatever has to be unpacked in one piece.
+#: One picture, strip, tile or chunk, which has to be decompressed in one piece.
 UNPACKED_BYTES = 4 * 2**30
 BANDS = 2**20
 #: Sparse formats can claim any shape, and planning the tiles of a larger one would never end.
 CUBE_BYTES = 2**44
 VARIABLES = 100_000
-#: A MATLAB cell or struct array with more elements is a list of other things, and is passed over.
+#: MATLAB cell and struct arrays with more elements than this are not searched.
 ELEMENTS = 1000
 
 
@@ -23,7 +23,7 @@ def describe_bytes(count: float) -> str:
 
 
 def check_unpacked(count: int, what: str) -> None:
-    """Refuse a piece that is too large to unpack in memory."""
+    """Refuse a piece that is too large to decompress in memory."""
     if count > UNPACKED_BYTES:
         raise CqmError(
             f"{what} would take {describe_bytes(count)} to unpack in one piece, and the limit is "

@@ -1,4 +1,4 @@
-"""Paths as users give them, and failures put in the user's terms."""
+"""Path checks, and turning read failures into `CqmError`."""
 
 import os
 import unicodedata
@@ -12,11 +12,11 @@ from napari_cqm.progress import Cancelled
 
 
 class NotACubeError(CqmError):
-    """The file may be sound, but it holds something else. napari's reader declines such files."""
+    """The file may be valid, but holds no cube. napari's reader declines such files."""
 
 
 def as_path(path: Any) -> Path:
-    """An absolute path, so that it holds after a change of folder and in other processes."""
+    """An absolute path, which stays valid in other working directories and processes."""
     try:
         text = os.fsdecode(path)
     except TypeError:
@@ -42,12 +42,12 @@ def check_readable(path: Path) -> None:
 
 
 def fold_case(name: str) -> str:
-    """A file's name as a disk that ignores letter case compares it."""
+    """Normalize a name as a case-insensitive file system does."""
     return unicodedata.normalize("NFC", name).casefold()
 
 
 def same_name(one: Path, other: Path) -> bool:
-    """Whether two paths are one entry of a folder, which on some disks ignores letter case."""
+    """Whether two paths name one directory entry, also on a case-insensitive file system."""
     if str(one) == str(other):
         return True
     alike = fold_case(str(one)) == fold_case(str(other))

@@ -1,4 +1,4 @@
-"""Several scenes in one array with four axes, as training code saves them."""
+"""4-D arrays that hold several scenes, as training code saves them."""
 
 import copy
 import operator
@@ -17,12 +17,13 @@ def find_scene_axis(shape: Sequence[int], given: Any, name: str) -> int:
     """The first axis, unless `given` says otherwise or the shape is (y, x, band, scene)."""
     if given is not None:
         if given not in range(-4, 4):
-            raise CqmError(f"scene_axis must be 0, 1, 2, 3 or -1, not {given!r}.")
+            problem = f"scene_axis must be 0, 1, 2, 3 or -1, not {given!r}."
+            raise CqmError(Note(problem, argument="scene_axis"))
         return operator.index(given) % 4
     # Many small square patches also have the longer axes first.
     if min(shape[:2]) <= max(shape[2:]) or shape[2] == shape[3]:
         return 0
-    problem = f"{name} has shape {tuple(shape)}. Its scenes were taken to lie along the last axis"
+    problem = f"{name} has shape {tuple(shape)}. Its scenes are assumed to lie on the last axis"
     warn(Note(problem, "set scene_axis if that is wrong.", argument="scene_axis"))
     return 3
 
@@ -35,7 +36,7 @@ def scene_of(stack: ReadResult, axis: int, index: int) -> ReadResult:
 
 
 class _Scene(StoredArray):
-    """It keeps the axis of the scenes, with a length of 1."""
+    """One scene of a stack. The scene axis remains, with length 1."""
 
     def __init__(self, stack: StoredArray, axis: int, index: int) -> None:
         shape = (*stack.shape[:axis], 1, *stack.shape[axis + 1 :])

@@ -1,7 +1,7 @@
-"""The hidden folders that saves write into, and tidying up after a save that was killed.
+"""Temporary folders for atomic saves, and recovery after a save was killed.
 
-A save holds a lock on each of its folders, which the system frees when the process ends. Before
-it moves several files it writes down its plan, so that another process can undo the moves.
+A save locks each of its folders, and the system releases the lock when the process ends. Before it
+renames several files it writes a plan, from which another process can roll back.
 """
 
 import json
@@ -23,60 +23,67 @@ from napari_cqm.errors import warn
 
 _FOLDER_NAME = re.compile(r"\.saving-[0-9a-f]{12}")
 _LOCK, _HOST, _PLAN, _NEW, _OLD = "lock", "host", "plan.json", "new", "old"
-# A network drive may not show another computer's lock, so its folders must also have lain idle.
+# A network drive may hide another computer's lock, so its folders must also have been idle.
 _IDLE_WHILE_WRITING, _IDLE_WHILE_MOVING = 24 * 3600, 600
 
 
 @contextmanager
-def draft_beside(place: Path, name: str) -> Iterator[Path]:
-    """A path called `name`, in a hidden folder beside `place` that is removed afterward."""
+def temporary_beside(destination: Path, name: str) -> Iterator[Path]:
+    """A path called `name`, in a hidden folder beside `destination` that is removed afterward."""
     # Not mkdtemp: on Windows, what is made in its folder stays closed to other users once moved.
-    folder = place.with_name(f".saving-{secrets.token_hex(6)}")
+    folder = destination.with_name(f".saving-{secrets.token_hex(6)}")
     folder.mkdir()
     try:
         with ExitStack() as locks:
             # A private file stays private while it is rewritten.
             with suppress(OSError):
-                if place.exists() and not place.stat().st_mode & stat.S_IROTH:
+                if destination.exists() and not destination.stat().st_mode & stat.S_IROTH:
                     folder.chmod(folder.stat().st_mode & ~(stat.S_IRWXG | stat.S_IRWXO))
-            # A disk without locks still takes saves.
+            # Saving still works on a file system without locks.
             with suppress(OSError, locket.LockError):
                 locks.enter_context(_lock(folder))
                 (folder / _HOST).write_bytes(socket.gethostname().encode())
             (folder / _NEW).mkdir()
             yield folder / _NEW / name
     finally:
-        # A plan that is still there could not be undone, and the old file waits in the folder.
+        # If the plan remains, the rollback failed and the folder still holds the old file.
         if not (folder / _PLAN).exists():
             shutil.rmtree(folder, ignore_errors=True)
 
 
-def move_into_place(drafts: Sequence[Path], places: Sequence[Path]) -> None:
-    """Put drafts from `draft_beside` in their places: all of them, or none."""
-    if len(drafts) == 1 and drafts[0].is_file():
-        drafts[0].replace(places[0])
+def move_into_place(temporaries: Sequence[Path], destinations: Sequence[Path]) -> None:
+    """Rename the paths from `temporary_beside` to their destinations: all of them, or none."""
+    if len(temporaries) == 1 and temporaries[0].is_file():
+        temporaries[0].replace(destinations[0])
         return
-    folders = [draft.parents[1] for draft in drafts]
+    folders = [temporary.parents[1] for temporary in temporaries]
     try:
-        for folder, draft, place in zip(folders, drafts, places, strict=True):
-            group = [each.name if each.parent == place.parent else str(each) for each in folders]
-            plan = {"name": place.name, "draft": draft.name, "stamp": _stamp(draft), "group": group}
+        for folder, temporary, destination in zip(folders, temporaries, destinations, strict=True):
+            group = [
+                each.name if each.parent == destination.parent else str(each) for each in folders
+            ]
+            plan = {
+                "name": destination.name,
+                "draft": temporary.name,
+                "stamp": _stamp(temporary),
+                "group": group,
+            }
             unfinished = folder / f"{_PLAN}.part"
             unfinished.write_bytes(json.dumps(plan).encode())
-            if place.exists():
+            if destination.exists():
                 flush(unfinished)
             unfinished.rename(folder / _PLAN)
-        for folder, place in zip(folders, places, strict=True):
-            if place.exists():
-                place.replace(folder / _OLD)
-        for draft, place in zip(drafts, places, strict=True):
-            draft.replace(place)
+        for folder, destination in zip(folders, destinations, strict=True):
+            if destination.exists():
+                destination.replace(folder / _OLD)
+        for temporary, destination in zip(temporaries, destinations, strict=True):
+            temporary.replace(destination)
     finally:
-        _settle(folders)
+        _commit_or_roll_back(folders)
 
 
 def recover_killed_saves(path: Path) -> None:
-    """Undo the saves that were killed in the folder of `path`, and remove their drafts."""
+    """Roll back killed saves in the folder of `path`, and remove their temporary files."""
     for parent in {Path(os.path.realpath(path.parent)), Path(os.path.realpath(path)).parent}:
         names = []
         with suppress(OSError):
@@ -88,7 +95,7 @@ def recover_killed_saves(path: Path) -> None:
 
 
 def flush(path: Path) -> None:
-    """Put a file, or the names in a folder, on the disk."""
+    """Flush a file, or a folder's entries, to the disk."""
     if path.is_file():
         with path.open("r+b") as file:
             os.fsync(file.fileno())
@@ -112,12 +119,12 @@ def _recover(found: Path) -> None:
     with ExitStack() as locks:
         for folder in folders:
             locks.enter_context(_lock(folder))
-        restored = _settle(folders)
+        restored = _commit_or_roll_back(folders)
     for folder in folders:
         shutil.rmtree(folder, ignore_errors=True)
     if restored:
         names = " and ".join(map(str, restored))
-        warn(f"A save was cut short, so the earlier version is back as {names}.")
+        warn(f"A save was interrupted, so the earlier version was restored as {names}.")
 
 
 def _may_be_abandoned(folder: Path) -> bool:
@@ -132,23 +139,36 @@ def _may_be_abandoned(folder: Path) -> bool:
     return idle > (_IDLE_WHILE_MOVING if (folder / _PLAN).exists() else _IDLE_WHILE_WRITING)
 
 
-def _settle(folders: Sequence[Path]) -> list[Path]:
-    """Undo the moves unless all were made, drop the plans, and list the old files put back."""
+def _commit_or_roll_back(folders: Sequence[Path]) -> list[Path]:
+    """Roll back unless every rename was made, delete the plans, and list the restored files."""
     plans = {folder: _plan(folder) for folder in folders if (folder / _PLAN).exists()}
     restored = []
     if any((folder / _NEW / plan["draft"]).exists() for folder, plan in plans.items()):
-        places = {folder: folder.with_name(plan["name"]) for folder, plan in plans.items()}
-        # All new files leave before an old one returns, so the two never pass for one cube.
+        destinations = {folder: folder.with_name(plan["name"]) for folder, plan in plans.items()}
+        # Remove all new files before restoring an old one, so the two never open as one cube.
         for folder, plan in plans.items():
-            draft, place = (folder / _NEW / "_").with_name(plan["draft"]), places[folder]
-            if not draft.exists() and place.exists() and _stamp(place) == plan["stamp"]:
-                place.replace(draft)
-        # Whatever holds one of the names now was put there since, and stays.
-        taken = [place for f, place in places.items() if place.exists() and (f / _OLD).exists()]
+            temporary, destination = (
+                (folder / _NEW / "_").with_name(plan["draft"]),
+                destinations[folder],
+            )
+            if (
+                not temporary.exists()
+                and destination.exists()
+                and _stamp(destination) == plan["stamp"]
+            ):
+                destination.replace(temporary)
+        # A file that has one of the names now was created since, and is kept.
+        taken = [
+            destination
+            for f, destination in destinations.items()
+            if destination.exists() and (f / _OLD).exists()
+        ]
         prefix = f"recovered-{secrets.token_hex(2)}-" if taken else ""
-        for folder, place in places.items():
+        for folder, destination in destinations.items():
             if (folder / _OLD).exists():
-                restored.append((folder / _OLD).replace(place.with_name(prefix + place.name)))
+                restored.append(
+                    (folder / _OLD).replace(destination.with_name(prefix + destination.name))
+                )
     for folder in plans:
         (folder / _PLAN).unlink()
     return restored
@@ -159,7 +179,7 @@ def _plan(folder: Path) -> dict[str, Any]:
 
 
 def _stamp(path: Path) -> list[int]:
-    """What tells a draft from a file of its name that was written later."""
+    """Modification times, which tell our temporary file from a later one of the same name."""
     files = [path] if path.is_file() else filter(Path.is_file, path.iterdir())
     return sorted(file.stat().st_mtime_ns for file in files)
 

@@ -1,4 +1,4 @@
-"""Writing a cube's values a tile at a time, from wherever the tiles are computed."""
+"""Writing uncompressed values tile by tile, in the process that computes each tile."""
 
 import math
 import shutil
@@ -19,7 +19,7 @@ from napari_cqm.tiling import map_tiles
 def write_raw(
     cube: Cube, path: Path, dtype: np.dtype[Any], *, order: str = "byx", offset: int = 0
 ) -> None:
-    """Put the values into a file from `offset` on, keeping whatever else it holds."""
+    """Write the values into a file from `offset` on, keeping its other bytes."""
     target = RawSource(path, cube.shape, dtype, order=order, offset=offset)
     free = shutil.disk_usage(path.parent).free
     # Some network drives report no room at all, whatever they have.

@@ -1,8 +1,8 @@
-"""The table of formats, and telling which one a file is in.
+"""The table of file formats, and format detection.
 
-Each format's module has ``read(path, variable) -> ReadResult``. One that can be saved has a writer
-module with ``targets(path)`` and ``write(cube, drafts)``. They are imported when first needed, so
-that napari's reader can turn a file down at no cost.
+Each format's module has ``read(path, variable) -> ReadResult``. A writable format also has a writer
+module with ``targets(path)`` and ``write(cube, paths)``. The modules are imported on first use, so
+that napari's reader can decline a file cheaply.
 """
 
 import importlib
@@ -26,7 +26,7 @@ class Format:
     title: str
     module: str
     suffixes: tuple[str, ...] = ()
-    #: What a file's first bytes match.
+    #: A regular expression for the file's first bytes.
     signature: bytes | None = None
     #: The suffixes that `save_cube` takes for it.
     saved_as: tuple[str, ...] = ()
@@ -68,7 +68,7 @@ PICTURE = Format(
 BAND_IMAGES = Format("band images", "pictures.band_images")
 FORMATS = (ENVI, MATLAB, HDF5, NETCDF3, ZARR, TIFF, NUMPY, LAN, PICTURE, BAND_IMAGES)
 
-#: The variable that opens a palette picture as its indices, which is what labels are.
+#: The variable that opens a palette picture as its indices, for use as labels.
 INDICES = "indices"
 ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
 # Opening one of these opens its store.
@@ -86,7 +86,7 @@ _UNSUPPORTED = {
 
 
 def format_of(path: Path) -> Format:
-    """The format of an existing file or folder. Content counts for more than the suffix."""
+    """Detect the format of an existing file or folder. Content takes priority over the suffix."""
     if path.is_dir():
         return ZARR if is_zarr(path) or path.suffix.lower() == ".zarr" else BAND_IMAGES
     suffix = path.suffix.lower()
@@ -108,7 +108,7 @@ def format_of(path: Path) -> Format:
     for signature, cause in _UNSUPPORTED.items():
         if re.match(signature, start) and not (suffix == ".npz" and start[:2] == b"PK"):
             raise CqmError(f"{path} {cause}.")
-    # HDF5 may follow a block of the user's own.
+    # HDF5's signature may come after a user block.
     if by_suffix in (ENVI, HDF5) or suffix == ".npz":
         return by_suffix or NUMPY
     if by_suffix is MATLAB and re.match(_MATLAB_4, start, re.DOTALL):
@@ -119,7 +119,7 @@ def format_of(path: Path) -> Format:
             "suffix. Copy or export it again."
         )
     raise CqmError(
-        f"{path} is in no format that holds a cube, and has no ENVI header beside it. Use ENVI, "
+        f"{path} is not in a supported format, and has no ENVI header beside it. Use ENVI, "
         "MATLAB, HDF5, NetCDF, Zarr, TIFF, npy, npz, ERDAS LAN or pictures."
     )
 

@@ -85,7 +85,7 @@ def _pieces(path: Path, start: int, size: int, piece: int = PIECE_BYTES) -> Iter
 
 
 class _Element:
-    """A cursor that moves forward through one top-level element, unpacking as it goes."""
+    """A forward-only cursor in one top-level element, which decompresses as it moves."""
 
     def __init__(self, path: Path, order: str, start: int, size: int, packed: bool) -> None:
         self._path, self._order, self._start, self._size = path, order, start, size
@@ -113,7 +113,7 @@ class _Element:
                 name = self._field()[1].decode("latin-1")
                 if min(shape) < 0:
                     raise ValueError(f"a variable has the shape {shape}")
-                # MATLAB keeps the workings of its objects in a variable with no name.
+                # MATLAB keeps its objects' internal data in an unnamed variable.
                 if field or name:
                     yield from self._contents(field or name, shape, flags, within)
         self._position = end
@@ -162,7 +162,7 @@ class _Element:
         return array
 
     def _tag(self) -> tuple[int, int, int]:
-        """A field's type, its size, and the room that it takes."""
+        """A field's type, size and padded size."""
         (first,) = struct.unpack(f"{self._order}I", self._take(4))
         if first >> 16:
             return first & 0xFFFF, first >> 16, 4

@@ -11,7 +11,7 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 
 from napari_cqm.io.conventions.attributes import shared_attributes
-from napari_cqm.io.conventions.cf import meant_dtype, with_default_fill
+from napari_cqm.io.conventions.cf import declared_dtype, with_default_fill
 from napari_cqm.io.conventions.coordinates import Variable
 from napari_cqm.io.conventions.metadata import ReadResult
 from napari_cqm.io.conventions.variables import find_cube
@@ -45,7 +45,7 @@ def read(path: Path, variable: str | None) -> ReadResult:
         dimensions = [(header.name(), header.count()) for _ in header.items()]
         shared = shared_attributes(header.attributes())
         entries = [header.entry(dimensions) for _ in header.items()]
-    # The variables take turns, a record each, padded to four bytes unless there is only one.
+    # Record variables are interleaved, each padded to four bytes unless there is only one.
     sizes = [entry.record_bytes for entry in entries if entry.has_records]
     stride = sizes[0] if len(sizes) == 1 else sum(size + -size % 4 for size in sizes)
     variables = []
@@ -63,7 +63,7 @@ def read(path: Path, variable: str | None) -> ReadResult:
 
 
 def _array(path: Path, entry: _Entry, shape: tuple[int, ...], stride: int) -> StoredArray:
-    dtype = meant_dtype(entry.dtype, entry.attributes)
+    dtype = declared_dtype(entry.dtype, entry.attributes)
     if not entry.has_records or shape[0] == 1 or stride == entry.record_bytes:
         return RawArray(path, shape, dtype, entry.offset)
     if shape[0] > limits.BANDS:

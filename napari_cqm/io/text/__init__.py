@@ -1,1 +1,1 @@
-"""Text files and tables as people and spreadsheets write them. Nothing here knows of cubes."""
+"""Reading and writing text files and delimited tables."""

@@ -25,14 +25,14 @@ class Row(NamedTuple):
 
 @dataclass
 class TextTable:
-    """The rows of a text that hold anything."""
+    """The non-empty rows of a delimited text."""
 
     name: str
     separator: str
     rows: list[Row]
 
     def numbers(self, column: list[tuple[int, str]]) -> list[float]:
-        """The values of (line, text) cells that all look like numbers."""
+        """Parse (line, text) cells as numbers, with one decimal mark for all."""
         mark = self._decimal_mark(column)
         values = [parse_number(text, mark) for _, text in column]
         for (line, text), value in zip(column, values, strict=True):
@@ -46,20 +46,20 @@ class TextTable:
     def _decimal_mark(self, column: list[tuple[int, str]]) -> str:
         if marks := proven_marks(text for _, text in column):
             return max(marks)
-        doubtful = [(line, text) for line, text in column if "." in text or "," in text]
-        if not doubtful:
+        ambiguous = [(line, text) for line, text in column if "." in text or "," in text]
+        if not ambiguous:
             return "."
         marks = proven_marks(cell for row in self.rows for cell in row.cells)
         if len(marks) == 1:
             return marks.pop()
-        line, text = doubtful[0]
+        line, text = ambiguous[0]
         mark = "." if "." in text else ","
         # 950 beside 1.000 suggests thousands; 366.551 beside 367.656 does not.
-        like_thousands = len(doubtful) < len(column) and all(
-            text.lstrip("+-").index(mark) < 3 for _, text in doubtful if mark in text
+        like_thousands = len(ambiguous) < len(column) and all(
+            text.lstrip("+-").index(mark) < 3 for _, text in ambiguous if mark in text
         )
         usual = {",": ".", ";": ","}.get(self.separator)
-        if mark == usual or (not like_thousands and (mark == "." or len(doubtful) > 1)):
+        if mark == usual or (not like_thousands and (mark == "." or len(ambiguous) > 1)):
             return mark
         raise CqmError(
             f"{self.name}, line {line}: {text!r} could have a decimal mark or a thousands "
@@ -77,15 +77,15 @@ def split_rows(text: str, name: str, separator: str | None = None) -> TextTable:
         text[: text.find("\n", _SAMPLE_CHARACTERS) + 1] or text
     )
     try:
-        rows = [Row(line, _trimmed(cells)) for line, cells in _split(text, separator, strict=True)]
+        rows = [Row(line, _trim(cells)) for line, cells in _split(text, separator, strict=True)]
     except csv.Error as error:
         raise CqmError(f"{name}, {error}. Check its quotation marks.") from None
     return TextTable(name, separator, [row for row in rows if "".join(row.cells).strip(",;")])
 
 
 def without_titles(rows: list[Row]) -> list[Row]:
-    """The rows from the header on, or from the first values if there is no header."""
-    width = _commonest([len(row.cells) for row in rows[-200:]])
+    """Drop the title rows above the header, or above the first values if there is no header."""
+    width = _mode([len(row.cells) for row in rows[-200:]])
     for index, row in enumerate(rows[:-1]):
         following = rows[index + 1].cells
         if len(row.cells) == 1 and not is_number(row.cells[0]):
@@ -109,11 +109,11 @@ def _header_follows(rows: list[Row], width: int) -> bool:
     return full is not None and not any(map(is_number, full))
 
 
-def _commonest(counts: list[int]) -> int:
+def _mode(counts: list[int]) -> int:
     return max(Counter(counts).items(), key=lambda item: item[::-1], default=(0, 0))[0]
 
 
-def _trimmed(cells: list[str]) -> list[str]:
+def _trim(cells: list[str]) -> list[str]:
     cells = [cell.strip() for cell in cells]
     while cells and not cells[-1]:
         cells.pop()
@@ -146,16 +146,18 @@ def _find_separator(sample: str) -> str:
     spaced = sum(len(words) > 1 and all(map(_is_bare_number, words)) for words in lines)
     if "\t" not in sample and 2 * spaced >= len(lines) > 0:
         return " "
-    shares, starts = {}, {}
+    fractions, starts = {}, {}
     for separator in _SEPARATORS:
         rows = [row for row in _split(sample, separator) if "".join(row[1]).strip()]
         whole = [line for line, cells in rows if len(cells) == 1]
-        shares[separator] = 1 - len(whole) / len(rows) if rows else 0
+        fractions[separator] = 1 - len(whole) / len(rows) if rows else 0
         starts[separator] = whole[-1] if whole else 0
-    best = max(shares.values())
+    best = max(fractions.values())
     if best >= 0.5 or (best and any(separator in lines[-1][0] for separator in _SEPARATORS)):
         # The true separator splits the header too, so its unbroken run of rows starts earliest.
-        return min((each for each in shares if shares[each] >= best / 2), key=starts.__getitem__)
+        return min(
+            (each for each in fractions if fractions[each] >= best / 2), key=starts.__getitem__
+        )
     aligned = len({len(words) for words in lines}) == 1 and len(lines[0]) > 1
     return " " if aligned and is_number(lines[-1][-1]) else NO_SEPARATOR
 

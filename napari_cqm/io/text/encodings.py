@@ -1,4 +1,4 @@
-"""Text files in whatever encoding they were saved."""
+"""Decoding text files, and guessing legacy code pages."""
 
 import codecs
 import re
@@ -19,7 +19,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _STRAY_BYTE = re.compile("[\udc80-\udcff]")
-#: The code pages on offer, the likelier first.
+#: The candidate code pages, most likely first.
 CODE_PAGES = {
     "cp1252": "Western European",
     "cp1250": "Central European",
@@ -70,7 +70,9 @@ def read_text(
                 f"{file} is larger than {limits.describe_bytes(limit)}, the limit for such a file."
             )
         data = file.read_bytes()
-    text, guess = decode_text(data) if encoding is None else (_decoded(data, encoding, file), None)
+    text, guess = (
+        decode_text(data) if encoding is None else (_decode_as(data, encoding, file), None)
+    )
     # Fixed-width exports pad their text with zeros; binary files have other control codes too.
     if "\0" in text and re.search(r"[\x01-\x08]", text):
         raise CqmError(f"{file} is not a text file. Save it as plain text or CSV.")
@@ -78,7 +80,7 @@ def read_text(
         problem = f"{file} is not Unicode, so it was read as {guess}."
         advice = "If letters look wrong, save it as UTF-8"
         if encoding_taken_by is None:
-            warn(f"{problem} {advice}.")
+            warn(Note(problem, f"{advice}.", kind="encoding"))
         else:
             others = [
                 f'encoding="{page}" for {words[0][:20]}'
@@ -101,21 +103,22 @@ def decode_text(data: bytes) -> tuple[str, str | None]:
             # This Japanese encoding has only ASCII's bytes, so it would pass for UTF-8.
             text = data.decode("iso2022_jp" if b"\x1b$B" in data else "utf-8")
         except UnicodeDecodeError:
-            text, guess = _not_utf8(data)
-    return _tidied(text), guess
+            text, guess = _decode_legacy(data)
+    return _normalize(text), guess
 
 
-def _decoded(data: bytes, encoding: str, file: Path) -> str:
+def _decode_as(data: bytes, encoding: str, file: Path) -> str:
     try:
-        return _tidied(data.decode(encoding))
+        return _normalize(data.decode(encoding))
     except (LookupError, TypeError):
-        raise CqmError(f'There is no encoding {encoding!r}. Name one such as "cp932".') from None
+        problem, advice = f"There is no encoding {encoding!r}.", 'Name one such as "cp932".'
     except UnicodeError:
         fitting = ", ".join(plausible_readings(data))
-        raise CqmError(f"{file} is not in {encoding}. Try {fitting or 'another'}.") from None
+        problem, advice = f"{file} is not in {encoding}.", f"Try {fitting or 'another'}."
+    raise CqmError(Note(problem, advice, argument="encoding"))
 
 
-def _tidied(text: str) -> str:
+def _normalize(text: str) -> str:
     # Programs pad with zeros, DOS ends a file with Ctrl-Z, and joined files repeat the mark.
     return re.sub(r"\r*\n|\r", "\n", text.replace("\ufeff", "").rstrip("\0\x1a"))
 
@@ -131,7 +134,7 @@ def _wide_encoding(data: bytes) -> str | None:
     return None
 
 
-def _not_utf8(data: bytes) -> tuple[str, str]:
+def _decode_legacy(data: bytes) -> tuple[str, str]:
     text = data.decode(errors="surrogateescape")
     if 3 * len(_STRAY_BYTE.findall(text)) <= len(re.findall(r"[^\0-\x7f]", text)):
         fixed = _STRAY_BYTE.sub(
@@ -161,7 +164,7 @@ def guess_code_page(data: bytes) -> str:
 
 
 def plausible_readings(data: bytes) -> dict[str, list[str]]:
-    """The words outside ASCII under each code page that fits. Equal readings are given once."""
+    """The non-ASCII words under each code page that fits, without duplicate readings."""
     sample, readings = _sample(data), dict[str, list[str]]()
     for page in CODE_PAGES:
         try:
@@ -183,7 +186,7 @@ def _sample(data: bytes) -> bytes:
 
 
 def _is_plausible(word: str) -> bool:
-    """Whether it is letters of one script, in the capitals that words have."""
+    """Whether a word has letters of one script and normal capitalization."""
     letters = "".join(letter for letter in word if letter not in _SIGNS)
     if any(unicodedata.category(letter)[0] not in "LMN" for letter in letters):
         return False

@@ -1,4 +1,4 @@
-"""Numbers as people write them: decimal commas, grouped thousands, typographic signs."""
+"""Parsing numbers with decimal commas, thousands separators and typographic signs."""
 
 import re
 from collections.abc import Iterable
@@ -33,7 +33,7 @@ def is_number(text: str) -> bool:
 
 
 def proven_marks(texts: Iterable[str]) -> set[str]:
-    """The decimal marks that some text cannot be read without."""
+    """The decimal marks that at least one of the texts requires."""
     marks = set()
     for text in set(texts):
         if "." in text or "," in text:

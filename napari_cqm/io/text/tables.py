@@ -1,4 +1,4 @@
-"""Tables as people and spreadsheets save them, and CSV that a spreadsheet opens safely."""
+"""Reading delimited tables, and writing CSV that is safe to open in a spreadsheet."""
 
 import csv
 import io
@@ -45,13 +45,13 @@ def read_table(
         cells = [(row.line, row.cells[index] if index < len(row.cells) else "") for row in rows]
         if name or any(cell for _, cell in cells):
             numbers = None if name.casefold() in as_text else _as_numbers(grid, cells)
-            texts = [_unguarded(cell) for _, cell in cells]
+            texts = [_unescape(cell) for _, cell in cells]
             columns[name or f"column {index + 1}"] = texts if numbers is None else numbers
     return pd.DataFrame(columns, index=pd.Index([row.line for row in rows], name="line"))
 
 
 def read_grid(path: PathLike, **decoding: Any) -> TextTable:
-    """The cells of a delimited file that holds something. `decoding` is as for `read_text`."""
+    """The cells of a non-empty delimited file. `decoding` is passed to `read_text`."""
     # Names that look alike must compare equal, however their accents were typed.
     content = unicodedata.normalize("NFC", read_text(path, **decoding))
     grid = split_rows(content, str(path))
@@ -90,11 +90,11 @@ def _cell(value: Any) -> str:
     if isinstance(value, (int, float, np.number)):
         return str(value)
     content = str(value)
-    guarded = f"'{content}" if _FORMULA.match(content) else content
-    return re.sub(r"\r\n?", "\n", guarded)
+    escaped = f"'{content}" if _FORMULA.match(content) else content
+    return re.sub(r"\r\n?", "\n", escaped)
 
 
-def _unguarded(cell: str) -> str:
+def _unescape(cell: str) -> str:
     return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
 
 
@@ -108,7 +108,7 @@ def is_one_column(rows: list[Row]) -> bool:
 
 
 def _column_names(grid: TextTable, header: Row, rows: list[Row]) -> list[str]:
-    names = [_unguarded(cell) for cell in header.cells]
+    names = [_unescape(cell) for cell in header.cells]
     if all(map(is_number, header.cells)):
         raise CqmError(
             f"{grid.name}, line {header.line}: expected the names of the columns, but found "

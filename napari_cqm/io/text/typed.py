@@ -1,4 +1,4 @@
-"""Numbers typed into a field, where a comma may be a decimal mark or may part a list."""
+"""Parsing typed numbers, where a comma may be a decimal mark or a list separator."""
 
 import re
 from collections.abc import Iterator
@@ -31,7 +31,7 @@ def typed_numbers(text: str, *, count: int | None = None) -> list[float]:
 
 
 def typed_series(text: str, *, whole: bool = False) -> Iterator[float]:
-    """Like `typed_numbers`, with spans such as "1-8". `whole` says that none has a fraction."""
+    """Like `typed_numbers`, with ranges such as "1-8". Set `whole` if all must be integers."""
     for word in _words(text, is_list=whole):
         if span := re.fullmatch(r"(\d+)[-–](\d+)", word):
             first, last = sorted(map(int, span.groups()))
@@ -47,7 +47,7 @@ def typed_series(text: str, *, whole: bool = False) -> Iterator[float]:
 
 def _words(text: str, is_list: bool) -> list[str]:
     words = [word for part in re.split(r"[\s;]+", text) if (word := part.strip(","))]
-    # Where spaces part the numbers, a comma inside one is its decimal mark.
+    # If spaces separate the numbers, a comma inside one is its decimal mark.
     if len(words) != 1 or "," not in words[0]:
         return words
     [word] = words

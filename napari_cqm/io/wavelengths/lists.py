@@ -14,6 +14,7 @@ from napari_cqm.io.text.encodings import read_text
 from napari_cqm.io.text.numerals import is_number
 from napari_cqm.io.text.tables import is_one_column
 from napari_cqm.io.wavelengths import units
+from napari_cqm.notes import Note
 from napari_cqm.sources import Array
 from napari_cqm.text import listed
 from napari_cqm.typing import PathLike
@@ -21,7 +22,7 @@ from napari_cqm.typing import PathLike
 _HEADING = re.compile(r"wave|welle|longueur|longitud|aallon|lambda|λ|cent(er|re)|\b(c?wl|wvl)\b")
 _OTHER_HEADING = re.compile(r"fwhm|width|breite|resolution|error")
 _COMMENT = re.compile(r"(?!#N/A|#[A-Z/0]+[!?])(#|%|//)")
-# What stands in a spreadsheet where a number should, or a number with a slip of the finger.
+# A spreadsheet's placeholder for a missing number, or a number with a typo.
 _BROKEN_VALUE = re.compile(r"|[-?]|n/?a|null|#\S+|\d\S*", re.IGNORECASE)
 _WITH_UNIT = re.compile(r"(?<=\d) ?(nm|[uµμ]m|cm-1)\b", re.IGNORECASE)
 
@@ -69,13 +70,14 @@ def read_wavelengths(path: PathLike) -> Array:
 
 
 def given_wavelengths(wavelengths: Any) -> Any:
-    """A `wavelengths` argument, with a file read."""
+    """A `wavelengths` argument as an array. A path is read with `read_wavelengths`."""
     if isinstance(wavelengths, (str, os.PathLike)):
         return read_wavelengths(wavelengths)
     try:
         return None if wavelengths is None else np.array(wavelengths, float).ravel()
     except (TypeError, ValueError):
-        raise CqmError("wavelengths must be numbers in nm, or the path of a list.") from None
+        problem = "wavelengths must be numbers in nm, or the path of a list."
+        raise CqmError(Note(problem, argument="wavelengths")) from None
 
 
 def parse_wavelengths(text: str, name: str, unit: str = "") -> Array:
@@ -124,10 +126,10 @@ def _find_list(grid: TextTable) -> tuple[str, list[tuple[int, str]]]:
         first = row.cells[0]
         is_name = not _BROKEN_VALUE.fullmatch(first) and not re.search(r"\d", first)
         skip = int(not is_number(first) and (_is_heading(first) or is_name))
-        return f"{first * skip} {titles}", _checked(grid, [row], slice(skip, None))
+        return f"{first * skip} {titles}", _numeric_cells(grid, [row], slice(skip, None))
     width = max(len(row.cells) for row in body)
-    if width == 1 or _runs_on(grid, body):
-        return titles, _checked(grid, body, slice(None))
+    if width == 1 or _is_wrapped_list(grid, body):
+        return titles, _numeric_cells(grid, body, slice(None))
     headings = next((row.cells for row in reversed(above) if len(row.cells) > 1), [])
     if headings and headings[0] in "#%":
         headings = headings[len(headings) > width :]
@@ -138,7 +140,7 @@ def _find_list(grid: TextTable) -> tuple[str, list[tuple[int, str]]]:
     others = [row for row in above if row.cells != headings]
     if not _unit_in(label):
         label = " ".join(cell for row in reversed(others) for cell in row.cells)
-    return label, _checked(grid, body, slice(column, column + 1))
+    return label, _numeric_cells(grid, body, slice(column, column + 1))
 
 
 def _holds_values(row: Row, rows: list[Row]) -> bool:
@@ -152,7 +154,7 @@ def _holds_values(row: Row, rows: list[Row]) -> bool:
 
 
 def _is_broken_first_value(above: list[Row]) -> bool:
-    """Whether the last row above the numbers is one of them gone wrong, rather than a title."""
+    """Whether the last row above the numbers is a mistyped value, rather than a title."""
     *earlier, (_, cells) = above
     if len(cells) > 1 or _is_heading(cells[0]) or units.find_unit(cells[0]):
         return False
@@ -165,7 +167,7 @@ def _is_heading(cell: str) -> bool:
     return bool(_HEADING.search(words)) and not _OTHER_HEADING.search(words)
 
 
-def _checked(grid: TextTable, rows: list[Row], part: slice) -> list[tuple[int, str]]:
+def _numeric_cells(grid: TextTable, rows: list[Row], part: slice) -> list[tuple[int, str]]:
     cells = [(row.line, cell) for row in rows for cell in row.cells[part] or [""]]
     for line, cell in cells:
         if not is_number(cell):
@@ -173,7 +175,7 @@ def _checked(grid: TextTable, rows: list[Row], part: slice) -> list[tuple[int, s
     return cells
 
 
-def _runs_on(grid: TextTable, rows: list[Row]) -> bool:
+def _is_wrapped_list(grid: TextTable, rows: list[Row]) -> bool:
     """Whether the rows are one list wrapped over several lines."""
     cells = [(row.line, cell) for row in rows for cell in row.cells]
     if len(rows) < 2 or not all(is_number(cell) for _, cell in cells):

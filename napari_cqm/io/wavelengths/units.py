@@ -1,4 +1,4 @@
-"""Band positions in any unit, or inside names, as nanometers."""
+"""Converting band positions to nanometers, and finding them in band names."""
 
 import re
 import unicodedata
@@ -32,7 +32,7 @@ _NO_UNIT = {"", "unknown", "none", "unspecified", "n/a", "<unspecified>", "<unde
 _IN_NAMES = ("nm", "um", "wavenumber")
 # No imager works below 30 nm or, in micrometers, above 30.
 _LARGEST_MICROMETERS = 30
-# Wavelengths in nm that light has, from the far ultraviolet to the far infrared.
+# The optical range in nm, from the far ultraviolet to the far infrared.
 _SHORTEST, _LONGEST = 100, 1e6
 # Short-wave infrared cameras end here; beyond, a bare number is as likely a wavenumber.
 _LONGEST_SWIR = 2700
@@ -41,7 +41,7 @@ _NUMBER = r"(?<!\d)(\d+(?:\.\d+)?)"
 
 def find_unit(text: str) -> str | None:
     """The unit that a label such as "Wavelength (µm)" mentions, or None."""
-    words = _plain(text).replace("_", " ")
+    words = _normalize(text).replace("_", " ")
     for unit, (spellings, _) in _UNITS.items():
         if re.search(rf"(?<![^\W\d])(?:{spellings})(?![^\W\d])", words):
             return unit
@@ -60,12 +60,14 @@ def to_nanometers(values: Array, label: str, name: str, *, exact: bool = False) 
         return None
     if unit is None:
         unit = "m" if values.max() < 1e-4 else "um" if small else "nm"
-        if _plain(label).strip() not in _NO_UNIT and not re.fullmatch(r"[^\x00-\x7f]+m", label):
-            warn(f"{name} gives its wavelengths in {label!r}, an unknown unit; took it as {unit}.")
+        if _normalize(label).strip() not in _NO_UNIT and not re.fullmatch(r"[^\x00-\x7f]+m", label):
+            problem = f"{name} gives its wavelengths in {label!r}, an unknown unit. "
+            problem += f"They were read as {unit}."
+            warn(Note(problem, "If that is wrong, pass wavelengths=.", argument="wavelengths"))
         elif unit == "nm" and _may_be_wavenumbers(values):
             problem = (
                 f"{name} gives no unit for its wavelengths, {values[0]:g} to {values[-1]:g}. They "
-                "were taken as nm, but may be wavenumbers."
+                "were read as nm, but may be wavenumbers."
             )
             advice = "If they are, pass wavelengths=1e7 / cube.wavelengths."
             warn(Note(problem, advice, argument="wavelengths"))
@@ -73,9 +75,9 @@ def to_nanometers(values: Array, label: str, name: str, *, exact: bool = False) 
         said, unit = unit, "um" if small else "nm"
         problem = (
             f"{name} says that its wavelengths are in {said}, but they run from {values.min():g} "
-            f"to {values.max():g}, so they were taken as {unit}."
+            f"to {values.max():g}, so they were read as {unit}."
         )
-        warn(Note(problem, "If not, pass wavelengths=.", argument="wavelengths"))
+        warn(Note(problem, "If that is wrong, pass wavelengths=.", argument="wavelengths"))
     factor = _UNITS[unit][1]
     with np.errstate(over="ignore"):
         if unit in _RECIPROCAL:
@@ -90,8 +92,8 @@ def _may_be_wavenumbers(values: Array) -> bool:
     return bool((1100 if falling else _LONGEST_SWIR) < values.max() <= _LONGEST)
 
 
-def why_absurd(nanometers: Array, label: str) -> str | None:
-    """What shows that these cannot be a cube's wavelengths, in words that follow "they"."""
+def why_implausible(nanometers: Array, label: str) -> str | None:
+    """Why these cannot be a cube's wavelengths, as a clause after "they"; None if they can."""
     low, high = nanometers.min(), nanometers.max()
     if low == high and len(nanometers) > 1:
         return f"are all {low:g} nm"
@@ -111,7 +113,7 @@ def widths_in_nanometers(widths: Array, label: str, positions: Array, nanometers
 
 
 def is_counter(values: Array) -> bool:
-    """Whether the values just number the bands."""
+    """Whether the values are band numbers: 0, 1, 2... or 1, 2, 3..."""
     return len(values) > 1 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
 
 
@@ -121,7 +123,7 @@ def positions_in_names(names: Sequence[str]) -> tuple[Array, str] | None:
         number = rf"(?<!\d)(\d+(?:[.,]\d+|p\d+)?)[ _-]?(?:{_UNITS[unit][0]})(?![a-z])"
         found = []
         for name in names:
-            if not (matches := re.findall(number, _plain(name))):
+            if not (matches := re.findall(number, _normalize(name))):
                 break
             found.append([float(re.sub("[,p]", ".", match)) for match in matches])
         else:
@@ -133,7 +135,7 @@ def positions_in_names(names: Sequence[str]) -> tuple[Array, str] | None:
 
 
 def bare_positions_in_names(names: Sequence[str]) -> Array | None:
-    """Names that are numbers, or end in one in parentheses as ENVI's do, if like wavelengths."""
+    """Wavelengths in names that are numbers, or end in one in parentheses as ENVI's do."""
     matches = [re.fullmatch(rf"{_NUMBER}|.*\( ?{_NUMBER} ?\)", name.strip()) for name in names]
     if len(names) < 2 or not all(matches):
         return None
@@ -143,5 +145,5 @@ def bare_positions_in_names(names: Sequence[str]) -> Array | None:
     return values if plausible and len(set(values)) > 1 else None
 
 
-def _plain(text: str) -> str:
+def _normalize(text: str) -> str:
     return unicodedata.normalize("NFKC", text).lower()

@@ -6,8 +6,8 @@ from pathlib import Path
 from napari_cqm.io.files.paths import fold_case, same_name
 
 _DATA_SUFFIXES = {"", ".img", ".dat", ".raw", ".bsq", ".bil", ".bip", ".bin", ".cube", ".gz"}
-# Files that vendors and viewers leave beside a cube under the same name.
-_COMPANIONS = {
+# Sidecar files, which share a cube's name but do not hold its values.
+_SIDECARS = {
     *(".hdr", ".xml", ".aux", ".sta", ".stx", ".enp", ".ovr", ".prj", ".roi", ".bak", ".log"),
     *(".txt", ".csv", ".json", ".yaml", ".yml", ".md", ".pdf", ".ini", ".html", ".xlsx", ".py"),
     *(".png", ".jpg", ".jpeg", ".bmp", ".gif", ".tif", ".tiff", ".mat", ".npy", ".npz", ".h5"),
@@ -24,7 +24,7 @@ def looks_like_header(start: bytes) -> bool:
 def header_beside(data: Path) -> Path | None:
     """The header of a data file: x.img.hdr, or else x.hdr."""
     names = [data.name]
-    if data.suffix.lower() not in _COMPANIONS:
+    if data.suffix.lower() not in _SIDECARS:
         names.append(data.stem)
         if data.suffix.lower() == ".gz":
             names.append(Path(data.stem).stem)
@@ -46,7 +46,7 @@ def data_beside(header: Path) -> list[Path]:
         unpacked = name.removesuffix(".gz")
         suffix = Path(unpacked).suffix
         named_alike = stem in (name, unpacked) or (
-            Path(unpacked).stem == stem and suffix not in _COMPANIONS
+            Path(unpacked).stem == stem and suffix not in _SIDECARS
         )
         if named_alike and file.is_file() and same_name(header_beside(file) or header, header):
             files.append(file)

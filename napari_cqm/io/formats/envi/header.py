@@ -1,4 +1,4 @@
-"""ENVI headers as people and programs write them."""
+"""Parsing ENVI headers, including the irregular ones that vendors and people write."""
 
 import math
 import re
@@ -19,7 +19,8 @@ from napari_cqm.io.text.encodings import read_text
 from napari_cqm.io.text.numerals import parse_number
 from napari_cqm.io.wavelengths.units import find_unit
 from napari_cqm.metadata.bands import ENVI_GAIN_KEYS
-from napari_cqm.metadata.position import geotiff_tags, still_holds
+from napari_cqm.metadata.position import geotiff_tags, same_position
+from napari_cqm.notes import Note
 
 DATA_TYPES = {1: "u1", 2: "i2", 3: "i4", 4: "f4", 5: "f8", 12: "u2", 13: "u4", 14: "i8", 15: "u8"}
 INTERLEAVES = {"bsq": "byx", "bil": "ybx", "bip": "yxb"}
@@ -61,7 +62,7 @@ _NOT_IMAGES = {
 
 @dataclass(frozen=True)
 class Layout:
-    """Where a data file keeps its values."""
+    """The layout of the values in an ENVI data file."""
 
     #: The axes from slowest to fastest, as letters of "byx", and their sizes.
     order: str
@@ -72,7 +73,7 @@ class Layout:
 
     @property
     def length(self) -> int:
-        """The bytes in the data file, unpacked."""
+        """The data file's uncompressed size in bytes."""
         return self.offset + math.prod(self.shape) * self.dtype.itemsize
 
 
@@ -104,7 +105,7 @@ def parse_fields(text: str, name: str) -> dict[str, str]:
         if value[:1] in ("", ";") and "".join(lines[index : index + 1]).lstrip().startswith("{"):
             value, index = lines[index].strip(), index + 1
         if value.startswith("{"):
-            value, index = _braced(key, value[1:], lines, index, name)
+            value, index = _read_braces(key, value[1:], lines, index, name)
         elif key in KNOWN_FIELDS and key not in TEXT_FIELDS:
             value = re.split(r";|#|//", value)[0].strip().strip("\"'")
         if key in _LAYOUT_FIELDS and fields.get(key, value).lower() != value.lower():
@@ -128,7 +129,8 @@ def header_layout(fields: dict[str, str], name: str) -> Layout:
         raise CqmError(f"{name} has data type = {code}, which means {cause}.")
     interleave = fields.get("interleave", "").lower()
     if not interleave and sizes["b"] > 1:
-        warn(f"{name} gives no interleave, so bsq was assumed. Add one if the image looks wrong.")
+        problem = f"{name} gives no interleave, so bsq was assumed."
+        warn(Note(problem, "Add one if the image looks wrong.", kind="interleave"))
     if (order := INTERLEAVES.get(interleave or "bsq")) is None:
         raise CqmError(f"{name} has interleave = {interleave[:40]}; it must be bsq, bil or bip.")
     byte_order = _integer(fields, "byte order", name, default=0)
@@ -147,7 +149,7 @@ def header_layout(fields: dict[str, str], name: str) -> Layout:
 
 
 def header_metadata(fields: dict[str, str], name: str) -> FileMetadata:
-    """What the fields say about the values."""
+    """The metadata in a header's fields."""
     bands = parse_number(fields.get("bands", ""))
 
     def numbers(key: str) -> list[str] | None:
@@ -164,9 +166,9 @@ def header_metadata(fields: dict[str, str], name: str) -> FileMetadata:
         fwhm=numbers("fwhm"),
         band_names=[" ".join(each.split()) for each in names.split(",")] if names else None,
         good_bands=numbers("bbl"),
-        data_range=_single(fields, "reflectance scale factor", name),
+        data_range=_scalar(fields, "reflectance scale factor", name),
         range_origin="the header's reflectance scale factor",
-        nodata=_single(fields, "data ignore value", name),
+        nodata=_scalar(fields, "data ignore value", name),
         gains=numbers(f"{kind} gain values"),
         offsets=numbers(f"{kind} offset values"),
         extra={key: fields[field] for field, key in TEXT_FIELDS.items() if fields.get(field)},
@@ -186,7 +188,7 @@ def header_metadata(fields: dict[str, str], name: str) -> FileMetadata:
 def _add_record(declared: FileMetadata, record: Record) -> None:
     outdated = record.differing_texts(declared, TEXT_FIELDS.values())
     if "map_info" in declared.extra:
-        if not still_holds(record.saved.extra, declared.extra):
+        if not same_position(record.saved.extra, declared.extra):
             outdated |= {"geotiff", "map_info"}
     elif "pixel_scale" in geotiff_tags(record.saved.extra):
         # Such a position always had a map info, so somebody has deleted it.
@@ -212,7 +214,7 @@ def _refuse_other_headers(text: str, path: Path) -> None:
         )
 
 
-def _braced(key: str, first: str, lines: list[str], index: int, name: str) -> tuple[str, int]:
+def _read_braces(key: str, first: str, lines: list[str], index: int, name: str) -> tuple[str, int]:
     """The text up to the closing brace, and the index of the line after it."""
     parts: list[str] = []
     depth, line, first_close = 1, first, None
@@ -262,7 +264,7 @@ def _integer(
     return int(match[1])
 
 
-def _single(fields: dict[str, str], key: str, name: str) -> Any:
+def _scalar(fields: dict[str, str], key: str, name: str) -> Any:
     text = fields.get(key, "").rstrip(", ")
     if text.lower() in ("", "none"):
         return None

@@ -1,4 +1,4 @@
-"""ENVI: a text header beside a file of raw values."""
+"""Reading ENVI files."""
 
 import gzip
 from collections.abc import Iterator
@@ -75,7 +75,7 @@ def _data_file(header: Path, layout: Layout, named: str) -> Path:
 def _array(data: Path, layout: Layout) -> StoredArray:
     length, needed = data.stat().st_size, layout.length
     array: StoredArray
-    # The flag outlives unpacking by hand, and packing by hand does not set it.
+    # The header's flag is unreliable, as gzip and gunzip do not update it.
     if first_bytes(data, 3) == _GZIP_SIGNATURE and (layout.compressed or length != needed):
         length = _unpacked_length(data, needed)
         array = PackedArray(data, partial(_pieces, data), layout.shape, layout.dtype, layout.offset)

@@ -1,4 +1,4 @@
-"""Saving as ENVI."""
+"""Writing ENVI files."""
 
 import json
 import re
@@ -12,7 +12,7 @@ from urllib.parse import quote
 import numpy as np
 
 from napari_cqm.cube import BIT_DEPTH, Cube
-from napari_cqm.errors import CqmError
+from napari_cqm.errors import CqmError, muted
 from napari_cqm.io.conventions.metadata import COMMON_GAIN
 from napari_cqm.io.conventions.record import make_record, saved_metadata
 from napari_cqm.io.files.paths import same_name
@@ -30,7 +30,6 @@ from napari_cqm.io.formats.envi.header import (
 )
 from napari_cqm.metadata import position
 from napari_cqm.metadata.bands import ENVI_GAIN_KEYS
-from napari_cqm.progress import monitored
 from napari_cqm.text import listed
 
 # ENVI has no codes for these types, so their values go into the next larger one.
@@ -39,7 +38,7 @@ _LINE_WIDTH = 96
 
 
 def targets(path: Path) -> list[Path]:
-    """The data file and the header, named so that no neighbor loses or gains a header."""
+    """The data file and the header, named so that no other file's header changes."""
     if path.suffix.lower() != ".hdr":
         header = header_beside(path) or path.with_suffix(".hdr")
         others = [file for file in _described_by(header) if not same_name(file, path)]
@@ -50,9 +49,9 @@ def targets(path: Path) -> list[Path]:
     # A header that is replaced keeps its data file's name, or two files would fit it afterwards.
     kept = path.exists() and len(old) == 1 and old[0].suffix.lower() != ".gz"
     data = old[0] if kept else path.with_suffix(".img")
-    if strays := [file.name for file in old if not same_name(file, data)]:
+    if others := [file.name for file in old if not same_name(file, data)]:
         raise CqmError(
-            f"Cannot write {path}: it would pass for the header of {listed(strays)} too. Choose "
+            f"Cannot write {path}: it would also be the header of {listed(others)}. Choose "
             "another name."
         )
     if (owner := header_beside(data)) and owner.name.lower() != path.name.lower():
@@ -63,20 +62,20 @@ def targets(path: Path) -> list[Path]:
 
 
 def _described_by(header: Path) -> list[Path]:
-    """The files that pass for a header's data: by their suffix, or else by their exact size."""
+    """The files that could be a header's data, by their suffix or else by their exact size."""
     files = data_beside(header)
     if usual := [file for file in files if has_data_suffix(file, header)]:
         return usual
     try:
-        with monitored(warn=lambda message: None):
+        with muted():
             length = header_layout(read_fields(header), str(header)).length
     except CqmError:
         return []
     return [file for file in files if file.stat().st_size == length]
 
 
-def write(cube: Cube, drafts: list[Path]) -> None:
-    data, header = drafts
+def write(cube: Cube, paths: list[Path]) -> None:
+    data, header = paths
     suffix = data.suffix.lower()[1:]
     interleave = suffix if suffix in INTERLEAVES else "bsq"
     kind = _WIDER.get(cube.dtype.str[1:], cube.dtype.str[1:])
@@ -90,13 +89,13 @@ def write(cube: Cube, drafts: list[Path]) -> None:
         "data type": next(code for code, known in DATA_TYPES.items() if known == kind),
         "interleave": interleave,
         "byte order": 0,
-    } | _described(cube)
+    } | _metadata_fields(cube)
     text = "".join(f"{key} = {value}\n" for key, value in fields.items())
     header.write_bytes(f"ENVI\n{text}".encode("ascii"))
     write_raw(cube, data, np.dtype(f"<{kind}"), order=INTERLEAVES[interleave])
 
 
-def _described(cube: Cube) -> dict[str, str]:
+def _metadata_fields(cube: Cube) -> dict[str, str]:
     metadata = saved_metadata(cube)
     info = position.map_info(metadata)
     written = {key: metadata[key] for key in ("coordinate_system",) if key in metadata}
@@ -138,7 +137,7 @@ def _described(cube: Cube) -> dict[str, str]:
 
 
 def _record(cube: Cube, fields: dict[str, str]) -> str:
-    """What ENVI's own fields do not hold exactly. They alone hold the rest, so edits count."""
+    """The record of what ENVI's fields cannot hold. It omits the rest, so that edits count."""
     record = make_record(cube)
     kept = ["version", "name", "rgb", "metadata"]
     kept += ["range_from", "data_range"] if cube.range_origin == BIT_DEPTH else []
@@ -155,7 +154,7 @@ def _record(cube: Cube, fields: dict[str, str]) -> str:
 
 
 def _as_text(value: Any) -> str:
-    """One line of ASCII with no braces, which no reader can take for more fields."""
+    """One line of ASCII without braces, so that no reader can parse it as more fields."""
     letters = unicodedata.normalize("NFKD", str(value).replace("µ", "u"))
     plain = "".join(letter for letter in letters if not unicodedata.combining(letter))
     return re.sub(r"[^ -~]", "?", " ".join(plain.split())).replace("{", "(").replace("}", ")")

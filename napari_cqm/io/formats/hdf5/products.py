@@ -1,4 +1,4 @@
-"""HDF5 layouts that describe their cube in a way of their own: PRISMA's and HyperSpy's."""
+"""Product-specific HDF5 metadata: PRISMA and HyperSpy."""
 
 import re
 from dataclasses import replace
@@ -13,7 +13,7 @@ _PRISMA_STEPS = 65535
 
 
 def with_product_metadata(variable: Variable, dataset: Any) -> list[Variable]:
-    """The variable as the usual attributes would describe it, and any coordinates that it needs."""
+    """The variable with conventional attributes added, and any coordinates that it needs."""
     if len(variable.shape) < 2:
         return [variable]
     if prisma := re.search(r"/(VNIR|SWIR)_Cube$", variable.name):
@@ -47,7 +47,7 @@ def _prisma(variable: Variable, root: Any, detector: str) -> Variable:
 
 
 def _hyperspy(variable: Variable, group: Any) -> list[Variable]:
-    """Each axis is a group. The bands lie along the one that differs in being navigated."""
+    """Each axis is a group. The band axis is the one whose `navigate` flag differs."""
     axes = [group.get(f"axis-{index}") for index in range(len(variable.shape))]
     if len(axes) != 3 or None in axes:
         return [variable]

@@ -12,7 +12,7 @@ import numpy as np
 
 from napari_cqm.errors import CqmError
 from napari_cqm.io.conventions.attributes import plain_name, shared_attributes, text_of
-from napari_cqm.io.conventions.cf import meant_dtype, with_default_fill
+from napari_cqm.io.conventions.cf import declared_dtype, with_default_fill
 from napari_cqm.io.conventions.coordinates import Variable
 from napari_cqm.io.conventions.metadata import ReadResult
 from napari_cqm.io.conventions.variables import element_name, find_cube
@@ -21,7 +21,7 @@ from napari_cqm.io.files.stored import Box, RawArray, Stamp, StoredArray
 from napari_cqm.io.formats.hdf5.products import with_product_metadata
 from napari_cqm.sources import Array
 
-#: The way to an entry: names in groups, and places in MATLAB's arrays of references. Asking HDF5
+#: The path to an entry: names in groups, and indices in MATLAB's arrays of references. Asking HDF5
 #: for the name behind a reference would search the whole file.
 _Route: TypeAlias = tuple[str | int, ...]
 #: An entry to visit: its name, its route, its parent, and how many elements surround it.
@@ -62,7 +62,7 @@ def _open(path: Path) -> Any:
 
 
 def _datasets(path: Path, file: Any) -> Iterator[tuple[str, _Route, Any]]:
-    """Every dataset, and None for a broken link. What links lead to comes last."""
+    """Every dataset, and None for a broken link. Datasets behind links come last."""
     waiting: deque[_Step] = deque([("", (), file, 1)])
     links: deque[_Step] = deque()
     seen, count = set(), 0
@@ -197,7 +197,7 @@ def _array(path: Path, name: str, route: _Route, reverse: bool) -> StoredArray:
         # A link may lead into another file.
         holder = Path(dataset.file.filename).absolute()
         _check_virtual_sources(holder, name, dataset)
-        shape, dtype = dataset.shape or (1,), meant_dtype(dataset.dtype, _attributes(dataset))
+        shape, dtype = dataset.shape or (1,), declared_dtype(dataset.dtype, _attributes(dataset))
         offset = dataset.id.get_offset()
         plain = dataset.id.get_type() == h5py.h5t.py_create(dataset.dtype)
         if offset is not None and plain and dataset.id.get_storage_size() == dataset.nbytes:
@@ -209,8 +209,8 @@ def _array(path: Path, name: str, route: _Route, reverse: bool) -> StoredArray:
         for code, _, _, label in filters:
             if not h5py.h5z.filter_avail(code):
                 raise CqmError(
-                    f"{name} in {path} is packed with the filter {text_of(label) or code}, which "
-                    "is not installed. Import hdf5plugin first, or save it with gzip."
+                    f"{name} in {path} is compressed with the filter {text_of(label) or code}, "
+                    "which is not installed. Import hdf5plugin first, or save it with gzip."
                 )
         array = _Dataset(path, route, shape, dtype, dataset.chunks, reverse)
         array.paths, array.stamp = tuple({holder, path}), Stamp(holder)
@@ -232,7 +232,7 @@ def _check_virtual_sources(path: Path, name: str, dataset: Any) -> None:
 
 
 class _Dataset(StoredArray):
-    """`reverse` turns the axes around, which undoes the way MATLAB writes them."""
+    """A dataset that h5py reads. `reverse` undoes MATLAB's reversed axis order."""
 
     def __init__(
         self,

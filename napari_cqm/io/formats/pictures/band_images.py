@@ -11,13 +11,13 @@ from napari_cqm.io.conventions.variables import SeveralCubesError
 from napari_cqm.io.files.paths import NotACubeError, check_readable, reading
 from napari_cqm.io.files.stored import Box, StoredArray
 from napari_cqm.io.formats import PICTURE, TIFF, format_of
-from napari_cqm.io.formats.pictures import reader as picture
 from napari_cqm.io.formats.pictures.band_names import (
     images_in,
     in_natural_order,
     numbers_in,
     series_in,
 )
+from napari_cqm.io.formats.pictures.reader import describe_picture
 from napari_cqm.io.wavelengths.lists import read_wavelengths
 from napari_cqm.io.wavelengths.units import positions_in_names
 from napari_cqm.notes import Note
@@ -58,7 +58,8 @@ def _choose(folder: Path, wanted: str | None) -> tuple[list[Path], str | None, d
     choices = {pattern: f"{len(files)} images" for pattern, files in series.items()}
     if wanted is not None and series:
         if wanted.lower() not in series:
-            raise CqmError(f"{folder} has no series {wanted!r}. It holds {listed(series)}.")
+            problem = f"{folder} has no series {wanted!r}. It holds {listed(series)}."
+            raise CqmError(Note(problem, argument="variable"))
         return series[wanted.lower()], wanted.lower(), choices
     if len(series) > 1:
         raise SeveralCubesError(
@@ -91,7 +92,7 @@ def _open(file: Path) -> ReadResult:
         kind = format_of(file)
         if kind not in (PICTURE, TIFF):
             raise NotACubeError(f"{file} is not a band image. Open one cube at a time.")
-        return picture.describe(file) if kind is PICTURE else kind.reader()(file, None)
+        return describe_picture(file) if kind is PICTURE else kind.reader()(file, None)
 
 
 def _is_gray(file: Path) -> bool:
@@ -112,7 +113,8 @@ def _look_for_wavelengths(declared: FileMetadata, files: list[Path], whole_folde
         try:
             declared.wavelengths, declared.unit = read_wavelengths(lists[0]), "nm"
         except CqmError as error:
-            warn(f"{error} The bands have no wavelengths for now.")
+            problem = f"{error} The bands have no wavelengths."
+            warn(Note(problem, "Correct the file, or pass wavelengths=.", argument="wavelengths"))
         return
     columns = zip(*map(numbers_in, files), strict=False)
     varying = [np.array(column) for column in columns if len(set(column)) > 1]
@@ -120,13 +122,14 @@ def _look_for_wavelengths(declared: FileMetadata, files: list[Path], whole_folde
         steps = np.diff(numbers)
         if whole_folder and np.median(steps) == 1 and (steps > 1).any():
             missing = numbers[np.argmax(steps > 1)] + 1
-            warn(f"The images in {folder} skip the number {missing:g}. Is a band missing?")
+            problem = f"The images in {folder} skip the number {missing:g}."
+            warn(Note(problem, "Check that no band is missing.", kind="band_images"))
         # Frame counters go up by one; filters seldom do.
         elif numbers.min() >= 300 and numbers.max() <= 2600 and steps.min() > 1:
             if not all(file.stem.replace(".", "", 1).isdigit() for file in files):
                 problem = (
                     f"The numbers in the file names in {folder} ({numbers[0]:g} to "
-                    f"{numbers[-1]:g}) were taken as nm."
+                    f"{numbers[-1]:g}) were read as nm."
                 )
                 warn(Note(problem, "Pass wavelengths= if they are not.", argument="wavelengths"))
             declared.wavelengths, declared.unit = numbers, "nm"
@@ -141,7 +144,7 @@ class _Stack(StoredArray):
             if (plane.shape, plane.dtype) != (first.shape, first.dtype):
                 raise CqmError(
                     f"{plane.array.path} is {plane.describe()}, but {first.array.path.name} is "
-                    f"{first.describe()}. Band images must match; move the odd one away."
+                    f"{first.describe()}. Band images must match; move that file elsewhere."
                 )
         grain = (1, *(first.array.grain[axis] for axis in first.axes))
         super().__init__(first.array.path, (len(bands), *first.shape), first.dtype, grain)
@@ -162,7 +165,7 @@ class _Stack(StoredArray):
 
 
 class _StackedMasks(Source):
-    """Each band's own masks, as one."""
+    """The masks of the single bands, stacked."""
 
     def __init__(self, masks: list[tuple[Source, ...]], shape: tuple[int, ...]) -> None:
         super().__init__((shape[0], shape[1], shape[2]), bool)
@@ -177,7 +180,7 @@ class _StackedMasks(Source):
 
 
 class _Plane:
-    """One image as a band. Gray saved as RGB counts."""
+    """One image as a band. A gray image that is stored as RGB is accepted."""
 
     def __init__(self, found: ReadResult) -> None:
         self.array, self.colored = found.array, found.declared.rgb

@@ -38,7 +38,7 @@ def in_natural_order(files: Iterable[Path]) -> list[Path]:
 
 
 def _counts_after_a_dot(files: list[Path]) -> bool:
-    """Whether the names go scan1.9, scan1.10, where no decimal would be written so."""
+    """Whether the names run scan1.9, scan1.10, so that the dot is not a decimal point."""
     ends = [re.search(r"([0-9]+)\.([0-9]+)[^0-9]*$", file.stem) for file in files]
     numbers = {(end[1], end[2]) for end in ends if end}
     return any((whole, "9") in numbers for whole, part in numbers if part == "10")

@@ -23,7 +23,7 @@ _PNG_DEPTH_AT, _PNG_COLOR_AT = 24, 25
 
 
 def read(path: Path, variable: str | None) -> ReadResult:
-    found = describe(path)
+    found = describe_picture(path)
     if isinstance(found.array, _PictureArray) and found.array.has_color_palette:
         if variable == INDICES:
             with _open(path) as image:
@@ -34,7 +34,7 @@ def read(path: Path, variable: str | None) -> ReadResult:
     return found
 
 
-def describe(path: Path) -> ReadResult:
+def describe_picture(path: Path) -> ReadResult:
     """A picture from its header alone."""
     if deep := high_bit_depth.describe(path):
         return deep

@@ -1,4 +1,4 @@
-"""What GDAL treats as invalid in a TIFF besides no-data: alpha channels and masks."""
+"""Alpha channels and GDAL's masks in a TIFF."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -21,7 +21,7 @@ _MOST_PAGES_WITH_MASK = 64
 _LARGEST_MASK_TO_CHECK = 2**24
 
 
-def take_out_alpha(found: ReadResult, page: Any, axes: Axes) -> None:
+def alpha_to_mask(found: ReadResult, page: Any, axes: Axes) -> None:
     """Make a mask of each alpha channel."""
     array, declared, axis = found.array, found.declared, axes[0] or 0
     count = array.shape[axis]
@@ -41,7 +41,7 @@ def take_out_alpha(found: ReadResult, page: Any, axes: Axes) -> None:
     if not alphas or len(alphas) == count:
         return
     bands = [band for band in range(count) if band not in alphas]
-    found.array = _SomeChannels(array, axis, bands)
+    found.array = _ChannelSubset(array, axis, bands)
     for key in ("fwhm", "band_names", "good_bands", "gains", "offsets"):
         if (values := getattr(declared, key)) is not None and np.size(values) == count:
             setattr(declared, key, [values[band] for band in bands])
@@ -50,7 +50,7 @@ def take_out_alpha(found: ReadResult, page: Any, axes: Axes) -> None:
         declared.missing, by_band=by_band and tuple(by_band[b] for b in bands)
     )
     for band in alphas:
-        add_mask(found, _SomeChannels(array, axis, [band]).source(axes))
+        add_mask(found, _ChannelSubset(array, axis, [band]).source(axes))
 
 
 def _varies_like_a_band(array: StoredArray, band_axis: int, band: int) -> bool:
@@ -94,7 +94,7 @@ def add_mask(found: ReadResult, mask: Source) -> None:
     found.declared.missing = replace(missing, masks=(*missing.masks, mask))
 
 
-class _SomeChannels(StoredArray):
+class _ChannelSubset(StoredArray):
     def __init__(self, array: StoredArray, axis: int, channels: list[int]) -> None:
         shape = tuple(len(channels) if i == axis else size for i, size in enumerate(array.shape))
         super().__init__(array.path, shape, array.dtype, array.grain)

@@ -1,4 +1,4 @@
-"""What a TIFF's tags say about its bands: GDAL's, OME's, ImageJ's, Zeiss's, ENVI's and ours."""
+"""TIFF metadata: the tags and sidecars of GDAL, OME, ImageJ, Zeiss and ENVI, and our record."""
 
 import json
 from collections import defaultdict
@@ -38,7 +38,7 @@ _ITEM_DEFAULTS = {"good_bands": "1", "gains": "1", "offsets": "0", "band_names":
 
 
 def tiff_metadata(file: Any, series: Any, origin: str) -> FileMetadata:
-    """What the file declares about one of its series."""
+    """The metadata of one series in the file."""
     tags = series.keyframe.tags
     described = _description(series.keyframe.description)
     record = described.pop(KEY, None)
@@ -90,7 +90,7 @@ def _described_size(described: dict[str, Any]) -> list[int]:
 
 
 def _add_record(declared: FileMetadata, record: Record, page: Any, origin: str) -> None:
-    """GDAL's items say all that the record does about the bands, and follow GDAL's edits."""
+    """Merge in our record. GDAL's items take priority, since GDAL updates them on editing."""
     saved = record.saved
     outdated = record.outdated_position(declared, (page.imagelength, page.imagewidth))
     if GDAL_METADATA not in page.tags and declared.wavelengths is None and saved.wavelengths:
@@ -120,9 +120,9 @@ def _agree(one: Any, other: Any, default: float) -> bool:
 
 
 def _add_envi_header(declared: FileMetadata, path: Path, series: Any) -> None:
-    """ENVI keeps what it knows of a TIFF in a header beside it."""
+    """Add the metadata that ENVI keeps in a header beside the TIFF."""
     header = header_beside(path) or header_beside(path.with_suffix(""))
-    # One that is older than our own file described the file that ours replaced.
+    # A header that is older than our own file belongs to the file that ours replaced.
     if header is None or (declared.ours and header.stat().st_mtime < path.stat().st_mtime):
         return
     try:

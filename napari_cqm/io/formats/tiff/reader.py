@@ -19,7 +19,7 @@ from napari_cqm.io.conventions.variables import find_cube
 from napari_cqm.io.files.paths import NotACubeError
 from napari_cqm.io.files.stored import LoadedArray, RawArray, StoredArray
 from napari_cqm.io.formats import INDICES
-from napari_cqm.io.formats.tiff.masks import add_mask, add_masks, take_out_alpha
+from napari_cqm.io.formats.tiff.masks import add_mask, add_masks, alpha_to_mask
 from napari_cqm.io.formats.tiff.metadata import tiff_metadata
 from napari_cqm.io.formats.tiff.pages import TiffPages
 from napari_cqm.io.formats.tiff.values import value_decoder
@@ -33,7 +33,7 @@ def read(path: Path, variable: str | None) -> ReadResult:
         series = {_name(each, index, file.series): each for index, each in enumerate(file.series)}
         if not series:
             raise ValueError("it holds no image")
-        if _is_one_band_a_series(file):
+        if _has_series_per_band(file):
             pages, chosen = [each.pages[0] for each in file.series], file.series[0]
             found = ReadResult(
                 TiffPages(path, pages, (len(pages), *pages[0].shape)), axes=(0, 1, 2)
@@ -44,7 +44,7 @@ def read(path: Path, variable: str | None) -> ReadResult:
         found.decode = value_decoder(file, page, str(path))
         if found.array.shape == chosen.shape:
             found.levels = _levels(path, file, chosen)
-            _settle_axes(found, chosen)
+            _find_axes(found, chosen)
         add_masks(found, file, page)
         if page.photometric == _PHOTOMETRIC.PALETTE and len(found.array.shape) == 2:
             return _with_palette(found, page.colormap, variable)
@@ -53,7 +53,7 @@ def read(path: Path, variable: str | None) -> ReadResult:
 
 @contextmanager
 def _open(path: Path) -> Iterator[Any]:
-    """The file. Damage that tifffile only logs, going on with fewer pages, is raised instead."""
+    """Open the file, and raise on damage that tifffile would only log before dropping pages."""
     problems: list[str] = []
     thread = threading.get_ident()
 
@@ -80,7 +80,7 @@ def _name(series: Any, index: int, all_series: list[Any]) -> str:
     return str(series.name).replace("/", " ") if unique else f"series {index}"
 
 
-def _is_one_band_a_series(file: Any) -> bool:
+def _has_series_per_band(file: Any) -> bool:
     """Whether bands were appended one by one, which makes each a series of its own."""
     kinds = {(s.shape, s.dtype, len(s.pages), s.keyframe.subfiletype & 5) for s in file.series}
     first = file.series[0]
@@ -109,7 +109,7 @@ def _choose(
     return found, series[str(found.variable)]
 
 
-def _settle_axes(found: ReadResult, series: Any) -> None:
+def _find_axes(found: ReadResult, series: Any) -> None:
     letters, shape, page = series.axes, found.array.shape, series.keyframe
     # Only the JPEG decoder turns luma and chroma into RGB.
     decoded = page.photometric == _PHOTOMETRIC.YCBCR and "JPEG" in page.compression.name
@@ -132,10 +132,10 @@ def _settle_axes(found: ReadResult, series: Any) -> None:
         # Zeiss marks any channels as RGB.
         is_picture &= series.kind != "lsm"
         if is_picture or not colored:
-            take_out_alpha(found, page, axes)
+            alpha_to_mask(found, page, axes)
         no_wavelengths = found.declared.wavelengths is None
         found.declared.rgb = colored and is_picture and no_wavelengths
-    # Saving a (y, x, band) array without saying so makes a page of each row.
+    # tifffile writes a (y, x, band) array as one page per row unless told otherwise.
     count = 0 if found.declared.wavelengths is None else np.size(found.declared.wavelengths)
     if band_letter not in "QI" or found.declared.ours or count == bands:
         found.axes = axes
@@ -165,7 +165,7 @@ def _with_palette(found: ReadResult, colormap: Array, variable: str | None) -> R
 
 
 def _levels(path: Path, file: Any, series: Any) -> list[StoredArray]:
-    """The pyramid's smaller levels: OME-TIFF's, or GDAL's overviews. The cube needs none."""
+    """The pyramid levels: OME-TIFF's, or GDAL's overviews. Broken ones are skipped."""
     levels = []
     for level in series.levels[1:]:
         # tifffile takes any page of half the size for a level.

@@ -1,4 +1,4 @@
-"""TIFFs whose stored values are not the meant ones: ImageJ's calibration, and MinIsWhite."""
+"""Decoding TIFF values: ImageJ's calibration, and MinIsWhite."""
 
 from collections.abc import Callable
 from functools import partial
@@ -16,9 +16,9 @@ _EXPONENTIAL, _POWER, _LOGARITHM, _RODBARD, _UNCALIBRATED = 4, 5, 6, 7, 20
 
 
 def value_decoder(file: Any, page: Any, origin: str) -> Callable[[Array], Array] | None:
-    """The function from stored values to meant ones, if they differ."""
+    """The function that decodes stored values, or None if they need no decoding."""
     if file.is_imagej:
-        # To ImageJ, MinIsWhite only turns the display's gray scale around.
+        # In ImageJ, MinIsWhite only inverts the display.
         return _imagej_calibration(file.imagej_metadata or {}, page.dtype, origin)
     if (
         page.photometric != tifffile.PHOTOMETRIC.MINISWHITE
@@ -45,7 +45,7 @@ def _imagej_calibration(
         return _as_signed
     needed = function + 2 if function in _POLYNOMIALS else 4 if function == _RODBARD else 2
     if function in range(_RODBARD + 1) and len(coefficients) >= needed:
-        return partial(_calibrated, function, coefficients[:needed])
+        return partial(_apply_calibration, function, coefficients[:needed])
     warn(
         f"{origin} has an ImageJ calibration of a kind that cannot be applied (cf={function}), so "
         "its values are read as stored. Convert it to 32 bits in ImageJ for the calibrated ones."
@@ -57,7 +57,7 @@ def _as_signed(values: Array) -> Array:
     return np.asarray(values.astype(np.int32) - 32768, np.int16)
 
 
-def _calibrated(function: int, coefficients: tuple[float, ...], values: Array) -> Array:
+def _apply_calibration(function: int, coefficients: tuple[float, ...], values: Array) -> Array:
     x, (a, b, *rest) = values.astype(float), coefficients
     with np.errstate(all="ignore"):
         if function in _POLYNOMIALS:

@@ -24,14 +24,14 @@ def targets(path: Path) -> list[Path]:
     return [path]
 
 
-def write(cube: Cube, drafts: list[Path]) -> None:
+def write(cube: Cube, paths: list[Path]) -> None:
     bands, height, width = cube.shape
     if bands > _MOST_BANDS:
         raise CqmError(f"TIFF holds at most {_MOST_BANDS:,} bands. Save {cube.name} as ENVI.")
     dtype = (np.dtype("u1") if cube.dtype == bool else cube.dtype).newbyteorder("<")
     shape: tuple[int, ...] = (height, width, 3) if cube.rgb else cube.shape[bands == 1 :]
     written = tifffile.imwrite(
-        drafts[0],
+        paths[0],
         shape=shape,
         dtype=dtype,
         byteorder="<",
@@ -46,7 +46,7 @@ def write(cube: Cube, drafts: list[Path]) -> None:
         returnoffset=True,
     )
     assert written is not None
-    write_raw(cube, drafts[0], dtype, order="yxb" if cube.rgb else "byx", offset=written[0])
+    write_raw(cube, paths[0], dtype, order="yxb" if cube.rgb else "byx", offset=written[0])
 
 
 def _tags(cube: Cube) -> list[Any]:

@@ -1,4 +1,4 @@
-"""Coded cubes: a Zarr array whose chunks are the coded blocks. See docs/formats.md."""
+"""Coded cubes: Zarr arrays whose chunks are coded blocks. See docs/stored-formats.md."""
 
 import asyncio
 import json
@@ -21,7 +21,7 @@ from napari_cqm.io.files.stored import Axes, Box, Stamp, StoredArray
 from napari_cqm.progress import current_monitor, progress
 from napari_cqm.sources import Array, Region, Shape, Source
 
-NAME = "napari_cqm.block"
+CODEC_NAME = "napari_cqm.block"
 VERSION = 1
 
 
@@ -37,7 +37,7 @@ class BlockCodec(ArrayBytesCodec):
         return cls(_codec_of(data, "This array"))
 
     def to_dict(self) -> dict[str, Any]:
-        return {"name": NAME, "configuration": {"version": VERSION, "codec": self.codec}}
+        return {"name": CODEC_NAME, "configuration": {"version": VERSION, "codec": self.codec}}
 
     async def _decode_single(self, chunk_data: Any, chunk_spec: Any) -> Any:
         values = await asyncio.to_thread(decode_block, CODECS[self.codec], chunk_data.to_bytes())
@@ -52,11 +52,11 @@ class BlockCodec(ArrayBytesCodec):
         raise NotImplementedError
 
 
-register_codec(NAME, BlockCodec)
+register_codec(CODEC_NAME, BlockCodec)
 
 
 class CodedArray(StoredArray):
-    """We read the blocks ourselves, as Zarr would take a lost one for a chunk of zeros."""
+    """Reads the blocks directly, as Zarr would read a missing one as zeros."""
 
     def __init__(self, folder: Path, node: Mapping[str, Any]) -> None:
         codec = _codec_of(node["codecs"][0], str(folder))
@@ -79,7 +79,7 @@ class CodedArray(StoredArray):
         return self._source.read(cast(Region, box))
 
 
-def write(cube: Cube, folder: Path, attributes: Mapping[str, Any]) -> None:
+def write_blocks(cube: Cube, folder: Path, attributes: Mapping[str, Any]) -> None:
     source = cast(CodedSource, cube.source)
     folder.mkdir(exist_ok=True)
     with progress(f"Saving {cube.name}", len(source.blocks)) as advance:

@@ -14,7 +14,7 @@ import zarr
 
 from napari_cqm.errors import CqmError
 from napari_cqm.io.conventions.attributes import shared_attributes
-from napari_cqm.io.conventions.cf import meant_dtype
+from napari_cqm.io.conventions.cf import declared_dtype
 from napari_cqm.io.conventions.coordinates import Variable
 from napari_cqm.io.conventions.metadata import FileMetadata, ReadResult, as_floats
 from napari_cqm.io.conventions.record import KEY, Record, read_record
@@ -22,7 +22,7 @@ from napari_cqm.io.conventions.variables import find_cube
 from napari_cqm.io.files import limits
 from napari_cqm.io.files.stored import Box, Stamp, StoredArray
 from napari_cqm.io.formats import ZARR_MARKERS, is_zarr
-from napari_cqm.io.formats.zarr import coded as zarr_coded
+from napari_cqm.io.formats.zarr.coded import CODEC_NAME, CodedArray
 from napari_cqm.io.text.encodings import read_text
 from napari_cqm.metadata import position
 from napari_cqm.metadata.bands import PER_BAND_KEYS
@@ -55,14 +55,14 @@ def read(path: Path, variable: str | None) -> ReadResult:
 
 
 def channel_labels(wavelengths: Any, names: Any, bands: int) -> list[str]:
-    """The labels that we give the bands, for other programs."""
+    """The OME channel labels that we write for other programs."""
     if wavelengths is not None:
         return [f"{wavelength:g} nm" for wavelength in wavelengths]
     return [str(name) for name in names or range(1, bands + 1)]
 
 
 def _levels(attributes: Mapping[str, Any]) -> list[StoredArray]:
-    """The smaller levels that can be opened. The cube needs none."""
+    """The pyramid levels that can be opened. Broken ones are skipped."""
     levels, folders = [], attributes.get(_LEVELS)
     for folder in folders if isinstance(folders, tuple) else ():
         with suppress(ValueError, OSError, KeyError, TypeError):
@@ -81,11 +81,11 @@ def _position(attributes: Mapping[str, Any]) -> dict[str, Any]:
     code = str(attributes.get("proj:code")).removeprefix("EPSG:")
     tags = position.projection_tags(metadata, int(code) if code.isdigit() else None)
     transform = np.vstack([numbers.reshape(2, 3), [0, 0, 1]])
-    return metadata | {"geotiff": position.placed_tags(transform, tags)}
+    return metadata | {"geotiff": position.transform_tags(transform, tags)}
 
 
 def _with_record(stated: FileMetadata, record: Record, shape: tuple[int, ...]) -> FileMetadata:
-    """What we saved, but for what another program has stated since."""
+    """Merge in our saved record. Whatever another program has changed since takes priority."""
     saved, bands = record.saved, record.bands or 0
     labels = channel_labels(saved.wavelengths, saved.band_names, bands)
     now = list(stated.band_names or labels)
@@ -118,7 +118,7 @@ def _json(file: Path) -> dict[str, Any]:
 
 
 def _walk(folder: Path, name: str, inherited: dict[str, Any]) -> Iterator[Variable]:
-    """The arrays under a folder. Their descriptions are read here, before any codec is built."""
+    """The arrays under a folder, from their JSON alone, so that no codec is built yet."""
     node = _json(folder / "zarr.json") or _json(folder / ".zarray")
     own = node.get("attributes") or _json(folder / ".zattrs")
     attributes = inherited | own | own.get("ome", {})
@@ -174,9 +174,9 @@ def _variable(
         attributes = attributes | {"_FillValue": struct.unpack("<d", base64.b64decode(packed))[0]}
     labels = [str(label) for label in names or attributes.get("axes") or ()]
     opener: Callable[[], StoredArray]
-    opener = partial(ZarrArray, folder, meant_dtype(dtype, attributes))
-    if zarr_coded.NAME in json.dumps(node.get("codecs")):
-        opener = partial(zarr_coded.CodedArray, folder, node)
+    opener = partial(ZarrArray, folder, declared_dtype(dtype, attributes))
+    if CODEC_NAME in json.dumps(node.get("codecs")):
+        opener = partial(CodedArray, folder, node)
     return Variable(name, shape, dtype.name, opener, attributes, labels)
 
 

@@ -13,7 +13,7 @@ from napari_cqm.cube import Cube
 from napari_cqm.errors import CqmError
 from napari_cqm.io.conventions.record import KEY, make_record, saved_metadata
 from napari_cqm.io.formats import is_zarr
-from napari_cqm.io.formats.zarr import coded as zarr_coded
+from napari_cqm.io.formats.zarr.coded import write_blocks
 from napari_cqm.io.formats.zarr.reader import ZarrArray, channel_labels
 from napari_cqm.metadata import position
 from napari_cqm.metadata.history import low_is_bad_in
@@ -22,12 +22,12 @@ from napari_cqm.sources.reduced import mean_source, worst_source
 from napari_cqm.sources.regions import tile_shape, tile_voxels
 from napari_cqm.tiling import map_tiles
 
-# Some bands in a chunk, so that neither one band nor one spectrum costs much of the cube.
+# A few bands per chunk keep both a band and a spectrum cheap to read.
 _CHUNK_BANDS = 8
 _CHUNK_VOXELS = 2**19
 #: Levels are added until one fits in a square of this side.
 SMALLEST_SIDE = 1024
-# The smaller levels are only looked at, so their chunks are squares.
+# The downsampled levels are only displayed, so their chunks are square.
 _LEVEL_CHUNK_SIDE = 256
 
 
@@ -37,18 +37,18 @@ def targets(path: Path) -> list[Path]:
     return [path]
 
 
-def write(cube: Cube, drafts: list[Path]) -> None:
+def write(cube: Cube, paths: list[Path]) -> None:
     # Each task writes whole chunks, so that no two touch the same file.
     deepest = max(leaf.shape[0] for leaf in (cube.source, *cube.source.leaves()))
     _, rows, columns = tile_shape((deepest, *cube.shape[1:]))
     bands = min(max(_CHUNK_BANDS, math.ceil(cube.shape[0] / 32)), cube.shape[0])
     chunk_rows = min(max(min(_CHUNK_VOXELS, tile_voxels()) // (bands * columns), 1), rows)
     tile: Shape = (cube.shape[0], rows - rows % chunk_rows, columns)
-    group = zarr.open_group(drafts[0], mode="w", zarr_format=3)
+    group = zarr.open_group(paths[0], mode="w", zarr_format=3)
     array = _new_level(group, 0, cube.source, (bands, chunk_rows, columns))
     spans = map_tiles(partial(_write, array), [cube.source], title=f"Saving {cube.name}", tile=tile)
     low, high = min(span[0] for _, span in spans), max(span[1] for _, span in spans)
-    count = _add_levels(group, cube, drafts[0], bands)
+    count = _add_levels(group, cube, paths[0], bands)
     group.attrs.update({"ome": _ome(cube, low, high, count), KEY: make_record(cube)})
     array.attrs.update(_position(cube.metadata))
 
@@ -65,7 +65,7 @@ def _new_level(group: Any, number: int, source: Source, chunks: Shape) -> Any:
 
 
 def _add_levels(group: Any, cube: Cube, folder: Path, bands: int) -> int:
-    """Halve the last level that was written until it is small, and count all the levels."""
+    """Add levels of half the size until one is small, and return the number of levels."""
     count, level, low_is_bad = 1, cube.source, low_is_bad_in(cube.metadata)
     while max(level.shape[1:]) > SMALLEST_SIDE:
         written = ZarrArray(folder / str(count - 1), cube.dtype).source((0, 1, 2))
@@ -83,12 +83,12 @@ def _add_levels(group: Any, cube: Cube, folder: Path, bands: int) -> int:
     return count
 
 
-def write_coded(cube: Cube, drafts: list[Path]) -> None:
-    zarr_coded.write(cube, drafts[0], _position(cube.metadata))
+def write_coded(cube: Cube, paths: list[Path]) -> None:
+    write_blocks(cube, paths[0], _position(cube.metadata))
 
 
 def _position(metadata: Mapping[str, Any]) -> dict[str, Any]:
-    """The attributes of Zarr's conventions for maps, since OME-Zarr has none."""
+    """The georeferencing in Zarr's spatial and proj conventions, since OME-Zarr has none."""
     attributes: dict[str, Any] = {}
     if (transform := position.transform_of(metadata)) is not None:
         attributes["spatial:transform"] = transform[:2].ravel().tolist()
@@ -135,7 +135,7 @@ def _ome(cube: Cube, low: float, high: float, levels: int) -> dict[str, Any]:
 
 def _dataset(number: int) -> dict[str, Any]:
     step = 2.0**number
-    moves = [{"type": "scale", "scale": [1.0, step, step]}]
-    # Coordinates are those of pixels' centers, and a pixel lies amid those that it stands for.
-    moves.append({"type": "translation", "translation": [0.0, (step - 1) / 2, (step - 1) / 2]})
-    return {"path": str(number), "coordinateTransformations": moves}
+    transforms = [{"type": "scale", "scale": [1.0, step, step]}]
+    # Coordinates refer to pixel centers, so each level is offset from the first.
+    transforms.append({"type": "translation", "translation": [0.0, (step - 1) / 2, (step - 1) / 2]})
+    return {"path": str(number), "coordinateTransformations": transforms}
