@@ -24,8 +24,7 @@ from napari_cqm.appearance._kernels import (
     count_bins,
     locate,
 )
-from napari_cqm.appearance.regions import Regions
-from napari_cqm.appearance.summary import Summary
+from napari_cqm.appearance.regions import Regions, Summary
 from napari_cqm.cube import Cube
 from napari_cqm.errors import CqmError
 from napari_cqm.sources import Array, Region

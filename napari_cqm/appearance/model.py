@@ -7,8 +7,7 @@ import numpy as np
 
 from napari_cqm.appearance.curves import Fit, Setting
 from napari_cqm.appearance.histograms import Histograms
-from napari_cqm.appearance.regions import Regions
-from napari_cqm.appearance.summary import Summary
+from napari_cqm.appearance.regions import Regions, Summary
 from napari_cqm.cube import Cube, replaced
 from napari_cqm.errors import warn
 from napari_cqm.io.inputs import as_cube
