@@ -1,20 +1,20 @@
-"""The loops over voxels. `values` is (band, pixel) with NaN where invalid; `region` is (pixel,)."""
+"""Compiled loops. `values` is (band, pixel) with NaN where invalid; `region` is (pixel,)."""
 
 import numpy as np
 
 from napari_cqm.compiled import inlined, kernel
 from napari_cqm.sources import Array
 
-#: The columns of a binning. SCALE is 1 / the first octave's width; it and BINS_AN_OCTAVE are
+#: The columns of a binning. SCALE is 1 / the first octave's width; it and BINS_PER_OCTAVE are
 #: negative for a run that goes down from its anchor.
-START, ANCHOR, SCALE, OCTAVES, BINS_AN_OCTAVE, ANCHOR_BIN = range(6)
+START, ANCHOR, SCALE, OCTAVES, BINS_PER_OCTAVE, ANCHOR_BIN = range(6)
 
 _BITS_OF_ONE = 0x3FF0000000000000
-_OCTAVES_A_BIT = 2.0**-52
+_OCTAVES_PER_BIT = 2.0**-52
 
 
 @inlined
-def _end_of_stretch(region: Array, start: int) -> int:
+def _end_of_region(region: Array, start: int) -> int:
     """Where the next region begins. Within one, a loop's constants stay in registers."""
     stop = start + 1
     while stop < region.size and region[stop] == region[start]:
@@ -30,10 +30,10 @@ def _run(binning: Array, run: int) -> tuple[float, ...]:
 
 @kernel
 def locate(values: Array, region: Array, binning: Array, positions: Array) -> None:
-    """Find each value's bin, plus its place in that bin from 0 to 1."""
+    """Find each value's bin, plus its offset in that bin from 0 to 1."""
     start = 0
     while start < region.size:
-        stop = _end_of_stretch(region, start)
+        stop = _end_of_region(region, start)
         for band in range(values.shape[0]):
             own = binning[band, region[start]]
             first, second, third, fourth = _run(own, 0), _run(own, 1), _run(own, 2), _run(own, 3)
@@ -46,15 +46,15 @@ def locate(values: Array, region: Array, binning: Array, positions: Array) -> No
                 distance = max((value - run[ANCHOR]) * run[SCALE], 0.0)
                 # A float's bits are its logarithm, interpolated linearly between powers of two.
                 bits = np.float64(1 + distance).view(np.int64)
-                octaves = min((bits - _BITS_OF_ONE) * _OCTAVES_A_BIT, run[OCTAVES])
-                position = run[ANCHOR_BIN] + octaves * run[BINS_AN_OCTAVE]
+                octaves = min((bits - _BITS_OF_ONE) * _OCTAVES_PER_BIT, run[OCTAVES])
+                position = run[ANCHOR_BIN] + octaves * run[BINS_PER_OCTAVE]
                 result[pixel] = position if value == value else np.nan
         start = stop
 
 
 @kernel
 def count_bins(positions: Array, region: Array, sums: Array) -> None:
-    """Add to (band, region, bin, 5) the powers 0 to 4 of each value's place in its bin."""
+    """Add to (band, region, bin, 5) the powers 0 to 4 of each value's offset in its bin."""
     last = sums.shape[2] - 1
     for band in range(positions.shape[0]):
         row = positions[band]
@@ -63,12 +63,12 @@ def count_bins(positions: Array, region: Array, sums: Array) -> None:
             if position == position:
                 index = min(int(position), last)
                 own = sums[band, np.uint32(region[pixel]), np.uint32(index)]
-                place = position - index
-                square = place * place
+                offset = position - index
+                square = offset * offset
                 own[0] += 1
-                own[1] += place
+                own[1] += offset
                 own[2] += square
-                own[3] += square * place
+                own[3] += square * offset
                 own[4] += square * square
 
 
@@ -81,7 +81,7 @@ def look_up(positions: Array, region: Array, knots: Array, out: Array) -> None:
         for pixel in range(row.size):
             position = row[pixel]
             index = min(int(position), last) if position == position else 0
-            # Unsigned indices spare the test for negative ones.
+            # Unsigned indices skip numba's check for negative ones.
             own = knots[band, np.uint32(region[pixel])]
             low, high = own[np.uint32(index)], own[np.uint32(index + 1)]
             value = low + (position - index) * (high - low)

@@ -1,4 +1,4 @@
-"""A setting of the model, and the curve that it gives each band in each region."""
+"""Settings of the model, and the tone curves that apply them to each band and region."""
 
 import math
 from dataclasses import dataclass
@@ -7,25 +7,25 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from napari_cqm.appearance._kernels import look_up, stretch
-from napari_cqm.appearance.histograms import Histograms, located
+from napari_cqm.appearance.histograms import Histograms, bin_positions
 from napari_cqm.compiled import kernel
 from napari_cqm.errors import CqmError
 from napari_cqm.sources import Array, Region
 from napari_cqm.values.moments import Moments, by_pixel, region_of_pixels
 
 #: The kurtosis of a uniform distribution. No band is asked to go below it.
-_FLATTEST = 1.8
-#: A kurtosis further than this share from its target is a miss.
-_MISS = 0.01
+_UNIFORM_KURTOSIS = 1.8
+#: A kurtosis with a larger relative error has missed its target.
+_MAX_RELATIVE_ERROR = 0.01
 
 # The search for the strength h of the transform that sets a kurtosis.
-_FIRST_STRIDE = 0.125
-_STRIDE_GROWTH = 1.5
-_STRONGEST = 200.0
+_FIRST_STEP = 0.125
+_STEP_GROWTH = 1.5
+_MAX_STRENGTH = 200.0
 # These two are in log kurtosis, so they are relative errors.
 _TOLERANCE = 1e-10
-_WORTH_A_STRONGER_BEND = 0.005
-_MOST_ITERATIONS = 60
+_MIN_IMPROVEMENT = 0.005
+_MAX_ITERATIONS = 60
 
 
 class Setting(NamedTuple):
@@ -52,8 +52,8 @@ class Setting(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Curves:
-    """What a setting does to the values. The arrays start with (band, region)."""
+class ToneCurves:
+    """The tone curves of a setting. The arrays start with (band, region)."""
 
     mean: Array
     gain: Array
@@ -71,29 +71,29 @@ class Curves:
             stretch(flat, region, self.mean[bands], self.gain[bands], out)
         else:
             knots = self.knots[bands]
-            for block, positions in located(flat, region, self.binning[bands]):
+            for block, positions in bin_positions(flat, region, self.binning[bands]):
                 look_up(positions, region, knots[block], out[block])
         if self.ceiling is not None:
             np.clip(out, 0, self.ceiling, out=out)
         return out.reshape(values.shape)
 
-    def __call__(self, wanted: Region, given: Region, values: Array, *index: Array) -> Array:
-        return self.apply(values, wanted[0], *index)
+    def __call__(self, box: Region, padded: Region, values: Array, *index: Array) -> Array:
+        return self.apply(values, box[0], *index)
 
     def inside_mask(
-        self, wanted: Region, given: Region, values: Array, mask: Array, *index: Array
+        self, box: Region, padded: Region, values: Array, mask: Array, *index: Array
     ) -> Array:
         """A tile's new values where `mask` is True, and its old ones elsewhere."""
         if not mask.any():
             return values
-        return np.where(mask, self.apply(values, wanted[0], *index), values)
+        return np.where(mask, self.apply(values, box[0], *index), values)
 
 
 @dataclass(frozen=True)
-class Fit:
+class Adjustment:
     """A setting's curves, and the (band, region) statistics that they give before clipping."""
 
-    curves: Curves
+    curves: ToneCurves
     std: Array
     skewness: Array
     target_kurtosis: Array
@@ -106,7 +106,7 @@ class Fit:
         moments: Moments,
         histograms: Histograms | None,
         ceiling: float | None,
-    ) -> "Fit":
+    ) -> "Adjustment":
         varies, kurtosis = moments.varies, moments.kurtosis
         mean = np.ascontiguousarray(moments.center)
         old = np.where(varies, moments.std, np.nan)
@@ -114,43 +114,43 @@ class Fit:
         gain, std = np.where(varies, new / old, 1), np.where(varies, new, moments.std)
         if setting.kmax is None or histograms is None:
             return cls(
-                Curves(mean, gain, ceiling=ceiling), std, moments.skewness, kurtosis, kurtosis
+                ToneCurves(mean, gain, ceiling=ceiling), std, moments.skewness, kurtosis, kurtosis
             )
         target = kurtosis * setting.kmax / np.fmax.reduce(kurtosis)
-        target = np.maximum(target, np.minimum(kurtosis, _FLATTEST))
+        target = np.maximum(target, np.minimum(kurtosis, _UNIFORM_KURTOSIS))
         reached = np.full(target.shape, np.nan)
         knots = np.zeros((*target.shape, histograms.widths.shape[-1] + 1))
         for at in zip(*np.nonzero(varies), strict=True):
-            shape = histograms.widths[at], histograms.tailness[at], histograms.sums[at]
-            reached[at] = _bend_to(target[at], *shape, knots[at])
+            shape = histograms.widths[at], histograms.tail_weights[at], histograms.sums[at]
+            reached[at] = _solve_transform(target[at], *shape, knots[at])
         skewness = histograms.sum3(knots) / np.maximum(moments.count, 1)
         knots = mean[..., None] + std[..., None] * knots
-        curves = Curves(mean, gain, histograms.binning, knots, ceiling)
+        curves = ToneCurves(mean, gain, histograms.binning, knots, ceiling)
         return cls(curves, std, skewness, target, reached)
 
     @property
-    def shortfall(self) -> Array:
-        """How far each kurtosis is from its target, as a share of it; 0 where it is met."""
+    def relative_error(self) -> Array:
+        """The relative error of each kurtosis, or 0 where the target is met."""
         error = np.abs(self.reached_kurtosis / self.target_kurtosis - 1)
-        return np.where(error > _MISS, error, 0)
+        return np.where(error > _MAX_RELATIVE_ERROR, error, 0)
 
 
 @kernel
-def _bend(h: float, widths: Array, tailness: Array, sums: Array, knots: Array) -> float:
-    """Fill `knots` with the transform for `h`, at mean 0 and deviation 1; return the kurtosis."""
+def _transform(h: float, widths: Array, tail_weights: Array, sums: Array, knots: Array) -> float:
+    """Fill `knots` with the transform for `h`, standardized, and return the kurtosis."""
     bins = len(widths)
     # The largest factor is made 1, so that no h overflows.
     middle, top = 0, -np.inf
     for i in range(bins):
-        top = max(top, h * tailness[i])
-        if tailness[i] < tailness[middle]:
+        top = max(top, h * tail_weights[i])
+        if tail_weights[i] < tail_weights[middle]:
             middle = i
-    # Adding outward from the median keeps an outlier's step from swallowing the small ones.
+    # Adding outward from the median keeps an outlier's step from rounding small ones away.
     knots[middle] = 0
     for i in range(middle, bins):
-        knots[i + 1] = knots[i] + widths[i] * math.exp(h * tailness[i] - top)
+        knots[i + 1] = knots[i] + widths[i] * math.exp(h * tail_weights[i] - top)
     for i in range(middle - 1, -1, -1):
-        knots[i] = knots[i + 1] - widths[i] * math.exp(h * tailness[i] - top)
+        knots[i] = knots[i + 1] - widths[i] * math.exp(h * tail_weights[i] - top)
     span = knots[bins] - knots[0]
     count = total = squares = fourths = 0.0
     for i in range(bins):
@@ -158,7 +158,7 @@ def _bend(h: float, widths: Array, tailness: Array, sums: Array, knots: Array) -
         total += sums[i, 0] * knots[i] + sums[i, 1] * (knots[i + 1] - knots[i])
     mean, scale = total / count, 1 / span
     for i in range(bins):
-        # A value in this bin is a + b·place, and `sums` holds the powers of its place.
+        # A value in this bin is a + b·t, and `sums` holds the powers of its offset t.
         a, b, s = (knots[i] - mean) * scale, (knots[i + 1] - knots[i]) * scale, sums[i]
         aa, ab, bb = a * a, a * b, b * b
         squares += aa * s[0] + 2 * ab * s[1] + bb * s[2]
@@ -171,34 +171,36 @@ def _bend(h: float, widths: Array, tailness: Array, sums: Array, knots: Array) -
 
 
 @kernel
-def _bend_to(target: float, widths: Array, tailness: Array, sums: Array, knots: Array) -> float:
-    """Fill `knots` with the transform whose kurtosis is nearest `target`, and return that.
+def _solve_transform(
+    target: float, widths: Array, tail_weights: Array, sums: Array, knots: Array
+) -> float:
+    """Fill `knots` with the transform whose kurtosis is nearest `target`, and return it.
 
-    The search strides outward from h = 0, first the way that should lead to the target, and closes
-    in by regula falsi (Illinois). It is compiled because a live preview runs it for every band.
+    It brackets the root by stepping away from h = 0, in the likelier direction first, and refines
+    it by regula falsi (Illinois). It is compiled because a live preview runs it for every band.
     """
-    at_zero = np.log(_bend(0.0, widths, tailness, sums, knots) / target)
-    best, best_miss = 0.0, abs(at_zero)
+    at_zero = np.log(_transform(0.0, widths, tail_weights, sums, knots) / target)
+    best, best_error = 0.0, abs(at_zero)
     for attempt in range(2):
-        stride = math.copysign(_FIRST_STRIDE, at_zero if attempt else -at_zero)
-        near, near_miss, far, far_miss = 0.0, at_zero, 0.0, at_zero
-        for _ in range(_MOST_ITERATIONS):
-            bracketed = near_miss * far_miss < 0
-            if best_miss < _TOLERANCE or (not bracketed and abs(far) > _STRONGEST):
+        step = math.copysign(_FIRST_STEP, at_zero if attempt else -at_zero)
+        near, near_error, far, far_error = 0.0, at_zero, 0.0, at_zero
+        for _ in range(_MAX_ITERATIONS):
+            bracketed = near_error * far_error < 0
+            if best_error < _TOLERANCE or (not bracketed and abs(far) > _MAX_STRENGTH):
                 break
             if bracketed:
-                h = far - far_miss * (far - near) / (far_miss - near_miss)
+                h = far - far_error * (far - near) / (far_error - near_error)
             else:
-                h, stride = far + stride, stride * _STRIDE_GROWTH
-            miss = np.log(_bend(h, widths, tailness, sums, knots) / target)
-            if bracketed and miss * far_miss > 0:
-                near_miss /= 2
+                h, step = far + step, step * _STEP_GROWTH
+            error = np.log(_transform(h, widths, tail_weights, sums, knots) / target)
+            if bracketed and error * far_error > 0:
+                near_error /= 2
             else:
-                near, near_miss = far, far_miss
-            far, far_miss = h, miss
-            if abs(miss) < best_miss - (0 if bracketed else _WORTH_A_STRONGER_BEND):
-                best, best_miss = h, abs(miss)
-    return _bend(best, widths, tailness, sums, knots)
+                near, near_error = far, far_error
+            far, far_error = h, error
+            if abs(error) < best_error - (0 if bracketed else _MIN_IMPROVEMENT):
+                best, best_error = h, abs(error)
+    return _transform(best, widths, tail_weights, sums, knots)
 
 
 def _number(value: Any) -> float:

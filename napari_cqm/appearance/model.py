@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from napari_cqm.appearance.curves import Fit, Setting
+from napari_cqm.appearance.curves import Adjustment, Setting
 from napari_cqm.appearance.histograms import Histograms
-from napari_cqm.appearance.regions import Regions, Summary
+from napari_cqm.appearance.regions import Regions, RegionSummary
 from napari_cqm.cube import Cube, replaced
 from napari_cqm.errors import warn
 from napari_cqm.io.inputs import as_cube
 from napari_cqm.sources import Array
-from napari_cqm.typing import CubeLike
+from napari_cqm.typing import CubeLike, MaskLike
 from napari_cqm.values import derive, value_range
 
 
@@ -22,16 +22,16 @@ def adjust_appearance(
     alpha: float = 1.0,
     beta: float = 1.0,
     kmax: float | None = None,
-    regions: Any = None,
+    regions: MaskLike | None = None,
     clip: bool = False,
-    mask: Any = None,
+    mask: MaskLike | None = None,
 ) -> Cube:
     """Change a cube's colorfulness and vividness.
 
-    Each band becomes ``μ + σ'·g``. Its mean μ stays, and its deviation σ becomes
-    ``σ' = α·β·σ + (1 - α)·min(σ)``. g is the standardized band after a monotone transform that
-    takes its kurtosis k to ``k·kmax / max(k)``, but not below ``min(k, 1.8)``. Constant bands and
-    invalid voxels stay as they are, and the defaults return the input.
+    Each band becomes ``μ + σ'·g``. Its mean μ is kept, and its standard deviation σ becomes
+    ``σ' = α·β·σ + (1 - α)·min(σ)``. g is the standardized band after a monotonic transform that
+    changes its kurtosis k to ``k·kmax / max(k)``, but not below ``min(k, 1.8)``. Constant bands and
+    invalid voxels are unchanged, and the defaults return the input.
 
     The statistics are read now, in one pass, or two with `kmax`.
 
@@ -40,15 +40,15 @@ def adjust_appearance(
     cube
         A Cube, or anything that `as_cube` takes.
     alpha
-        From 0 to 1. Below 1, colors fade as the bands' deviations fall toward the smallest.
+        From 0 to 1. Below 1, colors fade, as each band's σ moves toward the smallest σ.
     beta
         Above 0. Above 1, contrast and saturation rise.
     kmax
         The new largest kurtosis. Above the cube's own (see `band_statistics`), highlights and
         shadows grow stronger. None keeps the shape of the histograms.
     regions
-        A (y, x) label image or a Labels or Shapes layer. Each label, 0 too, is adjusted as an
-        image of its own.
+        A (y, x) label image or a Labels or Shapes layer. Each label, including 0, is adjusted as
+        a separate image.
     clip
         Whether to clip the adjusted values to 0..data_range, which shifts their statistics.
         Otherwise they may leave that range.
@@ -83,27 +83,33 @@ def adjust_appearance(
 class AppearanceModel:
     """A cube's statistics, read when first needed and shared by the settings of one call.
 
-    `like` is the cube's layer, if it has one, which places layers of `regions` and `mask` on the
-    cube. With a mask, every statistic is that of the masked pixels.
+    `like` is the cube's layer, if it has one. Layers in `regions` and `mask` are aligned to it.
+    With a mask, statistics cover only the masked pixels.
     """
 
-    def __init__(self, cube: Cube, regions: Any = None, like: Any = None, mask: Any = None) -> None:
+    def __init__(
+        self,
+        cube: Cube,
+        regions: MaskLike | None = None,
+        like: Any = None,
+        mask: MaskLike | None = None,
+    ) -> None:
         self.cube = cube
         self.regions = Regions.of(cube, regions, mask, like)
-        self._summary: Summary | None = None
+        self._summary: RegionSummary | None = None
         self._histograms: Histograms | None = None
 
     def renamed(self, name: str) -> "AppearanceModel":
-        """The model for a later use. It keeps the statistics unless the values may have changed."""
+        """A copy under a new name. It keeps the statistics unless the values may have changed."""
         model = copy.copy(self)
         model.cube = replaced(self.cube, name=name)
         if not self.cube.source.unchanging:
             model._summary = model._histograms = None
         return model
 
-    def summary(self) -> Summary:
+    def summary(self) -> RegionSummary:
         if self._summary is None:
-            self._summary = Summary.of(self.cube, self.regions)
+            self._summary = RegionSummary.of(self.cube, self.regions)
         return self._summary
 
     def histograms(self) -> Histograms:
@@ -112,7 +118,7 @@ class AppearanceModel:
         return self._histograms
 
     def is_ready_for(self, setting: Setting) -> bool:
-        """Whether `fit` would read nothing."""
+        """Whether the statistics that this setting needs have been read."""
         return (self._summary if setting.kmax is None else self._histograms) is not None
 
     def largest_kurtosis(self) -> float:
@@ -124,10 +130,12 @@ class AppearanceModel:
         largest = self.largest_kurtosis()
         return 1.0 if setting.kmax is None or np.isnan(largest) else setting.kmax / largest
 
-    def fit(self, setting: Setting, clip: bool = False) -> Fit:
+    def fit(self, setting: Setting, clip: bool = False) -> Adjustment:
         moments = self.summary().moments
         histograms = None if setting.kmax is None else self.histograms()
-        return Fit.of(setting, moments, histograms, value_range(self.cube).value if clip else None)
+        return Adjustment.of(
+            setting, moments, histograms, value_range(self.cube).value if clip else None
+        )
 
     def adjusted(self, setting: Setting, clip: bool = False) -> Cube:
         if setting == Setting() and not clip:
@@ -161,21 +169,21 @@ class AppearanceModel:
             others=[*regions.mask_sources, *regions.index_sources],
         )
 
-    def describe_miss(self, fit: Fit) -> str | None:
-        """Which bands missed their kurtosis, if any did."""
-        shortfall = fit.shortfall
-        if not shortfall.any():
+    def describe_miss(self, fit: Adjustment) -> str | None:
+        """A warning about the bands that missed their target kurtosis, if any did."""
+        errors = fit.relative_error
+        if not errors.any():
             return None
-        worst = np.unravel_index(shortfall.argmax(), shortfall.shape)
+        worst = np.unravel_index(errors.argmax(), errors.shape)
         place = f"band {worst[0]}"
         if self.regions.index is not None:
             place += f" in region {self.regions.labels[worst[1]]}"
         return (
-            f"The kurtosis target was missed in {shortfall.any(axis=1).sum()} of {len(shortfall)} "
+            f"The kurtosis target was missed in {errors.any(axis=1).sum()} of {len(errors)} "
             f"bands of {self.cube.name}: {place} reached {fit.reached_kurtosis[worst]:.3g}, not "
             f"{fit.target_kurtosis[worst]:.3g}. It has too few pixels or levels, or too many equal "
-            "values, for that. Choose a kmax nearer its own, or mark a flat background as no-data."
+            "values. Choose a kmax nearer the cube's own, or mark a flat background as no-data."
         )
 
-    def _for_history(self, figures: Array) -> Any:
-        return (figures[:, 0] if self.regions.index is None else figures.T).tolist()
+    def _for_history(self, statistics: Array) -> Any:
+        return (statistics[:, 0] if self.regions.index is None else statistics.T).tolist()

@@ -1,11 +1,11 @@
-"""What a setting would do to a cube, quickly enough to follow a slider."""
+"""A reduced preview of a setting, fast enough to follow a slider."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from napari_cqm.appearance._kernels import locate, look_up
-from napari_cqm.appearance.curves import Curves, Fit, Setting
+from napari_cqm.appearance.curves import Adjustment, Setting, ToneCurves
 from napari_cqm.appearance.model import AppearanceModel
 from napari_cqm.rendering.pictures import palette_for
 from napari_cqm.rendering.thumbnails import reduced_copies, step_for
@@ -25,21 +25,21 @@ class Preview:
     setting: Setting
     #: float32 (y, x, 3) on 0..1, of every `Previewer.step`-th pixel; NaN where nothing is valid.
     picture: Array
-    #: One value a band, for the whole image or mask at full size, before any clipping.
+    #: One value per band, for the whole image or mask at full size, before any clipping.
     std: Array
     kurtosis: Array
-    #: The shares of adjusted values that were in range and now lie below 0, and above the range.
+    #: The fractions of adjusted values that were in range and now lie below 0, and above the range.
     below: float
     above: float
-    #: Which bands missed their kurtosis target.
+    #: A warning about the bands that missed their target kurtosis.
     miss: str | None
 
 
 class Previewer:
-    """Reads a model's statistics and a reduced copy of its cube once; `preview` reads nothing.
+    """A model's statistics and a reduced copy of its cube, both read once.
 
-    The first setting with a kmax is the exception, unless the model has its histograms already.
-    A previewer shows the cube as it was when it was made.
+    `preview` reads nothing more, except the histograms when a setting first has a kmax. Later edits
+    to the cube do not show.
     """
 
     def __init__(self, model: AppearanceModel) -> None:
@@ -67,7 +67,7 @@ class Previewer:
         self._valid_in_sample = max(int(np.count_nonzero(~np.isnan(self._sample))), 1)
 
     def preview(self, setting: Setting, clip: bool = False) -> Preview:
-        """The picture and figures of a setting."""
+        """The picture and statistics of a setting."""
         fit = self.model.fit(setting)
         values = self._adjusted_copy(fit.curves)
         if clip:
@@ -84,7 +84,7 @@ class Previewer:
         std, kurtosis, miss = after.std[:, 0], after.kurtosis[:, 0], self.model.describe_miss(fit)
         return Preview(setting, self.palette(values), std, kurtosis, below, above, miss)
 
-    def _adjusted_copy(self, curves: Curves) -> Array:
+    def _adjusted_copy(self, curves: ToneCurves) -> Array:
         bands = self.palette.bands
         if curves.binning is None or curves.knots is None:
             return curves.apply(self._values, bands, *self._index)
@@ -98,7 +98,7 @@ class Previewer:
         look_up(self._positions, region, curves.knots[bands], out)
         return out.reshape(self._values.shape)
 
-    def _moments_after(self, fit: Fit) -> Moments:
+    def _moments_after(self, fit: Adjustment) -> Moments:
         old = self.model.summary().moments
         std, skewness, kurtosis = np.nan_to_num([fit.std, fit.skewness, fit.reached_kurtosis])
         sum2, sum3, sum4 = old.count * [std**2, skewness * std**3, kurtosis * std**4]

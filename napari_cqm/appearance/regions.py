@@ -11,13 +11,14 @@ from napari_cqm.errors import CqmError
 from napari_cqm.io.masks import checked_labels, checked_mask
 from napari_cqm.sources import Array, ArraySource, DerivedSource, Region, Source
 from napari_cqm.tiling import fold_tiles
+from napari_cqm.typing import MaskLike
 from napari_cqm.values import valid_source
 from napari_cqm.values.moments import Moments, region_of_pixels
 
-#: The most bands times regions that the model keeps figures for.
-_MOST_CURVES = 2**18
+#: The limit on bands times regions.
+_MAX_CURVES = 2**18
 _SAMPLE_VOXELS = 2**20
-_SAMPLE_PIXELS_A_REGION = (16, 512)
+_SAMPLE_PIXELS_PER_REGION = (16, 512)
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
@@ -34,27 +35,32 @@ class Regions:
     mask: Array | None
 
     @classmethod
-    def of(cls, cube: Cube, regions: Any = None, mask: Any = None, layer: Any = None) -> "Regions":
-        """`layer` is the cube's own, which places layers of `regions` and `mask` on the cube."""
+    def of(
+        cls,
+        cube: Cube,
+        regions: MaskLike | None = None,
+        mask: MaskLike | None = None,
+        layer: Any = None,
+    ) -> "Regions":
+        """`layer` is the cube's layer. Layers in `regions` and `mask` are aligned to it."""
         bands, height, width = cube.shape
-        if mask is not None:
-            mask = checked_mask(mask, (height, width), layer)
+        inside = None if mask is None else checked_mask(mask, (height, width), layer)
         if regions is None:
-            size = height * width if mask is None else mask.sum()
-            return cls(np.zeros(1, int), np.array([size]), None, mask)
+            size = height * width if inside is None else inside.sum()
+            return cls(np.zeros(1, int), np.array([size]), None, inside)
         image = checked_labels(regions, (height, width), layer)
-        labels, sizes = np.unique(image if mask is None else image[mask], return_counts=True)
-        if len(labels) > 1 and bands * len(labels) > _MOST_CURVES:
+        labels, sizes = np.unique(image if inside is None else image[inside], return_counts=True)
+        if len(labels) > 1 and bands * len(labels) > _MAX_CURVES:
             raise CqmError(
                 f"regions has {len(labels):,} different labels; with the {bands} bands of "
-                f"{cube.name} the limit is {max(_MOST_CURVES // bands, 1):,}. Merge some."
+                f"{cube.name} the limit is {max(_MAX_CURVES // bands, 1):,}. Merge some labels."
             )
-        if mask is not None:
-            image[~mask] = labels[0]
+        if inside is not None:
+            image[~inside] = labels[0]
         index = np.empty(image.shape, np.min_scalar_type(len(labels)))
-        for row, given in zip(index, image, strict=True):
-            row[:] = np.searchsorted(labels, given)
-        return cls(labels, sizes, index, mask)
+        for row, row_labels in zip(index, image, strict=True):
+            row[:] = np.searchsorted(labels, row_labels)
+        return cls(labels, sizes, index, inside)
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -67,7 +73,7 @@ class Regions:
 
     @property
     def index_sources(self) -> list[Source]:
-        """What a pass reads beside the cube to know each pixel's region."""
+        """The region numbers as a source, if there are several regions."""
         return [] if self.index is None else [ArraySource(self.index[None])]
 
     @property
@@ -82,23 +88,25 @@ class Regions:
         return DerivedSource(_nan_outside, [values, *self.mask_sources], values.dtype)
 
 
-def _nan_outside(wanted: Region, given: Region, values: Array, mask: Array) -> Array:
+def _nan_outside(box: Region, padded: Region, values: Array, mask: Array) -> Array:
     return np.where(mask, values, np.nan)
 
 
 @dataclass(frozen=True)
-class Summary:
+class RegionSummary:
     moments: Moments
-    #: (band, pixel) values of pixels spread over every region, the same whatever the tiles.
+    #: (band, pixel) values of pixels spread over every region. Tiling does not affect them.
     sample: Array
     sample_region: Array
 
     @classmethod
-    def of(cls, cube: Cube, regions: Regions) -> "Summary":
-        pixels = np.clip(_SAMPLE_VOXELS // (cube.shape[0] * len(regions)), *_SAMPLE_PIXELS_A_REGION)
+    def of(cls, cube: Cube, regions: Regions) -> "RegionSummary":
+        pixels = np.clip(
+            _SAMPLE_VOXELS // (cube.shape[0] * len(regions)), *_SAMPLE_PIXELS_PER_REGION
+        )
         summary = fold_tiles(
             partial(_summary_tile, pixels / regions.sizes, cube.shape[2]),
-            _joined,
+            _merge_summaries,
             [regions.values_of(cube), *regions.index_sources],
             title=f"Band statistics of {cube.name}",
         )
@@ -112,22 +120,22 @@ class Summary:
 
 
 def _summary_tile(
-    sampled_share: Array, width: int, wanted: Region, given: Region, values: Array, *index: Array
-) -> Summary:
+    sampled_fraction: Array, width: int, box: Region, padded: Region, values: Array, *index: Array
+) -> RegionSummary:
     region = region_of_pixels(values, *index)
-    rows, columns = np.ogrid[wanted[1], wanted[2]]
+    rows, columns = np.ogrid[box[1], box[2]]
     # Multiples of the golden ratio spread evenly over 0..1, so no pattern in the image biases them.
-    turns = ((rows * width + columns) * _GOLDEN_RATIO).ravel()
-    sampled = np.flatnonzero(turns - np.floor(turns) < sampled_share[region])
+    phases = ((rows * width + columns) * _GOLDEN_RATIO).ravel()
+    sampled = np.flatnonzero(phases - np.floor(phases) < sampled_fraction[region])
     sample = values[:, sampled // values.shape[2], sampled % values.shape[2]]
-    # All that lies outside a small mask would otherwise be kept.
+    # Drop the pixels outside the mask, which may be nearly all of them.
     has_values = ~np.isnan(sample).all(axis=0)
-    moments = Moments.of(values, region, len(sampled_share))
-    return Summary(moments, sample[:, has_values], region[sampled[has_values]])
+    moments = Moments.of(values, region, len(sampled_fraction))
+    return RegionSummary(moments, sample[:, has_values], region[sampled[has_values]])
 
 
-def _joined(one: Summary, other: Summary) -> Summary:
-    return Summary(
+def _merge_summaries(one: RegionSummary, other: RegionSummary) -> RegionSummary:
+    return RegionSummary(
         one.moments + other.moments,
         np.concatenate([one.sample, other.sample], axis=1),
         np.concatenate([one.sample_region, other.sample_region]),

@@ -8,7 +8,7 @@ from napari_cqm.appearance.model import AppearanceModel
 from napari_cqm.cube import Cube
 from napari_cqm.errors import CqmError
 from napari_cqm.io.inputs import as_cube
-from napari_cqm.typing import CubeLike
+from napari_cqm.typing import CubeLike, MaskLike
 
 #: The settings that the thesis's observers rated (its Tables 5.1-5.3).
 THESIS_SETTINGS = {
@@ -21,9 +21,9 @@ def quality_ruler(
     cube: CubeLike,
     *,
     settings: str | Iterable[Sequence[float | None]] = "colorfulness",
-    regions: Any = None,
+    regions: MaskLike | None = None,
     clip: bool = False,
-    mask: Any = None,
+    mask: MaskLike | None = None,
 ) -> dict[str, Cube]:
     """A cube at a series of appearance settings, for observers to judge.
 
@@ -61,16 +61,16 @@ def quality_ruler(
 def ruler_of(
     model: AppearanceModel, settings: str | Iterable[Sequence[float | None]], clip: bool = False
 ) -> dict[str, Cube]:
-    series = _checked(settings)
+    series = _parse_settings(settings)
     if isinstance(settings, str):
         series.sort(key=model.vividness)
     return {setting.label: model.adjusted(setting, clip) for setting in series}
 
 
-def _checked(settings: Any) -> list[Setting]:
+def _parse_settings(settings: Any) -> list[Setting]:
     try:
-        given = THESIS_SETTINGS[settings] if isinstance(settings, str) else settings
-        triples = [(alpha, beta, kmax) for alpha, beta, kmax in given]
+        chosen = THESIS_SETTINGS[settings] if isinstance(settings, str) else settings
+        triples = [(alpha, beta, kmax) for alpha, beta, kmax in chosen]
     except (KeyError, TypeError, ValueError):
         triples = []
     if not triples:

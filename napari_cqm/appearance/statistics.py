@@ -1,13 +1,14 @@
-"""The mean, deviation and kurtosis of each band."""
+"""The mean, standard deviation and kurtosis of each band."""
 
-import html
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from napari_cqm.io.inputs import as_cube
+from napari_cqm.results.table import Table, Tabular, one_line
 from napari_cqm.sources import Array
+from napari_cqm.text import counted
 from napari_cqm.typing import CubeLike
 from napari_cqm.values import valid_source
 from napari_cqm.values.moments import read_moments
@@ -17,17 +18,17 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class BandStatistics:
-    """Arrays with one value a band, in the cube's stored units.
+class BandStatistics(Tabular):
+    """Arrays with one value per band, in the cube's stored units.
 
     Attributes
     ----------
     mean, std, kurtosis
-        The mean, the population deviation and Pearson's kurtosis (3 for a Gaussian).
+        The mean, the population standard deviation and Pearson's kurtosis (3 for a Gaussian).
     count
         How many voxels were valid.
     wavelengths, name
-        The cube's.
+        Those of the cube.
     """
 
     mean: Array
@@ -38,26 +39,31 @@ class BandStatistics:
     name: str
 
     def to_frame(self) -> "pd.DataFrame":
-        """The figures as a pandas table with a row for each band."""
+        """The statistics as a pandas table with a row for each band."""
         import pandas as pd
 
         columns = {} if self.wavelengths is None else {"wavelength": self.wavelengths}
         columns |= {name: getattr(self, name) for name in ("mean", "std", "kurtosis", "count")}
         return pd.DataFrame(columns).rename_axis("band")
 
+    def to_table(self) -> Table:
+        """The statistics as a table.
+
+        Returns
+        -------
+        Table
+            A row for each band. Its footer gives each statistic's range.
+        """
+        title = f"Statistics of {self.name!r}, {counted(len(self.mean), 'band')}"
+        ranges = [f"{name}: {self._range(name)}" for name in ("mean", "std", "kurtosis")]
+        return Table.from_frame(self.to_frame().reset_index(), title=title, footer=ranges)
+
     def __repr__(self) -> str:
-        spans = [f"  {name:<9}{self._span(name)}" for name in ("mean", "std", "kurtosis")]
-        return "\n".join([self._title(), *spans])
+        # A line for each of several hundred bands would flood a terminal.
+        table = self.to_table()
+        return "\n  ".join([one_line(table.title), *table.footer])
 
-    def _repr_html_(self) -> str:
-        table = self.to_frame().to_html(max_rows=40, float_format="{:.5g}".format)
-        return f"<p>{html.escape(self._title())}</p>{table}"
-
-    def _title(self) -> str:
-        bands = "1 band" if len(self.mean) == 1 else f"{len(self.mean)} bands"
-        return f"Statistics of {self.name!r}, {bands}"
-
-    def _span(self, name: str) -> str:
+    def _range(self, name: str) -> str:
         values = getattr(self, name)
         if np.isnan(values).all():
             return "undefined"
@@ -67,7 +73,7 @@ class BandStatistics:
 
 
 def band_statistics(cube: CubeLike) -> BandStatistics:
-    """Each band's mean, deviation and kurtosis over its valid voxels, from one pass.
+    """Each band's mean, standard deviation and kurtosis over its valid voxels, from one pass.
 
     ``std = sqrt(mean((x - mean)²))`` and ``kurtosis = mean((x - mean)⁴) / std⁴``. A constant band
     has no kurtosis (NaN); a band with nothing valid has NaN for all three. A cube with nothing
@@ -88,9 +94,9 @@ def band_statistics(cube: CubeLike) -> BandStatistics:
     >>> import numpy as np, napari_cqm as cqm
     >>> cqm.band_statistics(np.array([[[1, 3], [1, 3]], [[0, 0], [0, 4]]]))
     Statistics of 'array', 2 bands
-      mean     1 to 2, largest at band 0
-      std      1 to 1.7321, largest at band 1
-      kurtosis 1 to 2.3333, largest at band 1
+      mean: 1 to 2, largest at band 0
+      std: 1 to 1.7321, largest at band 1
+      kurtosis: 1 to 2.3333, largest at band 1
     """
     cube = as_cube(cube)
     moments = read_moments(valid_source(cube), f"Band statistics of {cube.name}")

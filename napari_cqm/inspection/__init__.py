@@ -1,1 +1,1 @@
-"""Looking into a cube or a result: the spectra of places, and where the damage is."""
+"""Inspection of cubes and results: spectra, worst spots and diagnosis."""

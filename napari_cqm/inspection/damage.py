@@ -1,4 +1,4 @@
-"""Where a result finds the most damage."""
+"""The worst spots of a result's map, and summaries of maps."""
 
 import itertools
 import numbers
@@ -15,18 +15,18 @@ from napari_cqm.sources import Array
 from napari_cqm.tiling.maps import strips
 
 _SPOTS_ACROSS = 20
-_LEAST_SPACING = 4
+_MIN_SPACING = 4
 _BINS = 64
 
 
 class Spot(NamedTuple):
-    """A damaged place."""
+    """A local extreme of an error map."""
 
     #: The pixel's row.
     y: int
     #: The pixel's column.
     x: int
-    #: The band that suffers most there, or None if none stands out.
+    #: The band with the largest error there, or None if none stands out.
     band: int | None
     #: The map's value.
     value: float
@@ -45,7 +45,7 @@ def worst_spots(result: Result, *, count: int = 20) -> list[Spot]:
     result
         One measure's result, with its map.
     count
-        The most spots to find.
+        The maximum number of spots.
 
     Returns
     -------
@@ -69,20 +69,20 @@ def worst_spots(result: Result, *, count: int = 20) -> list[Spot]:
         )
     if not isinstance(count, numbers.Integral) or count < 1:
         raise CqmError(f"count must be a whole number above 0, not {count!r}.")
-    search = _Search(result.map, result.parameters.get("mask"), damage_is_low(result))
+    search = _SpotSearch(result.map, result.parameters.get("mask"), damage_is_low(result))
     return [
         Spot(y, x, _worst_band(result, y, x), float(result.map[y, x]))
         for y, x in itertools.islice(search.pixels(), int(count))
     ]
 
 
-class _Search:
-    """Keeps only each row's worst value, as the map may be too large for memory."""
+class _SpotSearch:
+    """Non-maximum suppression. It keeps only each row's worst value, as maps may exceed memory."""
 
     def __init__(self, values: Array, mask: Array | None, low_is_bad: bool) -> None:
         self._planes = [values] if mask is None else [values, mask]
         self._sign = -1 if low_is_bad else 1
-        self._reach = max(min(values.shape) // _SPOTS_ACROSS, _LEAST_SPACING)
+        self._radius = max(min(values.shape) // _SPOTS_ACROSS, _MIN_SPACING)
         self._found: list[tuple[int, int]] = []
 
     def pixels(self) -> Iterator[tuple[int, int]]:
@@ -98,7 +98,7 @@ class _Search:
                 return
             self._found.append((y, int(next(self._damage(slice(y, y + 1))).argmax())))
             yield self._found[-1]
-            changed = self._around(y)
+            changed = self._neighborhood(y)
 
     def _damage(self, rows: slice) -> Iterator[Array]:
         """Strips of these rows, with -inf where no further spot may lie."""
@@ -108,11 +108,13 @@ class _Search:
             if mask:
                 damage[~mask[0]] = -np.inf
             for y, x in self._found:
-                damage[self._around(y - rows.start - strip.start), self._around(x)] = -np.inf
+                damage[
+                    self._neighborhood(y - rows.start - strip.start), self._neighborhood(x)
+                ] = -np.inf
             yield damage
 
-    def _around(self, index: int) -> slice:
-        return slice(max(index - self._reach, 0), max(index + self._reach + 1, 0))
+    def _neighborhood(self, index: int) -> slice:
+        return slice(max(index - self._radius, 0), max(index + self._radius + 1, 0))
 
 
 def worst_of_blocks(values: Array, step: int, low_is_bad: bool = False) -> Array:

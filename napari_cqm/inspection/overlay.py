@@ -1,4 +1,4 @@
-"""Putting several cubes' spectra on one pair of axes."""
+"""Common axes and scaling for the spectra of several cubes."""
 
 from collections.abc import Sequence
 
@@ -10,7 +10,7 @@ from napari_cqm.sources import Array
 
 
 class Overlay:
-    """How to draw some cubes' values together. The first cube is the reference.
+    """The band positions and gains for plotting cubes together. The first cube is the reference.
 
     Attributes
     ----------
@@ -38,8 +38,8 @@ class Overlay:
     def of_result(cls, result: Result) -> "Overlay":
         overlay = cls([cube for cube in (result.reference, result.test) if cube is not None])
         if len(overlay.cubes) == 2 and "data_range" in result.parameters:
-            ours, theirs = np.broadcast_to(result.parameters["data_range"], 2)
-            overlay.gains[1] = float(ours / theirs)
+            reference_range, test_range = np.broadcast_to(result.parameters["data_range"], 2)
+            overlay.gains[1] = float(reference_range / test_range)
         return overlay
 
     @property
@@ -76,9 +76,9 @@ class Overlay:
                 notes.append(f"{cube.name} is scaled by {self.gains[index]:.6g} to the same range.")
             if not self.shares_bands(index):
                 notes.append(
-                    f"{cube.name} has other bands, so its difference is interpolated."
+                    f"{cube.name} has different bands, so its difference is interpolated."
                     if self.in_nm
-                    else f"{cube.name} has other bands; its difference needs both wavelength lists."
+                    else f"{cube.name} has different bands; a difference needs both wavelengths."
                 )
         return notes
 

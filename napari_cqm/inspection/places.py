@@ -1,4 +1,4 @@
-"""The points and areas that a layer or an array marks, as a cube's pixels."""
+"""Points and areas from layers or arrays, in a cube's pixel coordinates."""
 
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -15,11 +15,11 @@ Pixel: TypeAlias = tuple[int, int]
 
 @dataclass(frozen=True)
 class Area:
-    """Some of an image's pixels."""
+    """A set of pixels, with its bounding box."""
 
     rows: slice
     columns: slice
-    #: Over that box, an image that equals `label` inside the area. Areas may share a larger one.
+    #: The label image within the box. It equals `label` inside the area, and may be a view.
     plane: Array
     label: int
 
@@ -44,12 +44,12 @@ def pixel_at(point: Any, image_shape: tuple[int, ...]) -> Pixel | None:
 
 
 def moved(matrix: Array, points: Any) -> Array:
-    """(..., 2) points through a 3 x 3 affine matrix."""
+    """Apply a 3 x 3 affine matrix to (..., 2) points."""
     return np.asarray(np.asarray(points, float) @ matrix[:2, :2].T + matrix[:2, 2])
 
 
-def is_points_layer(thing: Any) -> bool:
-    return is_layer(thing) and hasattr(thing, "symbol")
+def is_points_layer(value: Any) -> bool:
+    return is_layer(value) and hasattr(value, "symbol")
 
 
 def points_of(layer: Any, like: Any = None) -> Array:

@@ -1,4 +1,4 @@
-"""The spectrum of a pixel, and the mean and spread of an area's."""
+"""Spectra of pixels, and the mean and standard deviation of areas."""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -20,7 +20,7 @@ from napari_cqm.io.layers import Drawing, is_layer
 from napari_cqm.sources import Array
 from napari_cqm.sources.base import KEEP_IN_MEMORY_BYTES
 from napari_cqm.sources.views import SlicedSource
-from napari_cqm.typing import CubeLike
+from napari_cqm.typing import CubeLike, MaskLike
 from napari_cqm.values import valid_source
 from napari_cqm.values.moments import read_moments
 from napari_cqm.values.validity import Validity
@@ -30,14 +30,14 @@ if TYPE_CHECKING:
 
 
 class Spectrum(NamedTuple):
-    """One value a band in the cube's stored units, with NaN where nothing is valid."""
+    """One value per band in the cube's stored units, with NaN where nothing is valid."""
 
     values: Array
-    #: For an area, whose `values` are means: the population deviation.
+    #: For an area, whose `values` are means: the population standard deviation.
     spread: Array | None = None
 
 
-def spectra_at(cube: CubeLike, places: Any) -> "pd.DataFrame":
+def spectra_at(cube: CubeLike, places: MaskLike) -> "pd.DataFrame":
     """The spectra of some pixels or regions.
 
     A pixel gives one column. A region gives its mean and ``std = sqrt(mean((x - mean)²))`` over
@@ -48,10 +48,10 @@ def spectra_at(cube: CubeLike, places: Any) -> "pd.DataFrame":
     ----------
     cube
         A Cube, or anything that `as_cube` takes. If it and `places` are both layers, they are
-        lined up by their scale and position.
+        aligned by their scale and position.
     places
         (y, x) pairs, a label image, or a Points, Shapes or Labels layer. Label 0 is no region, and
-        points and shapes are numbered from 1. What a layer marks outside the cube is left out.
+        points and shapes are numbered from 1. Marks outside the cube are ignored.
 
     Returns
     -------
@@ -84,7 +84,7 @@ def spectra_at(cube: CubeLike, places: Any) -> "pd.DataFrame":
 
 
 def read_spectrum(cube: Cube, y: int, x: int) -> Array:
-    """One pixel's values as float64, with NaN at no-data and in bad bands. It reads no more."""
+    """One pixel's values as float64, with NaN at no-data and in bad bands."""
     bands = slice(0, cube.shape[0])
     stored = cube.source.read((bands, slice(y, y + 1), slice(x, x + 1)))
     return Validity.of(cube).floats(stored, bands)[:, 0, 0].astype(np.float64)
@@ -102,13 +102,13 @@ def is_slow_to_probe(cube: Cube) -> bool:
 
 
 def read_areas(cube: Cube, areas: Mapping[int, Area]) -> dict[int, Spectrum]:
-    """Each area's mean and spread, from its bounding box, a tile at a time."""
+    """Each area's mean and standard deviation, read tile by tile from its bounding box."""
     spectra = {}
-    for group in _read_together(areas):
-        rows, columns = _box_around(list(group.values()))
+    for group in _group_areas(areas):
+        rows, columns = _bounding_box(list(group.values()))
         index = np.zeros((rows.stop - rows.start, columns.stop - columns.start), np.int32)
         for number, area in enumerate(group.values(), start=1):
-            place = _shifted(area.rows, -rows.start), _shifted(area.columns, -columns.start)
+            place = _shift_slice(area.rows, -rows.start), _shift_slice(area.columns, -columns.start)
             index[place][area.inside] = number
         box = SlicedSource(valid_source(cube), (slice(None), rows, columns))
         moments = read_moments(box, f"Reading regions of {cube.name}", index)
@@ -142,26 +142,26 @@ def _named_spectra(cube: Cube, places: Any, layer: Any) -> dict[str, Spectrum]:
     return spectra
 
 
-def _read_together(areas: Mapping[int, Area]) -> list[Mapping[int, Area]]:
-    """Each area alone; or all in one pass, if they cannot overlap and that reads no more."""
-    singly: list[Mapping[int, Area]] = [{label: area} for label, area in areas.items()]
+def _group_areas(areas: Mapping[int, Area]) -> list[Mapping[int, Area]]:
+    """One group per area, or a single group if they cannot overlap and it reads fewer pixels."""
+    separate: list[Mapping[int, Area]] = [{label: area} for label, area in areas.items()]
     if len(areas) < 2:
-        return singly
-    rows, columns = _box_around(list(areas.values()))
+        return separate
+    rows, columns = _bounding_box(list(areas.values()))
     box_pixels = (rows.stop - rows.start) * (columns.stop - columns.start)
     # The labels of one image cannot overlap. Shapes can, and each has an image of its own.
     one_image = len({area.label for area in areas.values()}) == len(areas)
     if one_image and sum(area.plane.size for area in areas.values()) >= box_pixels:
         return [areas]
-    return singly
+    return separate
 
 
-def _box_around(areas: list[Area]) -> tuple[slice, slice]:
+def _bounding_box(areas: list[Area]) -> tuple[slice, slice]:
     return (
         slice(min(a.rows.start for a in areas), max(a.rows.stop for a in areas)),
         slice(min(a.columns.start for a in areas), max(a.columns.stop for a in areas)),
     )
 
 
-def _shifted(part: slice, by: int) -> slice:
+def _shift_slice(part: slice, by: int) -> slice:
     return slice(part.start + by, part.stop + by)

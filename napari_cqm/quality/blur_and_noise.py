@@ -14,7 +14,7 @@ from napari_cqm.results.result import Result
 from napari_cqm.sources import Array
 from napari_cqm.tiling.maps import pixelwise
 from napari_cqm.tiling.sums import mean_of
-from napari_cqm.typing import CubeLike
+from napari_cqm.typing import CubeLike, MaskLike
 
 #: σ_b0, the eye's own blur in minutes of arc.
 _VISUAL_BLUR = 0.65
@@ -28,7 +28,7 @@ def blurriness(
     *,
     samples_per_degree: float = SAMPLES_PER_DEGREE,
     illuminant: Illuminant = "D65",
-    mask: Any = None,
+    mask: MaskLike | None = None,
     data_range: float | None = None,
     maps: bool = True,
 ) -> Result:
@@ -49,7 +49,7 @@ def blurriness(
     -------
     Result
         Its map holds the score of each edge pixel. `details` holds "edge_pixels", and "sigma": the
-        spread in pixels, as a Gaussian's deviation.
+        spread in pixels, as a Gaussian's σ.
 
     References
     ----------
@@ -64,8 +64,8 @@ def blurriness(
     2.0
     """
     samples_per_degree = checked_positive(samples_per_degree, "samples_per_degree")
-    cube, mask, _ = checked_inputs(image, mask, data_range)
-    result = measure_blur(gray_picture(cube, illuminant, mask), samples_per_degree, maps)
+    cube, selected, _ = checked_inputs(image, mask, data_range)
+    result = measure_blur(gray_picture(cube, illuminant, selected), samples_per_degree, maps)
     if math.isnan(result.score):
         warn(f"No edges were found in {cube.name}, so its blurriness is NaN.")
     return result
@@ -76,15 +76,15 @@ def noisiness(
     *,
     visual_noise: float = VISUAL_NOISE,
     illuminant: Illuminant = "D65",
-    mask: Any = None,
+    mask: MaskLike | None = None,
     data_range: float | None = None,
     maps: bool = True,
 ) -> Result:
     """How noisy a picture looks, from 0 (clean) toward 1.
 
-    The score is ``1 - (1 + (σ / visual_noise)²)^(-1/4)``, where σ is the deviation of white noise
-    in the flattest quarter of the picture. The gray levels are those of `blurriness`. Pure black
-    and white are left out; if no 3 x 3 patch remains the score is NaN, with a warning.
+    The score is ``1 - (1 + (σ / visual_noise)²)^(-1/4)``, where σ is the standard deviation of
+    white noise in the flattest quarter of the picture. The gray levels are those of `blurriness`.
+    Pure black and white are left out. If no 3 x 3 patch remains, the score is NaN, with a warning.
 
     Parameters
     ----------
@@ -111,8 +111,8 @@ def noisiness(
     5
     """
     visual_noise = checked_positive(visual_noise, "visual_noise")
-    cube, mask, _ = checked_inputs(image, mask, data_range)
-    result = measure_noise(gray_picture(cube, illuminant, mask), visual_noise, maps)
+    cube, selected, _ = checked_inputs(image, mask, data_range)
+    result = measure_noise(gray_picture(cube, illuminant, selected), visual_noise, maps)
     if math.isnan(result.score):
         warn(
             f"{cube.name} has no 3 x 3 patch of valid pixels between black and white, so "
@@ -137,7 +137,7 @@ def measure_blur(picture: Picture, samples_per_degree: float, maps: bool) -> Res
         map=None if spreads is None else pixelwise(local, spreads[scale]),
         details={"sigma": sigma, "edge_pixels": int(sums["edge_pixels"][scale])},
         parameters={"samples_per_degree": samples_per_degree},
-        convention=f"edge spread {sigma:.2f} pixels at {samples_per_degree:g} a degree",
+        convention=f"edge spread {sigma:.2f} pixels at {samples_per_degree:g} per degree",
     )
 
 
@@ -147,8 +147,8 @@ def measure_noise(picture: Picture, visual_noise: float, maps: bool) -> Result:
     flat_pixels = int(sums["counts"][:flat].sum())
     sigma = 255 * math.sqrt(mean_of(sums["squares"][:flat].sum(), flat_pixels))
 
-    def local(deviation: Array, flatness_bin: Array) -> Array:
-        levels = np.where(flatness_bin < flat, 255 * deviation, np.nan)
+    def local(local_sigma: Array, flatness_bin: Array) -> Array:
+        levels = np.where(flatness_bin < flat, 255 * local_sigma, np.nan)
         return np.asarray(_sensation(levels / visual_noise), np.float32)
 
     return picture.result(
@@ -159,7 +159,7 @@ def measure_noise(picture: Picture, visual_noise: float, maps: bool) -> Result:
         map=None if planes is None else pixelwise(local, *planes),
         details={"sigma": sigma, "flat_pixels": flat_pixels},
         parameters={"visual_noise": visual_noise},
-        convention=f"deviation {sigma:.2f} of 255 gray levels",
+        convention=f"σ = {sigma:.2f} of 255 gray levels",
     )
 
 

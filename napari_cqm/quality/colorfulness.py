@@ -3,7 +3,6 @@
 import math
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from napari_cqm.quality.picture import Picture, checked_inputs, color_picture, s
 from napari_cqm.results.result import Result
 from napari_cqm.sources import Array, Region
 from napari_cqm.tiling.sums import Partial
-from napari_cqm.typing import CubeLike
+from napari_cqm.typing import CubeLike, MaskLike
 
 CATEGORIES = ("not", "slightly", "moderately", "averagely", "quite", "highly", "extremely")
 #: Table 2 of the paper: each metric's value for the seven categories.
@@ -33,13 +32,13 @@ def colorfulness(
     method: str = "m3",
     reference: CubeLike | None = None,
     illuminant: Illuminant = "D65",
-    mask: Any = None,
+    mask: MaskLike | None = None,
     data_range: float | None = None,
     maps: bool = True,
 ) -> Result:
     """How colorful a picture looks, from 0 (gray) upward.
 
-    With σ and μ the spread and the mean of the pixels in a color plane::
+    With σ and μ the standard deviation and the mean of the pixels in a color plane::
 
         m1 = σ_ab + 0.37 μ_ab        m2 = σ_ab + 0.94 μ_C        in CIELAB
         m3 = σ_rgyb + 0.3 μ_rgyb     rg = R - G, yb = (R + G)/2 - B, on 0..255
@@ -84,13 +83,13 @@ def colorfulness(
     key = str(method).lower()
     if key not in _CATEGORY_VALUES:
         raise CqmError(f"Unknown colorfulness method {method!r}. Use 'm1', 'm2' or 'm3'.")
-    cube, mask, original = checked_inputs(image, mask, data_range, reference)
-    result = measure_colorfulness(color_picture(cube, illuminant, mask), key, maps)
+    cube, selected, original = checked_inputs(image, mask, data_range, reference)
+    result = measure_colorfulness(color_picture(cube, illuminant, selected), key, maps)
     if original is None:
         return result
-    if mask is not None:
-        mask = checked_mask(mask, original.shape[1:])
-    before = measure_colorfulness(color_picture(original, illuminant, mask), key, False).score
+    if selected is not None:
+        selected = checked_mask(selected, original.shape[1:])
+    before = measure_colorfulness(color_picture(original, illuminant, selected), key, False).score
     change = {
         "reference": before,
         "difference": result.score - before,
@@ -104,8 +103,10 @@ def measure_colorfulness(picture: Picture, method: str, maps: bool) -> Result:
     means = sums["values"] / sums["pixels"]
     covariance = sums["products"] / sums["pixels"] - np.outer(means, means)
     mu_a, mu_b, mu_c, mu_s, mu_rg, mu_yb = means.tolist()
-    sigma_a, sigma_b, sigma_c, sigma_s, sigma_rg, sigma_yb = _roots(np.diag(covariance))
-    sigma_2, sigma_1 = _roots(np.linalg.eigvalsh(covariance[:2, :2]))
+    sigma_a, sigma_b, sigma_c, sigma_s, sigma_rg, sigma_yb = _standard_deviations(
+        np.diag(covariance)
+    )
+    sigma_2, sigma_1 = _standard_deviations(np.linalg.eigvalsh(covariance[:2, :2]))
     sigma_ab, mu_ab = math.hypot(sigma_a, sigma_b), math.hypot(mu_a, mu_b)
     metrics = {
         "m1": sigma_ab + 0.37 * mu_ab,
@@ -139,7 +140,7 @@ def measure_colorfulness(picture: Picture, method: str, maps: bool) -> Result:
     )
 
 
-def _roots(variances: Array) -> list[float]:
+def _standard_deviations(variances: Array) -> list[float]:
     return [math.sqrt(max(variance, 0)) for variance in variances]
 
 

@@ -1,4 +1,4 @@
-"""Three rules that make one quality figure of several attributes (Kalenova, 2009, section 3.2)."""
+"""Three rules that combine attributes into one quality score (Kalenova, 2009, section 3.2)."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -20,7 +20,7 @@ from napari_cqm.quality.naturalness import measure_naturalness
 from napari_cqm.quality.picture import checked_inputs, color_picture, gray_picture
 from napari_cqm.results.result import Result
 from napari_cqm.sources import Array
-from napari_cqm.typing import CubeLike
+from napari_cqm.typing import CubeLike, MaskLike
 from napari_cqm.values import value_range
 
 EXPONENT = 2.0
@@ -43,10 +43,10 @@ def combine_quality(
     exponent: float = EXPONENT,
     reference: CubeLike | None = None,
     illuminant: Illuminant = "D65",
-    mask: Any = None,
+    mask: MaskLike | None = None,
     data_range: float | None = None,
 ) -> Result:
-    """One quality figure on 0..1 from several attributes x, with weights w scaled to sum to 1.
+    """Combine attributes x into one score from 0 to 1, with weights w scaled to sum to 1.
 
     ===========  ==================  ==============================================================
     "janssen"    Σ w x               discriminability, naturalness
@@ -66,7 +66,7 @@ def combine_quality(
     rule
         "janssen", "fun" or "minkowski".
     weights
-        {attribute: weight}. One that is not named weighs 0. By default all weigh the same.
+        {attribute: weight}. Omitted attributes have weight 0. The default is equal weights.
     exponent
         The p of the Minkowski rule.
     reference
@@ -99,20 +99,20 @@ def combine_quality(
     parameters: dict[str, Any] = {"rule": key, "exponent": exponent}
     cube: Cube | None = None
     if isinstance(image, Mapping):
-        measurers = {name: _given(name, value) for name, value in image.items()}
+        measurers = {name: _constant_attribute(name, value) for name, value in image.items()}
         names = tuple(image) if key == "minkowski" else names
     else:
-        cube, mask, original = checked_inputs(image, mask, data_range, reference)
-        measurers = _measurers(cube, original, illuminant, mask)
+        cube, selected, original = checked_inputs(image, mask, data_range, reference)
+        measurers = _measurers(cube, original, illuminant, selected)
         parameters |= {"illuminant": illuminant, "data_range": value_range(cube).value}
     allowed = (
         tuple(dict.fromkeys([*names, *measurers, "fidelity"])) if key == "minkowski" else names
     )
-    shares = _checked_weights(dict.fromkeys(names, 1) if weights is None else weights, allowed)
-    if missing := [name for name in shares if name not in measurers]:
+    normalized = _checked_weights(dict.fromkeys(names, 1) if weights is None else weights, allowed)
+    if missing := [name for name in normalized if name not in measurers]:
         advice = "Add it to the values" if cube is None else "Give reference="
         raise CqmError(f"{title} needs {missing[0]}. {advice}, or leave it out of weights.")
-    values = {name: measurers[name]() for name in shares}
+    values = {name: measurers[name]() for name in normalized}
     known = [name for name in values if not math.isnan(values[name])]
     if undefined := " and ".join(name for name in values if name not in known):
         subject = "the given values" if cube is None else cube.name
@@ -120,10 +120,10 @@ def combine_quality(
     return Result(
         "combine_quality",
         title,
-        weighted_mean(values, shares, power),
+        weighted_mean(values, normalized, power),
         higher_is_better=True,
         details=values,
-        parameters=parameters | {"weights": shares},
+        parameters=parameters | {"weights": normalized},
         convention=", ".join(f"{name} {values[name]:.2f}" for name in known),
         test=cube,
     )
@@ -151,7 +151,7 @@ def measure_fidelity(
 def _measurers(
     cube: Cube, original: Cube | None, illuminant: Illuminant, mask: Array | None
 ) -> dict[str, Callable[[], float]]:
-    """How to measure each attribute, so that only those with a weight cost a pass."""
+    """A function for each attribute, so that only those with a weight are measured."""
     color = partial(color_picture, cube, illuminant, mask)
     gray = partial(gray_picture, cube, illuminant, mask)
     measurers: dict[str, Callable[[], float]] = {
@@ -165,7 +165,7 @@ def _measurers(
     return measurers
 
 
-def _given(name: str, value: Any) -> Callable[[], float]:
+def _constant_attribute(name: str, value: Any) -> Callable[[], float]:
     if isinstance(value, Result) and not value.higher_is_better:
         raise CqmError(
             f"{name} is a {value.title}, where lower is better. Give a number that rises with "

@@ -9,12 +9,12 @@ from napari_cqm.tiling.sums import Partial
 #: The CIE76 difference that counts as 1: that of black and white.
 _FULL_DIFFERENCE = 100
 #: No sRGB color is further than this from CIELAB's origin.
-_REACH = 150
+_MAX_NORM = 150
 _BIN_WIDTH = 0.125
-_BINS = int(2 * _REACH / _BIN_WIDTH)
+_BINS = int(2 * _MAX_NORM / _BIN_WIDTH)
 
 
-def _even_directions(count: int) -> Array:
+def _fibonacci_directions(count: int) -> Array:
     """Unit vectors in a golden-angle spiral over half a sphere."""
     height = (np.arange(count) + 0.5) / count
     angle = np.pi * (3 - np.sqrt(5)) * np.arange(count)
@@ -22,15 +22,15 @@ def _even_directions(count: int) -> Array:
     return np.stack([height, radius * np.cos(angle), radius * np.sin(angle)], axis=1)
 
 
-_DIRECTIONS = _even_directions(32)
+_DIRECTIONS = _fibonacci_directions(32)
 
 
 def measure_discriminability(picture: Picture) -> float:
-    """The mean CIE76 difference over all pairs of pixels, divided by 100 and held to 0..1.
+    """The mean CIE76 difference over all pairs of pixels, divided by 100 and clipped to 0..1.
 
-    A vector's length is twice the mean length of its shadows on all directions. Along one
-    direction, the mean distance between two pixels is 2∫F(1 - F), with F their cumulative share.
-    So a histogram for each direction stands in for the pairs, and histograms add up over tiles.
+    A vector's length is twice the mean length of its projections on all directions. Along one
+    direction, the mean distance between two pixels is 2∫F(1 - F), where F is their cumulative
+    distribution. So one histogram per direction replaces the pairs, and adds up over tiles.
     """
     sums, _ = picture.scan(_tile, "Discriminability", maps=False)
     below = sums["histograms"].cumsum(axis=1) / sums["pixels"]

@@ -1,4 +1,4 @@
-"""The spread of a picture's edges, and the noise between them, a tile at a time.
+"""Edge spread and noise of a picture, measured tile by tile.
 
 Tiles are gray levels on 0..1, (1, y, x), with NaN where nothing is valid.
 """
@@ -10,20 +10,20 @@ from napari_cqm.tiling.sums import Partial
 
 #: The scales, in pixels, whose gradients are compared with those at twice the scale.
 _SCALES = (1.0, 1.5)
-_FILL = 0.75
-#: Gaussians reach four deviations: the fill, then the coarse gradient, then two differences.
-HALO = int(4 * (_FILL + 2 * max(_SCALES))) + 2
+_FILL_SIGMA = 0.75
+#: Gaussians reach 4σ: the fill, then the coarse gradient, then two differences.
+HALO = int(4 * (_FILL_SIGMA + 2 * max(_SCALES))) + 2
 
 #: The coarse gradient of a sharp step of two 8-bit levels; anything weaker is no edge.
-_WEAKEST_EDGE = 1e-3
+_MIN_EDGE_GRADIENT = 1e-3
 #: A gradient that fades with scale faster than the sharpest step's belongs to texture.
-_LEAST_VARIANCE = -0.25
-_WIDEST_SPREAD = 16
+_MIN_VARIANCE = -0.25
+_MAX_SPREAD = 16
 _SPREAD_STEP = 0.01
-_SPREAD_BINS = int(_WIDEST_SPREAD / _SPREAD_STEP)
+_SPREAD_BINS = int(_MAX_SPREAD / _SPREAD_STEP)
 
-#: The share of the pixels, those of least gradient energy, in which noise is measured.
-_FLAT_SHARE = 0.25
+#: The fraction of the pixels, those of least gradient energy, in which noise is measured.
+_FLAT_FRACTION = 0.25
 _ENERGY_BINS_PER_DECADE = 32
 _ENERGY_DECADES = 16
 _ENERGY_BINS = _ENERGY_BINS_PER_DECADE * _ENERGY_DECADES
@@ -31,7 +31,7 @@ _ENERGY_BINS = _ENERGY_BINS_PER_DECADE * _ENERGY_DECADES
 
 def edge_tile(gray: Array, core: Region, selected: Array) -> Partial:
     """For each of `_SCALES`, a histogram of edge spreads by gradient energy, and their map."""
-    plane = _filled(gray[0])
+    plane = _fill_nans(gray[0])
     histograms, counts, maps = [], [], []
     for scale in _SCALES:
         spread, energy = (values[core[1:]] for values in _edge_spreads(plane, scale))
@@ -46,7 +46,7 @@ def edge_tile(gray: Array, core: Region, selected: Array) -> Partial:
 
 
 def typical_spread(histograms: Array) -> tuple[float, int]:
-    """The median spread in pixels, NaN if there are no edges, and the scale that mostly gave it.
+    """The median spread in pixels, NaN if there are no edges, and the scale that contributed most.
 
     The small scale tells close edges apart, and the large one sees wide edges through noise. The
     answer passes from one to the other as the spread goes from 1 to 2 pixels.
@@ -59,16 +59,16 @@ def typical_spread(histograms: Array) -> tuple[float, int]:
     )
     if np.isnan(small) or np.isnan(large):
         return float(np.fmax(small, large)), int(np.isnan(small))
-    share = np.clip(large - 1, 0, 1)
-    return float(small + share * (large - small)), int(share > 0.5)
+    blend = np.clip(large - 1, 0, 1)
+    return float(small + blend * (large - small)), int(blend > 0.5)
 
 
 def noise_tile(gray: Array, core: Region, selected: Array) -> Partial:
-    """Noise energy by flatness, and (2, y, x) maps of the local deviation and the flatness bin.
+    """Noise energy by flatness, and (2, y, x) maps of the local σ and flatness bin.
 
-    The second difference along both axes cancels shading and upright edges, and multiplies white
-    noise by 6. It passes only the highest frequencies, which the gradient ignores, so choosing flat
-    pixels does not choose those where the noise happens to be small.
+    The second difference along both axes cancels shading and axis-aligned edges, and multiplies
+    white noise by 6. It passes only the highest frequencies, which the gradient ignores, so
+    selecting flat pixels does not bias the noise downward.
     """
     from scipy import ndimage
 
@@ -77,8 +77,8 @@ def noise_tile(gray: Array, core: Region, selected: Array) -> Partial:
     for axis in (0, 1):
         residual = ndimage.correlate1d(residual, [1, -2, 1], axis, mode="constant", cval=np.nan)
     squares = (residual / 6) ** 2
-    energy = ndimage.gaussian_filter((_gradient(_filled(gray[0]), 1.5) ** 2).sum(axis=0), 1.0)
-    # Beside a large hole the energy is unknown, so such pixels are used last.
+    energy = ndimage.gaussian_filter((_gradient(_fill_nans(gray[0]), 1.5) ** 2).sum(axis=0), 1.0)
+    # Beside a large area of NaN the energy is unknown, so such pixels are used last.
     decades = np.log10(np.clip(np.nan_to_num(energy, nan=1), 10.0**-_ENERGY_DECADES, 0.999))
     bins = ((decades + _ENERGY_DECADES) * _ENERGY_BINS_PER_DECADE).astype(np.intp)[core[1:]]
     usable = ~np.isnan(squares[core[1:]])
@@ -87,20 +87,20 @@ def noise_tile(gray: Array, core: Region, selected: Array) -> Partial:
         "counts": np.bincount(bins[counted], minlength=_ENERGY_BINS),
         "squares": np.bincount(bins[counted], squares[core[1:]][counted], _ENERGY_BINS),
     }
-    local = np.sqrt(_smoothed(squares, 2.0))[core[1:]]
+    local = np.sqrt(_nan_gaussian(squares, 2.0))[core[1:]]
     return Partial(sums, map=np.stack([np.where(usable, local, np.nan), bins]))
 
 
 def flat_bins(counts: Array) -> int:
     """How many of `noise_tile`'s bins, from the first, hold the flat pixels."""
-    return int(np.searchsorted(counts.cumsum(), _FLAT_SHARE * counts.sum())) + 1
+    return int(np.searchsorted(counts.cumsum(), _FLAT_FRACTION * counts.sum())) + 1
 
 
 def _edge_spreads(plane: Array, scale: float) -> tuple[Array, Array]:
     """The spread at each pixel on a step edge, NaN elsewhere, and the gradient energy.
 
     Across a step blurred by σ, the gradient at scale s is a Gaussian of variance σ² + s², with a
-    height that goes as one over its deviation. The ratio of two scales' heights therefore gives σ.
+    height that is inversely proportional to its width. So the ratio of two heights gives σ.
     """
     fine, coarse = _gradient(plane, scale), _gradient(plane, 2 * scale)
     with np.errstate(all="ignore"):
@@ -115,14 +115,14 @@ def _edge_spreads(plane: Array, scale: float) -> tuple[Array, Array]:
             (np.abs(offset) <= 0.5 + 1e-3)
             & (np.abs(coarse_offset - offset) <= 1)
             & ((normal * coarse).sum(axis=0) > 0.95 * coarse_strength)
-            & (coarse_strength > _WEAKEST_EDGE)
-            & (variance > _LEAST_VARIANCE)
-            & (variance < _WIDEST_SPREAD**2)
+            & (coarse_strength > _MIN_EDGE_GRADIENT)
+            & (variance > _MIN_VARIANCE)
+            & (variance < _MAX_SPREAD**2)
         )
         return np.where(is_edge, np.sqrt(np.maximum(variance, 0)), np.nan), coarse_strength**2
 
 
-def _smoothed(plane: Array, sigma: float) -> Array:
+def _nan_gaussian(plane: Array, sigma: float) -> Array:
     """A Gaussian mean of the values that are not NaN; NaN where none is in reach."""
     from scipy.ndimage import gaussian_filter
 
@@ -132,10 +132,10 @@ def _smoothed(plane: Array, sigma: float) -> Array:
     return np.asarray(np.divide(total, weight, np.full(plane.shape, np.nan), where=weight > 0))
 
 
-def _filled(plane: Array) -> Array:
-    """Small holes bridged from around them, so that a dead pixel is neither an edge nor a gap."""
-    holes = np.isnan(plane)
-    return np.where(holes, _smoothed(plane, _FILL), plane) if holes.any() else plane
+def _fill_nans(plane: Array) -> Array:
+    """Interpolate small areas of NaN, so that a dead pixel is neither an edge nor a gap."""
+    missing = np.isnan(plane)
+    return np.where(missing, _nan_gaussian(plane, _FILL_SIGMA), plane) if missing.any() else plane
 
 
 def _gradient(plane: Array, scale: float) -> Array:

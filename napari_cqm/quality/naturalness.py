@@ -1,7 +1,7 @@
 """The color naturalness index: how near skin, grass and sky are to their remembered saturation."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from napari_cqm.results.result import Result
 from napari_cqm.sources import Array, Region
 from napari_cqm.tiling.maps import pixelwise
 from napari_cqm.tiling.sums import Partial, mean_of
-from napari_cqm.typing import CubeLike
+from napari_cqm.typing import CubeLike, MaskLike
 
 
 class _MemoryColor(NamedTuple):
@@ -28,23 +28,23 @@ _MEMORY_COLORS = {
 }
 _OTHER = len(_MEMORY_COLORS)
 #: 8-bit colors often lie exactly on a limit, where rounding must not decide.
-_SLACK = 1e-6
+_TOLERANCE = 1e-6
 
 
 def naturalness(
     image: CubeLike,
     *,
     illuminant: Illuminant = "D65",
-    mask: Any = None,
+    mask: MaskLike | None = None,
     data_range: float | None = None,
     maps: bool = True,
 ) -> Result:
     """How near skin, grass and sky are to their remembered saturation, from 0 to 1.
 
     This is Yendrikhovskij's index, in HSL. Pixels of lightness 0.2-0.8 and saturation above 0.1
-    count as skin, grass or sky by hue alone. Each kind scores
-    ``exp(-((mean saturation - remembered) / spread)² / 2)``, and the scores are averaged by pixel
-    count. With no such pixel the score is NaN, with a warning.
+    count as skin, grass or sky by hue alone. Each class scores
+    ``exp(-((mean saturation - remembered) / spread)² / 2)``, and the scores are averaged by
+    pixel count. With no such pixel the score is NaN, with a warning.
 
     Parameters
     ----------
@@ -54,7 +54,7 @@ def naturalness(
     Returns
     -------
     Result
-        Its map gives each counted pixel its kind's score. `details` holds "skin", "skin_pixels" and
+        Its map holds the score of each pixel's class. `details` holds "skin", "skin_pixels" and
         "skin_saturation", and the same for grass and sky.
 
     References
@@ -68,8 +68,8 @@ def naturalness(
     >>> round(cqm.naturalness(sky).score, 3)
     0.978
     """
-    cube, mask, _ = checked_inputs(image, mask, data_range)
-    result = measure_naturalness(color_picture(cube, illuminant, mask), maps)
+    cube, selected, _ = checked_inputs(image, mask, data_range)
+    result = measure_naturalness(color_picture(cube, illuminant, selected), maps)
     if math.isnan(result.score):
         warn(f"{cube.name} has no skin, grass or sky colors, so its naturalness is NaN.")
     return result
@@ -100,7 +100,7 @@ def measure_naturalness(picture: Picture, maps: bool) -> Result:
 
 def _tile(srgb: Array, core: Region, selected: Array) -> Partial:
     hue, saturation, lightness = _hsl(srgb)
-    usable = _between(lightness, 0.2, 0.8) & (saturation > 0.1 + _SLACK)
+    usable = _between(lightness, 0.2, 0.8) & (saturation > 0.1 + _TOLERANCE)
     kinds = np.full(hue.shape, _OTHER)
     for index, color in enumerate(_MEMORY_COLORS.values()):
         kinds[usable & _between(hue / 360, *np.divide(color.hues, 360))] = index
@@ -113,7 +113,7 @@ def _tile(srgb: Array, core: Region, selected: Array) -> Partial:
 
 
 def _between(values: Array, low: float, high: float) -> Array:
-    return (values >= low - _SLACK) & (values <= high + _SLACK)
+    return (values >= low - _TOLERANCE) & (values <= high + _TOLERANCE)
 
 
 def _hsl(srgb: Array) -> tuple[Array, Array, Array]:

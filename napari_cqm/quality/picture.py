@@ -1,4 +1,4 @@
-"""An image as the attributes see it, in sRGB or in gray levels, and one pass over it."""
+"""An image rendered to sRGB or gray levels, and the tiled pass that measures an attribute."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -23,17 +23,17 @@ from napari_cqm.sources.views import PickedBands
 from napari_cqm.tiling import fold_tiles, map_tiles
 from napari_cqm.tiling.maps import Mosaic
 from napari_cqm.tiling.sums import Partial, added, mean_of
-from napari_cqm.typing import CubeLike
+from napari_cqm.typing import CubeLike, MaskLike
 from napari_cqm.values import valid_source, value_range
 
-#: ``function(channels, core, selected)``: float64 (channel, y, x) with the halo, where the pixels
-#: to report on lie in it, and which of those count. Its map covers `core`.
+#: ``function(channels, core, selected)``. `channels` is float64 (channel, y, x) with the halo,
+#: `core` is its part without the halo, and `selected` masks that part. The map covers `core`.
 TileFunction: TypeAlias = Callable[[Array, Region, Array], Partial]
-_Scanned: TypeAlias = tuple[Partial, list[tuple[Region, Array]]]
+_TileResult: TypeAlias = tuple[Partial, list[tuple[Region, Array]]]
 
 _LUMA = np.array([0.2126, 0.7152, 0.0722])
-#: A tile of few bands has millions of pixels, and the attributes need many planes of scratch.
-_PIECE = 512
+#: A tile of few bands has millions of pixels, and the attributes need many temporary planes.
+_BLOCK_SIDE = 512
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class Picture:
             sums, values = _with_map(tile_function, sources, title=title, halo=halo)
         else:
             # Some histograms are too large to keep for every tile.
-            total, _ = fold_tiles(tile_function, _joined, sources, title=title, halo=halo)
+            total, _ = fold_tiles(tile_function, _add_sums, sources, title=title, halo=halo)
             sums, values = total.sums, None
         if not sums["pixels"]:
             where = "" if self.mask is None else " inside the mask"
@@ -93,18 +93,21 @@ class Picture:
 
 
 def checked_inputs(
-    image: CubeLike, mask: Any, data_range: Any, reference: CubeLike | None = None
+    image: CubeLike,
+    mask: MaskLike | None,
+    data_range: float | None,
+    reference: CubeLike | None = None,
 ) -> tuple[Cube, Array | None, Cube | None]:
-    """What a public function was given, as its image, mask and reference."""
+    """A public function's image, mask and reference, converted and checked."""
     cube = _picture_cube(image, data_range)
     original = None if reference is None else _picture_cube(reference, data_range)
     if original is not None:
-        cube = _on_scale_of(original, cube)
+        cube = _share_range(original, cube)
     selected = None if mask is None else checked_mask(mask, cube.shape[1:], image)
     return cube, selected, original
 
 
-def _picture_cube(image: CubeLike, data_range: Any) -> Cube:
+def _picture_cube(image: CubeLike, data_range: float | None) -> Cube:
     """Like `as_cube`, but a bare (y, x, 3) or (y, x, 4) array is a picture whatever its type."""
     shape: Any = getattr(image, "shape", ())
     is_array = hasattr(image, "__array_function__")
@@ -117,8 +120,8 @@ def _picture_cube(image: CubeLike, data_range: Any) -> Cube:
     return cube
 
 
-def _on_scale_of(original: Cube, cube: Cube) -> Cube:
-    """A cube whose range is a mere guess from its values takes the original's."""
+def _share_range(original: Cube, cube: Cube) -> Cube:
+    """The cube with the original's range, if its own is only a guess from its values."""
     root = cube
     while root.data_range is None and root.parent is not None:
         root = root.parent
@@ -132,13 +135,13 @@ def _on_scale_of(original: Cube, cube: Cube) -> Cube:
 
 def color_picture(cube: Cube, illuminant: Illuminant = "D65", mask: Array | None = None) -> Picture:
     """The cube's true color, as three channels of sRGB."""
-    return _rendered(cube, _srgb, illuminant, mask)
+    return _render(cube, _srgb, illuminant, mask)
 
 
 def gray_picture(cube: Cube, illuminant: Illuminant = "D65", mask: Array | None = None) -> Picture:
     """One channel: the luma of the true color, or where that is unknown the mean of the bands."""
     if why_no_color(cube) is None:
-        return _rendered(cube, _luma, illuminant, mask)
+        return _render(cube, _luma, illuminant, mask)
     white = value_range(cube).value
     channels = partial(_band_mean, white)
     return Picture(cube, valid_source(cube), channels, mask, {"data_range": white})
@@ -150,7 +153,7 @@ def srgb_to_lab(channels: Array) -> Array:
     return np.moveaxis(xyz_to_lab(xyz, srgb.srgb_white()), -1, 0)
 
 
-def _rendered(
+def _render(
     cube: Cube,
     channels: Callable[[Palette, Array], Array],
     illuminant: Illuminant,
@@ -179,20 +182,20 @@ def _band_mean(white: float, values: Array) -> Array:
 
 
 def _with_map(
-    function: Callable[..., _Scanned], sources: list[Source], **options: Any
+    function: Callable[..., _TileResult], sources: list[Source], **options: Any
 ) -> tuple[dict[str, Any], Array | None]:
     with Mosaic(sources[0].shape[1:]) as mosaic:
 
-        def place(scanned: _Scanned) -> _Scanned:
-            for region, piece in scanned[1]:
-                mosaic.put(region, {"map": piece})
+        def place(scanned: _TileResult) -> _TileResult:
+            for block, piece in scanned[1]:
+                mosaic.put(block, {"map": piece})
             return scanned[0], []
 
         tiles = map_tiles(function, sources, on_result=place, **options)
-        return added(figures for _, (figures, _) in tiles).sums, mosaic.finished()["map"]
+        return added(sums for _, (sums, _) in tiles).sums, mosaic.finished()["map"]
 
 
-def _joined(first: _Scanned, second: _Scanned) -> _Scanned:
+def _add_sums(first: _TileResult, second: _TileResult) -> _TileResult:
     return added([first[0], second[0]]), []
 
 
@@ -201,16 +204,16 @@ def _scan_tile(
     channels_of: Callable[[Array], Array],
     halo: int,
     maps: bool,
-    wanted: Region,
-    given: Region,
+    region: Region,
+    padded: Region,
     values: Array,
     mask: Array | None = None,
-) -> _Scanned:
+) -> _TileResult:
     partials, pieces = [], []
-    for block in blocks((1, *shape_of(wanted)[1:]), (1, _PIECE, _PIECE)):
-        place = _in_image(block, wanted)
-        inner = within(place, given)
-        outer = grown(inner, (0, halo, halo), shape_of(given))
+    for block in blocks((1, *shape_of(region)[1:]), (1, _BLOCK_SIDE, _BLOCK_SIDE)):
+        place = _in_image(block, region)
+        inner = within(place, padded)
+        outer = grown(inner, (0, halo, halo), shape_of(padded))
         channels, core = channels_of(values[:, *outer[1:]]), within(inner, outer)
         valid = ~np.isnan(channels[0][core[1:]])
         chosen = np.ones_like(valid) if mask is None else mask[0][inner[1:]]

@@ -96,6 +96,7 @@ def test_a_mask_with_nothing_to_adjust_is_refused(scene):
         cqm.adjust_appearance(scene, beta=2, mask=mask)
 
 
+@pytest.mark.slow
 def test_the_whole_cave_scene_meets_its_targets(cave):
     new = cqm.adjust_appearance(cave, alpha=0.75, beta=1.3, kmax=60)
     assert_targets_met(rows(cave), rows(new), 0.75, 1.3, 60)
@@ -180,9 +181,9 @@ def test_chunks_change_nothing(shape, chunks, tile, kmax, by_region):
 
 
 def test_bands_counted_in_several_passes_give_the_same(scene, monkeypatch):
-    monkeypatch.setattr(histograms, "_FEWEST_BINS", histograms._MOST_BINS)
+    monkeypatch.setattr(histograms, "_MIN_BINS", histograms._MAX_BINS)
     at_once = np.asarray(cqm.adjust_appearance(scene, kmax=20))
-    monkeypatch.setattr(histograms, "_BINS_A_PASS", 2 * histograms._MOST_BINS)
+    monkeypatch.setattr(histograms, "_BINS_PER_PASS", 2 * histograms._MAX_BINS)
     np.testing.assert_array_equal(cqm.adjust_appearance(scene, kmax=20), at_once)
 
 

@@ -40,7 +40,7 @@ def test_constant_and_bad_bands(counted, small_tiles):
     found = cqm.band_statistics(cube)
     np.testing.assert_equal([found.mean, found.std], [[0.1, np.nan], [0, np.nan]])
     assert np.isnan(found.kurtosis).all()
-    assert "kurtosis undefined" in repr(found)
+    assert "kurtosis: undefined" in repr(found)
     assert (cube.source.reads == 1).all()
 
 
@@ -67,4 +67,4 @@ def test_a_notebook_shows_a_table_and_the_name_as_text():
     cube = cqm.as_cube(np.arange(8).reshape(2, 2, 2), wavelengths=[500, 600], name="<b>leaf")
     page = cqm.band_statistics(cube)._repr_html_()
     assert "&lt;b&gt;leaf" in page
-    assert all(f"<td>{cell}</td>" in page for cell in (500, 1.5, 600, 5.5))
+    assert all(f">{cell}</td>" in page for cell in (500, 1.5, 600, 5.5))

@@ -219,7 +219,7 @@ def test_holes_and_bad_bands_are_left_out(chart):
 
 
 def test_a_large_pair_is_sampled_and_says_so(chart, counted, monkeypatch):
-    monkeypatch.setattr(sampling, "MOST_VOXELS", 31 * 40 * 40 * 8)
+    monkeypatch.setattr(sampling, "MAX_VOXELS", 31 * 40 * 40 * 8)
     test = counted(np.asarray(damaged(chart, *FIVE)), wavelengths=chart.wavelengths, data_range=1)
     why = cqm.diagnose(chart, test)
     assert why.coverage == test.source.reads.mean() == 0.5

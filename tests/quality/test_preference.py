@@ -127,7 +127,7 @@ def test_a_spreadsheet_is_read_as_it_was_saved(tmp_path):
     path.write_text("\n".join(rows), encoding="cp1252")
     with pytest.warns(cqm.CqmWarning, match="cp1252"):
         model = cqm.preference_model(path)
-    assert model.basis == "Rests on one scene from mine.csv."
+    assert model.basis == "Based on one scene from mine.csv."
     assert [model.predict(c).quality for c in (0.5, 1, 1.5)] == pytest.approx(
         [2.5, 5, 6.5], abs=0.1
     )

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from napari_cqm.inspection.diagnosis.defects import Defects, find_defects, worse_bands
-from napari_cqm.inspection.diagnosis.model import Model, blank_border
+from napari_cqm.inspection.diagnosis.model import DegradationModel, blank_border
 from napari_cqm.inspection.diagnosis.residual import noise_variances, stripe_variance
 from napari_cqm.inspection.diagnosis.sample import Sample, mean_square
 from napari_cqm.progress import current_monitor
@@ -15,14 +15,14 @@ CAUSES = "shift", "blur", "wavelength_shift", "gain", "stripes", "noise", "unexp
 # A cause that is both this small a share and slight in size is a side effect of another.
 _SIDE_EFFECT = 0.02
 # With fewer pixels, some band stands out by chance.
-_LEAST_PIXELS = 8
+_MIN_PIXELS = 8
 # One that is this small beside the unexplained part only happens to fit some of it.
 _BESIDE_UNEXPLAINED = 0.05
 
 
 @dataclass(frozen=True)
 class Budget:
-    model: Model
+    model: DegradationModel
     #: The mean squared error of the whole sample.
     error: float
     #: The share of each of `CAUSES`.
@@ -41,18 +41,18 @@ class Budget:
     concentration: float
 
 
-def make_budget(sample: Sample, model: Model) -> Budget:
+def make_budget(sample: Sample, model: DegradationModel) -> Budget:
     """The budget under the model, less the causes that do not hold beyond its patches."""
     while isinstance(outcome := _budget_or_doubt(sample, model), str):
         model = model.without(outcome)
     return outcome
 
 
-def _budget_or_doubt(sample: Sample, model: Model) -> Budget | str:
+def _budget_or_doubt(sample: Sample, model: DegradationModel) -> Budget | str:
     """The budget, or else a cause that the model is better without."""
-    moved = model.moved(sample.reference)
-    unscaled = model.retuned(moved)
-    predicted = model.scaled(unscaled)
+    warp = model.warp(sample.reference)
+    unscaled = model.shift_spectra(warp)
+    predicted = model.apply_gain(unscaled)
     error, residual = sample.test - sample.reference, sample.test - predicted
     whole = mean_square(error)
     blank_border(residual, model)
@@ -74,8 +74,8 @@ def _budget_or_doubt(sample: Sample, model: Model) -> Budget | str:
     for cause in model.causes:
         current_monitor().check()
         simpler = model.without(cause)
-        start = simpler.moved(sample.reference) if cause in ("shift", "blur") else moved
-        effect = predicted - simpler.scaled(simpler.retuned(start))
+        start = simpler.warp(sample.reference) if cause in ("shift", "blur") else warp
+        effect = predicted - simpler.apply_gain(simpler.shift_spectra(start))
         effect[ignored | np.isnan(effect)] = 0
         sizes[cause], left[cause] = (_energies(v).sum() / total for v in (effect, error - effect))
         if _energies(residual + effect).sum() / total <= rest:
@@ -89,7 +89,7 @@ def _budget_or_doubt(sample: Sample, model: Model) -> Budget | str:
     # A dead band is fitted by a gain of 0, so bands are also judged before their gains.
     views = residual, np.where(ignored, 0, sample.test - unscaled)
     worse = sorted(set.union(*(worse_bands(_energies(view) / total) for view in views)))
-    if counted < _LEAST_PIXELS * len(error):
+    if counted < _MIN_PIXELS * len(error):
         worse = []
     concentration = _concentration(np.square(residual).sum(axis=0)[~ignored.all(axis=0)])
     residual[ignored] = np.nan
@@ -118,7 +118,7 @@ def _energies(values: Array) -> Array:
     return np.array([np.square(band).sum() for band in values], float)
 
 
-def _is_slight(model: Model, cause: str) -> bool:
+def _is_slight(model: DegradationModel, cause: str) -> bool:
     if cause == "shift":
         return max(map(abs, model.shift)) < 0.03
     if cause == "blur":

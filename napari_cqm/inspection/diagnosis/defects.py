@@ -7,12 +7,12 @@ import numpy as np
 from napari_cqm.inspection.diagnosis.sample import mean_square
 from napari_cqm.sources import Array
 
-_LEAST_CLIPPED = 8
+_MIN_CLIPPED = 8
 # With fewer bands, one value in all of them may be an ordinary gray.
 _BANDS_FOR_ANY_LEVEL = 8
 # How many times the usual squared error a defect's must be.
 _STUCK, _CLIPPED, _BAD_BAND = 9, 9, 9
-_LEAST_BAND_SHARE = 0.02
+_MIN_BAND_SHARE = 0.02
 
 
 @dataclass(frozen=True)
@@ -37,11 +37,11 @@ def find_defects(test: Array, predicted: Array) -> Defects:
     stuck = _stuck(test, error, ends["low"] | ends["high"], cut["low"] | cut["high"])
     voxels, clipped = np.broadcast_to(stuck, test.shape), {}
     for end, pile in ends.items():
-        if np.count_nonzero(cut[end]) < _LEAST_CLIPPED:
+        if np.count_nonzero(cut[end]) < _MIN_CLIPPED:
             continue
-        pile &= ~stuck & (np.count_nonzero(pile, pixels, keepdims=True) >= _LEAST_CLIPPED)
+        pile &= ~stuck & (np.count_nonzero(pile, pixels, keepdims=True) >= _MIN_CLIPPED)
         beyond = pile & cut[end]
-        if np.count_nonzero(beyond) < _LEAST_CLIPPED:
+        if np.count_nonzero(beyond) < _MIN_CLIPPED:
             continue
         lost, others = np.square(error[beyond]), np.nansum(np.square(error[pile & ~beyond]))
         # Coarse rounding also piles values up, but errs both ways and by no more than elsewhere.
@@ -67,7 +67,7 @@ def _stuck(test: Array, error: Array, extreme: Array, cut: Array) -> Array:
 def worse_bands(squares: Array) -> set[int]:
     """The bands far above those on both sides, given each one's squares over the whole error."""
     found = set()
-    for band in np.flatnonzero(squares > _LEAST_BAND_SHARE) if len(squares) > 2 else ():
+    for band in np.flatnonzero(squares > _MIN_BAND_SHARE) if len(squares) > 2 else ():
         # The better of two neighbors, as bad bands come in pairs too.
         sides = squares[max(band - 2, 0) : band], squares[band + 1 : band + 3]
         if squares[band] > _BAD_BAND * max(side.min() for side in sides if len(side)):

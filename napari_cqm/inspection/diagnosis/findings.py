@@ -25,11 +25,11 @@ TITLES = {
     "bands": "Single bands",
 }
 # Smaller shares of the causes get no sentence. What the model itself misses can reach this.
-_LEAST_SHARE = 0.02
-_LEAST_SHARE_OF_REST = 0.05
+_MIN_SHARE = 0.02
+_MIN_SHARE_OF_REST = 0.05
 # The model is not exact enough to tell how small a remainder below this share is.
-_LEAST_LEFT = 0.01
-_MOST_LISTED = 5
+_MIN_LEFT = 0.01
+_MAX_LISTED = 5
 
 
 def psnr_of(mean_square: float) -> float:
@@ -61,20 +61,20 @@ class Wording:
         shares, parts = self.budget.shares, self.budget.parts
         rest = shares["unexplained"] - sum(parts.values()) + parts["lost"]
         # Damage that is not modeled always looks a little like stripes and noise.
-        beside_rest = max(_LEAST_SHARE, rest / 4)
+        beside_rest = max(_MIN_SHARE, rest / 4)
         found = [
             self._finding(cause, shares[cause], *describe(), left=self.budget.left[cause])
             for cause, describe, least in (
-                ("shift", self._shift, _LEAST_SHARE),
-                ("blur", self._blur, _LEAST_SHARE),
-                ("wavelength_shift", self._wavelength_shift, _LEAST_SHARE),
-                ("gain", self._gain, _LEAST_SHARE),
+                ("shift", self._shift, _MIN_SHARE),
+                ("blur", self._blur, _MIN_SHARE),
+                ("wavelength_shift", self._wavelength_shift, _MIN_SHARE),
+                ("gain", self._gain, _MIN_SHARE),
                 ("stripes", self._stripes, beside_rest),
                 ("noise", self._noise, beside_rest),
             )
             if shares[cause] >= least
         ]
-        if rest >= _LEAST_SHARE_OF_REST:
+        if rest >= _MIN_SHARE_OF_REST:
             found.append(self._finding("unexplained", rest, *self._unexplained(rest)))
         return sorted([*found, *self._defects()], key=lambda finding: -finding.share)
 
@@ -86,8 +86,8 @@ class Wording:
         score = f" Without it, PSNR would be {psnr:.1f} dB."
         if left > 1:
             score = f"{score[:-1]}, as it hides some of the rest."
-        elif left < _LEAST_LEFT:
-            floor = math.floor(psnr_of(self.budget.error * _LEAST_LEFT))
+        elif left < _MIN_LEFT:
+            floor = math.floor(psnr_of(self.budget.error * _MIN_LEFT))
             score = "" if cause == "unexplained" else f" Without it, PSNR would be over {floor} dB."
         title = "Sharpening" if cause == "blur" and self.budget.model.blur < 0 else TITLES[cause]
         text = f"{title}, {percent(share)}: {what}.{score} {advice}."
@@ -171,7 +171,7 @@ class Wording:
             advice = "Expose less" if end == "high" else "Check the dark reference"
             yield self._finding("clipping", budget.parts[end], what, f"{advice}, or do not clip")
         if worse := budget.worse_bands:
-            names = [self._band(band) for band in worse][:_MOST_LISTED]
+            names = [self._band(band) for band in worse][:_MAX_LISTED]
             names += [f"{len(worse) - len(names)} more"] * (len(worse) > len(names))
             what = f"the error is far larger in {_listed(names)} than in the neighboring bands"
             advice = "This share is part of the others. Mark such bands as bad, or leave them out"

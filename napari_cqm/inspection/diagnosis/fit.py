@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from napari_cqm.inspection.diagnosis.defects import find_defects
-from napari_cqm.inspection.diagnosis.model import Model, blank_border, gaussian_taps
+from napari_cqm.inspection.diagnosis.model import DegradationModel, blank_border, gaussian_taps
 from napari_cqm.inspection.diagnosis.sample import (
     Sample,
     band_means,
@@ -22,58 +22,58 @@ from napari_cqm.inspection.diagnosis.sample import (
 from napari_cqm.progress import current_monitor
 from napari_cqm.sources import Array
 
-_LEAST_SIDE, _LEAST_OVERLAP, _LEAST_BANDS, _LEAST_POINTS = 16, 12, 5, 8
+_MIN_SIDE, _MIN_OVERLAP, _MIN_BANDS, _MIN_POINTS = 16, 12, 5, 8
 _PATCH_SIDE, _PATCH_VOXELS, _PATCH_COUNTS = 64, 1_500_000, (4, 12)
-_ROUNDS, _BAND_GROUPS, _BLOCK, _LEAST_BLOCKS = 2, 3, 4, 50
-_MOST_BLUR, _MOST_SHARPENING = 10.0, 2.0
-_MOST_BANDS_SHIFTED, _BANDS_FITTED, _ENOUGH_SPECTRA = 3, 48, 1000
+_ROUNDS, _BAND_GROUPS, _BLOCK, _MIN_BLOCKS = 2, 3, 4, 50
+_MAX_BLUR, _MAX_SHARPENING = 10.0, 2.0
+_MAX_BANDS_SHIFTED, _BANDS_FITTED, _ENOUGH_SPECTRA = 3, 48, 1000
 # A cause enters the model if the misfit is this many times larger without it. A slight shift or
 # blur must do more, as it gains a little by smoothing the reference's noise.
-_WORTHWHILE, _CLEARLY_WORTHWHILE, _SLIGHT_SHIFT, _SLIGHT_BLUR = 1.01, 1.1, 0.2, 0.6
+_SIGNIFICANT, _CLEARLY_SIGNIFICANT, _SLIGHT_SHIFT, _SLIGHT_BLUR = 1.01, 1.1, 0.2, 0.6
 # Below this squared correlation, two images are too unlike to tell how one became the other.
-_LEAST_LIKENESS = 0.25
+_MIN_R_SQUARED = 0.25
 # Variances below this share of the mean square are rounding.
 _ROUNDING = 1e-11
 
 
 @dataclass(frozen=True)
-class Fit:
-    model: Model
+class ModelFit:
+    model: DegradationModel
     #: The causes that the pair cannot tell, each with the reason.
     unknown: dict[str, str]
     #: For each band, whether its gain can be told.
     gain_known: Array
 
 
-def fit_model(sample: Sample, positions: Array) -> Fit:
-    whole_shift = _whole_shift(sample)
-    reference, test = _patches(sample, whole_shift)
-    model, predicted = Model(positions), reference
+def fit_model(sample: Sample, positions: Array) -> ModelFit:
+    integer_shift = _integer_shift(sample)
+    reference, test = _patches(sample, integer_shift)
+    model, predicted = DegradationModel(positions), reference
     for _ in range(_ROUNDS):
         current_monitor().check()
         sound = np.where(find_defects(test, predicted).voxels, np.nan, test)
         model, unknown = _fit_in_space(model, reference, sound)
         blank_border(sound, replace(model, blur=2 * model.blur))
-        moved = model.moved(reference)
-        model, reason = _fit_wavelengths(model, *_block_means(*_whole_spectra(moved, sound)))
-        unscaled = model.retuned(moved)
+        warp = model.warp(reference)
+        model, reason = _fit_wavelengths(model, *_block_means(*_complete_spectra(warp, sound)))
+        unscaled = model.shift_spectra(warp)
         model, gain_known = _fit_gains(model, *_block_means(unscaled, sound))
-        predicted = model.scaled(unscaled)
+        predicted = model.apply_gain(unscaled)
     if reason:
         unknown["wavelength_shift"] = reason
     if not gain_known.any():
         unknown["gain"] = "the cubes share too little contrast to tell it from an offset"
-    dy, dx = (0, 0) if "shift" in unknown else np.add(model.shift, whole_shift)
-    return Fit(replace(model, shift=(float(dy), float(dx))), unknown, gain_known)
+    dy, dx = (0, 0) if "shift" in unknown else np.add(model.shift, integer_shift)
+    return ModelFit(replace(model, shift=(float(dy), float(dx))), unknown, gain_known)
 
 
-def _centered(values: Array) -> Array:
+def _subtract_mean(values: Array) -> Array:
     return np.asarray(values - per_band(band_means(values), values))
 
 
 def _regression(reference: Array, test: Array) -> tuple[Array, Array, Array]:
     """Each band's two variances and their covariance. Those that are only rounding are 0."""
-    x, y = _centered(reference), _centered(test)
+    x, y = _subtract_mean(reference), _subtract_mean(test)
     xx, yy = band_means(x * x), band_means(y * y)
     xx[xx <= _ROUNDING * band_means(reference) ** 2] = 0
     yy[yy <= _ROUNDING * band_means(test) ** 2] = 0
@@ -89,31 +89,33 @@ def _overlap(reference: Array, test: Array, shift: tuple[int, int]) -> tuple[Arr
     return reference[..., *ours], test[..., *theirs]
 
 
-def _whole_shift(sample: Sample) -> tuple[int, int]:
+def _integer_shift(sample: Sample) -> tuple[int, int]:
     """The shift to the nearest pixel, by correlation, up to a third of a tile."""
     from scipy import fft
 
     shape = sample.test.shape[2:]
-    if min(shape) < _LEAST_SIDE:
+    if min(shape) < _MIN_SIDE:
         return 0, 0
     bands = spread(len(sample.bands), 8)
-    planes = [np.nan_to_num(_centered(v[bands])).sum(0) for v in (sample.reference, sample.test)]
+    planes = [
+        np.nan_to_num(_subtract_mean(v[bands])).sum(0) for v in (sample.reference, sample.test)
+    ]
     window = np.outer(*map(np.hanning, shape)).astype(np.float32)
-    ours, theirs = (fft.rfft2(_centered(plane) * window) for plane in planes)
+    ours, theirs = (fft.rfft2(_subtract_mean(plane) * window) for plane in planes)
     cross = (theirs * ours.conj()).sum(axis=0)
     # Whitening halfway sharpens the peak, and does not let noise drown it.
     match = fft.irfft2(cross / np.sqrt(abs(cross) + 1e-30), shape)
     steps = [np.arange(-(size // 3), size // 3 + 1) for size in shape]
     y, x = np.unravel_index(match[np.ix_(*steps)].argmax(), [len(each) for each in steps])
 
-    def likeness(shift: tuple[int, int]) -> float:
+    def correlation(shift: tuple[int, int]) -> float:
         xx, yy, xy = _regression(*_overlap(planes[0][None], planes[1][None], shift))
         return float(xy[0] / (math.sqrt(xx[0] * yy[0]) or 1))
 
     found = int(steps[0][y]), int(steps[1][x])
     return (
         found
-        if 1 - likeness((0, 0)) > _CLEARLY_WORTHWHILE * (1 - likeness(found)) + 1e-6
+        if 1 - correlation((0, 0)) > _CLEARLY_SIGNIFICANT * (1 - correlation(found)) + 1e-6
         else (0, 0)
     )
 
@@ -133,7 +135,7 @@ def _patches(sample: Sample, shift: tuple[int, int]) -> tuple[Array, Array]:
     ]
     some = spread(bands, 4)
     seen = np.where(np.isnan(test[some]), np.nan, reference[some])
-    detail = np.array([np.nansum(_centered(seen[:, *box]) ** 2) for box in boxes])
+    detail = np.array([np.nansum(_subtract_mean(seen[:, *box]) ** 2) for box in boxes])
     if not detail.any():
         detail = np.array([np.isfinite(test[:, *box]).sum() for box in boxes])
     rich = np.flatnonzero(detail >= detail.mean() / 4)
@@ -145,50 +147,52 @@ def _patches(sample: Sample, shift: tuple[int, int]) -> tuple[Array, Array]:
 
 def _group_means(reference: Array, test: Array) -> tuple[Array, Array]:
     """Both cubes as a few weighted sums of bands. Bands that fit badly weigh less."""
-    misfit = band_means(_centered(test - reference) ** 2)
+    misfit = band_means(_subtract_mean(test - reference) ** 2)
     typical = np.median(misfit) or 1.0
     weights = typical / np.maximum(misfit, typical)
     groups = np.arange(len(test)) * min(_BAND_GROUPS, len(test)) // len(test)
     mixing = (weights * (groups == np.unique(groups)[:, None])).astype(test.dtype)
 
     def mixed(values: Array) -> Array:
-        holes = np.isnan(values)
-        sums = np.tensordot(mixing, np.where(holes, 0, _centered(values)), 1)
-        present = np.tensordot(mixing, ~holes, 1) / per_band(mixing.sum(axis=1), sums)
+        missing = np.isnan(values)
+        sums = np.tensordot(mixing, np.where(missing, 0, _subtract_mean(values)), 1)
+        present = np.tensordot(mixing, ~missing, 1) / per_band(mixing.sum(axis=1), sums)
         return np.asarray(sums / np.where(present > 0.5, present, np.nan), float)
 
     return mixed(reference), mixed(test)
 
 
-def _fit_in_space(model: Model, reference: Array, test: Array) -> tuple[Model, dict[str, str]]:
+def _fit_in_space(
+    model: DegradationModel, reference: Array, test: Array
+) -> tuple[DegradationModel, dict[str, str]]:
     """The model with its shift and blur fitted anew, and those that cannot be told."""
     from scipy.optimize import least_squares
 
-    def unknown(reason: str) -> tuple[Model, dict[str, str]]:
+    def unknown(reason: str) -> tuple[DegradationModel, dict[str, str]]:
         return model.without("shift").without("blur"), dict.fromkeys(("shift", "blur"), reason)
 
-    if min(test.shape[2:]) < _LEAST_OVERLAP:
+    if min(test.shape[2:]) < _MIN_OVERLAP:
         return unknown("the image is too small")
-    reference = model.scaled(model.retuned(reference))
+    reference = model.apply_gain(model.shift_spectra(reference))
     ours, theirs = _group_means(reference, test)
-    bends = mean_square(np.diff(ours, 2, axis=2)) + mean_square(np.diff(ours, 2, axis=3))
-    if bends <= _ROUNDING * mean_square(reference):
+    curvature = mean_square(np.diff(ours, 2, axis=2)) + mean_square(np.diff(ours, 2, axis=3))
+    if curvature <= _ROUNDING * mean_square(reference):
         return unknown("the scene has no detail")
     blank_border(theirs, replace(model, shift=(0.25, 0.25), blur=2.5 * max(abs(model.blur), 1)))
     # σ has almost no effect below 0.3, so the search is over the kernel's own variance.
-    sigmas = np.r_[0, np.geomspace(0.2, _MOST_BLUR, 120)]
+    sigmas = np.r_[0, np.geomspace(0.2, _MAX_BLUR, 120)]
     variances = [t @ (np.arange(len(t)) - len(t) // 2) ** 2 for t in map(gaussian_taps, sigmas)]
 
-    def model_at(point: Array) -> Model:
+    def model_at(point: Array) -> DegradationModel:
         blur = math.copysign(np.interp(abs(point[2]), variances, sigmas), point[2])
         return replace(model, shift=(float(point[0]), float(point[1])), blur=blur)
 
     misfit = partial(_misfit, ours, theirs)
-    total, best = np.nansum(_centered(theirs) ** 2), model.without("shift").without("blur")
+    total, best = np.nansum(_subtract_mean(theirs) ** 2), model.without("shift").without("blur")
     floor = _ROUNDING * total
     if np.sum(misfit(best) ** 2) > floor:
         start = [*model.shift, np.sign(model.blur) * np.interp(abs(model.blur), sigmas, variances)]
-        limits = np.array([(-3, -3, -(_MOST_SHARPENING**2)), (3, 3, variances[-1])])
+        limits = np.array([(-3, -3, -(_MAX_SHARPENING**2)), (3, 3, variances[-1])])
         # Far from 0, the solver's relative steps and tolerance become absolute ones.
         found = least_squares(
             lambda point: misfit(model_at(point - 10)) / math.sqrt(total),
@@ -201,11 +205,11 @@ def _fit_in_space(model: Model, reference: Array, test: Array) -> tuple[Model, d
         )
         best = model_at(found.x - 10)
     left = np.sum(misfit(best) ** 2)
-    if not total or left > (1 - _LEAST_LIKENESS) * total:
+    if not total or left > (1 - _MIN_R_SQUARED) * total:
         return unknown("the cubes share too little detail")
     slight = {"blur": abs(best.blur) < _SLIGHT_BLUR, "shift": np.hypot(*best.shift) < _SLIGHT_SHIFT}
     for cause, is_slight in slight.items():
-        needed = (_CLEARLY_WORTHWHILE if is_slight else _WORTHWHILE) + 20 / np.isfinite(
+        needed = (_CLEARLY_SIGNIFICANT if is_slight else _SIGNIFICANT) + 20 / np.isfinite(
             theirs
         ).sum()
         simpler = np.sum(misfit(best.without(cause)) ** 2)
@@ -216,15 +220,15 @@ def _fit_in_space(model: Model, reference: Array, test: Array) -> tuple[Model, d
     return best, {}
 
 
-def _misfit(reference: Array, test: Array, model: Model) -> Array:
-    """What is left of the test by the moved reference, with each plane's best gain and offset."""
-    x = _centered(np.where(np.isnan(test), np.nan, model.moved(reference)))
-    y = _centered(np.where(np.isnan(x), np.nan, test))
+def _misfit(reference: Array, test: Array, model: DegradationModel) -> Array:
+    """What is left of the test by the warp reference, with each plane's best gain and offset."""
+    x = _subtract_mean(np.where(np.isnan(test), np.nan, model.warp(reference)))
+    y = _subtract_mean(np.where(np.isnan(x), np.nan, test))
     slopes = band_means(x * y) / np.maximum(band_means(x * x), 1e-300)
     return np.asarray(np.nan_to_num(y - per_band(slopes, x) * x).ravel())
 
 
-def _only_smooths_noise(model: Model, cause: str, reference: Array, test: Array) -> bool:
+def _only_smooths_noise(model: DegradationModel, cause: str, reference: Array, test: Array) -> bool:
     """Whether what the cause removes differs between even and odd bands, as noise does."""
     if len(test) < 2 * _BAND_GROUPS:
         return False
@@ -238,18 +242,18 @@ def _only_smooths_noise(model: Model, cause: str, reference: Array, test: Array)
     return bool(even @ odd - even_left @ odd_left < removed / 4)
 
 
-def _whole_spectra(reference: Array, test: Array) -> tuple[Array, Array]:
+def _complete_spectra(reference: Array, test: Array) -> tuple[Array, Array]:
     """Both, with each pixel's spectrum either whole or missing, so that all bands see one scene.
 
-    Where too few spectra are whole, holes take the mean of the bands around them.
+    Where too few spectra are complete, NaNs take the mean of the bands around them.
     """
-    holes = np.isnan(reference + test)
-    whole = ~holes.any(axis=0)
-    if whole.sum() >= min(_ENOUGH_SPECTRA, np.count_nonzero(~holes.all(axis=0)) / 4):
+    missing = np.isnan(reference + test)
+    whole = ~missing.any(axis=0)
+    if whole.sum() >= min(_ENOUGH_SPECTRA, np.count_nonzero(~missing.all(axis=0)) / 4):
         return reference, np.where(whole, test, np.nan)
-    bands = np.indices(holes.shape, sparse=True)[0]
-    before = np.maximum.accumulate(np.where(holes, (~holes).argmax(axis=0), bands))
-    after = np.minimum.accumulate(np.where(holes, before[-1], bands)[::-1])[::-1]
+    bands = np.indices(missing.shape, sparse=True)[0]
+    before = np.maximum.accumulate(np.where(missing, (~missing).argmax(axis=0), bands))
+    after = np.minimum.accumulate(np.where(missing, before[-1], bands)[::-1])[::-1]
     first, second = (
         (np.take_along_axis(values, before, 0) + np.take_along_axis(values, after, 0)) / 2
         for values in (reference, test)
@@ -261,7 +265,7 @@ def _block_means(reference: Array, test: Array) -> tuple[Array, Array]:
     """(band, block) means over the voxels that both have; single pixels if blocks are too few."""
     valid = ~np.isnan(reference + test)
     bands, tiles, height, width = test.shape
-    enough = valid.any(axis=0).sum() >= _LEAST_BLOCKS * _BLOCK**2 and min(height, width) >= _BLOCK
+    enough = valid.any(axis=0).sum() >= _MIN_BLOCKS * _BLOCK**2 and min(height, width) >= _BLOCK
     side = _BLOCK if enough else 1
 
     def sums(values: Array) -> Array:
@@ -274,22 +278,24 @@ def _block_means(reference: Array, test: Array) -> tuple[Array, Array]:
     return sums(np.where(valid, reference, 0)) / counts, sums(np.where(valid, test, 0)) / counts
 
 
-def _fit_wavelengths(model: Model, reference: Array, test: Array) -> tuple[Model, str]:
+def _fit_wavelengths(
+    model: DegradationModel, reference: Array, test: Array
+) -> tuple[DegradationModel, str]:
     """The model with its wavelength shift fitted anew, and the reason if that cannot be told."""
     from scipy.interpolate import make_interp_spline
     from scipy.optimize import minimize_scalar
 
     model = replace(model, wavelength_shift=0.0, extrapolate=False)
-    if len(test) < _LEAST_BANDS:
-        return model, f"it takes {_LEAST_BANDS} bands or more"
+    if len(test) < _MIN_BANDS:
+        return model, f"it takes {_MIN_BANDS} bands or more"
     order = np.argsort(model.positions)
     knots = model.positions[order]
     spline, step = make_interp_spline(knots, np.eye(len(knots))[order]), np.median(np.diff(knots))
-    x, y = (np.nan_to_num(_centered(values)) for values in (reference, test))
+    x, y = (np.nan_to_num(_subtract_mean(values)) for values in (reference, test))
     xx, yx, yy = x @ x.T, y @ x.T, y @ y.T
     forward, backward, with_itself = (xx, yx, yy), (yy, yx.T, xx), (xx, xx, xx)
     rounding = _ROUNDING * x.shape[1] * mean_square(reference) + 1e-300
-    reach = min(_MOST_BANDS_SHIFTED, (len(knots) - 1) // 4)
+    reach = min(_MAX_BANDS_SHIFTED, (len(knots) - 1) // 4)
     inner = order[reach:-reach][spread(len(knots) - 2 * reach, _BANDS_FITTED)]
     inner = inner[np.minimum(xx.diagonal(), yy.diagonal())[inner] > rounding]
 
@@ -311,18 +317,18 @@ def _fit_wavelengths(model: Model, reference: Array, test: Array) -> tuple[Model
     bounds = near - step / 4, near + step / 4
     found = minimize_scalar(cost, bounds=bounds, method="bounded", options={"xatol": step / 1e4})
     shift, best, plain = float(found.x), found.fun, cost(0)
-    if best > 1 - _LEAST_LIKENESS or max(cost(step), cost(-step)) < _WORTHWHILE * best:
+    if best > 1 - _MIN_R_SQUARED or max(cost(step), cost(-step)) < _SIGNIFICANT * best:
         return model, "the spectra have too little detail for the error"
     # Interpolating smooths, which helps either way. A true shift is worse the other way, and is
     # undone by shifting the test back.
     if (
-        plain <= (_WORTHWHILE + 10 / x.size) * best
+        plain <= (_SIGNIFICANT + 10 / x.size) * best
         or cost(-shift) - best < min(2 * (plain - best), 2 * best)
         or cost(0, backward) / cost(-shift, backward) - 1 < min(plain / best - 1, 1) / 2
     ):
         return model, ""
 
-    def error_with_ends(trial: Model) -> float:
+    def error_with_ends(trial: DegradationModel) -> float:
         return float(misfits(trial.band_weights()[order], order, forward) @ yy.diagonal()[order])
 
     trials = [
@@ -333,18 +339,20 @@ def _fit_wavelengths(model: Model, reference: Array, test: Array) -> tuple[Model
     return min(trials, key=error_with_ends), ""
 
 
-def _fit_gains(model: Model, reference: Array, test: Array) -> tuple[Model, Array]:
+def _fit_gains(
+    model: DegradationModel, reference: Array, test: Array
+) -> tuple[DegradationModel, Array]:
     """The model with its gains and offsets fitted anew, and the bands whose gain can be told."""
     xx, yy, xy = _regression(reference, test)
-    known = (xx > 0) & (xy**2 >= _LEAST_LIKENESS * xx * yy)
+    known = (xx > 0) & (xy**2 >= _MIN_R_SQUARED * xx * yy)
     # The gain lies between the slopes of the two regressions. Taking the value nearest to 1 keeps
     # lost detail, which flattens one slope alone, from passing for a gain.
     slopes = xy / np.where(known, xx, 1), yy / np.where(xy, xy, 1)
     gain = np.where(known, np.clip(1, np.minimum(*slopes), np.maximum(*slopes)), 1)
     fitted = replace(model, gain=gain, offset=band_means(test) - gain * band_means(reference))
-    before, after = test - reference, test - fitted.scaled(reference)
+    before, after = test - reference, test - fitted.apply_gain(reference)
     points = np.isfinite(test).sum() / len(test)
-    if points < _LEAST_POINTS:
+    if points < _MIN_POINTS:
         return model.without("gain"), np.zeros_like(known)
-    worthwhile = mean_square(before) > (_WORTHWHILE + 6 / points) * mean_square(after)
-    return (fitted if worthwhile else model.without("gain")), known
+    significant = mean_square(before) > (_SIGNIFICANT + 6 / points) * mean_square(after)
+    return (fitted if significant else model.without("gain")), known

@@ -14,8 +14,8 @@ from napari_cqm.sources import Array
 _LANCZOS_LOBES = 5
 _GAUSSIAN_REACH = 4
 _NEGLIGIBLE_TAP = 1e-4
-# A value is unknown once holes take more than this share of its weights.
-_MOST_LOST_WEIGHT = 0.25
+# A value is unknown once NaNs take more than this share of its weights.
+_MAX_LOST_WEIGHT = 0.25
 _ABSENT: dict[str, dict[str, Any]] = {
     "shift": {"shift": (0.0, 0.0)},
     "blur": {"blur": 0.0},
@@ -25,8 +25,8 @@ _ABSENT: dict[str, dict[str, Any]] = {
 
 
 @dataclass(frozen=True)
-class Model:
-    """It works on (band, ..., y, x) arrays, with NaN for holes."""
+class DegradationModel:
+    """It works on (band, ..., y, x) arrays, with NaN for missing values."""
 
     #: Where each band lies, in the unit of `wavelength_shift`.
     positions: Array
@@ -51,41 +51,43 @@ class Model:
         """How many pixels away a value can come from."""
         return max(len(_taps(shift, self.blur)) // 2 for shift in self.shift)
 
-    def without(self, cause: str) -> "Model":
+    def without(self, cause: str) -> "DegradationModel":
         return replace(self, **_ABSENT[cause])
 
     def __call__(self, reference: Array) -> Array:
-        return self.scaled(self.retuned(self.moved(reference)))
+        return self.apply_gain(self.shift_spectra(self.warp(reference)))
 
-    def moved(self, values: Array) -> Array:
+    def warp(self, values: Array) -> Array:
         """Shifted and blurred, with mirrored edges."""
         if not any(self.shift) and not self.blur:
             return values
-        return _around_holes(self._filtered, values)
+        return _normalized_filter(self._filtered, values)
 
-    def retuned(self, values: Array) -> Array:
+    def shift_spectra(self, values: Array) -> Array:
         """Shifted in wavelength."""
         if not self.wavelength_shift:
             return values
         weights = self.band_weights().astype(values.dtype)
-        return _around_holes(partial(np.tensordot, weights, axes=1), values)
+        return _normalized_filter(partial(np.tensordot, weights, axes=1), values)
 
-    def scaled(self, values: Array) -> Array:
+    def apply_gain(self, values: Array) -> Array:
         if self.gain is None or self.offset is None:
             return values
-        scaled: Array = values * per_band(self.gain, values)
-        scaled += per_band(self.offset, values)
-        return scaled
+        apply_gain: Array = values * per_band(self.gain, values)
+        apply_gain += per_band(self.offset, values)
+        return apply_gain
 
     def band_weights(self) -> Array:
         """The (band, band) matrix of the wavelength shift."""
         from scipy.interpolate import make_interp_spline
 
         order = np.argsort(self.positions)
-        knots, wanted = self.positions[order], self.positions - self.wavelength_shift
+        knots, targets = self.positions[order], self.positions - self.wavelength_shift
         if not self.extrapolate:
-            wanted = np.clip(wanted, knots[0], knots[-1])
-        return np.asarray(make_interp_spline(knots, np.eye(len(knots))[order], self.degree)(wanted))
+            targets = np.clip(targets, knots[0], knots[-1])
+        return np.asarray(
+            make_interp_spline(knots, np.eye(len(knots))[order], self.degree)(targets)
+        )
 
     def _filtered(self, values: Array) -> Array:
         from scipy.ndimage import convolve1d
@@ -128,17 +130,17 @@ def _taps(shift: float, blur: float) -> Array:
     return np.asarray(taps / taps.sum())
 
 
-def _around_holes(linear: Callable[[Array], Array], values: Array) -> Array:
-    """A filter whose weights sum to 1, with those of the holes shared among the rest."""
-    holes = np.isnan(values)
-    if not holes.any():
+def _normalized_filter(linear: Callable[[Array], Array], values: Array) -> Array:
+    """A filter whose weights sum to 1, with those of NaNs shared among the rest."""
+    missing = np.isnan(values)
+    if not missing.any():
         return linear(values)
-    total, weight = linear(np.where(holes, 0, values)), linear((~holes).astype(values.dtype))
-    weight[abs(weight - 1) > _MOST_LOST_WEIGHT] = np.nan
+    total, weight = linear(np.where(missing, 0, values)), linear((~missing).astype(values.dtype))
+    weight[abs(weight - 1) > _MAX_LOST_WEIGHT] = np.nan
     return np.asarray(total / weight)
 
 
-def blank_border(values: Array, model: Model) -> None:
+def blank_border(values: Array, model: DegradationModel) -> None:
     """Set to NaN the pixels that the model fills from beyond the edge."""
     for axis, shift in zip((-2, -1), model.shift, strict=True):
         lines = np.moveaxis(values, axis, 0)

@@ -7,17 +7,17 @@ from functools import partial
 import numpy as np
 
 from napari_cqm.cube import Cube
-from napari_cqm.inspection.diagnosis.model import Model
+from napari_cqm.inspection.diagnosis.model import DegradationModel
 from napari_cqm.inspection.diagnosis.sample import band_means, mean_product, mean_square, spread
 from napari_cqm.pairs.pair import Pair
 from napari_cqm.pairs.tile import TileMaker
 from napari_cqm.sources import Array, DerivedSource, Region
 from napari_cqm.sources.regions import within
 
-LEAST_STRIPE = 16
+MIN_STRIPE = 16
 _SEGMENTS = 8
-_LEVELS, _LEAST_PLACES, _EVEN_ENOUGH = 8, 64, 0.75
-_LEAST_BANDS, _MOST_CORRELATION = 5, 0.75
+_LEVELS, _MIN_PLACES, _EVEN_ENOUGH = 8, 64, 0.75
+_MIN_BANDS, _MAX_CORRELATION = 5, 0.75
 _NOISE_PIXELS, _NOISE_VOXELS = 4096, 1_000_000
 
 
@@ -27,7 +27,7 @@ def stripe_variance(residual: Array, axis: int) -> float:
     Stripes are the same in every eighth of a line, and a scene's own lines seldom are. So this is
     the least covariance between two eighths, which noise does not add to either.
     """
-    if residual.shape[axis] < LEAST_STRIPE:
+    if residual.shape[axis] < MIN_STRIPE:
         return 0.0
     profiles = []
     for part in np.array_split(residual, _SEGMENTS, axis):
@@ -44,11 +44,13 @@ def noise_variances(residual: Array, predicted: Array) -> tuple[Array, float]:
     Both are uncorrelated between neighbors, but what was lost is the opposite of something in the
     reference. As much of it as the test has noise of its own counts as the reference's noise.
     """
-    grain = _in_blocks(residual, np.subtract)
-    white = np.minimum(band_means(grain * grain), band_means(residual * residual))
-    noisy = float(np.clip(2 * (1 - _lost_share(grain, _in_blocks(predicted, np.subtract))), 0, 1))
-    everywhere = _share_in_calm_areas(grain, _in_blocks(predicted, np.add))
-    noise = white * noisy * everywhere * _share_of_single_bands(grain)
+    high_pass = _in_blocks(residual, np.subtract)
+    white = np.minimum(band_means(high_pass * high_pass), band_means(residual * residual))
+    noisy = float(
+        np.clip(2 * (1 - _lost_share(high_pass, _in_blocks(predicted, np.subtract))), 0, 1)
+    )
+    everywhere = _share_in_calm_areas(high_pass, _in_blocks(predicted, np.add))
+    noise = white * noisy * everywhere * _share_of_single_bands(high_pass)
     return noise, float(white.mean() * (1 - noisy))
 
 
@@ -61,10 +63,10 @@ def _in_blocks(values: Array, combine: np.ufunc) -> Array:
     return values
 
 
-def _lost_share(grain: Array, detail: Array) -> float:
-    """How much of the grain is the opposite of the detail, beyond what chance would give."""
+def _lost_share(high_pass: Array, detail: Array) -> float:
+    """How much of the high_pass is the opposite of the detail, beyond what chance would give."""
     # Differences between bands hold little of the scene, and so tell more by less chance.
-    views = [(grain, detail), (np.diff(grain, axis=0), np.diff(detail, axis=0))]
+    views = [(high_pass, detail), (np.diff(high_pass, axis=0), np.diff(detail, axis=0))]
     shares = [0.0]
     for ours, theirs in views:
         if power := mean_square(ours):
@@ -73,30 +75,30 @@ def _lost_share(grain: Array, detail: Array) -> float:
     return max(shares)
 
 
-def _share_of_single_bands(grain: Array) -> float:
+def _share_of_single_bands(high_pass: Array) -> float:
     """1, falling to 0 where adjacent bands err alike, as they do when the scene has changed."""
-    power = mean_square(grain)
-    if len(grain) < _LEAST_BANDS or not power:
+    power = mean_square(high_pass)
+    if len(high_pass) < _MIN_BANDS or not power:
         return 1.0
-    return min(mean_square(np.diff(grain, axis=0)) / (2 * power) / (1 - _MOST_CORRELATION), 1.0)
+    return min(mean_square(np.diff(high_pass, axis=0)) / (2 * power) / (1 - _MAX_CORRELATION), 1.0)
 
 
-def _share_in_calm_areas(grain: Array, scene: Array) -> float:
-    """How much of the grain is also found away from edges, where filters and codecs err little.
+def _share_in_calm_areas(high_pass: Array, scene: Array) -> float:
+    """How much of the high_pass is also found away from edges, where filters and codecs err little.
 
     Noise may grow with brightness, so calm areas stand only for areas that are as bright.
     """
     from scipy.ndimage import maximum_filter
 
-    if min(scene.shape[2:]) < LEAST_STRIPE // 2:
+    if min(scene.shape[2:]) < MIN_STRIPE // 2:
         return 1.0
-    power = band_means(np.moveaxis(grain * grain, 0, -1).reshape(-1, len(grain)))
-    known = ~np.isnan(grain).all(axis=0).ravel()
+    power = band_means(np.moveaxis(high_pass * high_pass, 0, -1).reshape(-1, len(high_pass)))
+    known = ~np.isnan(high_pass).all(axis=0).ravel()
     level = np.nansum(scene, axis=0).ravel()
     edges = sum(np.nansum(np.diff(scene, axis=a, prepend=np.nan) ** 2, 0) for a in (2, 3))
     edges = maximum_filter(edges, (1, 3, 3)).ravel()
     places = np.flatnonzero(known)
-    if len(places) < _LEAST_PLACES or not power.any():
+    if len(places) < _MIN_PLACES or not power.any():
         return 1.0
     calm = 0.0
     for alike in np.array_split(places[level[places].argsort()], _LEVELS):
@@ -115,7 +117,7 @@ def own_noise(values: Array) -> Array:
     tile, y, x = np.unravel_index(places, starts)
     runs = np.stack([values[:, tile, y, x + step] for step in range(min(width, 4))])
     runs = runs.transpose(2, 0, 1)[~np.isnan(runs).any(axis=(0, 1))].astype(float)
-    if len(runs) < _LEAST_PLACES // 4 or width < 4:
+    if len(runs) < _MIN_PLACES // 4 or width < 4:
         return np.full(bands, np.nan)
     # The pixels on either side judge the calm, so that the choice does not favor low noise.
     roughness = np.square(runs[:, 0] - runs[:, 3]).sum(axis=1)
@@ -124,7 +126,7 @@ def own_noise(values: Array) -> Array:
     return np.sqrt(covariance.diagonal())
 
 
-def residual_cube(pair: Pair, model: Model, bands: Array) -> Cube:
+def residual_cube(pair: Pair, model: DegradationModel, bands: Array) -> Cube:
     """The test less the model, in the reference's units. `bands` are those that the model has."""
     count, reach = pair.reference.shape[0], model.reach
     source = DerivedSource(
@@ -138,10 +140,15 @@ def residual_cube(pair: Pair, model: Model, bands: Array) -> Cube:
 
 
 def _on_region(
-    make_tile: TileMaker, model: Model, bands: Array, wanted: Region, given: Region, *values: Array
+    make_tile: TileMaker,
+    model: DegradationModel,
+    bands: Array,
+    region: Region,
+    padded: Region,
+    *values: Array,
 ) -> Array:
-    tile = make_tile(given, given, *values)
+    tile = make_tile(padded, padded, *values)
     residual = np.full(tile.test.shape, np.nan, np.float32)
     predicted = model(tile.reference[bands] / tile.data_range) * tile.data_range
     residual[bands] = tile.test[bands] - predicted
-    return residual[within(wanted, given)]
+    return residual[within(region, padded)]

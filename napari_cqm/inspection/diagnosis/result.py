@@ -18,7 +18,7 @@ from napari_cqm.inspection.diagnosis.findings import (
 )
 from napari_cqm.inspection.diagnosis.fit import fit_model
 from napari_cqm.inspection.diagnosis.model import band_positions
-from napari_cqm.inspection.diagnosis.residual import LEAST_STRIPE, own_noise, residual_cube
+from napari_cqm.inspection.diagnosis.residual import MIN_STRIPE, own_noise, residual_cube
 from napari_cqm.inspection.diagnosis.sample import read_sample
 from napari_cqm.inspection.diagnosis.visibility import find_visibility
 from napari_cqm.io.inputs import as_cube
@@ -80,7 +80,7 @@ class Diagnosis:
     coverage : float
         The share of the selected pixels that were read. Every figure is of those pixels.
     residual : Cube
-        The test less the shifted, blurred and scaled reference, computed only when used.
+        The test less the shifted, blurred and apply_gain reference, computed only when used.
     reference, test : Cube
         The cubes that were compared.
     """
@@ -180,7 +180,7 @@ def diagnose(
         seen = find_visibility(pair, sample)
         step()
     model, unknown, scale = budget.model, dict(fit.unknown), pair.data_range
-    long_enough = np.array(sample.test.shape[2:]) >= LEAST_STRIPE
+    long_enough = np.array(sample.test.shape[2:]) >= MIN_STRIPE
     if not long_enough.any():
         unknown["stripes"] = "the image is too small"
     own = own_noise(sample.reference)

@@ -13,7 +13,7 @@ from napari_cqm.progress import progress
 from napari_cqm.sources import Array, Region
 from napari_cqm.tiling import stage
 
-MOST_VOXELS = 10_000_000
+MAX_VOXELS = 10_000_000
 _TILE_SIDES = 48, 256
 _WANTED_TILES = 12
 # Shifts and blurs carry values into a mask from this far around it.
@@ -78,7 +78,7 @@ def _regions(bands: int, selected: Array) -> list[Region]:
     rows, columns = (
         _span(np.flatnonzero(selected.any(axis=axis)), selected.shape[1 - axis]) for axis in (1, 0)
     )
-    pixels = MOST_VOXELS // bands
+    pixels = MAX_VOXELS // bands
     if len(rows) * len(columns) <= pixels:
         return [(slice(0, bands), slice(rows.start, rows.stop), slice(columns.start, columns.stop))]
     side = int(np.clip(math.isqrt(pixels // _WANTED_TILES), *_TILE_SIDES))

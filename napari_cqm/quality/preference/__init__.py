@@ -1,7 +1,7 @@
-"""What observers prefer: a fuzzy system fitted to ratings of colorfulness and vividness settings.
+"""The preference model: a fuzzy system fitted to ratings of colorfulness and vividness settings.
 
 `thesis` holds the published ratings, `ratings` reads a user's, `fuzzy` is the inference and its
-fit, and `model` is what users see.
+fit, and `model` is the public class.
 """
 
 from napari_cqm.quality.preference.model import PreferenceModel, preference_model

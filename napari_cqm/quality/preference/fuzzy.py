@@ -16,13 +16,13 @@ _CENTER_LIMITS = (-0.25, 1.25)
 
 _EVEN_BELLS = np.tile([[0.25, 2.0, 0.0], [0.25, 2.0, 0.5], [0.25, 2.0, 1.0]], (2, 1, 1))
 #: How far a bell's width, slope and center may move from there.
-_BELL_FREEDOM = np.broadcast_to([0.2, 1.0, 0.25], _EVEN_BELLS.shape)
+_BELL_BOUNDS = np.broadcast_to([0.2, 1.0, 0.25], _EVEN_BELLS.shape)
 #: The weights of the two priors, where all the ratings together weigh 1.
 _ADDITIVE_WEIGHT = 0.5
 _EVEN_BELLS_WEIGHT = 1e-5
 _GRID_POINTS = 9
-_MOST_KNOTS = 7
-_MOST_STEPS = 40
+_MAX_KNOTS = 7
+_MAX_EVALUATIONS = 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,46 +59,46 @@ def fit_system(inputs: Array, ratings: Array) -> FuzzySystem:
     """The system that is closest, by least squares, to ratings at (points, 2) inputs.
 
     Ratings that vary one input at a time leave the four corner rules free, so wherever nothing was
-    rated the surface is drawn toward the sum of the two inputs' separate effects.
+    rated the surface is regularized toward the sum of the two inputs' separate effects.
     """
     from scipy.optimize import least_squares
 
     settings, index, counts = np.unique(inputs, axis=0, return_inverse=True, return_counts=True)
     means = np.bincount(index, ratings) / counts
-    shares = counts / counts.sum()
-    additive = _additive_fit(settings, means, shares)
-    grid = _square(_GRID_POINTS)
+    weights = counts / counts.sum()
+    additive = _additive_fit(settings, means, weights)
+    grid = _unit_grid(_GRID_POINTS)
     gaps = np.linalg.norm(grid[:, None] - settings, axis=-1).min(axis=1)
     unrated = np.minimum(gaps * (_GRID_POINTS - 1) / 2, 1)
 
     points = np.concatenate([settings, grid])
     targets = np.concatenate([means, additive(grid)])
-    scales = np.sqrt(np.concatenate([shares, _ADDITIVE_WEIGHT * unrated / len(grid)]))
+    scales = np.sqrt(np.concatenate([weights, _ADDITIVE_WEIGHT * unrated / len(grid)]))
 
     def residuals(parameters: Array) -> Array:
-        misses = scales * (_system(parameters)(points) - targets)
-        return np.concatenate([misses, np.sqrt(_EVEN_BELLS_WEIGHT) * parameters[9:]])
+        errors = scales * (_system(parameters)(points) - targets)
+        return np.concatenate([errors, np.sqrt(_EVEN_BELLS_WEIGHT) * parameters[9:]])
 
-    start = np.concatenate([additive(_square(3)), np.zeros(_EVEN_BELLS.size)])
+    start = np.concatenate([additive(_unit_grid(3)), np.zeros(_EVEN_BELLS.size)])
     limits = np.array([_CENTER_LIMITS] * 9 + [(-1, 1)] * _EVEN_BELLS.size).T
-    solution = least_squares(residuals, start, bounds=limits, ftol=1e-3, max_nfev=_MOST_STEPS)
+    solution = least_squares(residuals, start, bounds=limits, ftol=1e-3, max_nfev=_MAX_EVALUATIONS)
     return _system(solution.x)
 
 
 def _system(parameters: Array) -> FuzzySystem:
-    shifts = parameters[9:].reshape(_EVEN_BELLS.shape) * _BELL_FREEDOM
+    shifts = parameters[9:].reshape(_EVEN_BELLS.shape) * _BELL_BOUNDS
     return FuzzySystem(_EVEN_BELLS + shifts, parameters[:9].reshape(3, 3))
 
 
-def _square(points: int) -> Array:
+def _unit_grid(points: int) -> Array:
     steps = np.linspace(0, 1, points)
     return np.stack(np.meshgrid(steps, steps, indexing="ij"), axis=-1).reshape(-1, 2)
 
 
-def _additive_fit(settings: Array, means: Array, shares: Array) -> Callable[[Array], Array]:
-    """The best sum of one broken line for each input."""
+def _additive_fit(settings: Array, means: Array, weights: Array) -> Callable[[Array], Array]:
+    """The best sum of one piecewise linear function for each input."""
     knots = [np.unique(column) for column in settings.T]
-    knots = [k if len(k) <= _MOST_KNOTS else np.linspace(0, 1, _MOST_KNOTS) for k in knots]
+    knots = [k if len(k) <= _MAX_KNOTS else np.linspace(0, 1, _MAX_KNOTS) for k in knots]
 
     def ramps(points: Array) -> Array:
         columns = [np.ones((len(points), 1))]
@@ -107,7 +107,7 @@ def _additive_fit(settings: Array, means: Array, shares: Array) -> Callable[[Arr
         return np.hstack(columns)
 
     design = ramps(settings)
-    # A slight cost on every rise settles those that the settings cannot tell apart.
+    # A small ridge penalty fixes the slopes that the settings leave undetermined.
     ridge = np.diag([0.0] + [1e-4] * (design.shape[1] - 1))
-    rises = np.linalg.solve(design.T * shares @ design + ridge, design.T * shares @ means)
+    rises = np.linalg.solve(design.T * weights @ design + ridge, design.T * weights @ means)
     return lambda points: np.clip(ramps(points) @ rises, 0, 1)

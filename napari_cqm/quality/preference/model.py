@@ -15,6 +15,8 @@ from napari_cqm.sources import Array
 if TYPE_CHECKING:
     import pandas as pd
 
+    from napari_cqm.quality.preference.ratings import RatingsLike
+
 _THESIS_NAME = "Kalenova (2009)"
 #: Settings within this fraction of each other count as the same.
 _TOLERANCE = 0.01
@@ -36,7 +38,7 @@ class Prediction(NamedTuple):
     outside: bool
     #: Why this prediction deserves less trust than the others, or "".
     caution: str
-    #: What the model rests on.
+    #: The data that the model was fitted to.
     basis: str
 
     def __repr__(self) -> str:
@@ -79,7 +81,7 @@ class PreferenceModel:
     outputs
         Which of "quality" and "naturalness" were rated.
     basis
-        A sentence on what the model rests on.
+        A sentence that names the data it was fitted to.
     """
 
     def __init__(
@@ -131,7 +133,7 @@ class PreferenceModel:
         if beyond:
             caution = f"Outside the ratings: {' and '.join(beyond)}. The nearest edge is used."
         elif not _is_original(setting).any() and _is_original(self._settings).any(axis=1).all():
-            caution = "No rated image changed both settings; their effects are taken to add up."
+            caution = "No rated image changed both settings; their effects are assumed to add up."
         colorfulness, vividness = setting.tolist()
         return Prediction(
             colorfulness, vividness, quality, naturalness, bool(beyond), caution, self.basis
@@ -158,9 +160,9 @@ class PreferenceModel:
         colorfulness, vividness = float(surface.colorfulness[column]), float(surface.vividness[row])
         enough = values.max() - _NEGLIGIBLE_GAIN * (self.scale[1] - self.scale[0])
         for setting in ((1, 1), (colorfulness, 1), (1, vividness)):
-            plainer = self.predict(*setting)
-            if not plainer.outside and getattr(plainer, output) >= enough:
-                return plainer
+            simpler = self.predict(*setting)
+            if not simpler.outside and getattr(simpler, output) >= enough:
+                return simpler
         return self.predict(colorfulness, vividness)
 
     def cross_validate(self) -> "pd.DataFrame":
@@ -197,20 +199,23 @@ class PreferenceModel:
 
     def _inputs(self, settings: Array) -> Array:
         """(points, 2) settings on the fuzzy system's 0..1, with vividness on a log scale."""
-        colorfulness = _place_between(settings[:, 0], *self.ranges["colorfulness"])
-        vividness = _place_between(np.log(settings[:, 1]), *np.log(self.ranges["vividness"]))
+        colorfulness = _normalize(settings[:, 0], *self.ranges["colorfulness"])
+        vividness = _normalize(np.log(settings[:, 1]), *np.log(self.ranges["vividness"]))
         return np.column_stack([colorfulness, vividness])
 
     def _infer(self, output: str, settings: Array) -> Array:
         if output not in self._systems:
             return np.full(len(settings), np.nan)
         low, high = self.scale
-        shares = np.clip(self._systems[output](self._inputs(settings)), 0, 1)
-        return np.asarray(low + (high - low) * shares)
+        normalized = np.clip(self._systems[output](self._inputs(settings)), 0, 1)
+        return np.asarray(low + (high - low) * normalized)
 
 
 def preference_model(
-    ratings: Any = None, *, group: str | None = None, scale: tuple[float, float] | None = None
+    ratings: "RatingsLike | None" = None,
+    *,
+    group: str | None = None,
+    scale: tuple[float, float] | None = None,
 ) -> PreferenceModel:
     """Fit a model of how observers rate the settings of `adjust_appearance`.
 
@@ -261,7 +266,7 @@ def _thesis_model(group: str | None) -> PreferenceModel:
     return PreferenceModel(thesis.thesis_ratings(), _THESIS_NAME, group, thesis.SCALE)
 
 
-def _place_between(values: Array, low: float, high: float) -> Array:
+def _normalize(values: Array, low: float, high: float) -> Array:
     if low == high:
         return np.full(len(values), 0.5)
     return np.clip((values - low) / (high - low), 0, 1)
@@ -272,7 +277,7 @@ def _is_original(values: Any) -> Array:
 
 
 def _rows_for(table: "pd.DataFrame", group: str | None) -> "pd.DataFrame":
-    """Groups differ in vividness alone, so every scene counts where that is left as it was."""
+    """Groups differ in vividness alone, so all scenes' ratings at vividness 1 are used."""
     if group is None:
         return table
     return table[(table["group"] == group) | _is_original(table["vividness"])]
@@ -281,9 +286,9 @@ def _rows_for(table: "pd.DataFrame", group: str | None) -> "pd.DataFrame":
 def _basis(used: "pd.DataFrame", name: str, group: str | None) -> str:
     scenes = used["scene"].nunique()
     if set(used["scene"]) == {""}:
-        return f"Rests on the ratings in {name}."
+        return f"Based on the ratings in {name}."
     counted = "one scene" if scenes == 1 else f"{_in_words(scenes)} scenes"
-    text = f"Rests on {counted} from {name}"
+    text = f"Based on {counted} from {name}"
     if group is not None:
         text += f", {_in_words(used['scene'][used['group'] == group].nunique())} for vividness"
     return text + "."

@@ -2,12 +2,14 @@
 
 import math
 import os
+from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 import numpy as np
 
 from napari_cqm.errors import CqmError, warn
+from napari_cqm.typing import PathLike
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -18,7 +20,15 @@ OUTPUTS = ("quality", "naturalness")
 _SETTINGS = (*INPUTS, "alpha", "beta", "kmax")
 _SYNONYMS = {"colourfulness": "colorfulness", "α": "alpha", "β": "beta"}
 #: What a column of ratings may be called when it does not say what was rated.
-_PLAIN_RATINGS = ("rating", "mos", "score")
+_RATING_COLUMNS = ("rating", "mos", "score")
+
+
+class _HasAnswers(Protocol):
+    def answers(self) -> "pd.DataFrame": ...
+
+
+#: A rating study, a CSV file, or anything that makes a DataFrame.
+RatingsLike: TypeAlias = _HasAnswers | PathLike | Iterable[Any]
 
 
 def read_ratings(ratings: Any, scale: Any) -> tuple["pd.DataFrame", str, Any]:
@@ -32,14 +42,16 @@ def read_ratings(ratings: Any, scale: Any) -> tuple["pd.DataFrame", str, Any]:
             rated = "naturalness"
     else:
         table, name = _table(ratings)
-    table = table.rename(columns=_plain_name).dropna(how="all").reset_index(drop=True)
+    table = table.rename(columns=_canonical_name).dropna(how="all").reset_index(drop=True)
     for column in table.columns[table.columns.duplicated()]:
-        if column in (*_SETTINGS, *OUTPUTS, *_PLAIN_RATINGS, "scene", "group", "simulated"):
+        if column in (*_SETTINGS, *OUTPUTS, *_RATING_COLUMNS, "scene", "group", "simulated"):
             raise CqmError(f"{name} has two columns called {column}. Keep one.")
-    if _texts(table, "simulated").str.lower().isin(["true", "1", "1.0", "yes"]).any():
+    if _text_column(table, "simulated").str.lower().isin(["true", "1", "1.0", "yes"]).any():
         name += " (simulated)"
     tidy = _settings(table, name).assign(
-        scene=_texts(table, "scene"), group=_texts(table, "group"), **_outputs(table, name, rated)
+        scene=_text_column(table, "scene"),
+        group=_text_column(table, "group"),
+        **_outputs(table, name, rated),
     )
     tidy = tidy.dropna(subset=list(OUTPUTS), how="all")
     if unknown := int(tidy["colorfulness"].isna().sum()):
@@ -93,23 +105,23 @@ def _table(ratings: Any) -> tuple["pd.DataFrame", str]:
         ) from None
 
 
-def _plain_name(column: Any) -> str:
+def _canonical_name(column: Any) -> str:
     name = str(column).strip().lower()
     return _SYNONYMS.get(name, name)
 
 
-def _texts(table: "pd.DataFrame", column: str) -> "pd.Series":
+def _text_column(table: "pd.DataFrame", column: str) -> "pd.Series":
     import pandas as pd
 
     cells = table[column] if column in table else [""] * len(table)
     return pd.Series(["" if pd.isna(cell) else str(cell).strip() for cell in cells], dtype=str)
 
 
-def _numbers(table: "pd.DataFrame", column: str, name: str) -> "pd.Series":
+def _number_column(table: "pd.DataFrame", column: str, name: str) -> "pd.Series":
     """NaN for an empty cell or an absent column."""
     import pandas as pd
 
-    texts = _texts(table, column)
+    texts = _text_column(table, column)
     numbers = pd.to_numeric(texts, errors="coerce").astype(float)
     if len(wrong := texts[(texts != "") & ~np.isfinite(numbers)]):
         raise CqmError(
@@ -120,15 +132,15 @@ def _numbers(table: "pd.DataFrame", column: str, name: str) -> "pd.Series":
 
 
 def _settings(table: "pd.DataFrame", name: str) -> "pd.DataFrame":
-    """Colorfulness and vividness. One that a row leaves out is 1; if both, they are NaN."""
+    """Colorfulness and vividness. A missing one is 1. If both are missing, they are NaN."""
     import pandas as pd
 
     if not set(_SETTINGS) & set(table.columns):
         raise CqmError(
             f"{name} needs a column colorfulness (or alpha and beta) or vividness. "
-            + _columns(table)
+            + _describe_columns(table)
         )
-    given = pd.DataFrame({column: _numbers(table, column, name) for column in _SETTINGS})
+    given = pd.DataFrame({column: _number_column(table, column, name) for column in _SETTINGS})
     if (given["kmax"].notna() & given["vividness"].isna()).any():
         raise CqmError(
             f"{name} gives kmax but no vividness. Add a column vividness: kmax over the largest "
@@ -145,11 +157,13 @@ def _settings(table: "pd.DataFrame", name: str) -> "pd.DataFrame":
 
 def _outputs(table: "pd.DataFrame", name: str, rated: str) -> dict[str, "pd.Series"]:
     columns = {output: output for output in OUTPUTS}
-    columns[rated] = next((c for c in (rated, *_PLAIN_RATINGS) if c in table), rated)
+    columns[rated] = next((c for c in (rated, *_RATING_COLUMNS) if c in table), rated)
     if not set(columns.values()) & set(table.columns):
-        raise CqmError(f"{name} needs a column quality, naturalness or rating. {_columns(table)}")
-    return {output: _numbers(table, column, name) for output, column in columns.items()}
+        raise CqmError(
+            f"{name} needs a column quality, naturalness or rating. {_describe_columns(table)}"
+        )
+    return {output: _number_column(table, column, name) for output, column in columns.items()}
 
 
-def _columns(table: "pd.DataFrame") -> str:
+def _describe_columns(table: "pd.DataFrame") -> str:
     return f"Its columns are: {', '.join(table.columns) or 'none'}."

@@ -10,7 +10,7 @@ SCALE = (1.0, 10.0)
 COLORFULNESS_LEVELS = (0.55, 0.75, 1.0, 1.3, 1.6)
 #: Our reading of kmax = 5, 10, original, 30 and 60, as the originals' kurtosis is not published.
 VIVIDNESS_LEVELS = (0.25, 0.5, 1.0, 1.5, 3.0)
-#: How quality answers to vividness: it keeps rising, or it peaks near the original.
+#: How quality responds to vividness: it keeps rising, or it peaks near the original.
 GROUPS = {
     "inlab1": "rising",
     "inlab2": "peaked",
