@@ -1,4 +1,4 @@
-"""A lazy (band, y, x) array and what is known about it."""
+"""The Cube class: a lazy (band, y, x) array with its metadata."""
 
 import dataclasses
 import html
@@ -14,8 +14,10 @@ import numpy.typing as npt
 
 from napari_cqm.errors import CqmError
 from napari_cqm.metadata.bands import picked_bands
+from napari_cqm.metadata.data_range import RangeOrigin, ValueRange
 from napari_cqm.metadata.history import with_step
 from napari_cqm.metadata.position import regrid_position
+from napari_cqm.notes import Note
 from napari_cqm.sources import Array, Shape, Source, to_dask
 from napari_cqm.sources.indexing import checked_index, describe_index
 from napari_cqm.sources.masked import sliced, unmasked
@@ -23,8 +25,7 @@ from napari_cqm.text import counted
 
 #: The key of a napari layer's `metadata` that holds its Cube.
 LAYER_KEY = "napari_cqm"
-#: The `range_origin` of a range that says what the file can hold, not what it does hold.
-BIT_DEPTH = "the bit depth"
+BIT_DEPTH = RangeOrigin.BIT_DEPTH
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,7 +34,7 @@ class Cube:
 
     ``cube[bands, rows, columns]`` is a lazy part of it, with its wavelengths, bad bands, missing
     data and map position. Each index is a slice or a number, and the bands may also be a list or
-    one bool a band. The result is always a Cube: ``cube[5]`` has one band.
+    one bool per band. The result is always a Cube: ``cube[5]`` has one band.
 
     Attributes
     ----------
@@ -41,20 +42,22 @@ class Cube:
         A dask array, (band, y, x), with the values and dtype as stored, in native byte order.
         Voxels that the file marks as missing in some other way read as `nodata` or NaN.
     wavelengths
-        One value a band in nm, or None.
+        One value per band in nm, or None.
     data_range
         The value that stands for 1, if the caller or the file declared it. Where it is None, the
-        measures work it out from the values and record it in their results.
+        measures infer it from the values and record it in their results.
     nodata
         The value that marks a missing voxel in `data`, or None. NaN always does.
     nodata_values
         Every stored value that marks a missing voxel. In `data`, they all read as `nodata`.
     good_bands
-        One bool a band. Bad bands never enter a sum.
+        One bool per band. Bad bands never enter a sum.
     rgb
         Whether the three bands are an sRGB picture.
     name, metadata
         A name for messages and layers, and whatever else the file held.
+    notes
+        The warnings from opening it. Every result of the cube repeats them.
     """
 
     source: Source
@@ -65,12 +68,19 @@ class Cube:
     rgb: bool = False
     name: str = "cube"
     metadata: Mapping[str, Any] = field(default_factory=dict)
-    #: Who declared `data_range`, in words that follow "from".
-    range_origin: str = "the caller"
+    range_origin: RangeOrigin = RangeOrigin.CALLER
     #: The cube that this one was derived from; an undeclared range is that cube's.
     parent: "Cube | None" = None
+    #: A guess that was saved with the cube. It takes the place of a new one.
+    guessed_range: ValueRange | None = None
+    notes: tuple[Note, ...] = ()
 
     def __post_init__(self) -> None:
+        if not isinstance(self.source, Source):
+            raise CqmError(
+                f"Cube() does not take {type(self.source).__name__} input. Use as_cube(data) for "
+                "an array or a layer, or open_cube(path) for a file."
+            )
         if self.dtype.kind not in "biuf":
             raise CqmError(f"{self.name} holds {self.dtype} values; a cube needs real numbers.")
         if 0 in self.shape:
@@ -81,6 +91,7 @@ class Cube:
             "wavelengths": _checked_wavelengths(self.wavelengths, self.shape[0], self.name),
             "good_bands": _checked_good_bands(self.good_bands, self.shape[0], self.name),
             "data_range": None if self.data_range is None else checked_range(self.data_range),
+            "range_origin": RangeOrigin(self.range_origin),
             "nodata": _checked_nodata(self.nodata, self.name),
         }
         for attribute, value in checked.items():
@@ -93,6 +104,10 @@ class Cube:
     @property
     def shape(self) -> Shape:
         return self.source.shape
+
+    @property
+    def ndim(self) -> int:
+        return 3
 
     @property
     def dtype(self) -> np.dtype[Any]:
@@ -125,7 +140,7 @@ class Cube:
             parent=self,
         )
 
-    # Python would otherwise iterate by indexing, and take a cube for a list of cubes.
+    # Python would otherwise iterate by indexing, and mistake a cube for a list of cubes.
     __iter__ = None
 
     def __array__(self, dtype: npt.DTypeLike | None = None, copy: bool | None = None) -> Array:
@@ -162,7 +177,9 @@ class Cube:
 def replaced(cube: Cube, **changes: Any) -> Cube:
     """A copy with some attributes changed and checked."""
     if "data_range" in changes:
-        changes.setdefault("range_origin", "the caller")
+        changes.setdefault("range_origin", RangeOrigin.CALLER)
+    if "data_range" in changes or "nodata" in changes:
+        changes.setdefault("guessed_range", None)
     return dataclasses.replace(cube, **changes)
 
 
@@ -210,7 +227,7 @@ def _checked_wavelengths(wavelengths: Any, bands: int, name: str) -> Array | Non
     if values.size != bands:
         raise CqmError(
             f"{name} has {bands} bands but {values.size} wavelengths. Give one for each band, or "
-            "(first, last); if the bands lie along another axis, set band_axis."
+            "(first, last); if the bands are along another axis, set band_axis."
         )
     if not (np.isfinite(values) & (values > 0)).all():
         raise CqmError(f"The wavelengths of {name} must all be finite and above 0, in nm.")

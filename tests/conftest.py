@@ -2,6 +2,7 @@
 
 import json
 import os
+from contextlib import ExitStack
 from pathlib import Path
 
 import dask
@@ -121,3 +122,10 @@ def small_pyramids(monkeypatch):
     }
     for name, value in settings.items():
         monkeypatch.setattr(f"napari_cqm.{name}", value)
+
+
+@pytest.fixture
+def memory_limit():
+    """Sets the memory limit, in bytes, for the rest of the test."""
+    with ExitStack() as settings:
+        yield lambda size: settings.enter_context(dask.config.set({"napari_cqm.memory": size}))

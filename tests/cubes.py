@@ -57,6 +57,8 @@ class CountingSource(Source):
 
 def counting_cube(values, name="counted", before_read=None, **keywords):
     """`keywords` are the source's layout and the cube's facts."""
-    layout = {key: keywords.pop(key) for key in ("grain", "bands_together") if key in keywords}
+    layout = {
+        key: keywords.pop(key) for key in ("chunk_shape", "bands_together") if key in keywords
+    }
     facts = {"data_range": 1, "name": name, **keywords}
     return Cube(CountingSource(values, before_read, **layout), **facts)

@@ -16,7 +16,7 @@ import napari_cqm as cqm
 PINNED = Path(__file__).with_name("public_interface.txt")
 # The engine's own, which the manual does not offer.
 PRIVATE_MEMBERS = {
-    "Cube": {"source", "parent", "range_origin"},
+    "Cube": {"source", "parent", "range_origin", "guessed_range"},
     "CqmError": {"message"},
     "Table": {"cells", "numeric", "marks", "note_lines", "from_frame"},
     "evaluate()": {"scores", "worst_scene"},

@@ -12,7 +12,7 @@ from napari_cqm.errors import CqmError
 from napari_cqm.io.inputs import as_cube
 from napari_cqm.options import Option, document_options, fill_docstring
 from napari_cqm.sources import Array, Region, Shape
-from napari_cqm.sources.pieces import InPieces
+from napari_cqm.sources.derived import InPieces
 from napari_cqm.sources.regions import within
 from napari_cqm.typing import CubeLike
 from napari_cqm.values import derive

@@ -139,8 +139,6 @@ def compress(
         BITS_PER_SAMPLE: _rate_of(source),
         COMPRESSION_RATIO: source.nbytes / size,
     }
-    # Saving over the original would lose it for good.
-    source.paths = original.source.paths
     return replaced(
         original,
         source=source,

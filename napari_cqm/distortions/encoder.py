@@ -1,8 +1,6 @@
 """One pass that codes every block of a cube."""
 
-import shutil
-import tempfile
-import weakref
+from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -10,13 +8,13 @@ from pathlib import Path
 import numpy as np
 
 from napari_cqm.cube import Cube
-from napari_cqm.errors import CqmError
 from napari_cqm.io.codecs.block import WORKING, encode_block
 from napari_cqm.io.codecs.source import CodedSource, block_shape
 from napari_cqm.io.codecs.table import CODECS
 from napari_cqm.progress import current_monitor
+from napari_cqm.scratch import scratch_space
 from napari_cqm.sources import Array, Region
-from napari_cqm.sources.base import KEEP_IN_MEMORY_BYTES, scratch_folder
+from napari_cqm.sources.cache import fits_in_memory
 from napari_cqm.sources.masked import storable
 from napari_cqm.tiling import map_tiles
 from napari_cqm.values.validity import Validity
@@ -32,25 +30,19 @@ class Encoder:
         """The blocks of a large cube go to scratch files, which last as long as the result."""
         cube, block = self.cube, block_shape(self.cube.shape)
         blocks: dict[tuple[int, int], bytes | Path] = {}
-        source = CodedSource(self.codec, cube.shape, cube.dtype, block, blocks)
+        # Saving over the original would lose it for good.
+        paths = cube.source.paths
+        source = CodedSource(self.codec, cube.shape, cube.dtype, block, blocks, paths=paths)
         code = partial(_code, self.codec, Validity.of(cube), self.drop_bad_bands, step, max_error)
         folder = None
-        try:
-            if cube.source.nbytes > KEEP_IN_MEMORY_BYTES:
-                folder = Path(tempfile.mkdtemp(prefix="napari-cqm-", dir=scratch_folder()))
-                weakref.finalize(source, shutil.rmtree, folder, ignore_errors=True)
+        with ExitStack() as stack:
+            if not fits_in_memory(cube.source.nbytes):
+                scratch = stack.enter_context(scratch_space(0))
+                scratch.keep_for(source)
+                (folder := scratch.path).mkdir()
             coded = map_tiles(
                 partial(code, folder), [cube.source], title=title, tile=block, threads=1
             )
-        except BaseException as error:
-            if folder:
-                shutil.rmtree(folder, ignore_errors=True)
-            if not isinstance(error, OSError):
-                raise
-            raise CqmError(
-                f"Cannot write scratch files in {scratch_folder()}: {error}. Point dask's "
-                "temporary-directory setting at a folder with room."
-            ) from error
         blocks.update(((rows.start, columns.start), held) for (_, rows, columns), held in coded)
         return source
 

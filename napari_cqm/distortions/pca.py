@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from functools import partial
 
+import numpy as np
+
 from napari_cqm.cube import Cube, replaced
 from napari_cqm.distortions.components import Components, principal_components
 from napari_cqm.distortions.projection import FromCachedScores, rebuilt, scores_of
@@ -11,7 +13,7 @@ from napari_cqm.io.inputs import as_cube
 from napari_cqm.metadata.history import COMPRESSION_RATIO, EXPLAINED_VARIANCE
 from napari_cqm.options import Option, document_options, fill_docstring
 from napari_cqm.sources import Array, Region, Source
-from napari_cqm.sources.pieces import InPieces
+from napari_cqm.sources.derived import InPieces, Plan
 from napari_cqm.typing import CubeLike
 from napari_cqm.values import derive, valid_source
 
@@ -92,10 +94,10 @@ class _Reconstruction(InPieces):
         super().__init__(by_spectrum, halo=(by_spectrum.shape[0], 0, 0))
         self._by_band = by_band
 
-    def _read_piece(self, region: Region) -> Array:
-        if region[0].stop - region[0].start == self.shape[0]:
-            return super()._read_piece(region)
-        return self._by_band.read(region)
+    def _plan_piece(self, region: Region) -> Plan:
+        if region[0].stop - region[0].start == self.shape[0] or not self.unchanging:
+            return super()._plan_piece(region)
+        return Plan(np.asarray, [(self._by_band, region)])
 
 
 def _projected(basis: Components, wanted: Region, given: Region, values: Array) -> Array:

@@ -1,17 +1,12 @@
 """Spectra to principal component scores, and back."""
 
-import threading
-import weakref
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 from napari_cqm.distortions.components import Components
 from napari_cqm.sources import Array, Region, Source
-
-#: The scores that all cubes together may keep in memory.
-SCORE_CACHE_BYTES = 256 * 2**20
+from napari_cqm.sources.cache import CACHE
 
 
 def scores_of(basis: Components, values: Array) -> Array:
@@ -44,28 +39,13 @@ class FromCachedScores(Source):
     def _read(self, region: Region) -> Array:
         bands, rows, columns = region
         place = rows.start, rows.stop, columns.start, columns.stop
-        scores = _SCORES.get(self, {}).get(place)
+        scores = CACHE.get(self, place)
         if scores is None:
             spectra = self._valid.read((slice(0, self.shape[0]), rows, columns))
             scores = scores_of(self._basis, spectra)
             if self.unchanging:
-                _remember(self, place, scores)
+                CACHE.put(self, place, scores, evict_own=False)
         return rebuilt(self._basis, bands, scores)
 
     def leaves(self) -> Iterator[Source]:
         return self._valid.leaves()
-
-
-_SCORES: weakref.WeakKeyDictionary[Source, dict[Any, Array]] = weakref.WeakKeyDictionary()
-_REMEMBERING = threading.Lock()
-
-
-def _remember(owner: Source, place: Any, scores: Array) -> None:
-    """Make room at other cubes' expense only: dropping its own would leave a scan with no hits."""
-    with _REMEMBERING:
-        sizes = {key: sum(s.nbytes for s in held.values()) for key, held in _SCORES.items()}
-        for other in [key for key in sizes if key is not owner]:
-            if sum(sizes.values()) + scores.nbytes > SCORE_CACHE_BYTES:
-                del _SCORES[other], sizes[other]
-        if sum(sizes.values()) + scores.nbytes <= SCORE_CACHE_BYTES:
-            _SCORES.setdefault(owner, {})[place] = scores

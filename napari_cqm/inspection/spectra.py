@@ -18,7 +18,8 @@ from napari_cqm.inspection.places import (
 from napari_cqm.io.inputs import as_cube
 from napari_cqm.io.layers import Drawing, is_layer
 from napari_cqm.sources import Array
-from napari_cqm.sources.base import KEEP_IN_MEMORY_BYTES
+from napari_cqm.sources.base import SCRATCH_COPIES
+from napari_cqm.sources.cache import fits_in_memory
 from napari_cqm.sources.views import SlicedSource
 from napari_cqm.typing import CubeLike, MaskLike
 from napari_cqm.values import valid_source
@@ -94,9 +95,10 @@ def is_slow_to_probe(cube: Cube) -> bool:
     """Whether one spectrum means decoding much of a large cube, and `tiling.stage` would help."""
     return any(
         leaf.unchanging
-        and leaf.staged is None
-        and leaf.waste((leaf.shape[0], 1, 1)) * leaf.shape[0] * leaf.dtype.itemsize
-        > KEEP_IN_MEMORY_BYTES
+        and leaf not in SCRATCH_COPIES
+        and not fits_in_memory(
+            leaf.read_amplification((leaf.shape[0], 1, 1)) * leaf.shape[0] * leaf.dtype.itemsize
+        )
         for leaf in cube.source.leaves()
     )
 

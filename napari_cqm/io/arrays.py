@@ -18,11 +18,9 @@ from napari_cqm.io.files.stored import Axes
 from napari_cqm.metadata.position import without_position
 from napari_cqm.notes import Note
 from napari_cqm.sources import Array, source_of
+from napari_cqm.sources.arrays import is_picture
 from napari_cqm.text import listed
 from napari_cqm.values.validity import float_dtype
-
-#: Begins the dask name of what `to_srgb` returns, which is thus known to be a picture.
-RENDERING_PREFIX = "srgb-"
 
 
 def is_xarray(data: Any) -> bool:
@@ -87,7 +85,7 @@ def array_cube(
     if isinstance(attributes := getattr(data, "attrs", None), Mapping):
         meant = declared_dtype(array.dtype, attributes)
         array = array if meant == array.dtype else array.astype(meant)
-    rendered = isinstance(array, da.Array) and array.name.startswith(RENDERING_PREFIX)
+    rendered = is_picture(array)
     kept = cube_axes(array.shape, name)
     position = None if band_axis is None else checked_axis(band_axis, name)
     if position is None and axes is not None and axes[0] in kept and len(kept) == 3:

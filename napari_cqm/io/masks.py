@@ -15,7 +15,7 @@ from napari_cqm.io.formats import INDICES
 from napari_cqm.io.layers import Drawing, full_resolution, is_layer
 from napari_cqm.io.open import open_cube, origin_of
 from napari_cqm.sources import Array, Region
-from napari_cqm.tiling.maps import pixelwise, stitched, strips
+from napari_cqm.tiling.maps import pixelwise, stitch_tiles, strips
 from napari_cqm.tiling.scheduler import serially
 
 
@@ -74,7 +74,9 @@ def label_image(cube: Cube) -> Array:
         raise CqmError(f"{name} has {cube.shape[0]} bands. A mask or label image needs one.")
     # A cluster's workers may not see this file.
     with serially():
-        return stitched(partial(_labels, name, cube.nodata), [cube.source], title=f"Reading {name}")
+        return stitch_tiles(
+            partial(_labels, name, cube.nodata), [cube.source], title=f"Reading {name}"
+        )
 
 
 def _labels(name: str, nodata: float | None, wanted: Region, given: Region, values: Array) -> Array:

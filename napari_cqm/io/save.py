@@ -11,11 +11,11 @@ from napari_cqm.io.files.atomic import check_targets, replacing_all
 from napari_cqm.io.files.paths import as_path, is_inside
 from napari_cqm.io.formats import FORMATS, ZARR, Format
 from napari_cqm.io.inputs import as_cube
+from napari_cqm.metadata.data_range import Basis
 from napari_cqm.metadata.history import WORST
 from napari_cqm.metadata.position import POSITION_KEYS
 from napari_cqm.typing import CubeLike, PathLike
 from napari_cqm.values import value_range
-from napari_cqm.values.ranges import Basis
 
 _GDAL_SIDECARS = (".aux.xml", ".msk", ".ovr")
 

@@ -90,10 +90,10 @@ class _Bdmm(Calculation):
     def on_tile(self, tile: PairTile) -> Partial:
         dtype = tile.reference.dtype
         height, width = tile.selected.shape
-        padded = height, round_up(width, BYTES)
+        plane_shape = height, round_up(width, BYTES)
         out = BdmmOutput(
-            aligned_zeros(padded, dtype),
-            aligned_zeros((4, *padded), np.float64),
+            aligned_zeros(plane_shape, dtype),
+            aligned_zeros((4, *plane_shape), np.float64),
             np.zeros((4, len(tile.reference))),
         )
         out.selected[:, :width] = tile.selected

@@ -78,22 +78,22 @@ class _Axis(NamedTuple):
 
     #: The image's size, and the cells that the tile's arrays hold.
     size: int
-    given: range
+    padded: range
     #: The cell that each measured pixel lies in.
     cells: Array
 
     @property
-    def wanted(self) -> slice:
+    def region(self) -> slice:
         return slice(int(self.cells[0]), int(self.cells[-1]) + 1)
 
     def halved(self) -> tuple["_Axis", int, slice]:
         """The next scale, the zeros to put in front of the arrays, and the part to average."""
         shift = self.size % 2
-        zeros = shift if self.given.start == 0 else 0
-        start, stop = self.given.start + shift - zeros, self.given.stop + shift
-        given = range((start + 1) // 2, stop // 2)
-        axis = _Axis((self.size + shift) // 2, given, (self.cells + shift) // 2)
-        return axis, zeros, slice(start % 2, start % 2 + 2 * len(given))
+        zeros = shift if self.padded.start == 0 else 0
+        start, stop = self.padded.start + shift - zeros, self.padded.stop + shift
+        padded = range((start + 1) // 2, stop // 2)
+        axis = _Axis((self.size + shift) // 2, padded, (self.cells + shift) // 2)
+        return axis, zeros, slice(start % 2, start % 2 + 2 * len(padded))
 
 
 class _MsSsim(Calculation):
@@ -111,9 +111,9 @@ class _MsSsim(Calculation):
 
     def on_tile(self, tile: PairTile) -> Partial:
         y, x = (
-            _Axis(size, range(given.start, given.stop), np.arange(wanted.start, wanted.stop))
-            for size, given, wanted in zip(
-                self.image_shape, tile.given[1:], tile.wanted[1:], strict=True
+            _Axis(size, range(padded.start, padded.stop), np.arange(region.start, region.stop))
+            for size, padded, region in zip(
+                self.image_shape, tile.padded[1:], tile.region[1:], strict=True
             )
         )
         level, losses, counts, logarithms = tile, [], [], []
@@ -134,7 +134,7 @@ class _MsSsim(Calculation):
             counts.append(count)
             with np.errstate(divide="ignore"):
                 logarithms.append((np.log(np.maximum(terms, 0)) * np.float32(exponent), cells))
-        product = np.zeros(shape_of(tile.wanted), np.float32)
+        product = np.zeros(shape_of(tile.region), np.float32)
         for band, plane in enumerate(product):
             np.exp(sum(terms[band].take(cells) for terms, cells in logarithms), out=plane)
         by_pixel = mean_of(volume_sums(product, pixels)[1], tile.valid_bands)
@@ -160,10 +160,14 @@ def _halved(tile: PairTile, y: _Axis, x: _Axis) -> tuple[PairTile, _Axis, _Axis]
             arrays.append(mean_of(np.nansum(corners, axis=0), valid).astype(values.dtype))
         else:
             arrays.append((corners[0] + corners[1] + corners[2] + corners[3]) / 4)
-    wanted = tile.wanted[0], y.wanted, x.wanted
-    given = tile.given[0], slice(y.given.start, y.given.stop), slice(x.given.start, x.given.stop)
-    selected = np.ones(shape_of(wanted)[1:], bool)
-    smaller = replace(tile, wanted=wanted, given=given, selected=selected)
+    region = tile.region[0], y.region, x.region
+    padded = (
+        tile.padded[0],
+        slice(y.padded.start, y.padded.stop),
+        slice(x.padded.start, x.padded.stop),
+    )
+    selected = np.ones(shape_of(region)[1:], bool)
+    smaller = replace(tile, region=region, padded=padded, selected=selected)
     return smaller.with_values(arrays[0], arrays[1]), y, x
 
 

@@ -90,12 +90,12 @@ class _Q2n(Calculation):
 
     def _blocks(self, tile: PairTile, axis: int) -> list[tuple[Any, slice, int]]:
         """Each block along an axis: its place in the arrays and in the map, and its own size."""
-        wanted, size = tile.wanted[axis], self.image_shape[axis - 1]
+        region, size = tile.region[axis], self.image_shape[axis - 1]
         blocks = []
-        for start in range(wanted.start - wanted.start % self.block, wanted.stop, self.block):
+        for start in range(region.start - region.start % self.block, region.stop, self.block):
             places = np.arange(start, start + self.block) % (2 * size)
-            places = np.minimum(places, 2 * size - 1 - places) - tile.given[axis].start
-            in_map = slice(max(start - wanted.start, 0), start + self.block - wanted.start)
+            places = np.minimum(places, 2 * size - 1 - places) - tile.padded[axis].start
+            in_map = slice(max(start - region.start, 0), start + self.block - region.start)
             own = min(self.block, size - start)
             # Only a mirrored block needs its places listed, which is slow.
             blocks.append(

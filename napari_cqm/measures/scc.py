@@ -20,7 +20,7 @@ class _Scc(Calculation):
     def on_tile(self, tile: PairTile) -> Partial:
         rows, columns = (
             np.isin(np.arange(part.start, part.stop), (0, size - 1), invert=True)
-            for part, size in zip(tile.given[1:], self.image_shape, strict=True)
+            for part, size in zip(tile.padded[1:], self.image_shape, strict=True)
         )
         inside = rows[:, None] & columns
         scored = tile.selected & inside[tile.core[1:]]

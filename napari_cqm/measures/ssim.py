@@ -235,14 +235,14 @@ class _Ssim(Calculation):
         if not self.zero_padded:
             return tile
         # Where the halo stops short of the window, the image has ended.
-        zeros, given = [(0, 0)], [tile.given[0]]
-        for wanted, held in zip(tile.wanted[1:], tile.given[1:], strict=True):
-            start = min(wanted.start - self.halo, held.start)
-            stop = max(wanted.stop + self.halo, held.stop)
+        zeros, padded = [(0, 0)], [tile.padded[0]]
+        for region, held in zip(tile.region[1:], tile.padded[1:], strict=True):
+            start = min(region.start - self.halo, held.start)
+            stop = max(region.stop + self.halo, held.stop)
             zeros.append((held.start - start, stop - held.stop))
-            given.append(slice(start, stop))
-        padded = replace(tile, given=(given[0], given[1], given[2]))
-        return padded.with_values(np.pad(tile.reference, zeros), np.pad(tile.test, zeros))
+            padded.append(slice(start, stop))
+        extended = replace(tile, padded=(padded[0], padded[1], padded[2]))
+        return extended.with_values(np.pad(tile.reference, zeros), np.pad(tile.test, zeros))
 
 
 _WINDOW = (

@@ -54,7 +54,7 @@ class BandWindow(SsimWindow):
 
     def volume(self, tile: PairTile) -> Array:
         bands, _, width = tile.reference.shape
-        count, height, wanted_width = shape_of(tile.wanted)
+        count, height, wanted_width = shape_of(tile.region)
         if count > 1 or bands == 1 or width < FLOATS or self.exponents != (1, 1, 1):
             return super().volume(tile)
         dtype = tile.reference.dtype if self._fits_float32(tile) else np.dtype(float)

@@ -72,7 +72,7 @@ class SsimWindow:
         """SSIM at each measured voxel, NaN at invalid ones."""
         if not self._is_compiled:
             return self._with_scipy(tile).astype(np.float32)
-        out = _NOTHING._replace(volume=np.empty(shape_of(tile.wanted), np.float32))
+        out = _NOTHING._replace(volume=np.empty(shape_of(tile.region), np.float32))
         self._run(tile, out)
         return out.volume
 
@@ -87,7 +87,7 @@ class SsimWindow:
             reference, test = np.asarray(reference, np.float64), np.asarray(test, np.float64)
         dtype, moments, spectral = reference.dtype, 4 + tile.has_nan, len(self.spectral_taps) > 1
         ring = min(SPAN, len(reference)) if spectral else 1
-        _, height, width = shape_of(tile.wanted)
+        _, height, width = shape_of(tile.region)
         patch_width = _even_parts(width, WIDTH, INTERLEAVE)
         patch_height = _even_parts(height, _PATCH_PIXELS // patch_width, GROUP)
         settings = SsimSettings(

@@ -82,7 +82,7 @@ def index_volume(tile: PairTile, window: int = 8) -> Array:
     steps, width = _steps(window), round_up(STRIP + window, FLOATS) + FLOATS
     planes = aligned_zeros((window + len(steps) + 1, MOMENTS, width), np.float64)
     groups = Groups(block_of(planes), np.array(steps), tile.has_nan)
-    indices = np.empty(shape_of(tile.wanted), np.float32)
+    indices = np.empty(shape_of(tile.region), np.float32)
     a, b = block_of(tile.reference), block_of(tile.test)
     box_indices(a, b, corner, window, rounding, groups, block_of(indices))
     return indices

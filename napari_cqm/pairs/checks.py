@@ -5,13 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_cqm.errors import CqmError, warn
+from napari_cqm.metadata.data_range import RangeOrigin
 from napari_cqm.notes import Note
 from napari_cqm.pairs.misalignment import Piece, find_misalignment, is_plainly_in_line, pieces_of
 from napari_cqm.pairs.pair import ALIGN_ADVICE, Pair, told_apart
 from napari_cqm.pairs.tile import PairTile
 from napari_cqm.sources import Array, Shape
 from napari_cqm.values.fill import find_fill, sample_grid
-from napari_cqm.values.ranges import LARGEST_VALUE, ratio
+from napari_cqm.values.ranges import ratio
 
 
 class Census(NamedTuple):
@@ -36,14 +37,14 @@ class Census(NamedTuple):
         lows, highs, totals, _ = np.array(tile.summaries).T
         # The summaries take in the halo too, which is close enough for a twofold test.
         totals *= tile.reference[tile.core].size / tile.reference.size
-        grid = sample_grid(tile.wanted, shape)
+        grid = sample_grid(tile.region, shape)
         pair, chosen = (tile.reference[tile.core], tile.test[tile.core]), tile.selected[grid]
         samples = np.array([values[:, *grid] for values in pair]).reshape(2, len(pair[0]), -1)
         if not chosen.all():
             samples = samples[..., chosen.ravel()]
         with np.errstate(over="ignore"):
             in_doubt = 0 if is_plainly_in_line(*pair) else tile.selected.size
-        pieces = pieces_of(pair, tile.wanted, shape) if in_doubt else []
+        pieces = pieces_of(pair, tile.region, shape) if in_doubt else []
         return cls(valid, voxels - valid, totals, lows, highs, samples, in_doubt, pieces)
 
     @classmethod
@@ -89,7 +90,9 @@ class Census(NamedTuple):
             extremes: tuple[float, ...] = (self.lows[index] * scale, self.highs[index] * scale)
             if masked:
                 # Outside the mask, a fill does harm only by passing for the range.
-                extremes = extremes[1:] if pair.reference_range.origin == LARGEST_VALUE else ()
+                extremes = (
+                    extremes[1:] if pair.reference_range.origin is RangeOrigin.LARGEST_VALUE else ()
+                )
             original = not index and "path" in cube.metadata and "history" not in cube.metadata
             if fill := find_fill(self.samples[index] * scale, extremes, zeros=original):
                 found = True

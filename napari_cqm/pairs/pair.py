@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from napari_cqm.cube import Cube, band_spacing, checked_range, describe_wavelengths, replaced
-from napari_cqm.errors import CqmError
+from napari_cqm.errors import CqmError, collected
+from napari_cqm.metadata.data_range import Basis, RangeOrigin, ValueRange
 from napari_cqm.metadata.position import end_coordinates, has_projection
-from napari_cqm.notes import Note
+from napari_cqm.notes import Note, unique_notes
 from napari_cqm.sources import Array
-from napari_cqm.values.ranges import Basis, ValueRange, pair_ranges, range_owner
+from napari_cqm.values.ranges import pair_ranges, range_owner
 
 ALIGN_ADVICE = "To line them up, use align, or compare with align=True."
 _RESAMPLE = "Use resample to put both on the same wavelengths, or compare with align=True."
@@ -24,8 +25,11 @@ class Pair:
     test: Cube
     reference_range: ValueRange
     test_range: float
-    #: How many times one scaled mean may be the other before their units are in doubt.
+    #: The ratio of the scaled means above which their units are in doubt.
     tolerated_ratio: float = 10
+    range_remark: str = ""
+    #: The warnings from opening the cubes and from pairing them.
+    notes: tuple[Note, ...] = ()
 
     @classmethod
     def of(cls, reference: Cube, test: Cube, data_range: Any = None) -> "Pair":
@@ -34,14 +38,18 @@ class Pair:
             raise CqmError(problem)
         derived = range_owner(reference) is range_owner(test)
         test = _in_the_order_of(reference, test)
-        if data_range is None:
-            ours, theirs = pair_ranges(reference, test)
-            firm = ours.basis == theirs.basis == Basis.DECLARED or (reference.rgb and test.rgb)
-            agreed = firm and ours.value == theirs.value
-            return cls(reference, test, ours, theirs.value, 10 if derived or agreed else 2)
-        given = data_range if np.shape(data_range) == (2,) else (data_range, data_range)
-        first, second = (checked_range(value) for value in given)
-        return cls(reference, test, ValueRange(first, "the caller"), second)
+        with collected() as notes:
+            if data_range is None:
+                ours, theirs, remark = pair_ranges(reference, test)
+                declared = ours.basis == theirs.basis == Basis.DECLARED and not remark
+                agreed = (declared or (reference.rgb and test.rgb)) and ours.value == theirs.value
+                tolerance = 10 if derived or agreed else 2
+            else:
+                both = data_range if np.shape(data_range) == (2,) else (data_range, data_range)
+                ours, theirs = (ValueRange(checked_range(x), RangeOrigin.CALLER) for x in both)
+                remark, tolerance = "", 10
+        every_note = unique_notes([*reference.notes, *test.notes, *notes])
+        return cls(reference, test, ours, theirs.value, tolerance, remark, every_note)
 
     @property
     def data_range(self) -> float:

@@ -89,7 +89,7 @@ def run_pass(
         tiles = [result for _, result in placed]
         census = Census.added([result.census for result in tiles])
         census.check(pair, masked=mask is not None)
-        arrays = mosaic.finished()
+        arrays = mosaic.arrays()
     return PassResult(
         [_gathered(tiles, arrays, index, mask) for index in range(len(measures))],
         census.valid,
@@ -101,15 +101,15 @@ def _measure_tile(
     make_tile: TileMaker,
     shape: Shape,
     measures: tuple[TileMeasure, ...],
-    wanted: Region,
-    given: Region,
+    region: Region,
+    padded: Region,
     reference: Array,
     test: Array,
     selection: Array | None = None,
 ) -> _TileResult:
     if selection is not None:
-        selection = selection[0][within(wanted, given)[1:]]
-    tile = make_tile(wanted, given, reference, test, None if selection is None else selection != 0)
+        selection = selection[0][within(region, padded)[1:]]
+    tile = make_tile(region, padded, reference, test, None if selection is None else selection != 0)
     overall = [measure.on_tile(tile) for measure in measures]
     pieces: dict[tuple[int, str | None], Array] = {}
     for index, result in enumerate(overall):
@@ -123,7 +123,7 @@ def _measure_tile(
         for label in np.unique(selection[tile.selected]):
             part = tile.around(selection == label, halo)
             by_label[int(label)] = [added([measure.on_tile(part)]) for measure in measures]
-    return _TileResult(wanted, Census.of(tile, shape), overall, by_label, pieces)
+    return _TileResult(region, Census.of(tile, shape), overall, by_label, pieces)
 
 
 def _gathered(

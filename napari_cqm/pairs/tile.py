@@ -17,7 +17,7 @@ from napari_cqm.compiled.vectors import (
 from napari_cqm.pairs.pair import Pair
 from napari_cqm.pairs.tile_sums import SumRequest, TileSums, ValueSummary, sum_terms
 from napari_cqm.sources import Array, Region
-from napari_cqm.sources.regions import grown, shape_of, within
+from napari_cqm.sources.regions import shape_of, with_halo, within
 from napari_cqm.values.validity import Validity, float_dtype
 
 T = TypeVar("T")
@@ -36,8 +36,8 @@ class PairTile:
     test: Array
     data_range: float
     #: Where in the cube the measured pixels lie, and where the arrays do.
-    wanted: Region
-    given: Region
+    region: Region
+    padded: Region
     #: Which of the measured pixels enter the score, (y, x).
     selected: Array
     #: Of the reference and the test cube, with the halo.
@@ -51,7 +51,7 @@ class PairTile:
     @cached_property
     def core(self) -> Region:
         """Where in the arrays the measured voxels lie."""
-        return within(self.wanted, self.given)
+        return within(self.region, self.padded)
 
     @property
     def has_nan(self) -> bool:
@@ -61,7 +61,7 @@ class PairTile:
     @cached_property
     def valid_bands(self) -> Array:
         """How many valid bands each measured pixel has, (y, x)."""
-        bands, height, width = shape_of(self.wanted)
+        bands, height, width = shape_of(self.region)
         if not self.has_nan:
             return np.broadcast_to(bands, (height, width))
         return np.asarray(bands - np.isnan(self.reference[self.core]).sum(axis=0, dtype=np.int32))
@@ -69,7 +69,7 @@ class PairTile:
     def valid_pixels(self, pixels: Array) -> Array:
         """How many of the given (y, x) pixels are valid in each band."""
         if not self.has_nan:
-            return np.full(shape_of(self.wanted)[0], np.count_nonzero(pixels))
+            return np.full(shape_of(self.region)[0], np.count_nonzero(pixels))
         return np.array(
             [np.count_nonzero(pixels & ~np.isnan(band)) for band in self.reference[self.core]]
         )
@@ -79,14 +79,14 @@ class PairTile:
     ) -> "PairTile":
         """This tile with other values over the same pixels, NaN in the same places of both."""
         arrays = _as_float_rows(reference, reference.dtype), _as_float_rows(test, reference.dtype)
-        wanted, given = self.wanted, self.given
+        region, padded = self.region, self.padded
         if len(reference) != len(self.reference):
-            wanted, given = ((slice(0, len(reference)), *part[1:]) for part in (wanted, given))
+            region, padded = ((slice(0, len(reference)), *part[1:]) for part in (region, padded))
         data_range, summaries = (
             data_range or self.data_range,
             sum_terms(arrays, SumRequest()).summaries,
         )
-        return PairTile(*arrays, data_range, wanted, given, self.selected, summaries, self.maps)
+        return PairTile(*arrays, data_range, region, padded, self.selected, summaries, self.maps)
 
     def with_channels(self, reference: Array, test: Array) -> "PairTile":
         """This tile with (y, x, channel) colors as its values, and a range of 1."""
@@ -110,7 +110,7 @@ class PairTile:
     def inside_border(self, before: int, after: int, image_shape: tuple[int, int]) -> Array:
         """The selected pixels away from the image's edges. An axis too short for that is whole."""
         inside = []
-        for part, size in zip(self.wanted[1:], image_shape, strict=True):
+        for part, size in zip(self.region[1:], image_shape, strict=True):
             position = np.arange(part.start, part.stop)
             inside.append(
                 (size <= before + after) | ((position >= before) & (position < size - after))
@@ -121,11 +121,13 @@ class PairTile:
         """The smallest part of this tile that measures the given (y, x) pixels."""
         rows, columns = (np.flatnonzero(pixels.any(axis=axis)) for axis in (1, 0))
         box = slice(int(rows[0]), int(rows[-1]) + 1), slice(int(columns[0]), int(columns[-1]) + 1)
-        wanted = (self.wanted[0], _moved(box[0], self.wanted[1]), _moved(box[1], self.wanted[2]))
-        kept = grown(within(wanted, self.given), (0, halo, halo), shape_of(self.given))
-        given = (self.given[0], _moved(kept[1], self.given[1]), _moved(kept[2], self.given[2]))
+        region = (self.region[0], _moved(box[0], self.region[1]), _moved(box[1], self.region[2]))
+        kept = with_halo(within(region, self.padded), (0, halo, halo), shape_of(self.padded))
+        padded = (self.padded[0], _moved(kept[1], self.padded[1]), _moved(kept[2], self.padded[2]))
         arrays: dict[str, Any] = {"reference": self.reference[kept], "test": self.test[kept]}
-        return replace(self, **arrays, wanted=wanted, given=given, selected=pixels[box], _shared={})
+        return replace(
+            self, **arrays, region=region, padded=padded, selected=pixels[box], _shared={}
+        )
 
 
 def _moved(part: slice, origin: slice) -> slice:
@@ -151,8 +153,8 @@ class TileMaker:
 
     def __call__(
         self,
-        wanted: Region,
-        given: Region,
+        region: Region,
+        padded: Region,
         reference: Array,
         test: Array,
         mask: Array | None = None,
@@ -162,11 +164,11 @@ class TileMaker:
         # Nearly every tile turns out to be valid as it is, so the survey does the first sums too.
         first = (
             self.requests[0].union(self.requests)
-            if self.requests and wanted == given
+            if self.requests and region == padded
             else SumRequest()
         )
         found = sum_terms(arrays, first, mask)
-        good_bands = (self.validity[0].good_bands & self.validity[1].good_bands)[given[0]]
+        good_bands = (self.validity[0].good_bands & self.validity[1].good_bands)[padded[0]]
         suspect = any(map(_may_hold_invalid, found.summaries, self.validity))
         if suspect := suspect or not good_bands.all():
             arrays = self._marked(arrays, good_bands)
@@ -175,12 +177,12 @@ class TileMaker:
             arrays = arrays[0], arrays[1] / self.test_range * self.data_range
         if suspect or self.test_range != self.data_range:
             found = sum_terms(arrays, first, mask)
-        selected = np.ones(shape_of(wanted)[1:], bool) if mask is None else mask
+        selected = np.ones(shape_of(region)[1:], bool) if mask is None else mask
         tile = PairTile(
             *arrays,
             self.data_range,
-            wanted,
-            given,
+            region,
+            padded,
             selected,
             found.summaries,
             self.maps,

@@ -70,16 +70,16 @@ def sum_terms(
 ) -> TileSums:
     """Walk two float arrays. The sums mean something only if both have NaN in the same places."""
     count, height, width = pair[0].shape
-    terms, padded = sorted(request.terms), (height, round_up(width, FLOATS))
+    terms, plane_shape = sorted(request.terms), (height, round_up(width, FLOATS))
     slots = np.array([terms.index(each) if each in request.terms else -1 for each in Term])
     mask = lanes = planes = None
     if request.by_band:
         lanes = np.zeros((len(terms), count, FLOATS))
         if selected is not None and not selected.all():
-            mask = aligned_zeros((1, *padded), np.float64)
+            mask = aligned_zeros((1, *plane_shape), np.float64)
             mask[0, :, :width][~selected] = np.nan
     if request.by_pixel:
-        planes = aligned_zeros((len(terms), *padded), np.float64)
+        planes = aligned_zeros((len(terms), *plane_shape), np.float64)
     first, second = kernel.scan(
         (block_of(pair[0]), block_of(pair[1])),
         slots,

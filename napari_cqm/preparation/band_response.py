@@ -131,10 +131,15 @@ class ResampledSource(DerivedSource):
     """Reads only the old bands around the new ones, so that showing one band stays cheap."""
 
     def __init__(self, parent: Source, bands: list[NewBand]) -> None:
-        super().__init__(partial(_new_values, bands), [parent], parent.dtype, bands=len(bands))
-        self.bands_together = parent.bands_together
+        super().__init__(
+            partial(_new_values, bands),
+            [parent],
+            parent.dtype,
+            bands=len(bands),
+            bands_together=parent.bands_together,
+        )
         self._needs = [band.sources if band else [] for band in bands]
 
-    def _given(self, region: Region) -> Region:
+    def _padded(self, region: Region) -> Region:
         needed = [band for bands in self._needs[region[0]] for band in bands] or [0]
         return slice(min(needed), max(needed) + 1), region[1], region[2]

@@ -12,6 +12,7 @@ from napari_cqm.io.conventions.cameras import reference_beside, stated_exposures
 from napari_cqm.io.inputs import as_cube
 from napari_cqm.io.masks import checked_mask
 from napari_cqm.metadata.bands import ENVI_GAIN_KEYS
+from napari_cqm.metadata.data_range import RangeOrigin
 from napari_cqm.metadata.history import with_step
 from napari_cqm.notes import Note
 from napari_cqm.options import POSITIVE, Option, checked_positive
@@ -147,7 +148,7 @@ def to_reflectance(
         raw,
         source=source,
         data_range=1.0,
-        range_origin="the white reference",
+        range_origin=RangeOrigin.WHITE_REFERENCE,
         nodata=None,
         good_bands=good_bands,
         rgb=False,

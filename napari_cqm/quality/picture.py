@@ -18,7 +18,7 @@ from napari_cqm.io.masks import checked_mask
 from napari_cqm.rendering.palettes import Palette, true_color
 from napari_cqm.results.result import Result
 from napari_cqm.sources import Array, Region, Source, source_of
-from napari_cqm.sources.regions import blocks, grown, shape_of, within
+from napari_cqm.sources.regions import blocks, shape_of, with_halo, within
 from napari_cqm.sources.views import PickedBands
 from napari_cqm.tiling import fold_tiles, map_tiles
 from napari_cqm.tiling.maps import Mosaic
@@ -192,7 +192,7 @@ def _with_map(
             return scanned[0], []
 
         tiles = map_tiles(function, sources, on_result=place, **options)
-        return added(sums for _, (sums, _) in tiles).sums, mosaic.finished()["map"]
+        return added(sums for _, (sums, _) in tiles).sums, mosaic.arrays()["map"]
 
 
 def _add_sums(first: _TileResult, second: _TileResult) -> _TileResult:
@@ -213,7 +213,7 @@ def _scan_tile(
     for block in blocks((1, *shape_of(region)[1:]), (1, _BLOCK_SIDE, _BLOCK_SIDE)):
         place = _in_image(block, region)
         inner = within(place, padded)
-        outer = grown(inner, (0, halo, halo), shape_of(padded))
+        outer = with_halo(inner, (0, halo, halo), shape_of(padded))
         channels, core = channels_of(values[:, *outer[1:]]), within(inner, outer)
         valid = ~np.isnan(channels[0][core[1:]])
         chosen = np.ones_like(valid) if mask is None else mask[0][inner[1:]]

@@ -14,7 +14,6 @@ from napari_cqm.color.cie import Illuminant
 from napari_cqm.color.spectra import why_no_color
 from napari_cqm.cube import Cube, replaced
 from napari_cqm.errors import CqmError
-from napari_cqm.io.arrays import RENDERING_PREFIX
 from napari_cqm.io.inputs import as_cube
 from napari_cqm.rendering.palettes import (
     Palette,
@@ -31,8 +30,8 @@ from napari_cqm.rendering.thumbnails import (
     thinned,
 )
 from napari_cqm.sources import Array, Region
-from napari_cqm.sources.arrays import dask_inputs
-from napari_cqm.sources.reduced import thinned_source, thins_cheaply
+from napari_cqm.sources.arrays import dask_inputs, mark_as_picture
+from napari_cqm.sources.reduced import subsample, subsamples_cheaply
 from napari_cqm.sources.regions import blocks, tile_shape
 from napari_cqm.sources.views import PickedBands
 from napari_cqm.tiling import map_tiles
@@ -90,14 +89,15 @@ def to_srgb(
     palette = true_color(cube, illuminant, observer, exposure)
     source = PickedBands(valid_source(cube), palette.bands)
     _, rows, columns = tile_shape(cube.shape)
-    name = RENDERING_PREFIX + uuid.uuid4().hex
+    name = f"srgb-{uuid.uuid4().hex}"
     tasks: dict[Any, Any] = {}
     for region in blocks(source.shape, (source.shape[0], rows, columns)):
         key = (name, region[1].start // rows, region[2].start // columns, 0)
         tasks[key] = Task(key, palette, source.task(region))
     graph = HighLevelGraph.from_collections(name, tasks, cast(Any, dask_inputs([source])))
     meta = np.empty((0, 0, 0), np.float32)
-    return da.Array(graph, name, (rows, columns, 3), meta=meta, shape=(*cube.shape[1:], 3))
+    shape = (*cube.shape[1:], 3)
+    return mark_as_picture(da.Array(graph, name, (rows, columns, 3), meta=meta, shape=shape))
 
 
 def to_false_color(
@@ -190,8 +190,8 @@ def painted(cube: Cube, palette: Palette, step: int) -> Array:
     return values
 
 
-def _painted(palette: Palette, step: int, wanted: Region, given: Region, values: Array) -> Array:
-    values = thinned(values, wanted, step)
+def _painted(palette: Palette, step: int, region: Region, padded: Region, values: Array) -> Array:
+    values = thinned(values, region, step)
     if not values.size:
         return np.empty((*values.shape[1:], 3), np.float32)
     return np.nan_to_num(palette(values), copy=False)
@@ -202,8 +202,8 @@ def _stretched(palette: ThreeBands, cube: Cube) -> Palette:
     while cube.parent is not None and cube.parent.shape == cube.shape:
         cube = cube.parent
     step = step_for(cube.shape[1:], _PIXELS_FOR_STRETCH)
-    if thins_cheaply(cube.source):
-        few = replaced(cube, source=thinned_source(cube.source, step))
+    if subsamples_cheaply(cube.source):
+        few = replaced(cube, source=subsample(cube.source, step))
         return palette.stretched_to(PickedBands(valid_source(few), palette.bands).read())
     source = PickedBands(valid_source(cube), palette.bands)
     (sample,) = reduced_copies(source, [(np.arange(3), step)], f"Rendering {cube.name}")

@@ -17,7 +17,7 @@ from napari_cqm.rendering.pictures import painted
 from napari_cqm.rendering.thumbnails import reduced_shape
 from napari_cqm.rendering.tile_cache import CachedSource
 from napari_cqm.sources import Array, ArraySource, DerivedSource, Region, Source
-from napari_cqm.sources.reduced import thinned_source, thins_cheaply, worst_source
+from napari_cqm.sources.reduced import downsample_worst, subsample, subsamples_cheaply
 from napari_cqm.sources.views import PickedBands
 from napari_cqm.values import valid_source
 
@@ -45,16 +45,16 @@ def cube_levels(cube: Cube) -> list[Source]:
     if (low_is_bad := low_is_bad_in(cube.metadata)) is not None:
         return map_levels(cube.source, low_is_bad=low_is_bad)
     stored = stored_levels(cube)
-    if not thins_cheaply(cube.source):
-        return _cached_levels(cube.source, thinned_source, stored)
-    levels = _levels(cube.source, thinned_source, stored)
+    if not subsamples_cheaply(cube.source):
+        return _cached_levels(cube.source, subsample, stored)
+    levels = _levels(cube.source, subsample, stored)
     # An array is as quick as a cache, and its owner may write to it.
     return levels if isinstance(cube.source, ArraySource) else list(map(CachedSource, levels))
 
 
 def map_levels(source: Source, *, low_is_bad: bool, keep: bool = True) -> list[Source]:
     """A map or a volume at each level, with the worst value of each square."""
-    return _cached_levels(source, partial(worst_source, low_is_bad=low_is_bad), keep=keep)
+    return _cached_levels(source, partial(downsample_worst, low_is_bad=low_is_bad), keep=keep)
 
 
 def color_levels(cube: Cube, palette: Palette) -> list[Source]:
@@ -63,14 +63,14 @@ def color_levels(cube: Cube, palette: Palette) -> list[Source]:
     If a small level would take the whole cube, that pass is made now, and the result is kept.
     """
     stored = stored_levels(cube)
-    if stored or thins_cheaply(cube.source):
-        levels = _levels(cube.source, thinned_source, stored)
+    if stored or subsamples_cheaply(cube.source):
+        levels = _levels(cube.source, subsample, stored)
         return [CachedSource(_painted(cube, level, palette), together=True) for level in levels]
     step = _overview_step(cube.shape[1:])
     overview = np.moveaxis(as_bytes(painted(cube, palette, step)), -1, 0)
-    levels = _levels(cube.source, thinned_source)[: step.bit_length() - 1]
+    levels = _levels(cube.source, subsample)[: step.bit_length() - 1]
     finer = [CachedSource(_painted(cube, level, palette), together=True) for level in levels]
-    return [*finer, *_levels(ArraySource(overview), thinned_source)]
+    return [*finer, *_levels(ArraySource(overview), subsample)]
 
 
 def _levels(
@@ -125,5 +125,5 @@ def _painted(cube: Cube, level: Source, palette: Palette) -> Source:
     return DerivedSource(partial(_colors, palette), [values], np.uint8, bands=3)
 
 
-def _colors(palette: Palette, wanted: Region, given: Region, values: Array) -> Array:
-    return np.moveaxis(as_bytes(palette(values)), -1, 0)[wanted[0]]
+def _colors(palette: Palette, region: Region, padded: Region, values: Array) -> Array:
+    return np.moveaxis(as_bytes(palette(values)), -1, 0)[region[0]]

@@ -46,6 +46,6 @@ def reduced_copies(source: Source, plans: Sequence[tuple[Array, int]], title: st
 
 
 def _pieces(
-    plans: Sequence[tuple[Array, int]], wanted: Region, given: Region, values: Array
+    plans: Sequence[tuple[Array, int]], region: Region, padded: Region, values: Array
 ) -> list[Array]:
-    return [thinned(values, wanted, step)[bands] for bands, step in plans]
+    return [thinned(values, region, step)[bands] for bands, step in plans]

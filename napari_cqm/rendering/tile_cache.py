@@ -1,14 +1,8 @@
-"""The tiles that were last on show, kept so that showing them again reads nothing."""
+"""A source that caches the tiles that a viewer has displayed."""
 
 import itertools
 import math
-import threading
-import uuid
-import weakref
-from collections import OrderedDict
-from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 import dask.config
 import numpy as np
@@ -16,73 +10,33 @@ from dask.system import CPU_COUNT
 
 from napari_cqm.progress import adopt, current_monitor
 from napari_cqm.sources import Array, Region, Source
+from napari_cqm.sources.cache import CACHE
 from napari_cqm.sources.reduced import in_pieces, stored_block
-from napari_cqm.sources.regions import shape_of, within
+from napari_cqm.sources.regions import intersection, shape_of, within
 
-#: All cached sources share this much memory.
-CACHE_BYTES = 256 * 2**20
 TILE_SIDE = 256
 # Neighbors in a row are read together, up to this many, as files are stored by rows.
-_TILES_A_READ = 8
-
-
-class _Cache:
-    """Arrays by key. Those that were used longest ago make room."""
-
-    def __init__(self) -> None:
-        self.nbytes = 0
-        self._tiles: OrderedDict[Any, Array] = OrderedDict()
-        self._lock = threading.Lock()
-        #: The owners that are gone. The garbage collector adds them, at any moment.
-        self.orphaned: list[str] = []
-
-    def get(self, key: Any) -> Array | None:
-        with self._lock:
-            if key in self._tiles:
-                self._tiles.move_to_end(key)
-            return self._tiles.get(key)
-
-    def put(self, key: Any, tile: Array) -> None:
-        with self._lock:
-            while self.orphaned:
-                owner = self.orphaned.pop()
-                for old in [each for each in self._tiles if each[0] == owner]:
-                    self.nbytes -= self._tiles.pop(old).nbytes
-            if self._tiles.setdefault(key, tile) is tile:
-                self.nbytes += tile.nbytes
-            while self.nbytes > CACHE_BYTES and len(self._tiles) > 1:
-                self.nbytes -= self._tiles.popitem(last=False)[1].nbytes
-
-
-CACHE = _Cache()
+_TILES_PER_READ = 8
 
 
 class CachedSource(Source):
     """`inner`, read in whole tiles that are kept. A tile has one band, or all with `together`.
 
-    Without `keep` the tiles are read anew each time, but still side by side.
+    Without `keep` the tiles are read anew each time, but still in parallel.
     """
 
     def __init__(self, inner: Source, *, together: bool = False, keep: bool = True) -> None:
         super().__init__(inner.shape, inner.dtype, bands_together=together, paths=inner.paths)
-        self._inner, self._owner, self._keep = in_pieces(inner), uuid.uuid4().hex, keep
+        self._inner, self._keep = in_pieces(inner), keep
         _, rows, columns = stored_block(inner)
         self._tile = inner.shape[0] if together else 1, _side(rows), _side(columns)
-        weakref.finalize(self, CACHE.orphaned.append, self._owner)
-
-    def leaves(self) -> Iterator[Source]:
-        # Its tiles are cheap whatever the file's are, so nothing should plan for those.
-        yield self
 
     def _read(self, region: Region) -> Array:
         values = np.empty(shape_of(region), self.dtype)
 
         def place(index: tuple[int, ...], tile: Array) -> None:
             box = self._box(index, index)
-            shared: Any = tuple(
-                slice(max(one.start, other.start), min(one.stop, other.stop))
-                for one, other in zip(box, region, strict=True)
-            )
+            shared = intersection(box, region)
             values[within(shared, region)] = tile[within(shared, box)]
 
         def fetch(run: list[tuple[int, ...]]) -> None:
@@ -92,7 +46,7 @@ class CachedSource(Source):
             for index in run:
                 tile = read[within(self._box(index, index), box)].copy()
                 if self._keep:
-                    CACHE.put((self._owner, index), tile)
+                    CACHE.put(self, index, tile)
                 place(index, tile)
 
         spans = [
@@ -101,9 +55,9 @@ class CachedSource(Source):
         ]
         runs: list[list[tuple[int, ...]]] = []
         for index in itertools.product(*spans):
-            if (tile := CACHE.get((self._owner, index))) is not None:
+            if (tile := CACHE.get(self, index)) is not None:
                 place(index, tile)
-            elif runs and runs[-1][-1] == (*index[:2], index[2] - 1) and index[2] % _TILES_A_READ:
+            elif runs and runs[-1][-1] == (*index[:2], index[2] - 1) and index[2] % _TILES_PER_READ:
                 runs[-1].append(index)
             else:
                 runs.append([index])

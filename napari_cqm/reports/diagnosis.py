@@ -14,7 +14,7 @@ from napari_cqm.reports.methods import methods_of
 from napari_cqm.reports.parts import Contents, Panel, Plate
 from napari_cqm.results.table import Table
 from napari_cqm.sources import Array, Region
-from napari_cqm.tiling.maps import stitched
+from napari_cqm.tiling.maps import stitch_tiles
 from napari_cqm.values import valid_source
 
 
@@ -24,7 +24,7 @@ def contents(why: Diagnosis) -> Contents:
     pixels = pairs.pixels_each(4)
     scene = pairs.Scene(reference.name, {test.name: score}, pixels)
     scale, step = pairs.error_scale([scene]), step_for(reference.shape[1:], pixels)
-    left = stitched(_rms, [valid_source(why.residual)], title="Mapping the residual")
+    left = stitch_tiles(_rms, [valid_source(why.residual)], title="Mapping the residual")
     data_range = np.ravel(score.parameters["data_range"])[0]
     residual = Panel("residual", worst_of_blocks(left, step) / data_range, scale)
     caption = "The error that is left once shift, blur and gain are undone, on the same scale."

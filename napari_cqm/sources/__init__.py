@@ -1,4 +1,4 @@
-"""Where a cube's values come from. A source reads any box of voxels and little else."""
+"""Sources, which read regions of a cube from files, arrays and other sources."""
 
 from napari_cqm.sources.arrays import ArraySource, DaskSource, source_of, to_dask
 from napari_cqm.sources.base import Source

@@ -4,6 +4,7 @@ import bisect
 import itertools
 import uuid
 import weakref
+from collections.abc import Iterable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, cast
@@ -13,13 +14,14 @@ import numpy as np
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
 
-from napari_cqm.sources.base import Source
+from napari_cqm.sources.base import Copies, Source
 from napari_cqm.sources.mapped import in_memory
 from napari_cqm.sources.regions import (
     Array,
     Region,
     Shape,
     blocks,
+    intersection,
     shape_of,
     tile_shape,
     within,
@@ -27,22 +29,24 @@ from napari_cqm.sources.regions import (
 
 # Lets `source_of` see through the dask arrays that `to_dask` made, whatever their chunks.
 _SOURCES_BY_DASK_NAME: weakref.WeakValueDictionary[str, Source] = weakref.WeakValueDictionary()
+# The names of the arrays that `to_srgb` has returned.
+_PICTURES: set[str] = set()
 
 
 class ArraySource(Source):
     """A NumPy array. It is not copied, and a memory map is read without keeping its pages."""
 
-    def __init__(self, array: Array) -> None:
+    def __init__(self, array: Array, *, editable: bool | None = None) -> None:
         mapped_file = getattr(array, "filename", None)
         paths = (Path(mapped_file),) if mapped_file else ()
-        super().__init__(cast(Shape, array.shape), array.dtype, paths=paths)
+        editable = _is_editable(array) if editable is None else editable
+        super().__init__(cast(Shape, array.shape), array.dtype, paths=paths, editable=editable)
         self._array = array
-        self.editable = _is_editable(array)
 
     def _read(self, region: Region) -> Array:
         return in_memory(self._array[region])
 
-    def task(self, region: Region) -> Any:
+    def _task(self, region: Region, copies: Copies) -> Any:
         # A view costs nothing here, and a cluster is sent this region alone.
         return Task(None, partial(in_memory, dtype=self.dtype), DataNode(None, self._array[region]))
 
@@ -55,46 +59,46 @@ def _is_editable(array: Array) -> bool:
 
 
 class DaskSource(Source):
-    """Somebody else's dask array. Its chunks join our graphs, so each is computed once a pass."""
-
-    # It may draw on a Zarr store, a memory map or an array that its owner writes to.
-    editable = True
+    """A user's dask array. Its chunks join our graphs, so each is computed once in a pass."""
 
     def __init__(self, array: da.Array) -> None:
         super().__init__(
             array.shape,
             array.dtype,
-            grain=cast(Shape, array.chunksize),
+            chunk_shape=cast(Shape, array.chunksize),
             bands_together=array.numblocks[0] == 1,
+            # It may read a Zarr store, a memory map or an array that its owner writes to.
+            editable=True,
         )
         self.array = array
         self._edges = [[0, *itertools.accumulate(sizes)] for sizes in array.chunks]
 
+    @property
+    def steps(self) -> Iterable[str]:
+        """The names of the layers in its graph."""
+        return self.array.dask.layers.keys()
+
+    def chunks(self, region: Region) -> list[Region]:
+        return [self._chunk(index) for index in self._chunk_indices(region)]
+
     def _read(self, region: Region) -> Array:
         return np.asarray(self.array[region].compute())
 
-    def task(self, region: Region) -> Any:
-        if self.staged is not None:
-            return self.staged.task(region)
+    def _task(self, region: Region, copies: Copies) -> Any:
+        indices = self._chunk_indices(region)
+        assemble = partial(_assemble, self.dtype, region, [self._chunk(i) for i in indices])
+        return Task(None, assemble, *(TaskRef((self.array.name, *index)) for index in indices))
+
+    def _chunk_indices(self, region: Region) -> list[tuple[int, ...]]:
         touched = [
             range(bisect.bisect_right(edges, part.start) - 1, bisect.bisect_left(edges, part.stop))
             for edges, part in zip(self._edges, region, strict=True)
         ]
-        indices = list(itertools.product(*touched))
-        assemble = partial(_assemble, self.dtype, region, [self._chunk(i) for i in indices])
-        return Task(None, assemble, *(TaskRef((self.array.name, *index)) for index in indices))
-
-    def chunks(self) -> list[Region]:
-        """The region of each of the array's chunks."""
-        return [self._chunk(index) for index in np.ndindex(self.array.numblocks)]
+        return list(itertools.product(*touched))
 
     def _chunk(self, index: tuple[int, ...]) -> Region:
-        return cast(
-            Region,
-            tuple(
-                slice(edges[i], edges[i + 1]) for edges, i in zip(self._edges, index, strict=True)
-            ),
-        )
+        parts = zip(self._edges, index, strict=True)
+        return cast(Region, tuple(slice(edges[i], edges[i + 1]) for edges, i in parts))
 
 
 def _assemble(dtype: np.dtype[Any], region: Region, places: list[Region], *chunks: Any) -> Array:
@@ -102,19 +106,13 @@ def _assemble(dtype: np.dtype[Any], region: Region, places: list[Region], *chunk
         return np.asarray(chunks[0], dtype)[within(region, places[0])]
     values = np.empty(shape_of(region), dtype)
     for place, chunk in zip(places, chunks, strict=True):
-        shared = cast(
-            Region,
-            tuple(
-                slice(max(one.start, other.start), min(one.stop, other.stop))
-                for one, other in zip(place, region, strict=True)
-            ),
-        )
+        shared = intersection(place, region)
         values[within(shared, region)] = chunk[within(shared, place)]
     return values
 
 
 class _Indexable:
-    """A source with NumPy's indexing, so that dask can narrow a read to the wanted slice."""
+    """A source with NumPy's indexing, so that dask can narrow a read to a slice."""
 
     ndim = 3
 
@@ -149,8 +147,8 @@ def source_of(array: Any) -> Source:
 def to_dask(source: Source, *, by_band: bool = False) -> da.Array:
     """The source as a dask array.
 
-    Chunks follow the way the values are stored or computed. `by_band` asks for one band a chunk
-    whatever that way is, which suits a viewer.
+    Chunks follow the way the values are stored or computed. With `by_band`, each chunk has one
+    band, which suits a viewer.
     """
     if isinstance(source, DaskSource):
         return source.array
@@ -174,11 +172,27 @@ def to_dask(source: Source, *, by_band: bool = False) -> da.Array:
     return array
 
 
-def dask_inputs(sources: list[Source]) -> list[da.Array]:
+def dask_inputs(sources: Sequence[Source]) -> list[da.Array]:
     """The dask arrays whose chunks the sources' tasks refer to."""
-    return [
-        leaf.array
-        for source in sources
-        for leaf in source.leaves()
-        if isinstance(leaf, DaskSource) and leaf.staged is None
-    ]
+    leaves = (leaf for source in sources for leaf in source.leaves())
+    return [leaf.array for leaf in leaves if isinstance(leaf, DaskSource)]
+
+
+def with_dask_inputs(graph: dict[Any, Any], sources: Sequence[Source]) -> dict[Any, Any]:
+    """A graph of the sources' tasks, plus the tasks of the dask chunks that they refer to."""
+    if not (arrays := dask_inputs(sources)):
+        return graph
+    keys = list({key for task in graph.values() for key in task.dependencies} - graph.keys())
+    # Optimized apart, two arrays would each get their own copy of the steps that they share.
+    merged = HighLevelGraph.merge(*(array.dask for array in arrays))
+    return {**da.optimize(merged, keys), **graph} if keys else graph
+
+
+def mark_as_picture(array: da.Array) -> da.Array:
+    """Remember that this (y, x, 3) array is an sRGB picture."""
+    _PICTURES.add(array.name)
+    return array
+
+
+def is_picture(array: object) -> bool:
+    return isinstance(array, da.Array) and array.name in _PICTURES

@@ -1,88 +1,72 @@
-"""The interface that every source of voxels meets."""
+"""The base class of sources."""
 
 import math
-import tempfile
-import threading
+import weakref
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from types import MappingProxyType
+from typing import Any, Final, TypeAlias
 
-import dask.config
 import numpy as np
 import numpy.typing as npt
 from dask.task_spec import Task
 
-from napari_cqm.errors import CqmError
+from napari_cqm.sources.cache import CACHE, fits_in_memory
 from napari_cqm.sources.regions import (
     Array,
     Region,
     Shape,
+    blocks,
+    intersection,
     shape_of,
     tile_shape,
     tile_voxels,
     whole,
+    within,
 )
 
-#: A coarse source up to this size is decoded once and kept in memory.
-KEEP_IN_MEMORY_BYTES = 128 * 2**20
-
-
-def scratch_folder() -> str:
-    """Where larger ones are unpacked."""
-    return str(dask.config.get("temporary-directory", None) or tempfile.gettempdir())
-
-
-@contextmanager
-def scratch_errors(size: int) -> Iterator[None]:
-    """Explain a failure to write this many bytes there."""
-    try:
-        yield
-    except OSError as error:
-        raise CqmError(
-            f"Cannot write a {size / 1e9:.1f} GB scratch file in {scratch_folder()}: {error}. "
-            "Point dask's temporary-directory setting at a folder with room."
-        ) from error
+#: Temporary copies for tasks to read in place of their originals, each with the region it covers.
+Copies: TypeAlias = Mapping["Source", tuple["Source", Region]]
+NO_COPIES: Copies = MappingProxyType({})
+#: Uncompressed copies that last as long as their originals. `tiling.stage` makes them.
+SCRATCH_COPIES: "weakref.WeakKeyDictionary[Source, Source]" = weakref.WeakKeyDictionary()
 
 
 class Source(ABC):
-    """A (band, y, x) array that is read a region at a time.
+    """A (band, y, x) array that is read a region at a time. A subclass implements `_read`.
 
-    Sources travel to other processes inside tasks, so they hold paths and numbers, never an open
-    file or a memory map. A subclass implements `_read`.
+    A source never changes once it is made. It is pickled into tasks, so it holds paths and numbers,
+    never an open file or a memory map.
 
     Parameters
     ----------
-    grain
+    chunk_shape
         The smallest block that can be decoded: a compressed page, strip or chunk.
     bands_together
-        Whether one band costs about as much to get as all of them.
+        Whether reading one band costs about as much as reading all of them.
     paths
-        The files or folders that are read, so that saving over them can be refused.
+        The files or folders that the values come from, so that saving over them can be refused.
+    editable
+        Whether the stored values can change without our noticing.
     """
-
-    #: Whether somebody can change the stored values without our noticing.
-    editable = False
 
     def __init__(
         self,
         shape: Shape,
         dtype: npt.DTypeLike,
         *,
-        grain: Shape = (1, 1, 1),
+        chunk_shape: Shape = (1, 1, 1),
         bands_together: bool = False,
         paths: tuple[Path, ...] = (),
+        editable: bool = False,
     ) -> None:
-        self.shape: Shape = (int(shape[0]), int(shape[1]), int(shape[2]))
-        self.dtype: np.dtype[Any] = np.dtype(dtype).newbyteorder("=")
-        self.grain = grain
-        self.bands_together = bands_together
-        self.paths = paths
-        #: The same values in a scratch file that is quick to tile; the engine sets it.
-        self.staged: Source | None = None
-        self._decoded: Array | None = None
-        self._decoding = threading.Lock()
+        self.shape: Final[Shape] = (int(shape[0]), int(shape[1]), int(shape[2]))
+        self.dtype: Final[np.dtype[Any]] = np.dtype(dtype).newbyteorder("=")
+        self.chunk_shape: Final = chunk_shape
+        self.bands_together: Final = bands_together
+        self.paths: Final = paths
+        self.editable: Final = editable
 
     @abstractmethod
     def _read(self, region: Region) -> Array:
@@ -91,39 +75,60 @@ class Source(ABC):
     def read(self, region: Region | None = None) -> Array:
         """The values in a region, or all of them. Callers must not write to the result."""
         region = region or whole(self.shape)
-        if self.staged is not None:
-            return self.staged.read(region)
-        if self._decoded is None and not self._worth_keeping(region):
-            return np.asarray(self._read(region), self.dtype)
-        with self._decoding:
-            if self._decoded is None:
-                self._decoded = np.asarray(self._read(whole(self.shape)), self.dtype)
-        return self._decoded[region]
+        if (copy := SCRATCH_COPIES.get(self)) is not None:
+            return copy.read(region)
+        decoded = CACHE.get(self, "whole")
+        if decoded is None and self._is_worth_caching(region):
+            decoded = CACHE.compute(self, "whole", self._read_whole)
+        return np.asarray(self._read(region), self.dtype) if decoded is None else decoded[region]
 
-    def task(self, region: Region) -> Any:
+    def task(self, region: Region, copies: Copies = NO_COPIES) -> Any:
         """A dask task that gives the region's values."""
-        # The copy of editable values lasts only as long as the tasks that hold it.
-        source = self.staged if self.editable and self.staged else self
-        return Task(None, source.read, region)
+        if self in copies:
+            copy, covered = copies[self]
+            if intersection(region, covered) == region:
+                return copy.task(within(region, covered))
+        return self._task(region, copies)
+
+    def _task(self, region: Region, copies: Copies) -> Any:
+        return Task(None, self.read, region)
+
+    def release(self) -> None:
+        """Drop the decoded values that are kept in memory or in a scratch file."""
+        CACHE.drop(self)
+        SCRATCH_COPIES.pop(self, None)
 
     def leaves(self) -> Iterator["Source"]:
-        """The stored sources that this one draws on."""
+        """The stored sources that this one is computed from, or itself."""
         yield self
+
+    def leaf_regions(self, region: Region) -> Iterator[tuple["Source", Region]]:
+        """The parts of its leaves that reading a region needs."""
+        for leaf in self.leaves():
+            yield leaf, region if leaf is self else whole(leaf.shape)
+
+    def chunks(self, region: Region) -> list[Region]:
+        """Blocks of whole chunks, each of about a tile's size or more, that touch the region."""
+        bands, rows, columns = self.chunk_shape
+        count = max(tile_voxels() // math.prod(self.chunk_shape), 1)
+        width = min(columns * count, self.shape[2])
+        rows *= max(tile_voxels() // math.prod((bands, rows, width)), 1)
+        return blocks(self.shape, (bands, rows, width), region)
 
     @property
     def unchanging(self) -> bool:
-        """Whether what was learned of the values stays true, so that it may be cached."""
+        """Whether facts about the values stay true, and so may be cached."""
         return not any(leaf.editable for leaf in self.leaves())
 
     @property
     def nbytes(self) -> int:
         return math.prod(self.shape) * self.dtype.itemsize
 
-    def waste(self, shape: Shape) -> float:
-        """How many voxels are decoded for each one wanted, in reading a block of this shape."""
+    def read_amplification(self, shape: Shape) -> float:
+        """How many voxels are decoded for each one needed, in reading a block of this shape."""
         return math.prod(
-            max(min(unit, size) / wanted, 1)
-            for unit, wanted, size in zip(self.grain, shape, self.shape, strict=True)
+            max(min(chunk, size) / needed, 1)
+            for chunk, needed, size in zip(self.chunk_shape, shape, self.shape, strict=True)
         )
 
     def bands_held(self) -> int:
@@ -131,24 +136,20 @@ class Source(ABC):
         return self.shape[0] if self.bands_together else 1
 
     def band_chunk(self) -> Shape:
-        """The size of the pieces in which to read one band."""
+        """The shape of the chunks in which to read one band."""
         _, height, width = self.shape
         if (held := self.bands_held()) > 1 and next(self.leaves()) is not self:
             return 1, tile_shape((held, height, width))[1], width
-        return 1, min(max(tile_voxels() // width, self.grain[1]), height), width
+        return 1, min(max(tile_voxels() // width, self.chunk_shape[1]), height), width
 
-    def _worth_keeping(self, region: Region) -> bool:
-        if self.editable:
+    def _read_whole(self) -> Array:
+        return np.asarray(self._read(whole(self.shape)), self.dtype)
+
+    def _is_worth_caching(self, region: Region) -> bool:
+        needed = shape_of(region)
+        if self.editable or max(needed[0], self.chunk_shape[0]) < self.shape[0]:
             return False
-        wanted = shape_of(region)
-        every_band = max(wanted[0], self.grain[0]) >= self.shape[0]
-        return every_band and self.nbytes <= KEEP_IN_MEMORY_BYTES and self.waste(wanted) > 1
-
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"staged": None, "_decoded": None, "_decoding": None}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state, _decoding=threading.Lock())
+        return self.read_amplification(needed) > 1 and fits_in_memory(self.nbytes)
 
     def __deepcopy__(self, memo: object) -> "Source":
         return self

@@ -1,29 +1,100 @@
-"""Values that are computed from other sources when they are asked for."""
+"""Sources whose values are computed from other sources when they are read."""
 
+import math
+from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import pairwise
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import numpy.typing as npt
 from dask.task_spec import Task
 
-from napari_cqm.sources.base import Source
-from napari_cqm.sources.regions import Array, Region, Shape, grown, tile_shape
+from napari_cqm.sources.base import Copies, Source
+from napari_cqm.sources.regions import (
+    Array,
+    Region,
+    Shape,
+    shape_of,
+    tile_shape,
+    tile_voxels,
+    with_halo,
+)
+
+# A piece may read this many tiles' worth of voxels.
+_TILES_PER_PIECE = 2
+# A split that leaves more than this fraction to read mostly repeats the halo.
+_USEFUL_SPLIT = 0.8
 
 
-class DerivedSource(Source):
-    """The result of ``function(wanted, given, *values)`` on regions of its parents.
+class Plan(NamedTuple):
+    """A region's values are `function` of the values of `inputs`. It must be picklable."""
 
-    `values` holds each parent over the region `given`, which is `wanted` plus the halo as far as
-    the cube reaches. The function returns the values of `wanted` alone. It must be picklable and
-    must not write to its inputs. A parent with a single band is passed whole along that axis.
+    function: Callable[..., Array]
+    inputs: Sequence[tuple[Source, Region]]
+
+
+class ComputedSource(Source):
+    """A subclass implements `plan`, from which both direct reads and dask tasks follow."""
+
+    def __init__(
+        self,
+        parents: Sequence[Source],
+        shape: Shape,
+        dtype: npt.DTypeLike,
+        *,
+        bands_together: bool | None = None,
+        paths: tuple[Path, ...] = (),
+    ) -> None:
+        if bands_together is None:
+            bands_together = any(parent.bands_together for parent in parents)
+        paths = (*(path for parent in parents for path in parent.paths), *paths)
+        super().__init__(shape, dtype, bands_together=bands_together, paths=paths)
+        self._parents = tuple(parents)
+
+    @abstractmethod
+    def plan(self, region: Region) -> Plan:
+        """How to compute a region."""
+
+    def _read(self, region: Region) -> Array:
+        function, inputs = self.plan(region)
+        return function(*(source.read(part) for source, part in inputs))
+
+    def _task(self, region: Region, copies: Copies) -> Any:
+        function, inputs = self.plan(region)
+        tasks = [source.task(part, copies) for source, part in inputs]
+        return Task(None, partial(_call_as, self.dtype, function), *tasks)
+
+    def leaves(self) -> Iterator[Source]:
+        for parent in self._parents:
+            yield from parent.leaves()
+
+    def leaf_regions(self, region: Region) -> Iterator[tuple[Source, Region]]:
+        for source, part in self.plan(region).inputs:
+            yield from source.leaf_regions(part)
+
+    def _plan_parts(self, region: Region, axis: int, count: int) -> Plan:
+        """Compute the region in `count` parts along an axis."""
+        edges = np.linspace(region[axis].start, region[axis].stop, count + 1).astype(int).tolist()
+        parts = [(*region[:axis], slice(*ends), *region[axis + 1 :]) for ends in pairwise(edges)]
+        return Plan(partial(_concatenate, axis), [(self, cast(Region, part)) for part in parts])
+
+
+class DerivedSource(ComputedSource):
+    """The result of ``function(region, padded, *values)``.
+
+    `padded` is `region` plus the halo, clipped to the cube, and `values` holds each parent over it.
+    The function returns the values of `region` alone. It must be picklable and must not write to
+    its inputs. A parent with a single band is passed whole along that axis.
 
     Parameters
     ----------
     bands
         The result's band count, if it is computed from whole spectra.
+    paths
+        Files that went into `function`, besides those of the parents.
     """
 
     def __init__(
@@ -34,42 +105,28 @@ class DerivedSource(Source):
         *,
         halo: Shape = (0, 0, 0),
         bands: int | None = None,
+        bands_together: bool | None = None,
+        paths: tuple[Path, ...] = (),
     ) -> None:
-        first = parents[0]
-        super().__init__(
-            (bands or first.shape[0], *first.shape[1:]),
-            dtype,
-            bands_together=bool(bands or halo[0]) or any(p.bands_together for p in parents),
-            paths=tuple(path for parent in parents for path in parent.paths),
-        )
+        if bands_together is None and (bands or halo[0]):
+            bands_together = True
+        shape = (bands or parents[0].shape[0], *parents[0].shape[1:])
+        super().__init__(parents, shape, dtype, bands_together=bands_together, paths=paths)
         self._function = function
-        self._parents = tuple(parents)
         self._halo = halo
         self._whole_spectra = bands is not None
 
-    def _read(self, region: Region) -> Array:
-        bands, rows, columns = region
-        if not self._halo[0] or bands.stop - bands.start > 1:
-            return self._computed(region)
-        # One band draws on many, which stay in the processor's cache if taken a strip at a time.
-        count = max(round((rows.stop - rows.start) / self.band_chunk()[1]), 1)
-        edges = np.linspace(rows.start, rows.stop, count + 1).astype(int).tolist()
-        strips = [self._computed((bands, slice(*ends), columns)) for ends in pairwise(edges)]
-        return np.concatenate(strips, axis=1)
-
-    def _computed(self, region: Region) -> Array:
-        given = self._given(region)
-        values = [parent.read(_bands_of(parent, given)) for parent in self._parents]
-        return self._function(region, given, *values)
-
-    def task(self, region: Region) -> Any:
-        given = self._given(region)
-        inputs = [parent.task(_bands_of(parent, given)) for parent in self._parents]
-        return Task(None, partial(_apply, self._function, self.dtype, region, given), *inputs)
-
-    def leaves(self) -> Iterator[Source]:
-        for parent in self._parents:
-            yield from parent.leaves()
+    def plan(self, region: Region) -> Plan:
+        bands, height, _ = shape_of(region)
+        # One band needs many, which stay in the processor's cache if taken a strip at a time.
+        if self._halo[0] and bands == 1 and (strips := round(height / self.band_chunk()[1])) > 1:
+            return self._plan_parts(region, 1, strips)
+        padded = self._padded(region)
+        inputs = [
+            (parent, (slice(0, 1), *padded[1:]) if parent.shape[0] == 1 else padded)
+            for parent in self._parents
+        ]
+        return Plan(partial(self._function, region, padded), inputs)
 
     def bands_held(self) -> int:
         bands = self._parents[0].shape[0]
@@ -82,15 +139,53 @@ class DerivedSource(Source):
             return super().band_chunk()
         return 1, *tile_shape((self.bands_held(), *self.shape[1:]), halo)[1:]
 
-    def _given(self, region: Region) -> Region:
+    def _padded(self, region: Region) -> Region:
         shape = self._parents[0].shape
-        bands, rows, columns = grown(region, self._halo, shape)
+        bands, rows, columns = with_halo(region, self._halo, shape)
         return slice(0, shape[0]) if self._whole_spectra else bands, rows, columns
 
 
-def _bands_of(parent: Source, region: Region) -> Region:
-    return (slice(0, 1), *region[1:]) if parent.shape[0] == 1 else region
+class PiecewiseSource(ComputedSource):
+    """A source that halves a region until the input of each piece is about a tile."""
+
+    @abstractmethod
+    def _input_voxels(self, region: Region) -> int:
+        """How many voxels are read to compute the region."""
+
+    @abstractmethod
+    def _plan_piece(self, region: Region) -> Plan: ...
+
+    def plan(self, region: Region) -> Plan:
+        if (needed := self._input_voxels(region)) > _TILES_PER_PIECE * tile_voxels():
+            axes = [axis for axis, size in enumerate(shape_of(region)) if size > 1]
+            halves = [self._plan_parts(region, axis, 2) for axis in axes]
+            costs = [max(self._input_voxels(part) for _, part in each.inputs) for each in halves]
+            if costs and min(costs) <= _USEFUL_SPLIT * needed:
+                return halves[costs.index(min(costs))]
+        return self._plan_piece(region)
 
 
-def _apply(function: Callable[..., Array], dtype: np.dtype[Any], *arguments: Any) -> Array:
-    return np.asarray(function(*arguments), dtype)
+class InPieces(PiecewiseSource):
+    """A computed source with a halo, in pieces.
+
+    A tile of 2,000 bands is a few rows high, so a wide blur would read many times its size; and
+    one band of a PCA reconstruction needs the whole cube.
+    """
+
+    def __init__(self, inner: Source, halo: Shape) -> None:
+        super().__init__([inner], inner.shape, inner.dtype)
+        self._halo = halo
+
+    def _plan_piece(self, region: Region) -> Plan:
+        return Plan(np.asarray, [(self._parents[0], region)])
+
+    def _input_voxels(self, region: Region) -> int:
+        return math.prod(shape_of(with_halo(region, self._halo, self.shape)))
+
+
+def _call_as(dtype: np.dtype[Any], function: Callable[..., Array], *values: Array) -> Array:
+    return np.asarray(function(*values), dtype)
+
+
+def _concatenate(axis: int, *parts: Array) -> Array:
+    return np.concatenate(parts, axis)

@@ -1,4 +1,4 @@
-"""What may stand between a cube's square brackets."""
+"""Checks on the index in ``cube[bands, rows, columns]``."""
 
 import operator
 from typing import Any, TypeAlias
@@ -28,7 +28,7 @@ def checked_index(key: Any, shape: Shape, name: str) -> Index:
             checked.append(_along(part, size, lists=axis == "bands"))
         except IndexError:
             raise CqmError(
-                f"{name} has {size} {axis}, which [{_text(part)}] does not fit."
+                f"{name} has {size} {axis}, so [{_text(part)}] is out of range or empty."
             ) from None
         except (TypeError, ValueError):
             raise CqmError(

@@ -16,12 +16,12 @@ _NEIGHBORS_BYTES = 2 * 2**20
 
 
 def is_mapped(array: Array) -> bool:
-    """Whether the array shows a file, so that its pages can be dropped and nothing is lost."""
+    """Whether the array maps a file, so that its pages can be dropped without loss."""
     return _whole_mapping(array) is not None
 
 
 def in_memory(view: Array, dtype: Any = None) -> Array:
-    """The values as a plain array: a copy if they lie in a file, and otherwise the view itself."""
+    """The values as a plain array: a copy if they are memory-mapped, or else the view."""
     mapping = _whole_mapping(view)
     if mapping is None or not view.size:
         return np.asarray(view, dtype)

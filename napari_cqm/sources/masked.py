@@ -1,4 +1,4 @@
-"""Stored values with every kind of missing data marked in one way."""
+"""Sources that mark every kind of missing data with one fill value."""
 
 import math
 from dataclasses import dataclass, replace
@@ -37,7 +37,7 @@ class MaskedSource(DerivedSource):
         self.stored, self.missing = stored, missing
         self.fill = _free_value(missing, stored.dtype)
         dtype = np.result_type(np.float32, stored.dtype) if math.isnan(self.fill) else stored.dtype
-        function = partial(_filled, replace(missing, masks=()), self.fill, dtype)
+        function = partial(_fill_missing, replace(missing, masks=()), self.fill, dtype)
         super().__init__(function, [stored, *missing.masks], dtype)
 
 
@@ -70,7 +70,7 @@ def sliced(source: Source, key: Index) -> Source:
 
 
 def spectrum_mask(source: Source, spectrum: Array) -> Source:
-    """A mask that is 0 at the pixels that hold this very spectrum. NaN matches any value."""
+    """A mask that is 0 at the pixels that hold exactly this spectrum. NaN matches any value."""
     return DerivedSource(partial(_differs, spectrum), [source], bool, bands=1)
 
 
@@ -99,19 +99,19 @@ def _free_value(missing: Missing, dtype: np.dtype[Any]) -> float:
     return next((float(each) for each in candidates if storable((each,), dtype).size), math.nan)
 
 
-def _filled(
+def _fill_missing(
     missing: Missing,
     fill: float,
     dtype: np.dtype[Any],
-    wanted: Region,
-    given: Region,
+    region: Region,
+    padded: Region,
     stored: Array,
     *masks: Array,
 ) -> Array:
     invalid = np.isin(stored, storable(missing.values, stored.dtype))
     with np.errstate(over="ignore"):
         if missing.by_band:
-            invalid |= stored == np.array(missing.by_band, dtype)[wanted[0], None, None]
+            invalid |= stored == np.array(missing.by_band, dtype)[region[0], None, None]
         if missing.valid_range != Missing.valid_range:
             invalid |= (stored < missing.valid_range[0]) | (stored > missing.valid_range[1])
     for mask in masks:
@@ -119,7 +119,7 @@ def _filled(
     return np.where(invalid, storable((fill,), dtype)[0], stored.astype(dtype, copy=False))
 
 
-def _differs(spectrum: Array, wanted: Region, given: Region, values: Array) -> Array:
+def _differs(spectrum: Array, region: Region, padded: Region, values: Array) -> Array:
     known = ~np.isnan(spectrum)
-    wanted_values = spectrum[known].astype(np.result_type(np.float32, values.dtype))
-    return np.asarray((values[known] != wanted_values[:, None, None]).any(axis=0, keepdims=True))
+    expected = spectrum[known].astype(np.result_type(np.float32, values.dtype))
+    return np.asarray((values[known] != expected[:, None, None]).any(axis=0, keepdims=True))

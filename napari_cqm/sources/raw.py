@@ -15,7 +15,7 @@ from napari_cqm.sources.base import Source
 from napari_cqm.sources.mapped import WINDOW_BYTES
 from napari_cqm.sources.regions import Array, Region, Shape, shape_of
 
-# From this length on, a call for each unbroken run of bytes beats a mapping.
+# From this length on, a read for each contiguous run of bytes is faster than a memory map.
 _LONG_RUN_BYTES = 16 * 2**10
 
 
@@ -23,14 +23,21 @@ class RawSource(Source):
     """A block of a file that holds every voxel, uncompressed.
 
     `order` names the axes from slowest to fastest on disk: "byx" is BSQ, "ybx" BIL, "yxb" BIP.
-    `dtype` carries the file's byte order.
+    `dtype` carries the file's byte order. `paths` lists the file with its header, if it has one.
     """
 
     def __init__(
-        self, path: Path, shape: Shape, dtype: npt.DTypeLike, *, order: str = "byx", offset: int = 0
+        self,
+        path: Path,
+        shape: Shape,
+        dtype: npt.DTypeLike,
+        *,
+        order: str = "byx",
+        offset: int = 0,
+        paths: tuple[Path, ...] = (),
     ) -> None:
         self.path = path.absolute()
-        super().__init__(shape, dtype, bands_together=order[-1] == "b", paths=(self.path,))
+        super().__init__(shape, dtype, bands_together=order[-1] == "b", paths=paths or (self.path,))
         self._stored_dtype: np.dtype[Any] = np.dtype(dtype)
         self._axes = tuple("byx".index(letter) for letter in order)
         self._stored_shape = tuple(self.shape[axis] for axis in self._axes)
@@ -45,10 +52,10 @@ class RawSource(Source):
                     raise CqmError(f"{self.path} has shrunk since it was opened. Open it again.")
                 if self._has_long_runs(box):
                     runs = list(self._runs(box, values))
-                    _ask_ahead(file, runs)
+                    _prefetch(file, runs)
                     for position, run in runs:
                         file.seek(position)
-                        _fill(file, run)
+                        _read_into(file, run)
                 else:
                     for part, window in self._windows(file, box):
                         values[part] = window
@@ -56,7 +63,7 @@ class RawSource(Source):
             raise CqmError(f"Cannot read {self.path}: {error.strerror or error}.") from error
         return values.transpose(np.argsort(self._axes))
 
-    def read_thinned(self, region: Region, step: int) -> Array:
+    def read_subsampled(self, region: Region, step: int) -> Array:
         """Every `step`-th row and column of a region. The rows between them are not touched."""
         bands, rows, columns = region
         # This makes the checks of a plain read.
@@ -78,7 +85,7 @@ class RawSource(Source):
         return values
 
     def bands_held(self) -> int:
-        # Interleaved bands are passed over, a window at a time.
+        # Interleaved bands are skipped, a window at a time.
         return 1
 
     def write(self, region: Region, values: Array) -> None:
@@ -100,7 +107,7 @@ class RawSource(Source):
         return self._offset + ((plane * rows + row) * columns + column) * self.dtype.itemsize
 
     def _run_axes(self, box: Region) -> int:
-        """How many of the fastest axes make one unbroken run of bytes."""
+        """How many of the fastest axes make one contiguous run of bytes."""
         size = shape_of(box)
         if size[2] < self._stored_shape[2]:
             return 1
@@ -147,7 +154,7 @@ class RawSource(Source):
                 yield part, window[:, :, columns]
 
 
-def _ask_ahead(file: BinaryIO, runs: list[tuple[int, memoryview]]) -> None:
+def _prefetch(file: BinaryIO, runs: list[tuple[int, memoryview]]) -> None:
     """Have the disk fetch a spectrum's scattered values together, not one after another."""
     if len(runs) > 1 and runs[0][1].nbytes < _LONG_RUN_BYTES and hasattr(os, "posix_fadvise"):
         with suppress(OSError):
@@ -155,7 +162,7 @@ def _ask_ahead(file: BinaryIO, runs: list[tuple[int, memoryview]]) -> None:
                 os.posix_fadvise(file.fileno(), position, run.nbytes, os.POSIX_FADV_WILLNEED)
 
 
-def _fill(file: Any, run: memoryview) -> None:
+def _read_into(file: Any, run: memoryview) -> None:
     while run.nbytes:
         count = file.readinto(run)
         if not count:

@@ -1,4 +1,4 @@
-"""A source at a lower resolution: each pixel stands for a square of `step` pixels a side."""
+"""Downsampled sources, in which each pixel stands for a block of `step` x `step` pixels."""
 
 import math
 from collections.abc import Callable
@@ -9,45 +9,46 @@ import numpy as np
 
 from napari_cqm.sources.arrays import ArraySource
 from napari_cqm.sources.base import Source
+from napari_cqm.sources.derived import Plan
 from napari_cqm.sources.masked import MaskedSource, sliced, unmasked
 from napari_cqm.sources.raw import RawSource
 from napari_cqm.sources.regions import Array, Region, shape_of
 from napari_cqm.sources.views import View
 
 
-def thinned_source(source: Source, step: int) -> Source:
-    """The first pixel of each square."""
+def subsample(source: Source, step: int) -> Source:
+    """The first pixel of each block."""
     stored, missing = unmasked(source)
     if missing.masks:
         return sliced(source, (slice(None), slice(None, None, step), slice(None, None, step)))
     if stored is not source:
-        return MaskedSource(thinned_source(stored, step), missing)
-    return _Thinned(source, step, _first)
+        return MaskedSource(subsample(stored, step), missing)
+    return _Subsampled(source, step, _first)
 
 
-def thins_cheaply(source: Source) -> bool:
-    """Whether `thinned_source` leaves the other rows unread."""
+def subsamples_cheaply(source: Source) -> bool:
+    """Whether `subsample` leaves the other rows unread."""
     stored, missing = unmasked(source)
     return isinstance(stored, (ArraySource, RawSource)) and not missing.masks
 
 
-def worst_source(source: Source, step: int, *, low_is_bad: bool) -> Source:
-    """The worst value of each square, or NaN if it has no other. `step` is a power of two."""
-    return _Reduced(source, step, partial(_folded, np.fmin if low_is_bad else np.fmax))
+def downsample_worst(source: Source, step: int, *, low_is_bad: bool) -> Source:
+    """The worst value of each block, or NaN if it has no other. `step` is a power of two."""
+    return _Downsampled(source, step, partial(_reduce_blocks, np.fmin if low_is_bad else np.fmax))
 
 
-def mean_source(source: Source, step: int, nodata: float | None) -> Source:
-    """The mean of each square's valid pixels, in the source's type. `step` is a power of two."""
-    return _Reduced(source, step, partial(_mean, nodata))
+def downsample_mean(source: Source, step: int, nodata: float | None) -> Source:
+    """The mean of each block's valid pixels, in the source's type. `step` is a power of two."""
+    return _Downsampled(source, step, partial(_mean, nodata))
 
 
 def in_pieces(source: Source) -> Source:
-    """The same values. However large a region is, reading it draws on about a tile at a time."""
-    return source if isinstance(source, _Reduced) else _Reduced(source, 1, _first)
+    """The same values. However large a region is, it is read about a tile at a time."""
+    return source if isinstance(source, _Downsampled) else _Downsampled(source, 1, _first)
 
 
-class _Reduced(View):
-    """The squares at the bottom and on the right end with the image."""
+class _Downsampled(View):
+    """The last blocks along each axis may be smaller."""
 
     def __init__(self, parent: Source, step: int, reduce: Callable[[int, Array], Array]) -> None:
         bands, height, width = parent.shape
@@ -71,24 +72,24 @@ class _Reduced(View):
     def _maker(self, region: Region) -> Callable[[Array], Array]:
         return partial(self._reduce, self._step)
 
-    def _drawn_on(self, region: Region) -> int:
-        # Half of a compressed page costs as much as all of it, and so is not worth a cut.
+    def _input_voxels(self, region: Region) -> int:
+        # Half of a compressed page costs as much as all of it, and so is not worth a split.
         return math.prod(map(max, shape_of(self._box(region)), self._least))
 
 
-class _Thinned(_Reduced):
-    def _read(self, region: Region) -> Array:
+class _Subsampled(_Downsampled):
+    def plan(self, region: Region) -> Plan:
         if isinstance(self._parent, RawSource):
-            return self._parent.read_thinned(self._box(region), self._step)
-        return super()._read(region)
+            return Plan(partial(self._parent.read_subsampled, self._box(region), self._step), [])
+        return super().plan(region)
 
 
 def stored_block(source: Source) -> tuple[int, ...]:
-    """About the smallest block that can be had without decoding more."""
-    if isinstance(source, _Reduced):
+    """Roughly the smallest block that can be read without decoding more."""
+    if isinstance(source, _Downsampled):
         return source.block
-    grains = [leaf.grain for leaf in source.leaves()]
-    return tuple(np.minimum(np.max(grains, axis=0), source.shape).tolist())
+    shapes = [leaf.chunk_shape for leaf in source.leaves()]
+    return tuple(np.minimum(np.max(shapes, axis=0), source.shape).tolist())
 
 
 def _first(step: int, values: Array) -> Array:
@@ -96,8 +97,8 @@ def _first(step: int, values: Array) -> Array:
     return values if step == 1 else values[:, ::step, ::step].copy()
 
 
-def _folded(combine: np.ufunc, step: int, values: Array) -> Array:
-    """Each square's values combined, by halving: rows first, since they lie whole in memory."""
+def _reduce_blocks(combine: np.ufunc, step: int, values: Array) -> Array:
+    """Each block's values combined by repeated halving. Rows go first, as they are contiguous."""
     for axis in (1, 2):
         before = (slice(None),) * axis
         for _ in range(step.bit_length() - 1):
@@ -114,9 +115,9 @@ def _mean(nodata: float | None, step: int, values: Array) -> Array:
     if nodata is not None:
         with np.errstate(over="ignore"):
             valid &= values != nodata
-    shares = np.where(valid, values, values.dtype.type(0)) / np.float32(step**2)
-    counts = _folded(np.add, step, valid.astype(np.float32))
-    means = _folded(np.add, step, shares) * (step**2 / np.maximum(counts, 1))
+    terms = np.where(valid, values, values.dtype.type(0)) / np.float32(step**2)
+    counts = _reduce_blocks(np.add, step, valid.astype(np.float32))
+    means = _reduce_blocks(np.add, step, terms) * (step**2 / np.maximum(counts, 1))
     means = means if values.dtype.kind == "f" else np.rint(means)
     with np.errstate(over="ignore", invalid="ignore"):
         return np.where(counts > 0, means, fill).astype(values.dtype)

@@ -1,4 +1,4 @@
-"""Boxes of voxels, and how a cube is cut into tiles."""
+"""Regions of a cube, and the size of tiles."""
 
 import itertools
 import math
@@ -31,8 +31,8 @@ def shape_of(region: Region) -> Shape:
     return cast(Shape, tuple(part.stop - part.start for part in region))
 
 
-def grown(region: Region, halo: Shape, shape: Shape) -> Region:
-    """The region with its halo, as far as the cube reaches."""
+def with_halo(region: Region, halo: Shape, shape: Shape) -> Region:
+    """The region with its halo, clipped to the cube."""
     return cast(
         Region,
         tuple(
@@ -53,11 +53,26 @@ def within(region: Region, outer: Region) -> Region:
     )
 
 
-def blocks(shape: Shape, block_shape: Shape) -> list[Region]:
-    """Regions of `block_shape` that cover the cube, in C order."""
+def intersection(one: Region, other: Region) -> Region:
+    """The part that two regions share. They must overlap for it to be valid."""
+    ends = zip(one, other, strict=True)
+    return cast(Region, tuple(slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in ends))
+
+
+def bounding_box(one: Region, other: Region) -> Region:
+    """The smallest region that holds both."""
+    ends = zip(one, other, strict=True)
+    return cast(Region, tuple(slice(min(a.start, b.start), max(a.stop, b.stop)) for a, b in ends))
+
+
+def blocks(shape: Shape, block_shape: Shape, touching: Region | None = None) -> list[Region]:
+    """Regions of `block_shape` that cover the cube, or those that touch a region, in C order."""
     cuts = [
-        [slice(start, min(start + step, size)) for start in range(0, size, step)]
-        for size, step in zip(shape, block_shape, strict=True)
+        [
+            slice(start, min(start + step, size))
+            for start in range(part.start - part.start % step, part.stop, step)
+        ]
+        for size, step, part in zip(shape, block_shape, touching or whole(shape), strict=True)
     ]
     return cast(list[Region], list(itertools.product(*cuts)))
 

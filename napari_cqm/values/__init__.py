@@ -1,7 +1,7 @@
 """Facts about one cube's values: validity, range and fill."""
 
 from napari_cqm.values.derived import derive
-from napari_cqm.values.ranges import ValueRange, value_range
+from napari_cqm.values.ranges import value_range
 from napari_cqm.values.validity import float_dtype, valid_source
 
-__all__ = ["ValueRange", "derive", "float_dtype", "valid_source", "value_range"]
+__all__ = ["derive", "float_dtype", "valid_source", "value_range"]

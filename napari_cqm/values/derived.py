@@ -43,14 +43,14 @@ def derive(
 def _keeping_invalid(
     function: Callable[..., Array],
     validity: Validity,
-    wanted: Region,
-    given: Region,
+    region: Region,
+    padded: Region,
     stored: Array,
     *others: Array,
 ) -> Array:
     dtype = float_dtype(stored.dtype)
-    invalid, core = validity.invalid(stored, given[0]), within(wanted, given)
-    result = np.asarray(function(wanted, given, with_nan(stored, invalid), *others), dtype)
+    invalid, core = validity.invalid(stored, padded[0]), within(region, padded)
+    result = np.asarray(function(region, padded, with_nan(stored, invalid), *others), dtype)
     if validity.nodata is not None and (collides := result == validity.nodata).any():
         # A valid voxel that lands on the no-data value would vanish from every later sum.
         result = np.where(collides, np.nextafter(result, dtype.type(np.inf)), result)

@@ -108,7 +108,7 @@ def read_moments(values: Source, title: str, index: Array | None = None) -> Mome
 
 
 def _tile_moments(
-    regions: int, wanted: Region, given: Region, values: Array, *index: Array
+    regions: int, region: Region, padded: Region, values: Array, *index: Array
 ) -> Moments:
     return Moments.of(values, region_of_pixels(values, *index), regions)
 

@@ -59,5 +59,5 @@ def valid_source(cube: Cube) -> Source:
     )
 
 
-def _floats(validity: Validity, wanted: Region, given: Region, values: Array) -> Array:
-    return validity.floats(values, given[0])
+def _floats(validity: Validity, region: Region, padded: Region, values: Array) -> Array:
+    return validity.floats(values, padded[0])

@@ -18,7 +18,7 @@ from napari_cqm.rendering.pictures import painted, palette_for, render
 from napari_cqm.rendering.thumbnails import step_for
 from napari_cqm.results.result import Result, damage_is_low, damage_limits
 from napari_cqm.sources import Array, Region, source_of, to_dask
-from napari_cqm.sources.reduced import thinned_source
+from napari_cqm.sources.reduced import subsample
 from napari_cqm.values.validity import Validity
 from napari_cqm.viewer.multiscale import Pyramid
 
@@ -188,7 +188,7 @@ def _limits(result: Result, data: Any) -> tuple[float, float]:
     # Each pixel of a small level is an outlier of the map, so the map's own limits would show all
     # of them at full brightness. These leave room above the usual ones for real damage.
     source = source_of(full_resolution(data)[None])
-    sample = thinned_source(source, step_for(data.shape, _SAMPLE_VOXELS)).read()
+    sample = subsample(source, step_for(data.shape, _SAMPLE_VOXELS)).read()
     sign = -1 if low_is_bad else 1
     worst, sample = (sign * each[np.isfinite(each)] for each in (np.asarray(data[-1]), sample))
     if not worst.size or (best := sample.min(initial=worst.min())) == worst.max():
@@ -239,10 +239,12 @@ def _samples(cube: Cube) -> list[Region]:
     bands, height, width = cube.shape
     good = np.flatnonzero(cube.good_bands) if cube.good_bands.any() else np.arange(bands)
     picked = np.unique(good[np.linspace(0, len(good) - 1, _SAMPLED_BANDS + 2).astype(int)[1:-1]])
-    together = cube.source.bands_together or cube.source.grain[0] >= bands
+    together = cube.source.bands_together or cube.source.chunk_shape[0] >= bands
     groups = [slice(0, bands)] if together else [slice(int(b), int(b) + 1) for b in picked]
     rows = max(_SAMPLE_VOXELS // (width * (bands if together else len(groups))), 1)
-    strips = 1 if rows >= height or cube.source.grain[1] > rows else min(_SAMPLED_STRIPS, rows)
-    rows = min(max(math.ceil(rows / strips), cube.source.grain[1] * (not together)), height)
+    strips = (
+        1 if rows >= height or cube.source.chunk_shape[1] > rows else min(_SAMPLED_STRIPS, rows)
+    )
+    rows = min(max(math.ceil(rows / strips), cube.source.chunk_shape[1] * (not together)), height)
     tops = [(2 * strip + 1) * (height - rows) // (2 * strips) for strip in range(strips)]
     return [(group, slice(top, top + rows), slice(0, width)) for group in groups for top in tops]

@@ -11,7 +11,7 @@ from napari_cqm.errors import CqmError
 from napari_cqm.io.layers import full_resolution
 from napari_cqm.results.result import damage_is_low
 from napari_cqm.sources import Array, source_of
-from napari_cqm.sources.reduced import worst_source
+from napari_cqm.sources.reduced import downsample_worst
 from napari_cqm.viewer.layer_data import RESULT_KEY, colorbar_title
 
 # A small map is enlarged by a whole factor, and a huge one reduced, to lie between these.
@@ -24,7 +24,7 @@ def save_map_picture(layer: Any, path: Path) -> None:
     source = source_of(full_resolution(layer.data)[None])
     step = 2 ** ((max(source.shape) - 1) // _MOST_SIDE).bit_length()
     low_is_bad = damage_is_low(layer.metadata[RESULT_KEY])
-    values = worst_source(source, step, low_is_bad=low_is_bad).read()[0]
+    values = downsample_worst(source, step, low_is_bad=low_is_bad).read()[0]
     zoom = -(-_LEAST_SIDE // max(values.shape))
     height, width = (zoom * side for side in values.shape)
     low, high = layer.contrast_limits

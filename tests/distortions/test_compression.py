@@ -11,7 +11,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import napari_cqm as cqm
-from napari_cqm.distortions import encoder as encoding
 from napari_cqm.io.codecs import source as coded_source
 from napari_cqm.io.codecs.table import CODECS
 from napari_cqm.progress import Cancelled, monitored
@@ -170,15 +169,15 @@ def test_tiles_chunks_and_schedulers_change_no_byte(scene):
 
 
 @pytest.mark.usefixtures("small_blocks")
-def test_a_large_cube_uses_scratch_files_that_go_with_it(scene, tmp_path, monkeypatch):
-    monkeypatch.setattr(encoding, "KEEP_IN_MEMORY_BYTES", 0)
+def test_a_large_cube_uses_scratch_files_that_go_with_it(scene, tmp_path, memory_limit):
+    memory_limit(0)
     stop = threading.Event()
     with dask.config.set({"temporary-directory": str(tmp_path), "num_workers": 1}):
         with pytest.raises(Cancelled), monitored(lambda _, done, __: done and stop.set(), stop):
             cqm.compress(scene)
         assert not list(tmp_path.iterdir())
         coded = cqm.compress(scene)
-    assert sum(file.stat().st_size for file in tmp_path.glob("*/*")) == coded.metadata["bytes"]
+    assert sum(file.stat().st_size for file in tmp_path.glob("*/*/*")) == coded.metadata["bytes"]
     np.testing.assert_array_equal(coded, scene)
     del coded
     gc.collect()

@@ -7,7 +7,7 @@ import zarr
 from sklearn.decomposition import PCA
 
 import napari_cqm as cqm
-from napari_cqm.distortions import projection
+from napari_cqm.sources.cache import CACHE
 
 
 def by_scikit_learn(values, components):
@@ -132,14 +132,13 @@ def test_a_viewed_band_follows_an_edit_as_whole_spectra_do(editable):
     np.testing.assert_allclose(compressed.source.read(band), values[1:2])
 
 
-def test_remembered_scores_stay_within_their_budget(scene, monkeypatch):
+def test_remembered_scores_stay_within_their_budget(scene, memory_limit):
     one_cube = 2 * 47 * 53 * 4
-    monkeypatch.setattr(projection, "SCORE_CACHE_BYTES", 2 * one_cube)
+    memory_limit(2 * one_cube)
     cubes = [cqm.pca_compress(scene, components=2) for _ in range(4)]
     for cube in cubes:
         cube.data[0].compute()
-    held = sum(part.nbytes for kept in projection._SCORES.values() for part in kept.values())
-    assert held == 2 * one_cube
+    assert CACHE.nbytes == 2 * one_cube
 
 
 @pytest.mark.parametrize(("value", "cause"), [(np.nan, "no valid voxel"), (-1.7e308, "nodata")])

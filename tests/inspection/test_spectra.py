@@ -124,9 +124,9 @@ def test_bad_places_are_refused(values, places, message):
 
 
 def test_only_large_coarse_cubes_are_slow_to_probe(counted):
-    def cube(shape, grain):
+    def cube(shape, chunk_shape):
         cube = counted(np.broadcast_to(np.float32(0), shape))
-        cube.source.grain = grain
+        cube.source.chunk_shape = chunk_shape
         return cube
 
     assert is_slow_to_probe(cube((100, 2000, 2000), (1, 2000, 2000)))

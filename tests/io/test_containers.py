@@ -142,7 +142,7 @@ def test_large_matlab_73_arrays_are_chunked_and_reversed(tmp_path):
     hdf5storage.savemat(str(tmp_path / "a.mat"), {"a": values.transpose(1, 2, 0)})
     with pytest.warns(cqm.CqmWarning, match="guess is the last, with 31 bands"):
         cube = cqm.open_cube(tmp_path / "a.mat")
-    assert max(cube.source.grain) > 1
+    assert max(cube.source.chunk_shape) > 1
     assert_values(cube, values)
 
 
@@ -190,7 +190,7 @@ def test_ome_zarr_gives_its_finest_level(tmp_path, version):
     group.attrs.update(ome if version == 2 else {"ome": ome})
     cube = cqm.open_cube(tmp_path / "a.ome.zarr")
     assert_values(cube, VALUES)
-    assert (cube.name, cube.wavelengths.tolist(), cube.source.grain) == (
+    assert (cube.name, cube.wavelengths.tolist(), cube.source.chunk_shape) == (
         "a",
         WAVELENGTHS,
         (1, 4, 4),

@@ -11,7 +11,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import napari_cqm as cqm
-from napari_cqm.io.files import compressed as packed
 from napari_cqm.io.files import limits
 from napari_cqm.sources import RawSource
 from tests.io.files import (
@@ -202,8 +201,8 @@ def test_gains_for_each_band_are_never_passed_over_in_silence(tmp_path):
 
 
 @pytest.mark.parametrize("in_memory", [0, 2**20])
-def test_gzip_with_an_offset_and_several_members(tmp_path, monkeypatch, in_memory):
-    monkeypatch.setattr(packed, "KEEP_IN_MEMORY_BYTES", in_memory)
+def test_gzip_with_an_offset_and_several_members(tmp_path, memory_limit, in_memory):
+    memory_limit(in_memory)
     data = gzip.compress(b"abc") + gzip.compress(ramp().astype("<i2").tobytes())
     header = write_envi(tmp_path, data=data, header_offset="3")
     (tmp_path / "cube.img").rename(tmp_path / "cube.img.gz")

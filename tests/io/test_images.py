@@ -46,9 +46,9 @@ def test_tiff_layouts(tmp_path, layout, storage):
             cqm.open_cube(path)
 
 
-def test_a_band_or_a_spectrum_decodes_only_its_own_tiles(tmp_path, monkeypatch):
+def test_a_band_or_a_spectrum_decodes_only_its_own_tiles(tmp_path, monkeypatch, memory_limit):
     tifffile.imwrite(tmp_path / "a.tif", VALUES, compression="zlib", tile=(16, 16))
-    monkeypatch.setattr("napari_cqm.sources.base.KEEP_IN_MEMORY_BYTES", 0)
+    memory_limit(0)
     decoded, decode = [], tiff_pages._Decoder.__call__
     monkeypatch.setattr(tiff_pages._Decoder, "__call__", lambda *a: decoded.append(1) or decode(*a))
     cube = cqm.open_cube(tmp_path / "a.tif")

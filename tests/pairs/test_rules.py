@@ -124,8 +124,8 @@ def test_several_nodata_values_can_be_given_and_taken_back():
 
 
 @pytest.mark.parametrize("kind", ["zarr array", "zarr store", "memory map"])
-def test_the_range_follows_values_that_change_in_place(tmp_path, monkeypatch, small_tiles, kind):
-    monkeypatch.setattr("napari_cqm.tiling.passes.KEEP_IN_MEMORY_BYTES", 1000)
+def test_the_range_follows_values_that_change_in_place(tmp_path, memory_limit, small_tiles, kind):
+    memory_limit(4000)
     values = noisy_pair((4, 120, 130))[0]
     if "zarr" in kind:
         array = zarr.create_array(tmp_path / "a.zarr", data=values * 50, chunks=(1, 120, 130))

@@ -16,8 +16,8 @@ VALUES = np.random.default_rng(0).random((7, 123, 45), np.float32)
 
 
 class Counting(Source):
-    def __init__(self, grain=(1, 1, 1)):
-        super().__init__(VALUES.shape, VALUES.dtype, grain=grain)
+    def __init__(self, chunk_shape=(1, 1, 1)):
+        super().__init__(VALUES.shape, VALUES.dtype, chunk_shape=chunk_shape)
         self.reads = []
 
     def _read(self, region):
@@ -65,15 +65,15 @@ def test_a_reduced_map_keeps_the_worst_value_that_is_not_nan(low_is_bad, worst):
 
 
 @pytest.mark.parametrize("grain", [(1, 1, 1), (1, 123, 45)])
-def test_one_pass_over_one_band_serves_its_small_levels(grain):
-    source = Counting(grain)
+def test_one_pass_over_one_band_serves_its_small_levels(chunk_shape):
+    source = Counting(chunk_shape)
     with dask.config.set({"napari_cqm.tile-size": "256 B"}):
         levels = pyramids.cube_levels(Cube(source))
         assert not source.reads
         for level in [levels[3], levels[2], levels[3]]:
             band_of(level, 4)
     assert sum(source.reads) == VALUES[4].size
-    assert grain == (1, 1, 1) or len(source.reads) == 1
+    assert chunk_shape == (1, 1, 1) or len(source.reads) == 1
 
 
 def test_a_band_that_takes_whole_spectra_is_read_in_small_pieces():
@@ -85,14 +85,14 @@ def test_a_band_that_takes_whole_spectra_is_read_in_small_pieces():
     assert max(source.reads) <= 2 * 256
 
 
-def test_the_cache_drops_what_was_shown_longest_ago(monkeypatch):
-    monkeypatch.setattr(tile_cache, "CACHE_BYTES", 2 * VALUES[0].nbytes)
+def test_the_cache_drops_what_was_shown_longest_ago(memory_limit):
+    memory_limit(2 * VALUES[0].nbytes)
     source = Counting()
     cached = tile_cache.CachedSource(source)
     for band, bands_read in [(0, 1), (1, 2), (0, 2), (2, 3), (0, 3), (1, 4)]:
         np.testing.assert_array_equal(band_of(cached, band), VALUES[band])
         assert sum(source.reads) == bands_read * VALUES[0].size
-        assert tile_cache.CACHE.nbytes <= tile_cache.CACHE_BYTES
+        assert tile_cache.CACHE.nbytes <= 2 * VALUES[0].nbytes
 
 
 def test_an_edited_array_shows_its_new_values():

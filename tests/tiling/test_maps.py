@@ -1,6 +1,8 @@
 """Maps that are too large for memory. The budget is lowered, so that small ones are."""
 
+import errno
 import gc
+import os
 import pickle
 import shutil
 import sys
@@ -21,7 +23,7 @@ from napari_cqm.measures.sidm import median
 from napari_cqm.progress import Cancelled, monitored
 from napari_cqm.sources import source_of
 from napari_cqm.tiling import map_tiles
-from napari_cqm.tiling.maps import padded
+from napari_cqm.tiling.maps import Mosaic, pad_map
 from tests.cubes import noisy_pair
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="asks Linux about this process")
@@ -37,7 +39,8 @@ def scratch_files(folder):
     """Those that this process has open, with or without a name."""
     gc.collect()
     descriptors = Path("/proc/self/fd").iterdir()
-    return [each for each in descriptors if each.resolve().is_relative_to(folder)]
+    files = (each.resolve() for each in descriptors)
+    return [each for each in files if each.is_relative_to(folder) and each.name != "lock"]
 
 
 def ignoring_callbacks(graph, keys, **options):
@@ -87,7 +90,7 @@ def test_a_mask_from_a_file_goes_to_disk(pair, maps_on_disk, tmp_path):
 def test_a_padded_map_stays_on_disk(pair, maps_on_disk):
     values = cqm.mae(*pair).map
     with dask.config.set({"napari_cqm.map-memory": "1 GiB"}):
-        found = padded(values, (3, 2))
+        found = pad_map(values, (3, 2))
     assert isinstance(found, np.memmap)
     np.testing.assert_array_equal(found, np.pad(values, (3, 2), constant_values=np.nan))
 
@@ -162,9 +165,19 @@ def test_a_disk_without_room_is_named(pair, maps_on_disk, monkeypatch):
 
 @linux_only
 def test_a_disk_that_fills_up_is_named(pair, maps_on_disk, monkeypatch):
-    monkeypatch.setattr("tempfile.TemporaryFile", lambda **_: Path("/dev/full").open("wb", 0))  # noqa: SIM115
+    def full(*_):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    monkeypatch.setattr(Mosaic, "_write", full)
     with pytest.raises(cqm.CqmError, match=r"No space left.*temporary-directory"):
         cqm.mae(*pair)
+    assert not list(maps_on_disk.iterdir())
+
+
+@linux_only
+def test_the_maps_of_one_call_share_a_file_descriptor(pair, maps_on_disk):
+    results = cqm.compare(*pair, ["mae", "mse", "sam", "sidm"])
+    assert len(scratch_files(maps_on_disk)) == 1 < len(results)
 
 
 @linux_only

@@ -10,17 +10,15 @@ import pytest
 import napari_cqm as cqm
 from napari_cqm import progress
 from napari_cqm.progress import Cancelled, monitored
-from napari_cqm.sources import base
 from napari_cqm.sources.regions import shape_of, tile_shape, tile_voxels
 from napari_cqm.tiling import passes
 from tests.cubes import counting_cube, noisy_pair
 
 
 @pytest.fixture
-def little_memory(monkeypatch, tmp_path, small_tiles):
+def little_memory(memory_limit, tmp_path, small_tiles):
     """Makes a small cube count as too large to keep in memory."""
-    for module in (base, passes):
-        monkeypatch.setattr(module, "KEEP_IN_MEMORY_BYTES", 1000)
+    memory_limit(4000)
     with dask.config.set({"temporary-directory": str(tmp_path)}):
         yield tmp_path
 
@@ -73,7 +71,7 @@ def test_fold_combines_every_tile(small_tiles, scheduler):
 
 def test_a_cube_stored_a_band_at_a_time_is_decoded_once_through_a_scratch_file(little_memory):
     values, test = noisy_pair((6, 100, 100))
-    reference = counting_cube(values, grain=(1, 100, 100))
+    reference = counting_cube(values, chunk_shape=(1, 100, 100))
     assert cqm.ssim3d(reference, test).score == cqm.ssim3d(values, test).score
     assert reference.source.reads.max() == 1
     assert max(shape_of(region)[0] for region in reference.source.regions) == 1

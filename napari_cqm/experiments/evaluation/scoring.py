@@ -164,10 +164,9 @@ def _explained(error: Exception) -> str:
 def _held(cube: Cube) -> Cube:
     if cube.source.nbytes > HELD_BYTES or not stays_in_process():
         return cube
-    source = ArraySource(np.array(cube.source.read(), order="C"))
+    values = np.array(cube.source.read(), order="C")
     # The copy is ours alone, so its range need be found only once.
-    source.editable = False
-    return replaced(cube, source=source)
+    return replaced(cube, source=ArraySource(values, editable=False))
 
 
 def _fingerprint(entry: Entry, cube: Cube) -> list[Any]:

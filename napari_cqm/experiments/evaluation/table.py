@@ -15,12 +15,12 @@ from napari_cqm.experiments.evaluation.statistics import (
 )
 from napari_cqm.io.files.atomic import write_text
 from napari_cqm.io.text.tables import csv_text, write_csv
+from napari_cqm.metadata.data_range import RangeOrigin
 from napari_cqm.options import unknown_name
 from napari_cqm.results.result import Comparison, Result, column_heading, legend
 from napari_cqm.results.table import Cell, Table, Tabular, decimals_for, number_cell
 from napari_cqm.text import counted, listed
 from napari_cqm.typing import PathLike
-from napari_cqm.values.ranges import LARGEST_VALUE
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -265,7 +265,11 @@ class Evaluation(Tabular):
     def _ranges_guessed(self) -> list[str]:
         """A dark scene's largest value is no fit range if the others are on 0..1."""
         firsts = {scene: next(iter(each.values())) for (scene, _), each in self._results.items()}
-        guessed = [s for s, each in firsts.items() if LARGEST_VALUE in each.details["range_origin"]]
+        guessed = [
+            s
+            for s, each in firsts.items()
+            if RangeOrigin.LARGEST_VALUE in each.details["range_origin"]
+        ]
         if not guessed or len({str(each.parameters["data_range"]) for each in firsts.values()}) < 2:
             return []
         return [

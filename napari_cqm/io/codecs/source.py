@@ -42,9 +42,10 @@ class CodedSource(Source):
         block: Shape,
         blocks: Mapping[tuple[int, int], bytes | Path],
         store: Stamp | None = None,
+        paths: tuple[Path, ...] = (),
     ) -> None:
-        paths = (store.path.parent,) if store else ()
-        super().__init__(shape, dtype, grain=block, bands_together=shape[0] > 1, paths=paths)
+        paths = (store.path.parent,) if store else paths
+        super().__init__(shape, dtype, chunk_shape=block, bands_together=shape[0] > 1, paths=paths)
         self.codec, self.blocks, self._store = codec, blocks, store
 
     @property
@@ -91,7 +92,7 @@ class CodedSource(Source):
                 raise self._damaged(corner, error) from error
 
     def _region_of(self, corner: tuple[int, int]) -> Region:
-        (top, left), (bands, rows, columns) = corner, self.grain
+        (top, left), (bands, rows, columns) = corner, self.chunk_shape
         return (
             slice(0, bands),
             slice(top, min(top + rows, self.shape[1])),
@@ -110,4 +111,4 @@ class CodedSource(Source):
 def release(source: Source) -> None:
     """Let go of a coded source's decoded values, which would add up over a series of cubes."""
     if isinstance(source, CodedSource):
-        source.staged = source._decoded = None
+        source.release()

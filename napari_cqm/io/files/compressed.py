@@ -1,8 +1,6 @@
 """Arrays inside one compressed stream, which can only be read from its start."""
 
-import tempfile
 import threading
-import weakref
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from pathlib import Path
@@ -11,12 +9,11 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
-from napari_cqm.errors import CqmError
-from napari_cqm.io.files.limits import describe_bytes
 from napari_cqm.io.files.stored import Box, LoadedArray, RawArray, StoredArray, check_length
 from napari_cqm.progress import current_monitor
+from napari_cqm.scratch import scratch_space
 from napari_cqm.sources import Array
-from napari_cqm.sources.base import KEEP_IN_MEMORY_BYTES, scratch_folder
+from napari_cqm.sources.cache import fits_in_memory
 
 PIECE_BYTES = 2**22
 #: Deflate cannot shrink anything by more than this factor.
@@ -48,7 +45,7 @@ class PackedArray(StoredArray):
     def _read(self, box: Box) -> Array:
         with self._unpacking:
             if self._unpacked is None:
-                small = self.nbytes <= KEEP_IN_MEMORY_BYTES
+                small = fits_in_memory(self.nbytes)
                 self._unpacked = self._in_memory() if small else self._in_scratch_file()
         return self._unpacked.read(box)
 
@@ -71,26 +68,11 @@ class PackedArray(StoredArray):
         )
 
     def _in_scratch_file(self) -> StoredArray:
-        folder = scratch_folder()
-        scratch = None
-        try:
-            with tempfile.NamedTemporaryFile(
-                prefix="napari-cqm-", dir=folder, delete=False
-            ) as file:
-                scratch = Path(file.name)
+        with scratch_space(self.nbytes) as scratch:
+            with scratch.path.open("wb") as file:
                 file.writelines(self._checked_pieces())
-            array = RawArray(scratch, self.shape, self.dtype, fortran=self._fortran)
-        except BaseException as error:
-            if scratch is not None:
-                scratch.unlink(missing_ok=True)
-            if isinstance(error, OSError) and error.errno:
-                raise CqmError(
-                    f"Cannot unpack {self.path} ({describe_bytes(self.nbytes)}) in {folder}: "
-                    f"{error.strerror}. Point dask's temporary-directory setting at a folder "
-                    "with room."
-                ) from error
-            raise
-        weakref.finalize(array, scratch.unlink, missing_ok=True)
+            array = RawArray(scratch.path, self.shape, self.dtype, fortran=self._fortran)
+            scratch.keep_for(array)
         return array
 
     def __getstate__(self) -> dict[str, Any]:

@@ -40,7 +40,7 @@ class _Scene(StoredArray):
 
     def __init__(self, stack: StoredArray, axis: int, index: int) -> None:
         shape = (*stack.shape[:axis], 1, *stack.shape[axis + 1 :])
-        super().__init__(stack.path, shape, stack.dtype, stack.grain)
+        super().__init__(stack.path, shape, stack.dtype, stack.chunk_shape)
         self.paths, self.editable, self.stamp = stack.paths, stack.editable, stack.stamp
         self.fastest_axis = stack.fastest_axis
         self._stack, self._axis, self._place = stack, axis, slice(index, index + 1)

@@ -48,14 +48,16 @@ class StoredArray(ABC):
         path: Path,
         shape: tuple[int, ...],
         dtype: npt.DTypeLike,
-        grain: tuple[int, ...] | None = None,
+        chunk_shape: tuple[int, ...] | None = None,
     ) -> None:
         self.path = path
         self.paths: tuple[Path, ...] = (path,)
         self.shape = tuple(int(size) for size in shape)
         self.dtype: np.dtype[Any] = np.dtype(dtype)
         #: The smallest block that can be decoded.
-        self.grain = tuple(map(min, grain, self.shape)) if grain else (1,) * len(shape)
+        self.chunk_shape = (
+            tuple(map(min, chunk_shape, self.shape)) if chunk_shape else (1,) * len(shape)
+        )
         #: The axis whose neighbors lie side by side.
         self.fastest_axis = len(shape) - 1
         self.stamp = Stamp(path)
@@ -75,7 +77,7 @@ class StoredArray(ABC):
 
     def source(self, axes: Axes) -> Source:
         """The array as (band, y, x). Its other axes must have length 1."""
-        limits.check_unpacked(math.prod(self.grain) * self.dtype.itemsize, str(self.path))
+        limits.check_unpacked(math.prod(self.chunk_shape) * self.dtype.itemsize, str(self.path))
         return _StoredSource(self, axes)
 
     @property
@@ -128,9 +130,7 @@ class LoadedArray(StoredArray):
         self._values = values
 
     def source(self, axes: Axes) -> Source:
-        source = ArraySource(_as_bands(self._values, axes))
-        source.editable = False
-        return source
+        return ArraySource(_as_bands(self._values, axes), editable=False)
 
     def _read(self, box: Box) -> Array:
         return self._values[box]
@@ -141,7 +141,9 @@ class StackedArray(StoredArray):
 
     def __init__(self, arrays: Sequence[StoredArray]) -> None:
         first = arrays[0]
-        super().__init__(first.path, (len(arrays), *first.shape), first.dtype, (1, *first.grain))
+        super().__init__(
+            first.path, (len(arrays), *first.shape), first.dtype, (1, *first.chunk_shape)
+        )
         self.paths = tuple(dict.fromkeys(path for array in arrays for path in array.paths))
         self._arrays, self.editable = arrays, first.editable
 
@@ -164,8 +166,9 @@ def check_length(path: Path, length: int, needed: int) -> None:
 
 class _StampedRawSource(RawSource):
     def __init__(self, array: RawArray, shape: Shape, order: str) -> None:
-        super().__init__(array.path, shape, array.dtype, order=order, offset=array.offset)
-        self.paths = array.paths
+        super().__init__(
+            array.path, shape, array.dtype, order=order, offset=array.offset, paths=array.paths
+        )
         self._stamp = array.stamp
 
     def _read(self, region: Region) -> Array:
@@ -175,16 +178,17 @@ class _StampedRawSource(RawSource):
 
 class _StoredSource(Source):
     def __init__(self, array: StoredArray, axes: Axes) -> None:
-        shape, grain = _picked(array.shape, axes), _picked(array.grain, axes)
-        interleaved = axes[0] == array.fastest_axis and math.prod(grain) == 1
+        shape, chunk_shape = _picked(array.shape, axes), _picked(array.chunk_shape, axes)
+        interleaved = axes[0] == array.fastest_axis and math.prod(chunk_shape) == 1
         super().__init__(
             shape,
             array.dtype,
-            grain=grain,
-            bands_together=shape[0] > 1 and (interleaved or 2 * grain[0] > shape[0]),
+            chunk_shape=chunk_shape,
+            bands_together=shape[0] > 1 and (interleaved or 2 * chunk_shape[0] > shape[0]),
             paths=array.paths,
+            editable=array.editable,
         )
-        self._array, self._axes, self.editable = array, axes, array.editable
+        self._array, self._axes = array, axes
 
     def read(self, region: Region | None = None) -> Array:
         # Decoded values are kept, and must not stand in for a file that has changed.

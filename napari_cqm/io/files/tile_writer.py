@@ -39,7 +39,7 @@ def band_tile(source: Source) -> Shape | None:
     if source.bands_together or next(source.leaves()) is not source:
         return None
     _, height, width = source.shape
-    bands, rows, _ = source.grain
+    bands, rows, _ = source.chunk_shape
     rows = min(rows * max(tile_voxels() // math.prod((bands, rows, width)), 1), height)
     return bands * max(tile_voxels() // math.prod((bands, rows, width)), 1), rows, width
 

@@ -30,8 +30,8 @@ from napari_cqm.progress import current_monitor
 from napari_cqm.results.result import Result
 from napari_cqm.sources import Array, ArraySource, Region
 from napari_cqm.sources.mapped import is_mapped
-from napari_cqm.sources.regions import grown, within
-from napari_cqm.tiling.maps import stitched
+from napari_cqm.sources.regions import with_halo, within
+from napari_cqm.tiling.maps import stitch_tiles
 from napari_cqm.tiling.scheduler import active_client, serially
 from napari_cqm.tiling.sums import Partial, Totals, mean_of
 from napari_cqm.typing import CubeLike
@@ -123,8 +123,8 @@ class _BlockErrors:
     #: Most squares are of one shape, and share these.
     _responses: dict[Hashable, Array] = dataclasses.field(default_factory=dict)
 
-    def __call__(self, wanted: Region, given: Region, planes: Array) -> Array:
-        core = within(wanted, given)
+    def __call__(self, region: Region, padded: Region, planes: Array) -> Array:
+        core = within(region, padded)
         valid = ~np.isnan(planes[0][core[1:]])
         if not valid.any():
             return np.full(valid.shape, np.nan, np.float32)
@@ -142,7 +142,7 @@ class _BlockErrors:
         reach = self.bank.reach
         offsets = np.concatenate([self.field, np.zeros(3)])[:, None, None]
         contrasts = self._fill_missing((planes - offsets) / max(self.field[0], _DARKEST_FIELD))
-        seen = grown(core, (0, reach, reach), planes.shape)
+        seen = with_halo(core, (0, reach, reach), planes.shape)
         missing = [
             (reach - (inner.start - outer.start), reach - (outer.stop - inner.stop))
             for inner, outer in zip(core[1:], seen[1:], strict=True)
@@ -234,7 +234,7 @@ class _Cmpsnr(ColorCalculation):
         side = (fast_length(max(_SQUARE_PIXELS, block) + margins) - margins) // block * block
         # A cluster's workers do not see the scratch file, and its graph would hold all of it.
         with serially() if is_mapped(planes) and active_client() else nullcontext():
-            return stitched(
+            return stitch_tiles(
                 _BlockErrors(self.bank, self.masking_exponent, block, field),
                 [ArraySource(planes)],
                 title="CMPSNR",

@@ -15,6 +15,7 @@ from napari_cqm.measures.core.run import Request, run_requests
 from napari_cqm.measures.core.spec import Calculation, Measure, Outcome
 from napari_cqm.measures.core.table import find_measure
 from napari_cqm.measures.scc import SCC
+from napari_cqm.metadata.data_range import RangeOrigin, ValueRange
 from napari_cqm.notes import Note
 from napari_cqm.options import unknown_name
 from napari_cqm.pairs.pair import Pair
@@ -22,9 +23,8 @@ from napari_cqm.pairs.tile import PairTile
 from napari_cqm.results.result import Result
 from napari_cqm.sources import Array
 from napari_cqm.sources.masked import sliced
-from napari_cqm.tiling.maps import padded
+from napari_cqm.tiling.maps import pad_map
 from napari_cqm.tiling.sums import Partial, Totals
-from napari_cqm.values.ranges import LARGEST_VALUE, ValueRange
 
 #: The protocol that stands for every other, side by side.
 ALL = "all"
@@ -284,10 +284,14 @@ def _run(
 
 def _on_the_scripts_range(pair: Pair, protocol: Protocol) -> Pair:
     """The scripts take values on 0..1 as they are, however dark the scene."""
-    if pair.reference_range.origin != LARGEST_VALUE or pair.test_range != pair.data_range:
+    if (
+        pair.reference_range.origin is not RangeOrigin.LARGEST_VALUE
+        or pair.range_remark
+        or pair.test_range != pair.data_range
+    ):
         return pair
     if pair.data_range <= 1:
-        return replace(pair, reference_range=ValueRange(1.0, "the protocol"), test_range=1.0)
+        return replace(pair, reference_range=ValueRange(1.0, RangeOrigin.PROTOCOL), test_range=1.0)
     problem = (
         f"The {protocol.name} protocol scores values on 0..1, and {pair.reference.name} declares "
         f"no range. It was divided by its largest value, {pair.data_range:g}."
@@ -310,7 +314,7 @@ def _labeled(
             )
     whole_map = result.map
     if whole_map is not None and any(protocol.margins):
-        whole_map = padded(whole_map, protocol.margins)
+        whole_map = pad_map(whole_map, protocol.margins)
     parameters = {**result.parameters, "protocol": protocol.name}
     return replace(
         result,
@@ -329,7 +333,9 @@ class _Leveled(Calculation):
         self, levels: Levels, calculation: Callable[..., Calculation], pair: Pair, **options: Any
     ) -> None:
         peak = levels.peak or levels.white or pair.data_range
-        scaled = replace(pair, reference_range=ValueRange(peak, "the protocol"), test_range=peak)
+        scaled = replace(
+            pair, reference_range=ValueRange(peak, RangeOrigin.PROTOCOL), test_range=peak
+        )
         self.levels, self.inner = levels, calculation(scaled, **options)
         self.halo, self.settled, self.unit = self.inner.halo, self.inner.settled, self.inner.unit
         # The levels take the place of the stored units.

@@ -19,7 +19,7 @@ from napari_cqm.pairs.pair import Pair
 from napari_cqm.pairs.tile import PairTile
 from napari_cqm.progress import Cancelled
 from napari_cqm.sources import Array
-from napari_cqm.sources.regions import grown, within
+from napari_cqm.sources.regions import with_halo, within
 from napari_cqm.tiling.sums import Partial, Totals, mean_of, pixel_partial
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -245,7 +245,7 @@ class _UserCalculation(Calculation):
 
     def on_tile(self, tile: PairTile) -> Partial:
         # The tile may have another measure's wider halo, and is shared, so pass copies of less.
-        seen = grown(tile.core, (0, self.halo, self.halo), tile.reference.shape)
+        seen = with_halo(tile.core, (0, self.halo, self.halo), tile.reference.shape)
         reference, test = tile.reference[seen].copy(), tile.test[seen].copy()
         returned = self._call(self.function, reference, test, **self.keywords)
         values = self._checked_map(returned, reference.shape)[within(tile.core, seen)[1:]]

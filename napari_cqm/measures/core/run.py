@@ -145,7 +145,11 @@ def _result(
         per_band=outcome.per_band,
         volume=calculation.volume(pair),
         regions=regions,
-        details={**outcome.details, **counts, "range_origin": pair.reference_range.origin},
+        details={
+            **outcome.details,
+            **counts,
+            "range_origin": f"{pair.reference_range.origin}{pair.range_remark}",
+        },
         parameters=parameters,
         convention=calculation.convention,
         reference=pair.reference,

@@ -165,11 +165,11 @@ class Measure:
     def defaults(self) -> dict[str, Any]:
         return option_defaults(self.function, self.options)
 
-    def checked(self, given: Mapping[str, Any]) -> dict[str, Any]:
+    def checked(self, padded: Mapping[str, Any]) -> dict[str, Any]:
         """Every option's value, with the defaults filled in."""
         defaults = self.defaults
-        refuse_unknown_options(given, defaults, self.name)
-        values = defaults | dict(given)
+        refuse_unknown_options(padded, defaults, self.name)
+        values = defaults | dict(padded)
         return {
             option.name: None
             if values[option.name] is None and defaults[option.name] is None
@@ -198,11 +198,11 @@ def lazy_volume(
 def _on_region(
     function: Callable[[PairTile], Array],
     make_tile: TileMaker,
-    wanted: Region,
-    given: Region,
+    region: Region,
+    padded: Region,
     *values: Array,
 ) -> Array:
-    return function(make_tile(wanted, given, *values))
+    return function(make_tile(region, padded, *values))
 
 
 def batches(count: int, voxels_each: int) -> Iterator[slice]:

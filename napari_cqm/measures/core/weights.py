@@ -51,7 +51,7 @@ class Weighting:
         """The tile with each band multiplied by its weight."""
         if self.kind == "flat":
             return tile
-        weights = self.weights[tile.given[0], None, None].astype(tile.reference.dtype)
+        weights = self.weights[tile.padded[0], None, None].astype(tile.reference.dtype)
         return tile.with_values(tile.reference * weights, tile.test * weights)
 
     @property

@@ -146,8 +146,8 @@ class _Stack(StoredArray):
                     f"{plane.array.path} is {plane.describe()}, but {first.array.path.name} is "
                     f"{first.describe()}. Band images must match; move that file elsewhere."
                 )
-        grain = (1, *(first.array.grain[axis] for axis in first.axes))
-        super().__init__(first.array.path, (len(bands), *first.shape), first.dtype, grain)
+        chunk_shape = (1, *(first.array.chunk_shape[axis] for axis in first.axes))
+        super().__init__(first.array.path, (len(bands), *first.shape), first.dtype, chunk_shape)
         self.paths = tuple(plane.array.path for plane in self._planes)
         if first.colored:
             first.read(slice(0, self.shape[1]), slice(0, self.shape[2]))

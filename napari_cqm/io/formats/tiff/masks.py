@@ -97,7 +97,7 @@ def add_mask(found: ReadResult, mask: Source) -> None:
 class _ChannelSubset(StoredArray):
     def __init__(self, array: StoredArray, axis: int, channels: list[int]) -> None:
         shape = tuple(len(channels) if i == axis else size for i, size in enumerate(array.shape))
-        super().__init__(array.path, shape, array.dtype, array.grain)
+        super().__init__(array.path, shape, array.dtype, array.chunk_shape)
         self._array, self._axis, self._channels = array, axis, channels
 
     def _read(self, box: Box) -> Array:

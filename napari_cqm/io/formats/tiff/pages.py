@@ -35,8 +35,8 @@ class TiffPages(StoredArray):
         self._counts = (planes, slabs, math.ceil(height / rows), across)
         self._full_shape = (len(pages) * planes * depth, height, width, samples)
         self._places = _places(path, shape, self._full_shape)
-        grain = [(self._slab, *self._segment, samples)[place] for place in self._places]
-        super().__init__(path, shape, key.dtype, tuple(grain))
+        chunk_shape = [(self._slab, *self._segment, samples)[place] for place in self._places]
+        super().__init__(path, shape, key.dtype, tuple(chunk_shape))
         self._pages = [self._locate(page) for page in pages]
         self.paths = tuple({path, *(page[0].path for page in self._pages)})
         self._fill = _sparse_fill(key)

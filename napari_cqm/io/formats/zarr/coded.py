@@ -85,7 +85,7 @@ def write_blocks(cube: Cube, folder: Path, attributes: Mapping[str, Any]) -> Non
     with progress(f"Saving {cube.name}", len(source.blocks)) as advance:
         for corner in source.blocks:
             current_monitor().check()
-            _file_of(folder, corner, source.grain).write_bytes(source.block_bytes(corner))
+            _file_of(folder, corner, source.chunk_shape).write_bytes(source.block_bytes(corner))
             advance()
     # Zarr's own writer would indent this, which can outweigh a small cube's blocks.
     node = {
@@ -93,7 +93,7 @@ def write_blocks(cube: Cube, folder: Path, attributes: Mapping[str, Any]) -> Non
         "node_type": "array",
         "shape": cube.shape,
         "data_type": cube.dtype.name,
-        "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": source.grain}},
+        "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": source.chunk_shape}},
         "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
         "fill_value": cube.dtype.type(0).item(),
         "codecs": [BlockCodec(source.codec).to_dict()],

@@ -18,7 +18,7 @@ from napari_cqm.io.formats.zarr.reader import ZarrArray, channel_labels
 from napari_cqm.metadata import position
 from napari_cqm.metadata.history import low_is_bad_in
 from napari_cqm.sources import Array, Region, Shape, Source
-from napari_cqm.sources.reduced import mean_source, worst_source
+from napari_cqm.sources.reduced import downsample_mean, downsample_worst
 from napari_cqm.sources.regions import tile_shape, tile_voxels
 from napari_cqm.tiling import map_tiles
 
@@ -70,13 +70,13 @@ def _add_levels(group: Any, cube: Cube, folder: Path, bands: int) -> int:
     while max(level.shape[1:]) > SMALLEST_SIDE:
         written = ZarrArray(folder / str(count - 1), cube.dtype).source((0, 1, 2))
         if low_is_bad is None:
-            level = mean_source(written, 2, cube.nodata)
+            level = downsample_mean(written, 2, cube.nodata)
         else:
-            level = worst_source(written, 2, low_is_bad=low_is_bad)
+            level = downsample_worst(written, 2, low_is_bad=low_is_bad)
         rows, columns = (min(_LEVEL_CHUNK_SIDE, size) for size in level.shape[1:])
         array = _new_level(group, count, level, (bands, rows, columns))
         # A tile spans the chunks that it is made from, which are often as wide as the image.
-        across = math.ceil(max(written.grain[2] / 2, SMALLEST_SIDE) / columns)
+        across = math.ceil(max(written.chunk_shape[2] / 2, SMALLEST_SIDE) / columns)
         title, tile = f"Saving level {count} of {cube.name}", (bands, rows, across * columns)
         map_tiles(partial(_write, array), [level], title=title, tile=tile)
         count += 1

@@ -13,6 +13,7 @@ from napari_cqm.cube import Cube
 from napari_cqm.errors import CqmError
 from napari_cqm.io.layers import Drawing
 from napari_cqm.sources import ArraySource
+from napari_cqm.sources.cache import memory_limit
 from napari_cqm.viewer.layer_data import (
     LayerData,
     color_data,
@@ -23,9 +24,6 @@ from napari_cqm.viewer.layer_data import (
     picture_data,
     series_data,
 )
-
-# A cube up to this size has its histograms counted before anyone asks for a kmax.
-_EAGER_BYTES = 256 * 2**20
 
 
 @dataclass(frozen=True)
@@ -54,7 +52,7 @@ def prepare(subject: Subject) -> Previewer | LayerData:
 
 
 def prepare_for_kmax(previewer: Previewer) -> None:
-    if previewer.model.cube.source.nbytes <= _EAGER_BYTES:
+    if previewer.model.cube.source.nbytes <= memory_limit() / 2:
         # Too many regions for a kmax are no reason to refuse α and β.
         with suppress(CqmError):
             previewer.preview(Setting(kmax=3))

@@ -8,7 +8,7 @@ from qtpy.QtCore import QObject, Signal
 
 from napari_cqm.cube import Cube, replaced
 from napari_cqm.inspection.overlay import Overlay
-from napari_cqm.sources.base import KEEP_IN_MEMORY_BYTES
+from napari_cqm.sources.cache import fits_in_memory
 from napari_cqm.values import value_range
 from napari_cqm.viewer.calls import call
 from napari_cqm.viewer.layer_data import LayerData, color_data, passing
@@ -50,7 +50,7 @@ class Pictures(QObject):
     def render(self, options: dict[str, Any]) -> None:
         """Start rendering with these keywords of `rendering.render`."""
         overlay, names = self._subjects.overlay, [layer.name for layer in self._subjects.pair]
-        if any(cube.source.nbytes > KEEP_IN_MEMORY_BYTES for cube in overlay.cubes):
+        if not all(fits_in_memory(cube.source.nbytes) for cube in overlay.cubes):
             self.jobs.cancel()
         self.jobs.start(partial(_rendered, overlay, names, options), partial(self._take, options))
 
