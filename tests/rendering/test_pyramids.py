@@ -64,7 +64,7 @@ def test_a_reduced_map_keeps_the_worst_value_that_is_not_nan(low_is_bad, worst):
             np.testing.assert_array_equal(level.read(), expected)
 
 
-@pytest.mark.parametrize("grain", [(1, 1, 1), (1, 123, 45)])
+@pytest.mark.parametrize("chunk_shape", [(1, 1, 1), (1, 123, 45)])
 def test_one_pass_over_one_band_serves_its_small_levels(chunk_shape):
     source = Counting(chunk_shape)
     with dask.config.set({"napari_cqm.tile-size": "256 B"}):
