@@ -25,7 +25,9 @@ def test_a_spectrum_takes_at_most_one_line_of_a_file(tmp_path, monkeypatch, valu
     header = tmp_path / "cube.hdr"
     spectral.envi.save_image(str(header), values.transpose(1, 2, 0), interleave=interleave)
     cube, sizes, fill = cqm.open_cube(header), [], raw._read_into
-    monkeypatch.setattr(raw, "_read_into", lambda file, run: (sizes.append(run.nbytes), fill(file, run)))
+    monkeypatch.setattr(
+        raw, "_read_into", lambda file, run: (sizes.append(run.nbytes), fill(file, run))
+    )
     memmap = np.memmap
     monkeypatch.setattr(np, "memmap", lambda *a: (sizes.append(2 * np.prod(a[-1])), memmap(*a))[1])
     np.testing.assert_array_equal(read_spectrum(cube, 41, 7), values[:, 41, 7])
