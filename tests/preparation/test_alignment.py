@@ -53,7 +53,7 @@ def scenes(data_folder, cave):
     [
         ("toys", np.eye(2), "shift", "pixels up and"),
         ("toys", turn(3, 1.04), "similarity", "3.00° counterclockwise, scaled by 1.04"),
-        ("natural", turn(90), "shift", "turned by 90° counterclockwise"),
+        ("natural", turn(90), "shift", "by 90° counterclockwise"),
         ("natural", turn(0, 0.625), "similarity", "scaled by 0.62"),
         ("natural", turn(-140), "rigid", "140.00° clockwise"),
         ("natural", turn(-20, 1.3) @ np.diag([1, -1]), "similarity", "flipped left to right"),
@@ -167,7 +167,9 @@ def noise(seed, sigma=0):
 @pytest.mark.parametrize(
     ("reference", "test"),
     [
-        (cqm.sample_cube("metamer_chart")[4::9], cqm.sample_cube()[4::9]),
+        pytest.param(
+            cqm.sample_cube("metamer_chart")[4::9], cqm.sample_cube()[4::9], marks=pytest.mark.slow
+        ),
         (noise(0, 3), noise(1, 3)),
         (np.ones((1, 40, 40)), np.ones((1, 40, 40))),
         (np.full((1, 40, 40), np.nan), noise(0)),

@@ -1,14 +1,14 @@
-"""`align`, and what it returns."""
+"""`align` and its result."""
 
 import html
-from collections.abc import Iterator
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from napari_cqm.cube import Cube, replaced
-from napari_cqm.errors import CqmError, warn
+from napari_cqm.errors import CqmError, collected, warn
 from napari_cqm.io.inputs import as_cube
 from napari_cqm.metadata.history import with_step
 from napari_cqm.metadata.position import POSITION_KEYS, without_pixel_fields, without_position
@@ -18,8 +18,8 @@ from napari_cqm.pairs.misalignment import bands_look_reversed
 from napari_cqm.pairs.pair import differing_wavelengths
 from napari_cqm.preparation.alignment import guesses
 from napari_cqm.preparation.alignment.models import MODELS, Estimate, describe, is_copy, scale_of
-from napari_cqm.preparation.alignment.pictures import GrayImage
-from napari_cqm.preparation.alignment.search import Box, search, windows_in_overlap
+from napari_cqm.preparation.alignment.quality import block_fits
+from napari_cqm.preparation.alignment.search import Box, Registration, search, windows_in_overlap
 from napari_cqm.preparation.alignment.warp import (
     INTERPOLATIONS,
     WarpedSource,
@@ -48,9 +48,14 @@ INTERPOLATION = Option(
     tuple(INTERPOLATIONS),
 )
 _MIN_SIDE = 16
-# The pictures may move marked points by this many of the coarser cube's pixels.
+# Refinement may move control points by this many of the coarser cube's pixels.
 _MARKING_ERROR = 5
+# The fit is uneven if this many blocks are off by this many of the coarser cube's pixels.
+_UNEVEN_BLOCKS, _UNEVEN_OFFSET = 3, 1.9
 _POINTS_ADVICE = "Mark the same places in both, and pass them as points=[((y, x), (y, x)), ...]."
+
+#: A transform, what it rests on in words, and the search that found it.
+_Evidence = tuple[Estimate, str, Registration | None]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -72,6 +77,15 @@ class Alignment:
         Whether pixels were interpolated, which blurs a little and lowers noise.
     description
         What was found and done, in words.
+    correlation
+        How well the images' edges agree once aligned, up to 1. NaN if only points or map
+        positions were used.
+    worst_place
+        The (y, x) in the reference around which they agree least, or None.
+    ambiguous
+        Whether another transform fits about as well, as in a repeating or symmetric scene.
+    notes
+        The doubts about the result, which were also issued as warnings.
     """
 
     test: Cube
@@ -80,6 +94,10 @@ class Alignment:
     overlap: float
     interpolated: bool
     description: str
+    correlation: float = math.nan
+    worst_place: tuple[int, int] | None = None
+    ambiguous: bool = False
+    notes: tuple[Note, ...] = ()
 
     def __repr__(self) -> str:
         return self.description
@@ -98,21 +116,22 @@ def align(
 ) -> Alignment:
     """Find how the test lies against the reference, and put it on the reference's grid.
 
-    The cubes may differ in size, pixel size, brightness, noise and bands. The search starts from
-    their map positions, if both have one. Each cube is read once, and a large one is read again in
-    nine small windows.
+    The cubes may differ in size, pixel size, brightness, noise and bands, and their contrast may
+    be inverted. Fill, stripes and whatever else is fixed to the camera are left out of the search.
+    It starts from the map positions, if both cubes have one. Each cube is read once, and a large
+    one is read again in nine small windows.
 
     Parameters
     ----------
     reference, test : cube-like
         Two views of one scene. Either may be an RGB picture.
     model : {"auto", "shift", "rigid", "similarity", "affine"}, default "auto"
-        The kind of transform: a shift; also a turn; also one scale; also shear and a scale for
-        each axis. All allow flips and quarter turns. ``"auto"`` takes the simplest one that fits.
+        The kind of transform: a shift; also a rotation; also one scale; also shear and a scale
+        for each axis. All allow flips and quarter turns. ``"auto"`` takes the simplest that fits.
     points : array-like, optional
         Pairs of places, ``[((y, x) in the reference, (y, x) in the test), ...]``, for cubes that
-        cannot be matched without. One pair gives a shift, two a turn and a scale, and three any
-        transform. The images refine the result where they can.
+        cannot be matched without. One pair gives a shift, two a rotation and a scale, and three
+        any transform. The images refine the result where they can.
     interpolation : {"cubic", "linear", "nearest"}, default "cubic"
         How values between the test's pixels are made. Whole-pixel shifts, flips and quarter turns
         are copied exactly. Except for ``"nearest"``, a finer test is averaged over each new pixel.
@@ -122,6 +141,11 @@ def align(
     Alignment
         The aligned test, the matrix, and a description in words. A test with other wavelengths is
         resampled to the reference's, and bands that plainly run backward are reversed.
+
+    Warns
+    -----
+    CqmWarning
+        If another transform fits about as well, or if no one transform fits the whole image.
 
     Raises
     ------
@@ -142,16 +166,26 @@ def align(
     reference, test = as_cube(reference), as_cube(test)
     model = MODEL.checked(model, "align")
     order = INTERPOLATIONS[interpolation := INTERPOLATION.checked(interpolation, "align")]
-    if points is None:
-        estimate, evidence = _from_cubes(reference, test)
-    else:
-        estimate, evidence = _from_points(reference, test, _checked_points(points, reference, test))
-    model, matrix = estimate.simplest(model)
-    if (misfit := estimate.distance(matrix)) > max(1, 2 * estimate.tolerance):
-        problem = f"The {model} model leaves {test.name} about {misfit:.1f} pixels out of place."
-        warn(Note(problem, "Pass model='auto' for one that fits.", argument="model"))
-    if not (overlap := _overlap(matrix, reference, test)):
-        raise CqmError(f"Judged by {evidence}, {reference.name} and {test.name} do not overlap.")
+    with collected() as notes:
+        if points is None:
+            estimate, evidence, found = _from_cubes(reference, test)
+        else:
+            pairs = _checked_points(points, reference, test)
+            estimate, evidence, found = _from_points(reference, test, pairs)
+        model, matrix = estimate.simplest(model)
+        if (misfit := estimate.distance(matrix)) > max(1, 2 * estimate.tolerance):
+            problem = f"The {model} model leaves {test.name} about {misfit:.1f} pixels off."
+            warn(
+                Note(
+                    problem, "Pass model='auto' for one that fits.", argument="model", value="auto"
+                )
+            )
+        if not (overlap := _overlap(matrix, reference, test)):
+            raise CqmError(f"By {evidence}, {reference.name} and {test.name} do not overlap.")
+        correlation, worst_place, fit_words = math.nan, None, ""
+        if found is not None:
+            _warn_of_rivals(found, reference, test)
+            correlation, worst_place, fit_words = _check_fit(found, matrix, test, warns=not notes)
     order = 0 if is_copy(matrix) else order
     windows = [ours for ours, _ in windows_in_overlap(matrix, reference, test, 8)]
     moved, band_notes = _on_bands(reference, _on_grid(reference, test, matrix, order), windows)
@@ -159,27 +193,66 @@ def align(
     how = f"interpolated ({interpolation})" if order else "copied, not interpolated"
     description = (
         f"Judged by {evidence}, the scene in the test is {words}. The test covers {overlap:.0%} of "
-        f"the reference. Its pixels were {how}.{band_notes}"
+        f"the reference. Its pixels were {how}.{band_notes}{fit_words}"
     )
+    description = " ".join([description, *(note.problem for note in notes)])
     step = {"operation": "align", "reference": reference.name, "matrix": matrix.tolist()}
     step |= {"model": model, "interpolation": interpolation if order else "nearest"}
     metadata = with_step(moved.metadata, step | {"description": description})
     moved = replaced(moved, name=f"{test.name} aligned", metadata=metadata, parent=test)
-    return Alignment(moved, matrix, model, overlap, bool(order), description)
+    fit = correlation, worst_place, bool(found and found.rivals), tuple(notes)
+    return Alignment(moved, matrix, model, overlap, bool(order), description, *fit)
 
 
-def _from_cubes(reference: Cube, test: Cube) -> tuple[Estimate, str]:
-    """The transform, and what it rests on in words."""
+def _warn_of_rivals(found: Registration, reference: Cube, test: Cube) -> None:
+    if found.rivals:
+        rival = Estimate.exactly(found.rivals[0], reference.shape[1:])
+        matrix = replace(rival, tolerance=0.3).simplest()[1]
+        problem = (
+            f"The alignment of {test.name} is ambiguous, so the simplest transform was taken. The "
+            f"scene fits about as well {describe(matrix, reference.shape[1:], test.shape[1:])}."
+        )
+        warn(Note(problem, _POINTS_ADVICE, kind="ambiguous_alignment", argument="points"))
+    if found.mostly_static:
+        problem = (
+            f"Much of {test.name} is in place, and a part has moved. The part that moved was "
+            "aligned, and the rest was taken to be fixed to the camera."
+        )
+        warn(Note(problem, "If that is wrong, do not align.", kind="ambiguous_alignment"))
+
+
+def _check_fit(
+    found: Registration, matrix: Array, test: Cube, *, warns: bool
+) -> tuple[float, tuple[int, int] | None, str]:
+    """The median correlation of the blocks, the center of the worst, and sentences on them."""
+    words = f" The search left out {' and '.join(found.left_out)}." if found.left_out else ""
+    if not found.best.signed:
+        words += " The contrast is inverted, in all of the image or in parts."
+    if not (blocks := block_fits(found.images, matrix, found.best.signed)):
+        return found.best.correlation, None, words
+    correlation = float(np.median([block.correlation for block in blocks]))
+    pixel = max(1, 1 / scale_of(matrix))
+    astray = [block for block in blocks if block.offset > _UNEVEN_OFFSET * pixel]
+    if warns and len(astray) >= _UNEVEN_BLOCKS:
+        _, (y, x), offset = max(astray, key=lambda block: block.offset)
+        problem = (
+            f"No one transform fits all of {test.name}: around row {y}, column {x} it is still "
+            f"about {offset:.0f} pixels off."
+        )
+        advice = "Crop both cubes to the part that matters, and align again."
+        warn(Note(problem, advice, kind="uneven_alignment"))
+    worst, (y, x), _ = blocks[0]
+    words += f" The edges agree with a correlation of {correlation:.2f}"
+    if worst < correlation - 0.01:
+        words += f", and least ({worst:.2f}) around row {y}, column {x}"
+    return correlation, (y, x), f"{words}."
+
+
+def _from_cubes(reference: Cube, test: Cube) -> _Evidence:
     placed = guesses.from_positions(reference, test)
-
-    def guess(ours: GrayImage, theirs: GrayImage) -> Iterator[list[Array]]:
-        if placed is not None:
-            yield [placed]
-        yield from guesses.from_pictures(ours, theirs)
-
     tiny = next((cube for cube in (reference, test) if min(cube.shape[1:]) < _MIN_SIDE), None)
-    if tiny is None and (fit := search(reference, test, guess)):
-        return fit.estimate, "the images"
+    if tiny is None and (found := search(reference, test, placed)):
+        return found.best.estimate, "the images", found
     cause = "they share too little detail. They may be unrelated, featureless or very noisy"
     if tiny is not None:
         cause = f"{tiny.name} is only {tiny.shape[1]} x {tiny.shape[2]} pixels"
@@ -188,10 +261,10 @@ def _from_cubes(reference: Cube, test: Cube) -> tuple[Estimate, str]:
         raise CqmError(Note(f"{problem}: {cause}.", _POINTS_ADVICE, argument="points"))
     if _overlap(placed, reference, test):
         warn(f"{problem} by their detail: {cause}. Their map positions were used as they are.")
-    return Estimate.exactly(placed, reference.shape[1:]), "the map positions"
+    return Estimate.exactly(placed, reference.shape[1:]), "the map positions", None
 
 
-def _from_points(reference: Cube, test: Cube, pairs: Array) -> tuple[Estimate, str]:
+def _from_points(reference: Cube, test: Cube, pairs: Array) -> _Evidence:
     marked = Estimate.from_points(pairs)
     start = marked.simplest()[1]
     most, least = np.linalg.svd(start[:2, :2], compute_uv=False)
@@ -203,15 +276,19 @@ def _from_points(reference: Cube, test: Cube, pairs: Array) -> tuple[Estimate, s
         return float(np.hypot(*(transform_points(matrix, pairs[:, 0]) - pairs[:, 1]).T).max())
 
     if min(*reference.shape[1:], *test.shape[1:]) >= _MIN_SIDE:
-        fit = search(reference, test, lambda ours, theirs: [[start]])
-        if fit and error(fit.estimate.matrix) <= allowed:
-            return fit.estimate, "the points and the images"
+        found = search(reference, test, start, only_near=True)
+        if found and error(found.best.matrix) <= allowed:
+            return (
+                found.best.estimate,
+                "the points and the images",
+                found._replace(mostly_static=False),
+            )
     if error(start) > allowed:
         warn(
             f"The points disagree by up to {error(start):.0f} pixels. Check that each pair marks "
             "one place, in the same order in both cubes."
         )
-    return marked, "the points alone"
+    return marked, "the points alone", None
 
 
 def _checked_points(points: Any, *cubes: Cube) -> Array:

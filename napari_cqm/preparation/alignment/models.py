@@ -1,4 +1,4 @@
-"""The kinds of transform, the simplest one that fits, and its description in words."""
+"""Transform models: choosing the simplest that fits, and describing it."""
 
 import math
 from dataclasses import dataclass
@@ -21,7 +21,7 @@ _SHIFTS = [np.array([[0, 0, 1], [0, 0, 0]]), np.array([[0, 0, 0], [0, 0, 1]])]
 
 @dataclass(frozen=True)
 class Estimate:
-    """An affine matrix, and how firmly the evidence holds each of its six numbers."""
+    """An affine matrix with its uncertainty."""
 
     matrix: Array
     #: The 6 x 6 quadratic form that turns a change of the numbers into a mean squared distance.
@@ -31,7 +31,7 @@ class Estimate:
 
     @classmethod
     def from_points(cls, pairs: Array) -> "Estimate":
-        """From (pair, cube, axis) places, which a hand marks to about a pixel."""
+        """From (pair, cube, axis) control points, which are marked to about a pixel."""
         design = np.column_stack([pairs[:, 0], np.ones(len(pairs))])
         rows = np.linalg.lstsq(design, pairs[:, 1])[0].T
         matrix = np.vstack([rows, [0, 0, 1]])
@@ -70,7 +70,7 @@ class Estimate:
             fits = [self._nearest(np.zeros((2, 2)), list(basis)) for basis in bases]
         if model == "rigid":
             fits = [self._nearest(fit[:2, :2] / (scale_of(fit) or 1), []) for fit in fits]
-        # Too few points fit several equally, and then the first is the plainest.
+        # Too few points fit several equally, and then the first is the simplest.
         return min(fits, key=lambda fit: round(self.distance(fit), 3))
 
     def _nearest(self, fixed: Array, free: list[Array]) -> Array:
@@ -85,6 +85,12 @@ class Estimate:
 def scale_of(matrix: Array) -> float:
     """How many of the test's pixels lie along one of the reference's."""
     return math.sqrt(abs(np.linalg.det(matrix[:2, :2])))
+
+
+def complexity(matrix: Array) -> tuple[float, float]:
+    """A sort key that puts the least rotation first, and then the least shift."""
+    rotation = np.linalg.norm(matrix[:2, :2] / scale_of(matrix) - np.eye(2))
+    return round(float(rotation), 1), float(np.hypot(*matrix[:2, 2]))
 
 
 def is_copy(matrix: Array) -> bool:
@@ -102,13 +108,13 @@ def describe(matrix: Array, shape: tuple[int, int], test_shape: tuple[int, int])
         words, angle = "", math.degrees(math.atan2(linear[1, 0] - linear[0, 1], np.trace(linear)))
     parts = [words] if words else []
     if round(angle, 2):
-        parts.append(f"turned by {abs(angle):.2f}° {'counter' * (angle > 0)}clockwise")
+        parts.append(f"rotated by {abs(angle):.2f}° {'counter' * (angle > 0)}clockwise")
     most, least = (f"{size:.4g}" for size in np.linalg.svd(linear, compute_uv=False))
     if most != least:
         parts.append(f"scaled by {least} along one direction and {most} across it")
     elif most != "1":
         parts.append(f"scaled by {most}")
-    # A plain shift is told at the first pixel, so that a crop reads as its offset.
+    # A pure shift is given at the first pixel, so that a crop reads as its offset.
     ours, theirs = ((np.array(each) - 1) / 2 * bool(parts) for each in (shape, test_shape))
     if shift := describe_shift(np.round(transform_points(matrix, ours) - theirs, 2)):
         parts.append(f"shifted {shift}{' at the center' * bool(parts)}")

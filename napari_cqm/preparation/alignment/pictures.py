@@ -1,4 +1,4 @@
-"""The gray pictures that stand for the cubes while a transform is sought."""
+"""Gray images of the cubes, and the filters that registration applies to them."""
 
 import math
 from dataclasses import dataclass, field
@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from napari_cqm.cube import Cube
-from napari_cqm.preparation.alignment.warp import translation
+from napari_cqm.preparation.alignment.warp import interpolate, overlap_mask, translation
 from napari_cqm.preparation.binning import BinnedSource, block_means
 from napari_cqm.sources import Array, DerivedSource, Region
 from napari_cqm.sources.regions import tile_shape
@@ -19,7 +19,7 @@ from napari_cqm.values.validity import Validity
 _MAX_PIXELS = 1024**2
 _MIN_SIDE = 32
 _VISIBLE_NM = (420, 680)
-#: The width in pixels of the neighborhood whose mean is taken for shading, not for detail.
+#: Variation on a larger scale than this many pixels is shading, not detail.
 SURROUND = 11
 
 
@@ -28,7 +28,7 @@ class GrayImage:
     """(y, x) floats with NaN where nothing is valid."""
 
     values: Array
-    #: Takes its pixels to the cube's.
+    #: The matrix from its pixels to the cube's.
     to_cube: Array
     _binned: dict[int, "GrayImage"] = field(default_factory=dict)
 
@@ -46,6 +46,24 @@ class GrayImage:
             values = block_means((1, side, side), side**2 / 2, self.values[None])[0]
             self._binned[side] = GrayImage(values, self.to_cube @ _from_bins(side))
         return self._binned[side]
+
+    def at_most(self, side: int) -> "GrayImage":
+        """The image binned to no more than about `side` squared pixels."""
+        return self.downscale(self.step * math.sqrt(self.values.size) / side)
+
+    def on_grid_of(self, other: "GrayImage", matrix: Array, order: int = 3) -> Array:
+        """The values at another image's pixels, given the matrix from its cube to this one's."""
+        local = np.linalg.solve(self.to_cube, matrix @ other.to_cube)
+        inside = overlap_mask(local, other.values.shape, self.values.shape)
+        return np.where(inside, interpolate(self.values, local, inside.shape, order), np.nan)
+
+    def without(self, mask: Array) -> "GrayImage":
+        """The image with NaN where `mask` is set."""
+        return GrayImage(np.where(mask, np.nan, self.values), self.to_cube)
+
+
+#: The reference's image and the test's.
+ImagePair = tuple[GrayImage, GrayImage]
 
 
 def shared_bands(cube: Cube, other: Cube) -> Array:
@@ -79,7 +97,7 @@ def read_picture(cube: Cube, bands: Array, box: tuple[slice, slice] | None = Non
 
 
 def band_pass(values: Array, valid: Array) -> Array:
-    """The picture without its finest noise and its shading, and 0 where it is not valid."""
+    """The image without its finest noise and its shading, and 0 where it is not valid."""
     from scipy.ndimage import gaussian_filter, uniform_filter
 
     known = np.where(valid, values - values[valid].mean(), 0)
@@ -98,6 +116,43 @@ def contrast_weights(energy: Array, valid: Array) -> Array:
     return np.asarray(valid / (np.abs(uniform_filter(energy, SURROUND)) + floor))
 
 
+def gradients(values: Array, valid: Array) -> Array:
+    """(2, y, x) gradients of the smoothed image, and 0 within reach of an invalid pixel."""
+    from scipy.ndimage import gaussian_filter, minimum_filter
+
+    if not valid.any() or min(values.shape) < 2:
+        return np.zeros((2, *values.shape), np.float32)
+    centered = np.where(valid, values - values[valid].mean(), 0)
+    scaled = (centered / (np.abs(centered).max() or 1)).astype(np.float32)
+    found = np.array(np.gradient(gaussian_filter(scaled, 1, radius=2)))
+    return found if valid.all() else np.asarray(found * minimum_filter(valid, 7))
+
+
+def local_correlation(first: Array, second: Array, *, window: int = 7) -> Array:
+    """The correlation of two (2, y, x) gradient fields around each pixel; NaN where one is flat."""
+    from scipy.ndimage import uniform_filter
+
+    cross, *energies = (
+        uniform_filter((a * b).sum(axis=0), window)
+        for a, b in ((first, second), (first, first), (second, second))
+    )
+    flat = np.any([each <= 1e-6 * each.mean() for each in energies], axis=0)
+    return np.asarray(cross / np.sqrt(np.where(flat, np.nan, np.prod(energies, 0, float))))
+
+
+def doubled_angles(field: Array) -> Array:
+    """(2, ...) gradients as complex numbers of the same size that ignore the gradient's sign."""
+    vectors = field[0] + 1j * field[1]
+    return np.asarray(vectors**2 / np.maximum(np.abs(vectors), 1e-30))
+
+
+def has_structure(values: Array) -> bool:
+    """Whether the valid pixels show a scene: there, unlike in noise, neighbors are most alike."""
+    near, far = (np.abs(values[lag:, lag:] - values[:-lag, :-lag]) for lag in (1, 4))
+    near, far = near[np.isfinite(near)], far[np.isfinite(far)]
+    return far.size > 256 and bool(np.quantile(far, 0.8) > 1.3 * np.quantile(near, 0.8))
+
+
 def _from_bins(side: int) -> Array:
     return np.asarray(translation((side - 1) / 2, (side - 1) / 2) @ np.diag([side, side, 1]))
 
@@ -114,11 +169,11 @@ def _plane(wanted: Region, given: Region, values: Array) -> Array:
 
 
 def _fill_gaps(values: Array) -> Array:
-    """The picture with lone holes and dead lines filled, which interpolation would widen."""
+    """Fill single NaNs and dead lines, which interpolation would widen."""
     from scipy.ndimage import uniform_filter
 
-    if not (holes := ~np.isfinite(values)).any():
+    if not (gaps := ~np.isfinite(values)).any():
         return values
-    share = uniform_filter((~holes).astype(float), 3)
-    around = uniform_filter(np.where(holes, 0, values), 3) / np.where(share > 0.5, share, np.nan)
-    return np.where(holes, around, values)
+    valid = uniform_filter((~gaps).astype(float), 3)
+    around = uniform_filter(np.where(gaps, 0, values), 3) / np.where(valid > 0.5, valid, np.nan)
+    return np.where(gaps, around, values)

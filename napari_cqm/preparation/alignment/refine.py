@@ -1,4 +1,4 @@
-"""Improving a transform by Gauss-Newton steps on two pictures' detail, and judging the result."""
+"""Gauss-Newton refinement of an affine transform between band-passed images."""
 
 import math
 from collections.abc import Sequence
@@ -7,7 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_cqm.preparation.alignment.models import Estimate, scale_of
-from napari_cqm.preparation.alignment.pictures import GrayImage, band_pass, contrast_weights
+from napari_cqm.preparation.alignment.pictures import (
+    SURROUND,
+    GrayImage,
+    ImagePair,
+    band_pass,
+    contrast_weights,
+    doubled_angles,
+    local_correlation,
+)
 from napari_cqm.preparation.alignment.warp import (
     corners,
     interpolate,
@@ -26,15 +34,24 @@ _PIXELS_PER_SAMPLE = 10
 _TOLERANCE, _CHI_SQUARE = 0.025, 20
 # Unrelated pictures stay below this correlation, or below this many standard errors of it.
 _MIN_MATCH, _GOOD_MATCH, _SIGNIFICANT = 0.3, 0.7, 6
+_MIN_UNSIGNED, _SIGNIFICANT_UNSIGNED = 0.25, 7.5
 _MAX_STRETCH = 4
 
 
 class Match(NamedTuple):
+    """A refined transform and the evidence for it."""
+
     estimate: Estimate
-    #: The correlation of the pictures' slopes, in the direction where it is lowest.
+    #: The correlation of the images' gradients, in the direction where it is lowest.
     correlation: float
     #: How many independent samples that rests on.
     samples: float
+    #: False if edges were matched whichever of their sides is brighter.
+    signed: bool
+
+    @property
+    def matrix(self) -> Array:
+        return self.estimate.matrix
 
     @property
     def significance(self) -> float:
@@ -42,6 +59,8 @@ class Match(NamedTuple):
 
     @property
     def convincing(self) -> bool:
+        if not self.signed:
+            return self.correlation > _MIN_UNSIGNED and self.significance > _SIGNIFICANT_UNSIGNED
         # A weak match needs more evidence: two different grids of patches share their edges.
         needed = _SIGNIFICANT * _GOOD_MATCH / min(max(self.correlation, _MIN_MATCH), _GOOD_MATCH)
         return self.correlation > _MIN_MATCH and self.significance > needed
@@ -55,13 +74,15 @@ class _Samples(NamedTuple):
     #: For each picture: its detail, and that detail's slope along y and x.
     details: Array
     slopes: Array
+    #: Weights that even out contrast, and weights for how sure the sign of the contrast is.
     weights: Array
+    certainty: Array
     #: How many of the picture's pixels each one stands for.
     area: Array
 
 
 def refine(
-    pairs: Sequence[tuple[GrayImage, GrayImage]], matrix: Array, precision: float = 0.02
+    pairs: Sequence[ImagePair], matrix: Array, signed: bool, precision: float = 0.02
 ) -> Match | None:
     """The best transform near `matrix`, or None if the steps lead nowhere.
 
@@ -70,7 +91,7 @@ def refine(
     step = pairs[0][0].step
     for _ in range(_STEPS):
         current_monitor().check()
-        found = [each for pair in pairs if (each := _samples(*pair, matrix)) is not None]
+        found = [each for pair in pairs if (each := _samples(*pair, matrix, signed)) is not None]
         if not found:
             return None
         samples = _Samples(*(np.concatenate(part, axis=-1) for part in zip(*found, strict=True)))
@@ -81,10 +102,10 @@ def refine(
             return None
         if change < precision * step:
             break
-    return Match(estimate, *_match(samples))
+    return Match(estimate, *_correlation(samples, signed), signed)
 
 
-def _samples(reference: GrayImage, test: GrayImage, matrix: Array) -> _Samples | None:
+def _samples(reference: GrayImage, test: GrayImage, matrix: Array, signed: bool) -> _Samples | None:
     from scipy.ndimage import minimum_filter
 
     local = np.linalg.solve(test.to_cube, matrix @ reference.to_cube)
@@ -107,19 +128,27 @@ def _samples(reference: GrayImage, test: GrayImage, matrix: Array) -> _Samples |
     details /= contrasts[:, None, None]
     slopes = np.stack(np.gradient(details, axis=(1, 2)), axis=1) / reference.step
     weights = contrast_weights(np.square(slopes).sum(axis=(0, 1)) * inner, inner)
+    certainty = np.ones(inner.shape)
+    if not signed:
+        agreement = np.nan_to_num(local_correlation(*(slopes * inner), window=SURROUND))
+        signs, certainty = np.where(agreement < 0, -1, 1), agreement**2 + 1e-6
+        details[1] *= signs
+        slopes[1] *= signs
     skip = math.ceil(math.sqrt(np.count_nonzero(inner) / _MAX_SAMPLES))
     y, x = (skip * indices for indices in np.nonzero(inner[::skip, ::skip]))
     places = reference.to_cube @ np.array([y + top, x + left, np.ones(len(y))])
     # A coarser test has fewer samples than the reference's pixels that it covers.
     area = np.full(len(y), (skip * min(scale_of(local), 1)) ** 2)
-    return _Samples(places, details[:, y, x], slopes[..., y, x], weights[y, x], area)
+    return _Samples(
+        places, details[:, y, x], slopes[..., y, x], weights[y, x], certainty[y, x], area
+    )
 
 
 def _step(samples: _Samples, matrix: Array, step: float) -> tuple[float, Estimate]:
     """One step: how far it moves the overlap, and where it ends."""
     residuals = samples.details[0] - samples.details[1]
     # Cauchy's weights keep what changed between the captures from pulling on the rest.
-    weights = 1 / (1 + residuals**2 / (9 * np.mean(residuals**2) + 1e-12))
+    weights = samples.certainty / (1 + residuals**2 / (9 * np.mean(residuals**2) + 1e-12))
     slopes = samples.slopes.mean(axis=0)
     center, spread = samples.places.mean(axis=1), samples.places[:2].std(axis=1) + step
     to_unit = np.diag([*1 / spread, 1]) @ translation(*-center[:2])
@@ -131,15 +160,15 @@ def _step(samples: _Samples, matrix: Array, step: float) -> tuple[float, Estimat
     change = np.linalg.solve(damped, (jacobian * (weights * residuals)).sum(axis=1)).reshape(2, 3)
     matrix = matrix @ (np.eye(3) + np.vstack([change @ to_unit, [0, 0, 0]]))
 
-    firmness = (hessian[2, 2] + hessian[5, 5]) / 2
+    precision = (hessian[2, 2] + hessian[5, 5]) / 2
     to_change = np.kron(np.linalg.pinv(matrix[:2, :2]), np.linalg.inv(to_unit).T)
-    metric = to_change.T @ hessian @ to_change / firmness
+    metric = to_change.T @ hessian @ to_change / precision
     noise = np.mean(weights * residuals**2) * _PIXELS_PER_SAMPLE / samples.area.mean()
-    tolerance = max(_TOLERANCE, math.sqrt(_CHI_SQUARE * noise / firmness))
+    tolerance = max(_TOLERANCE, math.sqrt(_CHI_SQUARE * noise / precision))
     return float(np.abs(change).sum(axis=1).max()), Estimate(matrix, metric, tolerance)
 
 
-def _match(samples: _Samples) -> tuple[float, float]:
+def _correlation(samples: _Samples, signed: bool) -> tuple[float, float]:
     """The lowest correlation of the slopes in any direction, and its number of samples."""
     from scipy.linalg import eigvalsh
 
@@ -148,6 +177,11 @@ def _match(samples: _Samples) -> tuple[float, float]:
     shared, own = ours @ theirs.T + theirs @ ours.T, ours @ ours.T + theirs @ theirs.T
     # Stripes have no slope along themselves, and so cannot tell a shift along them.
     match = eigvalsh(shared, own + 1e-3 * np.eye(2))[0]
+    if not signed:
+        # The signs were fitted, so only the edges' orientations are evidence.
+        first, second = (each - each.mean() for each in map(doubled_angles, (ours, theirs)))
+        norms = np.linalg.norm(first) * np.linalg.norm(second) + 1e-300
+        match = min(match, (first * second.conj()).real.sum() / norms)
     sizes = np.hypot(*ours) * np.hypot(*theirs)
     spread = sizes.sum() ** 2 / (np.square(sizes).sum() + 1e-300)
     return float(match), float(2 * spread * samples.area.mean() / _PIXELS_PER_SAMPLE)
