@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from napari_cqm.cli.common.records import Report
     from napari_cqm.cli.common.report_files import ReportFile
     from napari_cqm.experiments.batch import Batch
-    from napari_cqm.experiments.pairing import Pairing
+    from napari_cqm.experiments.folders import Pairing
 
 
 @click.command(cls=ReadingCommand, short_help="Score test cubes against a reference.")
@@ -91,7 +91,7 @@ def compare(reference: str, tests: tuple[str, ...], **options: Any) -> None:
     from napari_cqm.cli.common.records import make_report
     from napari_cqm.cli.common.report_files import ReportFile
     from napari_cqm.experiments.batch import Batch
-    from napari_cqm.experiments.pairing import Pairing
+    from napari_cqm.experiments.folders import Pairing
 
     with as_usage_error():
         plan = Plan.of(options["names"], options["settings"], options["gates"], options["protocol"])

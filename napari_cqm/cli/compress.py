@@ -114,7 +114,7 @@ def _request(options: dict[str, Any]) -> dict[str, Any]:
 
 def _targets(source: str, output: str) -> dict[str, Path]:
     """Where each cube goes."""
-    from napari_cqm.experiments.pairing import cube_name, cubes_in
+    from napari_cqm.experiments.folders import cube_name, cubes_in
     from napari_cqm.io.files.paths import as_path, fold_case
     from napari_cqm.io.formats import is_zarr
 

@@ -68,7 +68,7 @@ def evaluate(references: str, methods: tuple[str, ...], **options: Any) -> None:
     from napari_cqm.cli.common.report_files import ReportFile
     from napari_cqm.experiments.batch import Batch
     from napari_cqm.experiments.evaluation.evaluate import DEFAULT_MEASURES, run_evaluation
-    from napari_cqm.experiments.evaluation.scenes import Reading
+    from napari_cqm.experiments.scenes import Reading
     from napari_cqm.results.result import legend
 
     with as_usage_error():

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from napari_cqm.cube import Cube
-from napari_cqm.experiments.pairing import FilePair
+from napari_cqm.experiments.folders import FilePair
 from napari_cqm.io.open import open_cube
 from napari_cqm.measures.core.compare import compare
 from napari_cqm.preparation.wavelengths import resample

@@ -1,171 +1,118 @@
-"""Pairing references with tests, from files and from folders matched by name."""
+"""Which of a method's names stands for which scene."""
 
+import re
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
-from typing import NamedTuple
+from typing import TypeAlias
 
-from napari_cqm.errors import CqmError
-from napari_cqm.io.conventions.variables import SeveralCubesError
-from napari_cqm.io.files.paths import fold_case, reading
-from napari_cqm.io.files.temporary import recover_killed_saves
-from napari_cqm.io.formats import ENVI, FORMATS, PICTURE, is_zarr, name_of
-from napari_cqm.io.formats.envi.files import header_beside
-from napari_cqm.io.formats.pictures.band_names import images_in, in_natural_order, is_image
-from napari_cqm.io.open import open_cube
-from napari_cqm.io.samples import SAMPLE_PREFIX, file_or_sample
-from napari_cqm.progress import monitored
+from napari_cqm.io.files.paths import fold_case
 from napari_cqm.text import listed
 
-_SUFFIXES = {suffix for kind in FORMATS for suffix in kind.suffixes}
+#: Words that tell what a file or variable is for, and not which scene it shows.
+REFERENCE_WORDS = frozenset(
+    """clean ground groundtruth gt hr label orig original ref reference target true
+    truth""".split()  # noqa: SIM905
+)
+TEST_WORDS = frozenset(
+    """denoised est estimate fused out output pred predicted prediction rec recon reconstructed
+    reconstruction res restored result sr""".split()  # noqa: SIM905
+)
 
-
-class FilePair(NamedTuple):
-    """Paths as the user would write them."""
-
-    reference: str
-    test: str
+Words: TypeAlias = tuple[str, ...]
+#: The words before and after a scene's name, with "#" for any number.
+Affix: TypeAlias = tuple[Words, Words]
 
 
 @dataclass
-class Pairing:
-    pairs: list[FilePair] = field(default_factory=list)
-    #: Why some files are in no pair.
-    problems: list[CqmError] = field(default_factory=list)
+class Matches:
+    #: The method's name for each scene that it has.
+    names: dict[str, str] = field(default_factory=dict)
+    #: The scenes whose match is only likely.
+    guessed: list[str] = field(default_factory=list)
+    #: The scenes that several names fit.
+    ambiguous: dict[str, list[str]] = field(default_factory=dict)
 
-    @classmethod
-    def of(cls, reference: str, tests: Sequence[str], *, each: bool) -> "Pairing":
-        """Each test with the reference, or with the one of its name in a folder of references.
-
-        `each` takes a folder of band images as separate pictures.
-        """
-        pairing = cls()
-        references = cubes_in(reference, each)
-        # A stack of bands could never match a single picture.
-        each = each or Path(reference).suffix.lower() in PICTURE.suffixes
-        for test in without_data_files(tests):
-            try:
-                inside = cubes_in(test, each)
-            except CqmError as error:
-                pairing.problems.append(error)
-                continue
-            if references is None:
-                pairing.pairs += [FilePair(reference, path) for path in inside or [test]]
-                continue
-            pairing._match(reference, references, inside or [test])
-            if inside:
-                names = set(map(_match_key, inside))
-                pairing.problems += [
-                    CqmError(f"{path} has no file of its name in {test}.")
-                    for path in references
-                    if _match_key(path) not in names
-                ]
-        return pairing
-
-    def _match(self, folder: str, references: list[str], tests: list[str]) -> None:
-        by_name = defaultdict(list)
-        for path in references:
-            by_name[_match_key(path)].append(path)
-        for test in tests:
-            alike = by_name[_match_key(test)]
-            alike = [path for path in alike if Path(path).name == Path(test).name] or alike
-            if len(alike) == 1:
-                self.pairs.append(FilePair(alike[0], test))
-            elif alike:
-                self.problems.append(CqmError(f"{test} matches {listed(alike)}. Rename one."))
-            else:
-                self.problems.append(CqmError(f"{test} has no file of its name in {folder}."))
+    def examples(self, scenes: Sequence[str]) -> str:
+        return listed((f"{self.names[scene]} with {scene}" for scene in scenes), most=3)
 
 
-def cube_name(path: str) -> str:
-    """The name without folders or a format's suffixes."""
-    return name_of(Path(path.removeprefix(SAMPLE_PREFIX)))
+def words_of(name: str) -> Words:
+    """The runs of letters and of digits, so that Scene_01 and scene1 are alike."""
+    runs = re.findall(r"\d+(?:\.\d+)*|[^\W\d_]+", fold_case(name))
+    return tuple(str(int(run)) if run.isdecimal() else run for run in runs)
 
 
-def distinct_names(paths: Sequence[str]) -> list[str]:
-    """Tests that share a name get their folder's in front, and then a number if need be."""
-    counts = Counter(cube_name(path).casefold() for path in paths)
-    names: dict[str, str] = {}
-    for path in paths:
-        stem = cube_name(path)
-        if counts[stem.casefold()] > 1:
-            stem = f"{Path(path).absolute().parent.name}_{stem}"
-        name, number = stem, 1
-        while name.casefold() in names:
-            number += 1
-            name = f"{stem}_{number}"
-        names[name.casefold()] = name
-    return list(names.values())
+def match_names(scenes: Sequence[str], names: Sequence[str]) -> Matches:
+    """Pair equal names first, and then names that hold a scene's with something added.
+
+    What is added must be a word such as "pred", or the same throughout the method. Otherwise
+    photo_and_face could stand in for a missing face.
+    """
+    equal = set(scenes) & set(names)
+    found = Matches({scene: scene for scene in scenes if scene in equal})
+    index = _index(scenes)
+    fits = {name: _fits(words_of(name), index) for name in names}
+    usual = _usual(Counter(affix for each in fits.values() for affix in set(each.values())))
+    candidates, likely = defaultdict(list), set()
+    for name in (name for name in names if name not in equal):
+        for scene, affix in fits[name].items():
+            if scene not in equal and (_is_known(affix) or affix == usual):
+                candidates[scene].append(name)
+                dropped = set(words_of(scene)) - set(words_of(name))
+                if affix == usual or not dropped <= REFERENCE_WORDS:
+                    likely.add(scene)
+    uses = Counter(name for each in candidates.values() for name in each)
+    for scene, each in candidates.items():
+        if len(each) > 1 or uses[each[0]] > 1:
+            found.ambiguous[scene] = each
+        else:
+            found.names[scene] = each[0]
+            found.guessed += [scene] * (scene in likely)
+    return found
 
 
-def _match_key(path: str) -> str:
-    return fold_case(cube_name(path))
+def _is_known(affix: Affix) -> bool:
+    return TEST_WORDS.issuperset(affix[0] + affix[1])
 
 
-def without_data_files(paths: Sequence[str]) -> Iterator[str]:
-    """A shell's ``*`` lists an ENVI cube twice, as its header and as its data."""
-    given = set(map(Path, paths))
-    for path in dict.fromkeys(paths):
-        file = Path(path)
-        if file.is_dir() or given.isdisjoint(_possible_headers(file)):
-            yield path
+def _usual(counts: Counter[Affix]) -> Affix | None:
+    """The method's own addition to its names, if one stands out and no known one occurs."""
+    if not counts or any(map(_is_known, counts)):
+        return None
+    (affix, most), *next_most = counts.most_common(2)
+    # One toy_2 is more likely another scene than the result for toy.
+    is_stray_number = most == 1 and {*affix[0], *affix[1]} == {"#"}
+    return None if is_stray_number or any(count == most for _, count in next_most) else affix
 
 
-def _possible_headers(file: Path) -> list[Path]:
-    suffix = file.suffix.lower()
-    is_raw = suffix != ".hdr" and (suffix in ENVI.suffixes or suffix not in _SUFFIXES)
-    names = (file.name, file.stem) if is_raw else ()
-    return [file.parent / (name + end) for name in names for end in (".hdr", ".HDR")]
+def _index(scenes: Sequence[str]) -> dict[Words, list[str]]:
+    """The scenes by their words, with and without those that tell no scene from another."""
+    words = {scene: words_of(scene) for scene in scenes}
+    endings = {each[-1:] for each in words.values()}
+    shared: set[str] = set(*endings) if len(endings) == 1 < len(scenes) else set()
+    idle = REFERENCE_WORDS | {word for word in shared if word.isalpha()}
+    index = defaultdict(list)
+    for scene, whole in words.items():
+        core = list(whole)
+        while len(core) > 1 and core[-1] in idle:
+            core.pop()
+        while len(core) > 1 and core[0] in REFERENCE_WORDS:
+            core.pop(0)
+        for key in {whole, tuple(core)}:
+            index[key].append(scene)
+    return dict(index)
 
 
-def cubes_in(path: str, each: bool) -> list[str] | None:
-    """The cubes in a folder of cubes, or None if the path stands for one cube."""
-    folder = file_or_sample(path)
-    with reading(folder):
-        if not folder.is_dir() or _is_store(folder):
-            return None
-        recover_killed_saves(folder / "*")
-        entries = [entry for entry in in_natural_order(folder.iterdir()) if _is_cube(entry)]
-        if not each and _holds_bands(folder, entries):
-            return None
-    cubes = {name_of(entry) for entry in entries if entry.suffix.lower() not in PICTURE.suffixes}
-    # A picture under a cube's name is that cube's preview.
-    kept = [e for e in entries if e.suffix.lower() not in PICTURE.suffixes or e.stem not in cubes]
-    if not kept:
-        raise CqmError(f"{path} holds no cubes or pictures. Subfolders are not searched.")
-    return [str(Path(path, entry.name)) for entry in kept]
-
-
-def _is_store(folder: Path) -> bool:
-    return is_zarr(folder) or folder.suffix.lower() == ".zarr"
-
-
-def _is_cube(entry: Path) -> bool:
-    if entry.name.startswith("."):
-        return False
-    if entry.is_dir():
-        try:
-            return _is_store(entry) or len(images_in(entry)) > 1
-        except OSError:
-            # It is listed, so that opening it tells the user what is wrong.
-            return True
-    suffix = entry.suffix.lower()
-    if suffix in ENVI.suffixes:
-        return suffix == ".hdr" or header_beside(entry) is None
-    return suffix in _SUFFIXES
-
-
-def _holds_bands(folder: Path, entries: list[Path]) -> bool:
-    """Whether the folder is one cube with an image for each band."""
-    nested = len(entries) == 1 and entries[0].is_dir() and entries[0].name == folder.name
-    if not nested and not all(entry.is_file() and is_image(entry) for entry in entries):
-        return False
-    try:
-        with monitored(warn=lambda message: None):
-            bands = open_cube(folder).shape[0]
-    except SeveralCubesError:
-        return True
-    except CqmError:
-        return False
-    return bands > max(len(images_in(folder)) / 2, 1)
+def _fits(words: Words, index: dict[Words, list[str]]) -> dict[str, Affix]:
+    """The scenes whose words are the longest run among these, and what surrounds them."""
+    masked = tuple("#" if word[0].isdecimal() else word for word in words)
+    for length in range(len(words), 0, -1):
+        fitting = {
+            scene: (masked[:start], masked[start + length :])
+            for start in range(len(words) - length + 1)
+            for scene in index.get(words[start : start + length], ())
+        }
+        if fitting:
+            return fitting
+    return {}

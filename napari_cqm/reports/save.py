@@ -22,7 +22,7 @@ KINDS: dict[type, str] = {
     Result: "comparison",
     Diagnosis: "diagnosis",
     Evaluation: "evaluation",
-    Sweep: "sweep",
+    Sweep: "series",
     RateDistortion: "rate_curves",
 }
 FIGURE_FORMATS = ("pdf", "svg", "png")

@@ -14,10 +14,10 @@ from scipy.io import savemat
 from skimage.metrics import peak_signal_noise_ratio
 
 import napari_cqm as cqm
+from napari_cqm.experiments import scoring
 from napari_cqm.experiments.batch import Batch
-from napari_cqm.experiments.evaluation import scoring
-from napari_cqm.experiments.evaluation.journal import Journal
-from napari_cqm.experiments.evaluation.matching import match_names
+from napari_cqm.experiments.pairing import match_names
+from napari_cqm.experiments.resume import Journal
 from napari_cqm.progress import Cancelled, monitored
 
 RNG = np.random.default_rng(0)

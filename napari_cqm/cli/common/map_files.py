@@ -8,7 +8,7 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
 from napari_cqm.errors import CqmError, warn
-from napari_cqm.experiments.pairing import FilePair, distinct_names
+from napari_cqm.experiments.folders import FilePair, distinct_names
 from napari_cqm.inspection.damage import worst_of_blocks
 from napari_cqm.io.files.atomic import check_targets, replacing
 from napari_cqm.io.files.paths import as_path

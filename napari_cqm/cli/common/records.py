@@ -11,7 +11,7 @@ import numpy as np
 
 from napari_cqm.cli.common.console import aligned, printable
 from napari_cqm.cli.common.plan import Plan
-from napari_cqm.experiments.pairing import FilePair
+from napari_cqm.experiments.folders import FilePair
 from napari_cqm.io.text.tables import csv_text
 from napari_cqm.results.result import Comparison
 

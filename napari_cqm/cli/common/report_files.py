@@ -11,10 +11,10 @@ import click
 from napari_cqm.cli.common.console import say_progress
 from napari_cqm.cli.common.inputs import OpenOptions
 from napari_cqm.experiments.batch import Batch
-from napari_cqm.experiments.evaluation.scenes import Entry, Reading
-from napari_cqm.experiments.evaluation.scoring import SceneTask, Scored, summarized
 from napari_cqm.experiments.evaluation.table import Evaluation
-from napari_cqm.experiments.pairing import FilePair, Pairing, distinct_names
+from napari_cqm.experiments.folders import FilePair, Pairing, distinct_names
+from napari_cqm.experiments.scenes import Entry, Reading
+from napari_cqm.experiments.scoring import SceneTask, Scored, summarized
 from napari_cqm.io.samples import file_or_sample
 from napari_cqm.reports.save import checked_target, save_report
 from napari_cqm.results.result import Comparison

@@ -14,14 +14,14 @@ import numpy as np
 from dask.task_spec import Task
 
 from napari_cqm.errors import CqmError, muted, warn
+from napari_cqm.experiments import scoring
 from napari_cqm.experiments.batch import Batch
-from napari_cqm.experiments.evaluation import scoring
-from napari_cqm.experiments.evaluation.journal import Journal
-from napari_cqm.experiments.evaluation.matching import match_names
-from napari_cqm.experiments.evaluation.scenes import Entry, Reading, Scenes, scenes_of
-from napari_cqm.experiments.evaluation.scoring import SceneTask, Scored, collected_warnings
 from napari_cqm.experiments.evaluation.table import Evaluation
-from napari_cqm.experiments.pairing import cube_name, distinct_names
+from napari_cqm.experiments.folders import cube_name, distinct_names
+from napari_cqm.experiments.pairing import match_names
+from napari_cqm.experiments.resume import Journal
+from napari_cqm.experiments.scenes import Entry, Reading, Scenes, scenes_of
+from napari_cqm.experiments.scoring import SceneTask, Scored, collected_warnings
 from napari_cqm.io.wavelengths.lists import given_wavelengths
 from napari_cqm.measures.core.compare import requests_for
 from napari_cqm.measures.core.protocols import checked_protocol

@@ -6,13 +6,13 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from napari_cqm.errors import CqmError, muted
-from napari_cqm.experiments.evaluation.scoring import SceneTask, Scored
 from napari_cqm.experiments.evaluation.statistics import (
     ALPHA,
     comparable,
     fewest_scenes,
     statistics_of,
 )
+from napari_cqm.experiments.scoring import SceneTask, Scored
 from napari_cqm.io.files.atomic import write_text
 from napari_cqm.io.text.tables import csv_text, write_csv
 from napari_cqm.metadata.data_range import RangeOrigin

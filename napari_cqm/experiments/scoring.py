@@ -16,7 +16,7 @@ from napari_cqm import __version__
 from napari_cqm.cube import Cube, replaced
 from napari_cqm.errors import CqmError
 from napari_cqm.experiments.batch import Batch
-from napari_cqm.experiments.evaluation.scenes import Entry
+from napari_cqm.experiments.scenes import Entry
 from napari_cqm.io.masks import checked_mask
 from napari_cqm.measures.core.table import BUILT_IN, find_measure
 from napari_cqm.progress import Cancelled, current_monitor, monitored

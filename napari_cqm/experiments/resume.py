@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from napari_cqm.errors import CqmError
-from napari_cqm.experiments.evaluation.scoring import Scored
+from napari_cqm.experiments.scoring import Scored
 from napari_cqm.io.files.paths import as_path, reading
 from napari_cqm.results.result import Result
 from napari_cqm.typing import PathLike

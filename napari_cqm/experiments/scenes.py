@@ -12,8 +12,8 @@ import numpy as np
 
 from napari_cqm.cube import Cube
 from napari_cqm.errors import CqmError, warn
-from napari_cqm.experiments.evaluation.matching import REFERENCE_WORDS, TEST_WORDS, words_of
-from napari_cqm.experiments.pairing import cube_name, cubes_in, without_data_files
+from napari_cqm.experiments.folders import cube_name, cubes_in, without_data_files
+from napari_cqm.experiments.pairing import REFERENCE_WORDS, TEST_WORDS, words_of
 from napari_cqm.io.conventions.axes import suggests_bands_last
 from napari_cqm.io.conventions.metadata import ReadResult
 from napari_cqm.io.conventions.variables import SeveralCubesError
