@@ -1,10 +1,15 @@
-"""Counts and lists in messages."""
+"""Counts, lists and paths in messages."""
 
+import os
+import re
 from collections.abc import Iterable
+
+_ROOT = re.compile(r"""(?<![^\s(\[='"])(?:/|[A-Za-z]:[/\\]|\\\\)(?=[\w.])""")
+_LONGEST_PATH = 1024
 
 
 def listed(names: Iterable[object], most: int = 8) -> str:
-    """Some names for a message."""
+    """The first few names, separated by commas."""
     texts = [str(name) for name in names]
     more = f" and {len(texts) - most} more" if len(texts) > most else ""
     return ", ".join(texts[:most]) + more
@@ -13,3 +18,16 @@ def listed(names: Iterable[object], most: int = 8) -> str:
 def counted(count: int, noun: str) -> str:
     """Such as "1 band" or "3 bands"."""
     return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
+
+
+def without_folders(text: str) -> str:
+    """The text with each absolute path cut down to its file's name, for others to read."""
+    start = 0
+    while root := _ROOT.search(text, start):
+        start, rest = root.start(), text[root.start() :]
+        ends = [slash.end() for slash in re.finditer(r"[/\\](?=\w|\S\S)", rest[:_LONGEST_PATH])]
+        # Only the disk can tell whether a space lies inside a folder's name.
+        folders = [end for end in ends if " " not in rest[:end] or os.path.isdir(rest[:end])]  # noqa: PTH112
+        text = text[:start] + rest[max(folders, default=0) :]
+        start += 1
+    return text

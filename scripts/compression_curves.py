@@ -12,8 +12,8 @@ import numpy as np
 
 import napari_cqm as cqm
 from napari_cqm.io.codecs.table import CODECS
-from napari_cqm.reports.figures import drawn
-from napari_cqm.reports.parts import Chart, Plot
+from napari_cqm.reports.figures import draw_figure
+from napari_cqm.reports.parts import Chart, LinePlot
 
 PICTURE = Path(__file__).parents[1] / "docs" / "images" / "compression.png"
 RATES = 0.1, 0.25, 0.5, 1, 2
@@ -27,14 +27,14 @@ def curves(scenes):
     plots = []
     for name, cube in scenes.items():
         found = cqm.rate_distortion(cube, CODECS, RATES)
-        plots.append(Plot("bits a sample", "PSNR (dB)", found.curves("psnr"), name, log_x=True))
+        plots.append(LinePlot("bits a sample", "PSNR (dB)", found.curves("psnr"), name, log_x=True))
         differences = found.bd_rates("jpeg2000")["psnr"]
         add_row(name, *RATES, "bytes beside `jpeg2000`")
         for codec in CODECS:
             points = [found.results.get((codec, rate)) for rate in RATES]
             scores = [f"{point['psnr'].score:.1f}" if point else "" for point in points]
             add_row(f"`{codec}`", *scores, f"{differences[codec]:+.0f}%")
-    PICTURE.write_bytes(drawn(Chart("curves", "", plots), "png"))
+    PICTURE.write_bytes(draw_figure(Chart("curves", "", plots), "png"))
 
 
 def bounds(scenes):

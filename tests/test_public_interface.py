@@ -19,7 +19,7 @@ PRIVATE_MEMBERS = {
     "Cube": {"source", "parent", "range_origin", "guessed_range"},
     "CqmError": {"message"},
     "Table": {"cells", "numeric", "marks", "note_lines", "from_frame"},
-    "evaluate()": {"scores", "worst_scene"},
+    "evaluate()": {"reopen", "scores", "worst_scene"},
 }
 
 

@@ -1,56 +1,62 @@
 """The `compare` command."""
 
 import sys
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import groupby
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import click
 
 from napari_cqm.cli.common.console import (
+    ExitStatus,
     ReadingCommand,
-    Status,
+    about,
     as_usage_error,
     report_error,
     say,
     say_progress,
+    set_exit_status,
     uninterrupted,
+    with_options,
 )
-from napari_cqm.cli.common.inputs import (
-    OpenOptions,
-    opening_options,
-    opening_options_for_tests,
-    read_plane,
+from napari_cqm.cli.common.inputs import opening_options, opening_options_for_tests, read_labels
+from napari_cqm.cli.common.score_options import (
+    check_report,
+    on_cluster,
+    open_options,
+    report_options,
+    scoring_options,
+    threshold_options,
+    write_report,
 )
-from napari_cqm.cli.common.score_options import connected, report_options, scoring_options
-from napari_cqm.errors import CqmError
+from napari_cqm.errors import CqmError, warn
+from napari_cqm.notes import Note
 
 if TYPE_CHECKING:
     from napari_cqm.cli.common.map_files import MapFolder
     from napari_cqm.cli.common.plan import Plan
-    from napari_cqm.cli.common.records import Report
-    from napari_cqm.cli.common.report_files import ReportFile
-    from napari_cqm.experiments.batch import Batch
-    from napari_cqm.experiments.folders import Pairing
+    from napari_cqm.cli.common.writers import ScoreWriter
+    from napari_cqm.experiments.pairing import FilePair
+    from napari_cqm.experiments.scoring import SceneTask, ScoredPair, Scorer
+
+#: Each pair of files under the names of its scene and its method.
+NamedPairs: TypeAlias = "dict[tuple[str, str], FilePair]"
 
 
 @click.command(cls=ReadingCommand, short_help="Score test cubes against a reference.")
 @click.argument("reference")
 @click.argument("tests", metavar="TEST...", nargs=-1, required=True)
 @scoring_options("thesis")
-@click.option(
-    "-t",
-    "--threshold",
-    "gates",
-    metavar="NAME=VALUE",
-    multiple=True,
-    help="The worst score that passes. A worse one makes the exit status 3.",
-)
+@threshold_options("The worst score that passes.")
 @click.option(
     "-f",
     "--format",
     "kind",
     type=click.Choice(["table", "csv", "json"], case_sensitive=False),
     default="table",
-    help="How to write the scores.",
+    help="The output format.",
 )
 @click.option("--maps", metavar="DIR", help="Save each map here, with a PNG preview.")
 @click.option(
@@ -61,14 +67,8 @@ if TYPE_CHECKING:
 )
 @report_options
 @click.option("--overwrite", is_flag=True, help="Replace maps, a report or figures that exist.")
-@click.option("--mask", metavar="FILE", help="Score only where this image is not 0.")
 @click.option("--regions", metavar="FILE", help="Also score each label of this image.")
-@click.option("--resample", is_flag=True, help="Put each test on its reference's wavelengths.")
-@click.option(
-    "--align", is_flag=True, help="Put each test on its reference's pixels and wavelengths."
-)
 @click.option("--each", is_flag=True, help="Take a folder's gray images as files, not as bands.")
-@click.option("--scheduler", metavar="ADDRESS", help="Compute on this dask cluster.")
 @opening_options
 @opening_options_for_tests
 def compare(reference: str, tests: tuple[str, ...], **options: Any) -> None:
@@ -83,99 +83,146 @@ def compare(reference: str, tests: tuple[str, ...], **options: Any) -> None:
       napari-cqm compare truth.mat ours.mat --protocol mst --report ours.html
 
     \b
-    Exit status: 0 all is well, 1 a file failed (the others are still scored),
+    Exit status: 0 success, 1 a file failed (the others are still scored),
     2 a mistake in the command, 3 a threshold was missed, 130 interrupted.
     """
-    from napari_cqm.cli.common.map_files import MapFolder
     from napari_cqm.cli.common.plan import Plan
-    from napari_cqm.cli.common.records import make_report
-    from napari_cqm.cli.common.report_files import ReportFile
-    from napari_cqm.experiments.batch import Batch
-    from napari_cqm.experiments.folders import Pairing
+    from napari_cqm.cli.common.writers import make_writer
+    from napari_cqm.experiments.pairing import pair_files
+    from napari_cqm.experiments.scoring import Scorer
 
     with as_usage_error():
         plan = Plan.of(options["names"], options["settings"], options["gates"], options["protocol"])
-    page = ReportFile.of(options)
-    pairing = Pairing.of(reference, tests, each=options["each"])
+    check_report(options)
+    files, problems = pair_files(reference, tests, each=options["each"])
     selection = {key: options[key] for key in ("mask", "regions") if options[key] is not None}
     maps = None
     if options["maps"] is not None:
+        from napari_cqm.cli.common.map_files import MapFolder
+
         folder, suffix = options["maps"], options["map_format"]
-        maps = MapFolder(folder, suffix, pairing.pairs, plan.measures, options["overwrite"])
-    report = make_report(options["kind"], plan, pairing.pairs, "regions" in selection)
-    with connected(options["scheduler"]), report:
-        for problem in pairing.problems:
+        maps = MapFolder(folder, suffix, files, plan.measures, options["overwrite"])
+    writer = make_writer(options["kind"], plan, files, selection)
+    with on_cluster(options["scheduler"]), writer:
+        for problem in problems:
             report_error(problem)
-        # What every pair needs is opened first, so that a fault in it is told once.
-        planes = {key: read_plane(path) for key, path in selection.items()}
-        with_maps = maps is not None or (page is not None and len(pairing.pairs) == 1)
-        batch = Batch(
-            plan.asked,
-            {**plan.keywords, "maps": with_maps, "align": options["align"], **planes},
-            options["resample"],
-            OpenOptions.of(options).open,
-            OpenOptions.of(options, "test_").open,
-        )
-        if len({pair.reference for pair in pairing.pairs}) == 1:
-            batch.reference(pairing.pairs[0].reference)
-        status = _score_all(batch, pairing, plan, selection, report, maps, page)
-        if page is not None:
-            page.save_pairs(pairing, batch)
-    click.get_current_context().exit(status)
+        keywords = plan.keywords | {key: read_labels(path) for key, path in selection.items()}
+        keywords["align"] = options["align"]
+        keywords["maps"] = maps is not None or (options["report"] is not None and len(files) == 1)
+        scorer = Scorer(plan.asked, keywords, options["resample"], whole_results=True)
+        pairs = _name_pairs(files)
+        tasks = _plan_scenes(pairs, scorer, options)
+        scored = _score_all(tasks, pairs, problems, plan, writer, maps)
+        if options["report"] is not None and scored:
+            write_report(_report_subject(tasks, pairs, scored, problems), options)
+
+
+def _name_pairs(files: Sequence["FilePair"]) -> NamedPairs:
+    from napari_cqm.experiments.folders import distinct_names
+
+    def names(paths: list[str]) -> list[str]:
+        unique = list(dict.fromkeys(paths))
+        by_path = dict(zip(unique, distinct_names(unique), strict=True))
+        return [by_path[path] for path in paths]
+
+    scenes = names([pair.reference for pair in files])
+    # With several scenes, a method is a folder that has one test for each.
+    methods = names([str(Path(pair.test).parent) for pair in files])
+    if len(set(scenes)) == 1 or len(set(zip(scenes, methods, strict=True))) < len(files):
+        methods = names([pair.test for pair in files])
+    return dict(zip(zip(scenes, methods, strict=True), files, strict=True))
+
+
+def _plan_scenes(pairs: NamedPairs, scorer: "Scorer", options: dict[str, Any]) -> list["SceneTask"]:
+    """A task for each run of pairs with one reference, so that the rows keep their order."""
+    from napari_cqm.experiments.scenes import CubeInput
+    from napari_cqm.experiments.scoring import SceneTask
+
+    for_references, for_tests = open_options(options)
+    tasks = []
+    for (scene, path), run in groupby(pairs.items(), lambda item: (item[0][0], item[1].reference)):
+        tests = {
+            method: CubeInput.of(pair.test, for_tests).with_notes(*pair.notes)
+            for (_, method), pair in run
+        }
+        tasks.append(SceneTask(scene, CubeInput.of(path, for_references), tests, scorer))
+    return tasks
 
 
 def _score_all(
-    batch: "Batch",
-    pairing: "Pairing",
+    tasks: Sequence["SceneTask"],
+    pairs: NamedPairs,
+    problems: list[Note],
     plan: "Plan",
-    selection: dict[str, str],
-    report: "Report",
+    writer: "ScoreWriter",
     maps: "MapFolder | None",
-    page: "ReportFile | None",
-) -> int:
-    """Report every pair that can be scored, and return the exit status."""
-    from napari_cqm.cli.common.records import records_of
-    from napari_cqm.results.result import cautions, legend
+) -> list["ScoredPair"]:
+    """Write each pair's scores as they come, and return them. Failures are added to `problems`."""
+    from napari_cqm.experiments.scoring import score_in_order, without_maps
+    from napari_cqm.results.result import legend
 
-    meanings: dict[str, None] = {}
-    pairs, failures, misses = pairing.pairs, len(pairing.problems), 0
-    for number, pair in enumerate(pairs, start=1):
+    references = {scene: pair.reference for (scene, _), pair in pairs.items()}
+    total, attempted, misses = len(pairs) + len(problems), 0, 0
+    scored: list[ScoredPair] = []
+    told: set[Note] = set()
+    for pair in score_in_order(tasks):
+        if pair.method is None:
+            assert pair.error is not None
+            report_error(pair.error, references[pair.scene])
+            problems.append(Note(f"{references[pair.scene]} could not be opened: {pair.error}"))
+            continue
+        files, attempted = pairs[pair.scene, pair.method], attempted + 1
         # On a terminal the rows themselves show the progress.
         if len(pairs) > 1 and not sys.stdout.isatty():
-            say_progress(f"[{number}/{len(pairs)}] {pair.test}")
-        try:
-            results = batch.score(pair)
-        except Exception as error:
-            report_error(error, pair.test)
-            failures += 1
+            say_progress(f"[{attempted}/{len(pairs)}] {files.test}")
+        for note in pair.warnings:
+            warn(note)
+        if pair.error is not None:
+            report_error(pair.error, files.test)
+            problems.append(pair.error.about(f"{files.test} could not be scored"))
             continue
-        if batch.keywords["align"] and (test := next(iter(results.values())).test):
-            steps = [step for step in test.metadata["history"] if "matrix" in step]
-            say_progress(f"{pair.test}: {steps[-1]['description']}")
         with uninterrupted():
-            report.add(records_of(pair, results, plan, selection))
-        if page is not None:
-            page.add(pair, results, alone=len(pairs) == 1)
-        meanings |= dict.fromkeys(legend(results))
-        for note in cautions(results):
-            say(f"{pair.test}: {note.replace('set min_', 'add -o min_')}")
-        if missed := plan.misses(results):
-            say(f"Threshold missed by {pair.test}: {'; '.join(missed)}.")
+            writer.add_pair(files, pair)
+        for note in pair.notes[len(pair.warnings) :]:
+            if note not in told:
+                say(f"Note: {about(files.test, with_options(note))}")
+            told.add(note)
+        if missed := plan.misses(pair.results):
+            say(f"Threshold missed by {files.test}: {'; '.join(missed.values())}.")
+            set_exit_status(ExitStatus.THRESHOLD_MISSED)
             misses += 1
         try:
             if maps is not None:
-                maps.save(pair, results)
+                maps.save(files, pair.results)
         except CqmError as error:
-            report_error(error, pair.test)
-            failures += 1
-        # A large image's maps should be gone before the next ones are made.
-        del results
+            report_error(error.message, files.test)
+        scored.append(
+            pair if len(pairs) == 1 else replace(pair, results=without_maps(pair.results))
+        )
+        # A large image's maps should be freed before the next ones are made.
+        del pair
     # On standard error, so that a script finds only scores in the output.
-    for line in () if report.explains else meanings:
+    lines = () if writer.has_legend else (line for p in scored for line in legend(p.results))
+    for line in dict.fromkeys(lines):
         say_progress(line)
-    total = len(pairs) + len(pairing.problems)
-    if total > 1 and (failures or misses):
-        counts = {"failed": failures, "missed a threshold": misses}
+    counts = {"failed": total - len(scored), "missed a threshold": misses}
+    if total > 1 and attempted and any(counts.values()):
         summary = " and ".join(f"{count} {what}" for what, count in counts.items() if count)
         say(f"Of {total} files, {summary}.")
-    return Status.FAILED if failures else Status.THRESHOLD_MISSED if misses else 0
+    return scored
+
+
+def _report_subject(
+    tasks: Sequence["SceneTask"],
+    pairs: NamedPairs,
+    scored: Sequence["ScoredPair"],
+    problems: Sequence[Note],
+) -> Any:
+    """One pair's comparison, or else a table like that of `evaluate`."""
+    from napari_cqm.experiments.evaluation.table import Evaluation
+    from napari_cqm.results.result import Comparison
+
+    if len(pairs) == 1:
+        return Comparison(scored[0].results, tasks[0].scorer.keywords["protocol"])
+    methods = dict.fromkeys(str(pair.method) for pair in scored)
+    return Evaluation(tasks, list(methods), scored, problems)

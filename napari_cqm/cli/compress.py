@@ -6,14 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from napari_cqm.cli.common.console import (
-    ReadingCommand,
-    Status,
-    as_usage_error,
-    printable,
-    report_error,
-)
-from napari_cqm.cli.common.inputs import OpenOptions, opening_options
+from napari_cqm.cli.common.console import ReadingCommand, as_usage_error, each_file, printable
+from napari_cqm.cli.common.inputs import open_file, opening_options
 from napari_cqm.errors import CqmError
 
 if TYPE_CHECKING:
@@ -36,8 +30,8 @@ if TYPE_CHECKING:
     multiple=True,
     help="The worst score to accept. Repeat it for several measures.",
 )
-@click.option("--rate", type=float, metavar="BITS", help="The most bits a sample to spend.")
-@click.option("--max-error", type=float, metavar="VALUE", help="How far any stored value may move.")
+@click.option("--rate", type=float, metavar="BITS", help="The most bits per sample.")
+@click.option("--max-error", type=float, metavar="VALUE", help="The largest absolute error.")
 @click.option(
     "-o",
     "--option",
@@ -65,18 +59,16 @@ def compress(source: str, output: str, **options: Any) -> None:
 
     with as_usage_error():
         request = _request(options)
-    targets, failed = _targets(source, output), False
-    for path, target in targets.items():
-        try:
-            _check(target, targets, options["overwrite"])
-            coded = compress(OpenOptions.of(options).open(path), **request)
-            save_cube(coded, target, coded=True, overwrite=options["overwrite"])
-            click.echo(printable(f"{target}: {_summary(coded)}"))
-        except CqmError as error:
-            report_error(error, path if len(targets) > 1 else "")
-            failed = True
-    if failed:
-        click.get_current_context().exit(Status.FAILED)
+    targets = _targets(source, output)
+
+    def store(path: str) -> str:
+        _check(targets[path], targets, options["overwrite"])
+        coded = compress(open_file(path, options), **request)
+        save_cube(coded, targets[path], coded=True, overwrite=options["overwrite"])
+        return _summary(coded)
+
+    for path, summary in each_file(store, targets):
+        click.echo(printable(f"{targets[path]}: {summary}"))
 
 
 def _request(options: dict[str, Any]) -> dict[str, Any]:
@@ -113,12 +105,12 @@ def _request(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _targets(source: str, output: str) -> dict[str, Path]:
-    """Where each cube goes."""
+    """The output path of each input."""
     from napari_cqm.experiments.folders import cube_name, cubes_in
     from napari_cqm.io.files.paths import as_path, fold_case
     from napari_cqm.io.formats import is_zarr
 
-    place, paths = as_path(output), cubes_in(source, False)
+    place, paths = as_path(output), cubes_in(source)
     is_store = place.suffix.lower() == ".zarr"
     if paths is None:
         if not is_store and (is_zarr(place) or not place.is_dir()):

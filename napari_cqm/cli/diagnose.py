@@ -10,10 +10,10 @@ import click
 
 from napari_cqm.cli.common.console import ReadingCommand, as_usage_error, printable
 from napari_cqm.cli.common.inputs import (
-    OpenOptions,
+    open_file,
     opening_options,
     opening_options_for_tests,
-    read_plane,
+    read_labels,
 )
 
 if TYPE_CHECKING:
@@ -38,16 +38,16 @@ if TYPE_CHECKING:
     "kind",
     type=click.Choice(["text", "json"], case_sensitive=False),
     default="text",
-    help="Sentences (the default), or every figure as JSON.",
+    help="Sentences (the default), or every value as JSON.",
 )
 @click.option("--mask", metavar="FILE", help="Explain only where this image is not 0.")
-@click.option("--resample", is_flag=True, help="Put the test on the reference's wavelengths.")
-@click.option("--residual", metavar="FILE", help="Save what the fitted causes leave, as a cube.")
+@click.option("--resample", is_flag=True, help="Resample the test to the reference's wavelengths.")
+@click.option("--residual", metavar="FILE", help="Save the residual of the fit, as a cube.")
 @click.option("--overwrite", is_flag=True, help="Replace a residual that exists.")
 @opening_options
 @opening_options_for_tests
 def diagnose(reference: str, test: str, **options: Any) -> None:
-    """Share the error of TEST among shift, blur, wavelength shift, gain, stripes and noise.
+    """Attribute the error of TEST to shift, blur, wavelength shift, gain, stripes and noise.
 
     \b
     Examples:
@@ -56,38 +56,40 @@ def diagnose(reference: str, test: str, **options: Any) -> None:
       napari-cqm diagnose monday.hdr friday.hdr --residual left.hdr
     """
     import napari_cqm as cqm
-    from napari_cqm.cli.common.records import json_text
+    from napari_cqm.cli.common.writers import json_text
     from napari_cqm.measures.core.table import measure_names
 
     with as_usage_error():
         names = measure_names(options["names"])
-    original = OpenOptions.of(options).open(reference)
-    changed = OpenOptions.of(options, "test_").open(test)
+    reference_cube = open_file(reference, options)
+    test_cube = open_file(test, options, test=True)
     if options["resample"]:
-        changed = cqm.resample(changed, original)
-    mask = read_plane(options["mask"])
-    why = cqm.diagnose(original, changed, mask=mask)
-    alike = {name: cqm.equivalents(original, changed, name, mask=mask) for name in names}
+        test_cube = cqm.resample(test_cube, reference_cube)
+    mask = read_labels(options["mask"])
+    diagnosis = cqm.diagnose(reference_cube, test_cube, mask=mask)
+    equivalents = {
+        name: cqm.equivalents(reference_cube, test_cube, name, mask=mask) for name in names
+    }
     if options["kind"] == "json":
         scales = {
             name: {"score": each.result.score, **each, "sentences": each.sentences}
-            for name, each in alike.items()
+            for name, each in equivalents.items()
         }
-        record = {"reference": reference, "test": test, **_figures(why), "equivalents": scales}
+        record = {"reference": reference, "test": test, **_values(diagnosis), "equivalents": scales}
         click.echo(json_text(record))
     else:
-        _echo(f"{test} against {reference}", why.sentences)
-        for each in alike.values():
+        _echo(f"{test} against {reference}", diagnosis.sentences)
+        for each in equivalents.values():
             _echo(each.title, each.sentences)
     if options["residual"] is not None:
-        cqm.save_cube(why.residual, options["residual"], overwrite=options["overwrite"])
+        cqm.save_cube(diagnosis.residual, options["residual"], overwrite=options["overwrite"])
 
 
-def _figures(why: "Diagnosis") -> dict[str, Any]:
-    names = [field.name for field in dataclasses.fields(why)]
-    figures = {n: getattr(why, n) for n in names if n not in ("reference", "test", "residual")}
-    findings = [finding._asdict() for finding in why.findings]
-    return figures | {"findings": findings, "wavelengths": why.residual.wavelengths}
+def _values(diagnosis: "Diagnosis") -> dict[str, Any]:
+    names = [field.name for field in dataclasses.fields(diagnosis)]
+    values = {n: getattr(diagnosis, n) for n in names if n not in ("reference", "test", "residual")}
+    findings = [finding._asdict() for finding in diagnosis.findings]
+    return values | {"findings": findings, "wavelengths": diagnosis.residual.wavelengths}
 
 
 def _echo(title: str, sentences: tuple[str, ...]) -> None:

@@ -1,46 +1,56 @@
 """The `evaluate` command."""
 
-from dataclasses import asdict, replace
+import sys
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from napari_cqm.cli.common.console import (
+    ExitStatus,
     ReadingCommand,
-    Status,
     as_usage_error,
     report_error,
+    say,
     say_progress,
+    set_exit_status,
+    with_options,
 )
-from napari_cqm.cli.common.inputs import (
-    OpenOptions,
-    opening_options,
-    opening_options_for_tests,
-    read_plane,
+from napari_cqm.cli.common.inputs import opening_options, opening_options_for_tests, read_labels
+from napari_cqm.cli.common.score_options import (
+    check_report,
+    on_cluster,
+    open_options,
+    report_options,
+    scoring_options,
+    threshold_options,
+    write_report,
 )
-from napari_cqm.cli.common.score_options import connected, report_options, scoring_options
 from napari_cqm.errors import CqmError, warn
+
+if TYPE_CHECKING:
+    from napari_cqm.cli.common.plan import Plan
+    from napari_cqm.experiments.evaluation.table import Evaluation
 
 
 @click.command(cls=ReadingCommand, short_help="Make a table of several methods over a test set.")
 @click.argument("references")
 @click.argument("methods", metavar="[NAME=]METHOD...", nargs=-1, required=True)
 @scoring_options("paper")
+@threshold_options("The worst mean that passes, for every method.")
 @click.option(
     "-f",
     "--format",
     "kind",
-    type=click.Choice(["table", "csv", "markdown", "latex"], case_sensitive=False),
+    type=click.Choice(["table", "csv", "json", "markdown", "latex"], case_sensitive=False),
     default="table",
-    help="How to write the means. csv has every scene's scores instead.",
+    help="The output format. csv has every scene's scores, json has those and the means, and the "
+    "others have the means.",
 )
 @report_options
 @click.option("--overwrite", is_flag=True, help="Replace a report or figures that exist.")
-@click.option("--resume", metavar="FILE", help="Keep the scores here, and skip those that it has.")
-@click.option("--mask", metavar="FILE", help="Score only where this image is not 0.")
-@click.option("--resample", is_flag=True, help="Put each test on its reference's wavelengths.")
-@click.option("--scheduler", metavar="ADDRESS", help="Compute on this dask cluster.")
+@click.option("--resume", metavar="FILE", help="Save scores here, and reuse those that it has.")
 @click.option(
     "--scene-axis",
     type=click.IntRange(-4, 3),
@@ -61,49 +71,86 @@ def evaluate(references: str, methods: tuple[str, ...], **options: Any) -> None:
       napari-cqm evaluate truth results/* -m psnr -m sam --resume scores.jsonl
 
     \b
-    Exit status: 0 all is well, 1 a file is missing or failed (the others are
-    still scored), 2 a mistake in the command, 130 interrupted.
+    Exit status: 0 success, 1 a file is missing or failed (the others are still
+    scored), 2 a mistake in the command, 3 a threshold was missed, 130 interrupted.
     """
     from napari_cqm.cli.common.plan import Plan
-    from napari_cqm.cli.common.report_files import ReportFile
-    from napari_cqm.experiments.batch import Batch
-    from napari_cqm.experiments.evaluation.evaluate import DEFAULT_MEASURES, run_evaluation
-    from napari_cqm.experiments.scenes import Reading
-    from napari_cqm.results.result import legend
+    from napari_cqm.experiments.evaluation.evaluate import (
+        DEFAULT_MEASURES,
+        plan_scenes,
+        run_evaluation,
+    )
+    from napari_cqm.experiments.scoring import Scorer
 
     with as_usage_error():
         names = options["names"] or ([] if options["protocol"] else [DEFAULT_MEASURES])
-        plan = Plan.of(names, options["settings"], (), options["protocol"])
-        named = _named(methods)
-    report = ReportFile.of(options)
-    keywords = plan.keywords | {"mask": read_plane(options["mask"])}
-    batch = Batch(plan.asked, keywords, options["resample"])
-    readings = [
-        Reading(not prefix, options["scene_axis"], **asdict(OpenOptions.of(options, prefix)))
-        for prefix in ("", "test_")
-    ]
-    with connected(options["scheduler"]):
-        table = run_evaluation(
-            references, named, batch, readings[0], readings[1], options["resume"]
-        )
+        plan = Plan.of(names, options["settings"], options["gates"], options["protocol"])
+        named = _name_methods(methods)
+    check_report(options)
+    keywords = plan.keywords | {"mask": read_labels(options["mask"]), "align": options["align"]}
+    scorer = Scorer(plan.asked, keywords, options["resample"])
+    with on_cluster(options["scheduler"]):
+        tasks, problems = plan_scenes(references, named, scorer, *open_options(options))
+        table = run_evaluation(tasks, list(named), problems, options["resume"])
         for problem in table.problems:
-            report_error(CqmError(problem))
-        for note in table.notes:
+            report_error(problem)
+        # The text table has the warnings, so a terminal need not show them twice.
+        for note in () if options["kind"] == "table" and sys.stdout.isatty() else table.warnings:
             warn(note)
+        misses = _misses(table, plan)
+        _write(table, options["kind"], plan, misses)
+        for note in table.notes[len(table.warnings) :]:
+            say(f"Note: {with_options(note)}")
+        for method, reasons in misses.items():
+            say(f"Threshold missed by {method}: {'; '.join(reasons.values())}.")
+            set_exit_status(ExitStatus.THRESHOLD_MISSED)
+        if options["report"] is not None:
+            write_report(table, options)
+
+
+def _misses(table: "Evaluation", plan: "Plan") -> dict[str, dict[str, str]]:
+    """For each method that misses a threshold, the reason under the measure's name."""
+    means, misses = table.summary(), {}
+    for method in table.methods:
+        pairs = [pair for (_, name), pair in table.pairs.items() if name == method]
+        results = {}
+        for name in plan.thresholds.keys() & means.columns:
+            if own := [pair.results[name] for pair in pairs if name in pair.results]:
+                results[name] = replace(own[0], score=float(means.at[method, name]))
+        if reasons := plan.misses(results):
+            misses[method] = reasons
+    return misses
+
+
+def _write(table: "Evaluation", kind: str, plan: "Plan", misses: dict[str, dict[str, str]]) -> None:
+    from napari_cqm.cli.common.writers import json_text, score_record
+    from napari_cqm.results.result import legend
+
+    if kind == "table":
+        click.echo(replace(table.to_table(), footer=()))
+        for line in legend(table.columns):
+            say_progress(line)
+    elif kind == "json":
+        statistics = table.statistics().to_dict("records")
+        for row in statistics:
+            if (limit := plan.thresholds.get(row["measure"])) is not None:
+                passed = row["measure"] not in misses.get(row["method"], {})
+                row |= {"threshold": limit, "passed": passed}
+        scores = [
+            {"scene": scene, "method": method} | score_record(name, result)
+            for (scene, method), pair in table.pairs.items()
+            for name, result in pair.results.items()
+        ]
+        keys = "protocol", "scenes", "methods", "measures", "problems", "notes"
+        facts = {key: getattr(table, key) for key in keys}
+        click.echo(json_text(facts | {"statistics": statistics, "scores": scores}))
+    else:
         exports = {"csv": table.to_csv, "markdown": table.to_markdown, "latex": table.to_latex}
-        if options["kind"] in exports:
-            click.echo(exports[options["kind"]]().encode(errors="replace"), nl=False)
-        else:
-            click.echo(replace(table.to_table(), footer=()))
-            for line in legend(table.columns):
-                say_progress(line)
-        if report is not None:
-            report.save(table)
-    click.get_current_context().exit(Status.FAILED if table.problems else 0)
+        click.echo(exports[kind]().encode(errors="replace"), nl=False)
 
 
-def _named(methods: tuple[str, ...]) -> dict[str, str]:
-    """Each path under the name in front of it, or else under its own."""
+def _name_methods(methods: tuple[str, ...]) -> dict[str, str]:
+    """Each path under its NAME=, or else under a name made from the path."""
     from napari_cqm.experiments.evaluation.evaluate import method_names
 
     given, paths = zip(*map(_name_and_path, methods), strict=True)

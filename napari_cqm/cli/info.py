@@ -6,8 +6,8 @@ from typing import Any
 
 import click
 
-from napari_cqm.cli.common.console import ReadingCommand, Status, aligned, printable, report_error
-from napari_cqm.cli.common.inputs import OpenOptions, opening_options
+from napari_cqm.cli.common.console import ReadingCommand, each_file, printable
+from napari_cqm.cli.common.inputs import open_file, opening_options
 
 
 @click.command(cls=ReadingCommand, short_help="Show a cube's shape, type, wavelengths and range.")
@@ -18,7 +18,7 @@ from napari_cqm.cli.common.inputs import OpenOptions, opening_options
     "kind",
     type=click.Choice(["table", "json"], case_sensitive=False),
     default="table",
-    help="How to write the facts.",
+    help="The output format.",
 )
 @opening_options
 def info(files: tuple[str, ...], kind: str, **options: Any) -> None:
@@ -31,33 +31,25 @@ def info(files: tuple[str, ...], kind: str, **options: Any) -> None:
       napari-cqm info sample:still_life
       napari-cqm info scene.mat --variable cube --format json
     """
-    from napari_cqm.cli.common.records import JsonReport
+    from napari_cqm.cli.common.writers import JsonList
+    from napari_cqm.results.table import Table
 
-    status = 0
-    with JsonReport() if kind == "json" else nullcontext() as report:
-        for path in files:
-            try:
-                facts = _describe(path, OpenOptions.of(options))
-            except Exception as error:
-                report_error(error, path)
-                status = Status.FAILED
-                continue
-            if report is not None:
-                report.add([facts])
+    with JsonList() if kind == "json" else nullcontext() as writer:
+        for path, facts in each_file(lambda path: _describe(path, options), files):
+            if writer is not None:
+                writer.add([facts])
             else:
-                lines = [path, *(f"  {line}" for line in aligned(list(_rows(facts))))]
-                click.echo("\n".join(map(printable, lines)))
-    click.get_current_context().exit(status)
+                click.echo(Table(rows=list(_rows(facts)), title=printable(path)))
 
 
-def _describe(path: str, opening: OpenOptions) -> dict[str, Any]:
+def _describe(path: str, options: dict[str, Any]) -> dict[str, Any]:
     from napari_cqm.color.spectra import why_no_color
     from napari_cqm.io.formats import format_of
     from napari_cqm.io.open import origin_of
     from napari_cqm.io.samples import file_or_sample
     from napari_cqm.values import value_range
 
-    cube = opening.open(path)
+    cube = open_file(path, options)
     data_range, origin = value_range(cube), origin_of(cube)
     return {
         "file": path,
@@ -70,7 +62,7 @@ def _describe(path: str, opening: OpenOptions) -> dict[str, Any]:
         "rgb": cube.rgb,
         "wavelengths": cube.wavelengths,
         "data_range": data_range.value,
-        "range_origin": data_range.origin if opening.data_range is None else "--data-range",
+        "range_origin": data_range.origin if options["data_range"] is None else "--data-range",
         "nodata": cube.nodata,
         "bad_bands": [band for band, good in enumerate(cube.good_bands) if not good],
         "why_no_color": why_no_color(cube),

@@ -6,13 +6,13 @@ from collections.abc import Iterator
 
 import click
 
-from napari_cqm.cli.common.console import Command, aligned, as_usage_error, showing_warnings
+from napari_cqm.cli.common.console import Command, as_usage_error, showing_warnings
 
 
 @click.command(cls=Command, short_help="List the measures, or one measure's options.")
 @click.argument("names", metavar="[NAME]...", nargs=-1)
 def measures(names: tuple[str, ...]) -> None:
-    """List the measures, or tell all about those named.
+    """List the measures, or describe those named.
 
     \b
     Examples:
@@ -26,17 +26,18 @@ def measures(names: tuple[str, ...]) -> None:
 
 def _overview() -> Iterator[str]:
     from napari_cqm.measures.core.table import MEASURES, PRESETS
+    from napari_cqm.results.table import align_columns
 
     rows = [
         (name, "higher" if measure.higher_is_better else "lower", measure.summary)
         for name, measure in MEASURES.items()
     ]
-    lines = zip(MEASURES.values(), aligned(rows), strict=True)
+    lines = zip(MEASURES.values(), align_columns(rows), strict=True)
     for group, members in itertools.groupby(lines, key=lambda line: line[0].group):
         yield group
         yield from (f"  {line}" for _, line in members)
     yield "Sets"
-    yield from aligned([(f"  {name}", ", ".join(names)) for name, names in PRESETS.items()])
+    yield from align_columns([(f"  {name}", ", ".join(names)) for name, names in PRESETS.items()])
     yield "\nThe second column says which scores are better. 'napari-cqm measures NAME' says more."
 
 

@@ -7,10 +7,10 @@ import click
 
 from napari_cqm.cli.common.console import ReadingCommand, say
 from napari_cqm.cli.common.inputs import (
-    OpenOptions,
     Wavelengths,
+    open_file,
     opening_options_for_tests,
-    read_plane,
+    read_labels,
 )
 from napari_cqm.cli.common.output import SUFFIXES, Output, input_and_output
 
@@ -31,7 +31,7 @@ def _span(text: str) -> slice:
 
 
 @click.command(
-    cls=ReadingCommand, short_help="Turn a raw capture into reflectance.", epilog=SUFFIXES
+    cls=ReadingCommand, short_help="Convert a raw capture to reflectance.", epilog=SUFFIXES
 )
 @click.option("--white", type=_number_or_path, metavar="FILE", help="The white reference.")
 @click.option(
@@ -45,7 +45,7 @@ def _span(text: str) -> slice:
     "--white-reflectance",
     type=_number_or_path,
     default="1",
-    metavar="SHARE|FILE",
+    metavar="FRACTION|FILE",
     help="The panel's own reflectance, or a table of wavelength and reflectance.",
 )
 @click.option(
@@ -69,7 +69,7 @@ def _span(text: str) -> slice:
 )
 @input_and_output
 def reflectance(source: str, output: str, **options: Any) -> None:
-    """Turn INPUT into reflectance. References beside it are found by Specim's and Headwall's names.
+    """Convert INPUT to reflectance. References beside it are found by their usual names.
 
     \b
     Examples:
@@ -78,22 +78,22 @@ def reflectance(source: str, output: str, **options: Any) -> None:
     """
     from napari_cqm.preparation.reflectance import describe_calibration, to_reflectance
 
-    target, opening = Output(output, source, options["overwrite"]), OpenOptions.of(options)
+    target = Output(output, source, options["overwrite"])
     given = {
         key: options[key] for key in ("white_reflectance", "exposures", "saturation", "camera")
     }
     for role in ("white", "dark", "white_dark"):
-        given[role] = opening.open(path) if isinstance(path := options[role], str) else path
-    tile = read_plane(options["white_tile"])
-    cube = to_reflectance(opening.open(source), white_tile=tile, **given)
+        given[role] = open_file(path, options) if isinstance(path := options[role], str) else path
+    tile = read_labels(options["white_tile"])
+    cube = to_reflectance(open_file(source, options), white_tile=tile, **given)
     say(describe_calibration(cube))
     target.save(cube)
 
 
 @click.command(cls=ReadingCommand, short_help="Keep a part of a cube.", epilog=SUFFIXES)
 @click.option("--rows", type=_span, default=":", metavar="START:STOP", help="As a Python slice.")
-@click.option("--columns", type=_span, default=":", metavar="START:STOP", help="The same.")
-@click.option("--bands", type=_span, default=":", metavar="START:STOP", help="The same.")
+@click.option("--columns", type=_span, default=":", metavar="START:STOP", help="Likewise.")
+@click.option("--bands", type=_span, default=":", metavar="START:STOP", help="Likewise.")
 @click.option("--between", type=Wavelengths(), help="The wavelengths to keep, as in 450:650.")
 @click.option("--region", metavar="FILE", help="Keep the box around this mask's pixels.")
 @input_and_output
@@ -104,16 +104,16 @@ def crop(source: str, output: str, rows: slice, columns: slice, **options: Any) 
     Examples:
       napari-cqm crop sample:still_life part.hdr --rows 20:120 --columns 50: --between 450:650
     """
-    from napari_cqm.preparation import crop as cropping
+    import napari_cqm as cqm
 
     if options["region"] and not rows == columns == slice(None):
         raise click.UsageError("Give --region, or --rows and --columns, but not both.")
     target = Output(output, source, options["overwrite"])
-    cube = OpenOptions.of(options).open(source)
+    cube = open_file(source, options)
     if options["bands"] != slice(None):
         cube = cube[options["bands"]]
-    region = read_plane(options["region"]) if options["region"] else (rows, columns)
-    target.save(cropping.crop(cube, region, wavelengths=options["between"]))
+    region = read_labels(options["region"]) if options["region"] else (rows, columns)
+    target.save(cqm.crop(cube, region, wavelengths=options["between"]))
 
 
 @click.command("bin", cls=ReadingCommand, short_help="Average pixels or bands.", epilog=SUFFIXES)
@@ -130,10 +130,10 @@ def bin_command(source: str, output: str, spatial: int, spectral: int, **options
     from napari_cqm.preparation.binning import bin_cube
 
     target = Output(output, source, options["overwrite"])
-    target.save(bin_cube(OpenOptions.of(options).open(source), spatial=spatial, spectral=spectral))
+    target.save(bin_cube(open_file(source, options), spatial=spatial, spectral=spectral))
 
 
-@click.command(cls=ReadingCommand, short_help="Put a cube on another's pixels.", epilog=SUFFIXES)
+@click.command(cls=ReadingCommand, short_help="Register a cube to a reference.", epilog=SUFFIXES)
 @click.argument("reference")
 @click.option(
     "--model",
@@ -148,33 +148,33 @@ def bin_command(source: str, output: str, spatial: int, spectral: int, **options
     nargs=4,
     multiple=True,
     metavar="Y X Y X",
-    help="One place, in REFERENCE and in INPUT. Repeat it for more.",
+    help="A point in REFERENCE, and the same one in INPUT. Repeat it for more.",
 )
 @click.option(
     "--interpolation",
     type=click.Choice(["cubic", "linear", "nearest"]),
     default="cubic",
-    help="How values between pixels are made.",
+    help="The interpolation between pixels.",
 )
 @input_and_output
 @opening_options_for_tests
 def align(reference: str, source: str, output: str, **options: Any) -> None:
-    """Save INPUT on REFERENCE's pixels and wavelengths, and print how it lay.
+    """Save INPUT on REFERENCE's pixels and wavelengths, and print the transform.
 
     \b
     Examples:
       napari-cqm align first.hdr second.hdr aligned.hdr
       napari-cqm align leaf.hdr photo.png aligned.tif --point 10 12 80 95 --point 60 70 410 480
     """
+    import napari_cqm as cqm
     from napari_cqm.io.save import refuse_own_files
-    from napari_cqm.preparation.alignment import align as aligning
 
     target = Output(output, source, options["overwrite"])
-    fixed = OpenOptions.of(options).open(reference)
+    fixed = open_file(reference, options)
     refuse_own_files(fixed, [target.path])
-    found = aligning.align(
+    found = cqm.align(
         fixed,
-        OpenOptions.of(options, "test_").open(source),
+        open_file(source, options, test=True),
         model=options["model"],
         points=[(point[:2], point[2:]) for point in options["points"]] or None,
         interpolation=options["interpolation"],

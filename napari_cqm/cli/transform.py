@@ -7,9 +7,9 @@ import click
 from napari_cqm.cli.common.console import ReadingCommand, as_usage_error, say_progress
 from napari_cqm.cli.common.inputs import (
     BandWidths,
-    OpenOptions,
     Wavelengths,
-    read_plane,
+    open_file,
+    read_labels,
 )
 from napari_cqm.cli.common.output import SUFFIXES, Output, input_and_output
 from napari_cqm.errors import warn
@@ -39,7 +39,7 @@ def adjust(source: str, output: str, regions: str | None, **options: Any) -> Non
     with as_usage_error():
         Setting.checked(**setting)
     target = Output(output, source, options["overwrite"])
-    cube, labels = OpenOptions.of(options).open(source), read_plane(regions)
+    cube, labels = open_file(source, options), read_labels(regions)
     target.save(adjust_appearance(cube, **setting, regions=labels, clip=options["clip"]))
 
 
@@ -86,7 +86,7 @@ def _list_distortions(context: click.Context, parameter: click.Parameter, wanted
 )
 @input_and_output
 def distort(source: str, output: str, steps: tuple[str, ...], **options: Any) -> None:
-    """Do a known kind and amount of damage to INPUT.
+    """Apply distortions of known kind and strength to INPUT.
 
     \b
     Examples:
@@ -101,7 +101,7 @@ def distort(source: str, output: str, steps: tuple[str, ...], **options: Any) ->
         chain = [parse_step(step) for step in steps]
         keywords = parse_settings(options["settings"], {row.name: row for row, _ in chain})
     target = Output(output, source, options["overwrite"])
-    cube = OpenOptions.of(options).open(source)
+    cube = open_file(source, options)
     for row, strength in chain:
         [cube] = row.cubes(cube, [strength], keywords[row.name]).values()
         if ratio := cube.metadata.get(COMPRESSION_RATIO):
@@ -125,7 +125,7 @@ def distort(source: str, output: str, steps: tuple[str, ...], **options: Any) ->
 @click.option(
     "--illuminant",
     metavar="NAME",
-    help="The light for a .png: a CIE name (D65 by default), or a file of wavelength and power.",
+    help="For a .png: a CIE name (D65 by default), or a file of wavelength and power.",
 )
 @input_and_output
 def convert(
@@ -155,7 +155,7 @@ def convert(
         raise click.UsageError("--illuminant applies only to a .png picture.")
     with as_usage_error():
         light = parse_illuminant(illuminant or "D65") if target.is_picture else None
-    cube = OpenOptions.of(options).open(source)
+    cube = open_file(source, options)
     if new_wavelengths is not None:
         cube = resample(cube, new_wavelengths, fwhm=fwhm)
     if illuminant and (reason := "it has no spectra" if cube.rgb else why_no_color(cube)):

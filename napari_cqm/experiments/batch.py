@@ -1,43 +1,55 @@
-"""Scoring pair after pair of files in one way."""
+"""Running one job over many inputs, where a failure does not stop the rest."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+import os
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
 
-from napari_cqm.cube import Cube
-from napari_cqm.experiments.folders import FilePair
-from napari_cqm.io.open import open_cube
-from napari_cqm.measures.core.compare import compare
-from napari_cqm.preparation.wavelengths import resample
-from napari_cqm.results.result import Comparison
+from napari_cqm.errors import CqmError, collected
+from napari_cqm.notes import Note, unique_notes
+from napari_cqm.progress import Cancelled
+
+T = TypeVar("T")
+Item = TypeVar("Item")
+
+_DEBUG_VARIABLE = "NAPARI_CQM_DEBUG"
 
 
-@dataclass
-class Batch:
-    """What is done to every pair. Pairs that share a reference in a row open it once."""
+@dataclass(frozen=True)
+class Attempt(Generic[T]):
+    """One job's return value or error, with its warnings."""
 
-    #: Empty where a protocol chooses them.
-    measures: Sequence[str]
-    #: Keywords for `compare`, such as options, mask and maps.
-    keywords: Mapping[str, Any] = field(default_factory=dict)
-    #: Whether each test is first put on its reference's wavelengths.
-    resample: bool = False
-    open_reference: Callable[[str], Cube] = open_cube
-    open_test: Callable[[str], Cube] = open_cube
-    _references: dict[str, Cube] = field(default_factory=dict, init=False)
+    value: T | None
+    warnings: tuple[Note, ...]
+    error: Note | None = None
 
-    def score(self, pair: FilePair) -> Comparison:
-        return self.compare(self.reference(pair.reference), self.open_test(pair.test))
 
-    def compare(self, reference: Cube, test: Cube, **changes: Any) -> Comparison:
-        if self.resample:
-            test = resample(test, reference)
-        named: dict[str, Any] = {"measures": list(self.measures)} if self.measures else {}
-        return compare(reference, test, **{**named, **self.keywords, **changes})
+def attempt(job: Callable[..., T], *arguments: Any) -> Attempt[T]:
+    """Run a job, and keep its warnings and its error instead of raising them."""
+    with collected(silently=True) as warnings:
+        try:
+            return Attempt(job(*arguments), unique_notes(warnings))
+        except Cancelled:
+            raise
+        except Exception as error:
+            return Attempt(None, unique_notes(warnings), describe_error(error))
 
-    def reference(self, path: str) -> Cube:
-        # Only the last is kept, as a cube may hold its values in memory.
-        if path not in self._references:
-            self._references.clear()
-            self._references[path] = self.open_reference(path)
-        return self._references[path]
+
+def run_batch(job: Callable[[Item], T], items: Iterable[Item]) -> Iterator[tuple[Item, Attempt[T]]]:
+    """Each item with its attempt, as soon as that ends."""
+    return ((item, attempt(job, item)) for item in items)
+
+
+def describe_error(error: Exception) -> Note:
+    """Any error as one message. In debug mode, an unexpected one is raised instead."""
+    if isinstance(error, CqmError):
+        return error.message
+    if os.environ.get(_DEBUG_VARIABLE):
+        raise error
+    if isinstance(error, OSError):
+        return Note(f"{error}.")
+    if isinstance(error, MemoryError):
+        advice = "Close other programs, or set DASK_NUM_WORKERS=1."
+        return Note("There is not enough memory.", advice)
+    problem = f"Unexpected {type(error).__name__}: {error}."
+    return Note(problem, f"Set {_DEBUG_VARIABLE}=1 to see the traceback.")

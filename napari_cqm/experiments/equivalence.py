@@ -1,4 +1,4 @@
-"""A score on scales that people know: the noise, blur, bit depth or PCA that would score alike."""
+"""The noise, blur, bit depth and PCA that would give the same score."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -14,31 +14,34 @@ from napari_cqm.measures.core.compare import requests_for
 from napari_cqm.measures.core.run import DataRange, checked_requests, run_requests
 from napari_cqm.pairs.pair import Pair
 from napari_cqm.progress import titled
-from napari_cqm.results.result import Result, html_list
-from napari_cqm.typing import CubeLike
+from napari_cqm.results.result import Result
+from napari_cqm.results.table import Table
+from napari_cqm.typing import CubeLike, MaskLike
 
-# How closely a strength is found, as a share of it.
+# The relative tolerance of a strength.
 _TOLERANCE = 0.005
 _FIRST_COMPONENTS = 8
 
 
-class _Scale(NamedTuple):
-    #: Strengths from the mildest to the harshest. The search starts in the middle.
-    ladder: tuple[float, ...]
+class _SearchGrid(NamedTuple):
+    #: Strengths from the weakest to the strongest. The search starts in the middle.
+    steps: tuple[float, ...]
     #: A strength in words, with {} for the number.
     words: str
 
 
-_SCALES = {
-    "noise": _Scale((1e-7, 1e-5, 1e-3, 0.01, 0.1, 1), "Gaussian noise with σ = {} of the range"),
-    "blur": _Scale((0.2, 0.3, 0.5, 1, 2, 4, 8, 16), "a Gaussian blur with σ = {} pixels"),
-    "bits": _Scale((24, 16, 12, 8, 6, 4, 2, 1), "rounding to a bit depth of {}"),
-    "pca": _Scale((4096, 256, 64, 16, 8, 4, 2, 1), "PCA that keeps {} of the components"),
+_GRIDS = {
+    "noise": _SearchGrid(
+        (1e-7, 1e-5, 1e-3, 0.01, 0.1, 1), "Gaussian noise with σ = {} of the range"
+    ),
+    "blur": _SearchGrid((0.2, 0.3, 0.5, 1, 2, 4, 8, 16), "a Gaussian blur with σ = {} pixels"),
+    "bits": _SearchGrid((24, 16, 12, 8, 6, 4, 2, 1), "rounding to a bit depth of {}"),
+    "pca": _SearchGrid((4096, 256, 64, 16, 8, 4, 2, 1), "PCA that keeps {} of the components"),
 }
 
 
 class Equivalents(dict[str, float | None]):
-    """What `equivalents` found: a dict of strengths that prints as sentences.
+    """The strengths from `equivalents`: a dict that prints as sentences.
 
     Attributes
     ----------
@@ -54,10 +57,10 @@ class Equivalents(dict[str, float | None]):
     sentences: tuple[str, ...]
 
     def __repr__(self) -> str:
-        return "\n  ".join([self.title, *self.sentences])
+        return "\n  ".join([self.title, *self.sentences, *self.result.notes])
 
     def _repr_html_(self) -> str:
-        return html_list(self.title, self.sentences)
+        return Table(title=self.title, footer=[*self.sentences, *self.result.notes]).to_html()
 
     @property
     def title(self) -> str:
@@ -71,7 +74,7 @@ def equivalents(
     measure: str = "ssim3d",
     *,
     options: Mapping[str, Mapping[str, Any]] | None = None,
-    mask: Any = None,
+    mask: MaskLike | None = None,
     data_range: DataRange = None,
 ) -> Equivalents:
     """The noise, blur, bit depth and PCA that would give the reference the test's score.
@@ -93,9 +96,9 @@ def equivalents(
     Returns
     -------
     Equivalents
-        A dict with ``"noise"`` (σ as a share of the range), ``"blur"`` (σ in pixels), ``"bits"``
+        A dict with ``"noise"`` (σ as a fraction of the range), ``"blur"`` (σ in pixels), ``"bits"``
         and ``"pca"`` (components). A value is None if no strength of that distortion reaches the
-        score. A fraction of a bit or component lies between two whole numbers that were tried.
+        score. A fraction of a bit or component lies between two integers that were tried.
 
     Notes
     -----
@@ -123,12 +126,12 @@ def equivalents(
     original = replaced(pair.reference, data_range=pair.data_range, **facts)
 
     def excess(distorted: Cube) -> float:
-        """How much worse than the test it scores."""
+        """How much worse the distorted cube scores than the test."""
         (trial,) = run_requests(Pair.of(original, distorted), requests, mask=selected, maps=False)
         return 0.0 if math.isclose(trial.score, result.score) else _loss(trial) - _loss(result)
 
     found, sentences = Equivalents(), []
-    for name in _SCALES:
+    for name in _GRIDS:
         try:
             with muted():
                 found[name], sentence = _match(name, original, excess, result.score == result.best)
@@ -140,7 +143,7 @@ def equivalents(
 
 
 def _loss(result: Result) -> float:
-    """Larger is worse, on a scale along which the logarithm of a strength runs nearly straight."""
+    """The score as a loss that is nearly linear in the logarithm of a strength."""
     sign = -1 if result.higher_is_better else 1
     if math.isfinite(result.best):
         return math.log(max(sign * (result.score - result.best), 1e-300))
@@ -150,14 +153,14 @@ def _loss(result: Result) -> float:
 def _match(
     name: str, cube: Cube, excess: Callable[[Cube], float], is_ideal: bool
 ) -> tuple[float | None, str]:
-    """One distortion's strength with no excess, or None, and the same in words."""
+    """The strength at which `excess` is 0, or None, with a sentence that says so."""
     from scipy.optimize import brentq
 
-    row, (ladder, words) = DISTORTIONS[name], _SCALES[name]
-    whole = row.strength.kind == "int"
+    row, (steps, words) = DISTORTIONS[name], _GRIDS[name]
+    is_integer = row.strength.kind == "int"
     if is_ideal:
-        return None if whole else 0.0, f"ideal, so like no {row.title} at all"
-    ladder = tuple(dict.fromkeys(min(step, row.maximum(cube)) for step in ladder))
+        return None if is_integer else 0.0, f"ideal, so like no {row.title} at all"
+    steps = tuple(dict.fromkeys(min(step, row.maximum(cube)) for step in steps))
     distort = row.prepared(cube, {})
 
     @cache
@@ -165,37 +168,39 @@ def _match(
         with titled(f"Trying {words.format(f'{strength:.3g}')}"):
             return excess(distort(strength))
 
-    # Angles rise and fall with the first components, so a search could pass over the exact match.
-    first = range(1, int(min(_FIRST_COMPONENTS, ladder[0])) + 1) if name == "pca" else ()
+    # Spectral angles are not monotonic in the first components, so a search could miss a match.
+    first = range(1, int(min(_FIRST_COMPONENTS, steps[0])) + 1) if name == "pca" else ()
     if exact_match := next((count for count in first if not at(count)), None):
         return exact_match, f"like {words.format(exact_match)}"
-    # Walk from the middle to the two steps that the score lies between.
-    place = len(ladder) // 2
-    way = -1 if at(ladder[place]) > 0 else 1
-    while at(ladder[place]) * way < 0:
-        if not 0 <= place + way < len(ladder):
-            side = "better" if way < 0 else "worse"
-            return None, f"out of reach: {side} even than {words.format(f'{ladder[place]:g}')}"
-        place += way
-    strength = ladder[place]
+    # Bracket the score, starting from the middle.
+    index = len(steps) // 2
+    direction = -1 if at(steps[index]) > 0 else 1
+    while at(steps[index]) * direction < 0:
+        if not 0 <= index + direction < len(steps):
+            side = "better" if direction < 0 else "worse"
+            return None, f"out of reach: {side} even than {words.format(f'{steps[index]:g}')}"
+        index += direction
+    strength = steps[index]
     if at(strength):
-        mild, harsh = (strength, ladder[place + 1]) if way < 0 else (ladder[place - 1], strength)
-        if whole:
-            strength = _between_whole_numbers(at, int(mild), int(harsh))
+        weak, strong = (
+            (strength, steps[index + 1]) if direction < 0 else (steps[index - 1], strength)
+        )
+        if is_integer:
+            strength = _bisect_integers(at, int(weak), int(strong))
         else:
-            exact = {math.log(step): step for step in (mild, harsh)}
+            exact = {math.log(step): step for step in (weak, strong)}
             root = brentq(lambda x: at(exact.get(x, math.exp(x))), *exact, xtol=_TOLERANCE)
             strength = math.exp(root)
-    if whole and strength % 1:
+    if is_integer and strength % 1:
         return strength, f"like {words.format(f'{math.floor(strength)} to {math.ceil(strength)}')}"
     return strength, f"like {words.format(f'{strength:.3g}')}"
 
 
-def _between_whole_numbers(at: Callable[[float], float], mild: int, harsh: int) -> float:
-    """Fewer bits or components are harsher."""
-    while mild - harsh > 1:
-        middle = (mild + harsh) // 2
+def _bisect_integers(at: Callable[[float], float], weak: int, strong: int) -> float:
+    """Bisect integer strengths, where fewer bits or components distort more."""
+    while weak - strong > 1:
+        middle = (weak + strong) // 2
         if not at(middle):
             return middle
-        mild, harsh = (mild, middle) if at(middle) > 0 else (middle, harsh)
-    return harsh + max(at(harsh) / (at(harsh) - at(mild)), 1e-3)
+        weak, strong = (weak, middle) if at(middle) > 0 else (middle, strong)
+    return strong + max(at(strong) / (at(strong) - at(weak)), 1e-3)

@@ -1,81 +1,20 @@
-"""Pairing references with tests, from files and from folders matched by name."""
+"""Listing and naming the cubes in a folder."""
 
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
 
-from napari_cqm.errors import CqmError
+from napari_cqm.errors import CqmError, muted
 from napari_cqm.io.conventions.variables import SeveralCubesError
-from napari_cqm.io.files.paths import fold_case, reading
+from napari_cqm.io.files.paths import reading
 from napari_cqm.io.files.temporary import recover_killed_saves
 from napari_cqm.io.formats import ENVI, FORMATS, PICTURE, is_zarr, name_of
 from napari_cqm.io.formats.envi.files import header_beside
 from napari_cqm.io.formats.pictures.band_names import images_in, in_natural_order, is_image
 from napari_cqm.io.open import open_cube
 from napari_cqm.io.samples import SAMPLE_PREFIX, file_or_sample
-from napari_cqm.progress import monitored
-from napari_cqm.text import listed
 
 _SUFFIXES = {suffix for kind in FORMATS for suffix in kind.suffixes}
-
-
-class FilePair(NamedTuple):
-    """Paths as the user would write them."""
-
-    reference: str
-    test: str
-
-
-@dataclass
-class Pairing:
-    pairs: list[FilePair] = field(default_factory=list)
-    #: Why some files are in no pair.
-    problems: list[CqmError] = field(default_factory=list)
-
-    @classmethod
-    def of(cls, reference: str, tests: Sequence[str], *, each: bool) -> "Pairing":
-        """Each test with the reference, or with the one of its name in a folder of references.
-
-        `each` takes a folder of band images as separate pictures.
-        """
-        pairing = cls()
-        references = cubes_in(reference, each)
-        # A stack of bands could never match a single picture.
-        each = each or Path(reference).suffix.lower() in PICTURE.suffixes
-        for test in without_data_files(tests):
-            try:
-                inside = cubes_in(test, each)
-            except CqmError as error:
-                pairing.problems.append(error)
-                continue
-            if references is None:
-                pairing.pairs += [FilePair(reference, path) for path in inside or [test]]
-                continue
-            pairing._match(reference, references, inside or [test])
-            if inside:
-                names = set(map(_match_key, inside))
-                pairing.problems += [
-                    CqmError(f"{path} has no file of its name in {test}.")
-                    for path in references
-                    if _match_key(path) not in names
-                ]
-        return pairing
-
-    def _match(self, folder: str, references: list[str], tests: list[str]) -> None:
-        by_name = defaultdict(list)
-        for path in references:
-            by_name[_match_key(path)].append(path)
-        for test in tests:
-            alike = by_name[_match_key(test)]
-            alike = [path for path in alike if Path(path).name == Path(test).name] or alike
-            if len(alike) == 1:
-                self.pairs.append(FilePair(alike[0], test))
-            elif alike:
-                self.problems.append(CqmError(f"{test} matches {listed(alike)}. Rename one."))
-            else:
-                self.problems.append(CqmError(f"{test} has no file of its name in {folder}."))
 
 
 def cube_name(path: str) -> str:
@@ -84,7 +23,7 @@ def cube_name(path: str) -> str:
 
 
 def distinct_names(paths: Sequence[str]) -> list[str]:
-    """Tests that share a name get their folder's in front, and then a number if need be."""
+    """A unique name for each path. Duplicates get their folder's name, and then a number."""
     counts = Counter(cube_name(path).casefold() for path in paths)
     names: dict[str, str] = {}
     for path in paths:
@@ -99,12 +38,8 @@ def distinct_names(paths: Sequence[str]) -> list[str]:
     return list(names.values())
 
 
-def _match_key(path: str) -> str:
-    return fold_case(cube_name(path))
-
-
 def without_data_files(paths: Sequence[str]) -> Iterator[str]:
-    """A shell's ``*`` lists an ENVI cube twice, as its header and as its data."""
+    """The paths without ENVI data files whose header is listed too, as by a shell's ``*``."""
     given = set(map(Path, paths))
     for path in dict.fromkeys(paths):
         file = Path(path)
@@ -119,8 +54,11 @@ def _possible_headers(file: Path) -> list[Path]:
     return [file.parent / (name + end) for name in names for end in (".hdr", ".HDR")]
 
 
-def cubes_in(path: str, each: bool) -> list[str] | None:
-    """The cubes in a folder of cubes, or None if the path stands for one cube."""
+def cubes_in(path: str, each: bool = False) -> list[str] | None:
+    """The cubes in a folder, or None if the path is itself one cube.
+
+    `each` lists a folder of band images as separate pictures.
+    """
     folder = file_or_sample(path)
     with reading(folder):
         if not folder.is_dir() or _is_store(folder):
@@ -162,7 +100,7 @@ def _holds_bands(folder: Path, entries: list[Path]) -> bool:
     if not nested and not all(entry.is_file() and is_image(entry) for entry in entries):
         return False
     try:
-        with monitored(warn=lambda message: None):
+        with muted():
             bands = open_cube(folder).shape[0]
     except SeveralCubesError:
         return True

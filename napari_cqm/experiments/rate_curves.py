@@ -8,20 +8,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from napari_cqm.cube import Cube
 from napari_cqm.distortions.compression import RATE, RATES, RateError, compress
 from napari_cqm.errors import CqmError, warn
-from napari_cqm.experiments.sweeps import scores_of
+from napari_cqm.experiments.sweeps import Series, series_scorer
 from napari_cqm.io.codecs.table import find_codec
 from napari_cqm.io.inputs import as_cube
-from napari_cqm.io.masks import checked_mask
-from napari_cqm.measures.core.compare import requests_for
-from napari_cqm.measures.core.run import checked_requests
 from napari_cqm.metadata.history import BITS_PER_SAMPLE, BYTES, COMPRESSION_RATIO
 from napari_cqm.progress import titled
-from napari_cqm.results.result import Comparison, html_table
 from napari_cqm.sources import Array
-from napari_cqm.typing import CubeLike
+from napari_cqm.typing import CubeLike, MaskLike
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -30,8 +25,8 @@ USUAL_CODECS = ("klt_jpeg2000", "jpeg2000", "sperr")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class RateDistortion:
-    """What `rate_distortion` found.
+class RateDistortion(Series[tuple[str, float]]):
+    """The sizes and scores of several codecs at several rates, from `rate_distortion`.
 
     Attributes
     ----------
@@ -43,19 +38,10 @@ class RateDistortion:
         Their results, without maps.
     """
 
-    reference: Cube
-    cubes: Mapping[tuple[str, float], Cube]
-    results: Mapping[tuple[str, float], Comparison]
-
     @property
     def codecs(self) -> tuple[str, ...]:
         """The codecs, in the order given."""
         return tuple(dict.fromkeys(codec for codec, _ in self.cubes))
-
-    @property
-    def measures(self) -> tuple[str, ...]:
-        """The measures, in the order given."""
-        return tuple(next(iter(self.results.values())))
 
     def curves(self, measure: str) -> dict[str, tuple[Array, Array]]:
         """One measure's curves, ready to plot.
@@ -68,10 +54,9 @@ class RateDistortion:
         Returns
         -------
         dict
-            For each codec, an array of the bits a sample that it reached and one of its scores.
+            For each codec, an array of the bits per sample that it reached and one of its scores.
         """
-        if measure not in self.measures:
-            raise CqmError(f"These curves have {', '.join(self.measures)}, not {measure!r}.")
+        self._check_measure(measure)
         groups = self.to_frame().groupby("codec", sort=False)
         return {
             codec: (rows[BITS_PER_SAMPLE].to_numpy(), rows[measure].to_numpy())
@@ -112,34 +97,10 @@ class RateDistortion:
             columns[name] = {codec: _bd_rate(curves[anchor], curves[codec]) for codec in curves}
         return pd.DataFrame(columns).rename_axis("codec")
 
-    def to_frame(self) -> "pd.DataFrame":
-        """The sizes and scores as a table.
-
-        Returns
-        -------
-        pandas.DataFrame
-            A row for each codec and requested rate, with the bits a sample that were reached, the
-            bytes, the compression ratio and the scores.
-        """
-        import pandas as pd
-
-        return pd.DataFrame(
-            {"codec": codec, "rate": rate}
-            | {key: cube.metadata[key] for key in (BITS_PER_SAMPLE, BYTES, COMPRESSION_RATIO)}
-            | {name: result.score for name, result in self.results[codec, rate].items()}
-            for (codec, rate), cube in self.cubes.items()
-        )
-
-    @property
-    def _title(self) -> str:
-        return f"Rate and distortion of {self.reference.name}"
-
-    def __repr__(self) -> str:
-        table = self.to_frame().to_string(index=False, float_format="{:.5g}".format)
-        return f"{self._title}\n{table}"
-
-    def _repr_html_(self) -> str:
-        return html_table(self._title, self.to_frame())
+    def _describe(self, setting: tuple[str, float]) -> dict[str, Any]:
+        (codec, rate), metadata = setting, self.cubes[setting].metadata
+        sizes = {key: metadata[key] for key in (BITS_PER_SAMPLE, BYTES, COMPRESSION_RATIO)}
+        return {"codec": codec, "rate": rate, **sizes}
 
 
 def rate_distortion(
@@ -149,7 +110,7 @@ def rate_distortion(
     *,
     measures: Iterable[str] | str = "psnr",
     options: Mapping[str, Mapping[str, Any]] | None = None,
-    mask: Any = None,
+    mask: MaskLike | None = None,
     data_range: float | None = None,
     drop_bad_bands: bool = False,
 ) -> RateDistortion:
@@ -162,7 +123,7 @@ def rate_distortion(
     codecs : str or list of str, default ("klt_jpeg2000", "jpeg2000", "sperr")
         Names that `compress` takes.
     rates : list of float, default (0.1, 0.25, 0.5, 1, 2)
-        In bits a sample. One that a codec cannot reach is left out, with a warning.
+        In bits per sample. One that a codec cannot reach is left out, with a warning.
     measures : str or list of str, default "psnr"
         Names from `list_measures`, or sets such as ``"thesis"``, as for `compare`.
     options : dict, optional
@@ -188,16 +149,14 @@ def rate_distortion(
     True
     """
     reference = as_cube(cube, data_range=data_range)
-    listed = [codecs] if isinstance(codecs, str) or not np.iterable(codecs) else codecs
-    names = list(dict.fromkeys(find_codec(str(each)).name for each in listed))
+    given = [codecs] if isinstance(codecs, str) or not np.iterable(codecs) else codecs
+    names = list(dict.fromkeys(find_codec(str(each)).name for each in given))
     if isinstance(rates, str) or not np.iterable(rates):
         raise CqmError(f"rates must be a series such as {list(RATES)}, not {rates!r}.")
     series = sorted({RATE.checked(rate, "rate_distortion") for rate in rates})
     if not (names and series):
         raise CqmError("rate_distortion needs at least one codec and one rate.")
-    named = requests_for(measures, options)
-    requests = dict(zip(named, checked_requests(named.values(), reference, reference), strict=True))
-    selected = None if mask is None else checked_mask(mask, reference.shape[1:], cube)
+    score = series_scorer(cube, reference, measures, options, mask)
     points = list(itertools.product(names, series))
     cubes, results, problems = {}, {}, []
     for number, (codec, rate) in enumerate(points, start=1):
@@ -208,12 +167,12 @@ def rate_distortion(
                 problems.append(error)
                 continue
             cubes[codec, rate] = coded
-            results[codec, rate] = scores_of(reference, coded, requests, selected)
+            results[codec, rate] = score(coded)
     if not cubes:
         raise problems[-1]
     for problem in problems:
         warn(problem.message)
-    return RateDistortion(reference, cubes, results)
+    return RateDistortion(reference, cubes, results, f"Rate and distortion of {reference.name}")
 
 
 def _bd_rate(*curves: tuple[Array, Array]) -> float:

@@ -1,148 +1,256 @@
-"""Scoring one scene for all its methods. That is one task, here or on a cluster."""
+"""Scoring a batch of pairs, scene by scene, here or on a cluster."""
 
-import hashlib
-import inspect
-import re
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+import uuid
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from dask.task_spec import Task
 from dask.tokenize import tokenize
 
 from napari_cqm import __version__
 from napari_cqm.cube import Cube, replaced
-from napari_cqm.errors import CqmError
-from napari_cqm.experiments.batch import Batch
-from napari_cqm.experiments.scenes import Entry
+from napari_cqm.errors import collected, warn
+from napari_cqm.experiments.batch import attempt, run_batch
+from napari_cqm.experiments.pairing import REGULAR_PAIRING
+from napari_cqm.experiments.resume import (
+    ResumeFile,
+    SavedScores,
+    code_fingerprint,
+    cube_fingerprint,
+)
+from napari_cqm.experiments.scenes import NAMED_VARIABLE, CubeInput
 from napari_cqm.io.masks import checked_mask
+from napari_cqm.measures.core.compare import compare
 from napari_cqm.measures.core.table import BUILT_IN, find_measure
-from napari_cqm.progress import Cancelled, current_monitor, monitored
-from napari_cqm.results.result import Comparison, Result, cautions
-from napari_cqm.sources import Array, ArraySource, Region
-from napari_cqm.tiling import map_tiles
-from napari_cqm.tiling.scheduler import serially, stays_in_process
+from napari_cqm.notes import Note, unique_notes
+from napari_cqm.preparation.wavelengths import resample
+from napari_cqm.progress import current_monitor, monitored
+from napari_cqm.results.result import Comparison, Result
+from napari_cqm.sources import ArraySource
+from napari_cqm.sources.cache import fits_in_memory
+from napari_cqm.tiling.scheduler import run_graph, serially, stays_in_process
 
-#: A reference up to this size is read once, and held for all the methods.
-HELD_BYTES = 256 * 2**20
+#: The kinds of note that record a well-supported guess, and so give no warning.
+_QUIET_KINDS = {NAMED_VARIABLE, REGULAR_PAIRING}
 
 
 @dataclass(frozen=True)
-class Scored:
-    """What is kept of one pair."""
+class Scorer:
+    """The settings that every pair of a batch is scored with."""
+
+    #: Empty if a protocol chooses them.
+    measures: Sequence[str]
+    #: Keywords for `compare`, such as options, mask and maps.
+    keywords: Mapping[str, Any] = field(default_factory=dict)
+    #: Whether each test is first resampled to its reference's wavelengths.
+    resample: bool = False
+    #: Whether results keep their maps and cubes. A table of many pairs has no room for them.
+    whole_results: bool = False
+
+    def compare(self, reference: Cube, test: Cube, **changes: Any) -> Comparison:
+        if self.resample:
+            test = resample(test, reference)
+        named: dict[str, Any] = {"measures": list(self.measures)} if self.measures else {}
+        return compare(reference, test, **{"maps": False, **named, **self.keywords, **changes})
+
+    @cached_property
+    def own_measures(self) -> dict[str, Any]:
+        """The fingerprint of each measure that is not built in."""
+        rows = {name: find_measure(name) for name in self.measures if not _is_built_in(name)}
+        return {
+            name: code_fingerprint([row.function, row.higher_is_better, row.unit])
+            for name, row in rows.items()
+        }
+
+
+@dataclass(frozen=True)
+class ScoredPair:
+    """One pair's results, or why it has none."""
 
     scene: str
-    #: None if it is the reference that failed.
+    #: None if the reference failed.
     method: str | None
-    #: Without cubes or maps. Empty if the pair failed.
     results: Mapping[str, Result] = field(default_factory=dict)
-    warnings: tuple[str, ...] = ()
-    error: str | None = None
-    #: Changes with the cubes and the settings. Empty unless the run can resume.
+    #: The notes that the user should be warned of.
+    warnings: tuple[Note, ...] = ()
+    error: Note | None = None
+    #: A hash of the cubes and the settings. Empty unless the run can resume.
     key: str = ""
+
+    @property
+    def notes(self) -> tuple[Note, ...]:
+        """The warnings, and the other notes of every result."""
+        others = (note for result in self.results.values() for note in result.notes)
+        return unique_notes([*self.warnings, *others])
+
+    def with_notes(self, warnings: Sequence[Note], quiet: Sequence[Note] = ()) -> "ScoredPair":
+        """The pair with more notes, which each of its results carries too."""
+        if not (notes := (*warnings, *quiet)):
+            return self
+        results = {
+            name: replace(result, notes=unique_notes([*notes, *result.notes]))
+            for name, result in self.results.items()
+        }
+        loud = [note for note in warnings if note.kind not in _QUIET_KINDS]
+        return replace(self, results=results, warnings=unique_notes([*loud, *self.warnings]))
 
 
 @dataclass(frozen=True)
 class SceneTask:
-    name: str
-    reference: Entry
-    tests: Mapping[str, Entry]
-    batch: Batch
-    #: What earlier runs found for this scene, by key; None if the run cannot resume.
-    known: Mapping[str, Scored] | None = None
+    """One reference with each method's test."""
 
-    def __call__(self) -> list[Scored]:
+    name: str
+    reference: CubeInput
+    tests: Mapping[str, CubeInput]
+    scorer: Scorer
+    #: The scores of earlier runs, by key; None if the run cannot resume.
+    saved: Mapping[str, SavedScores] | None = None
+
+    def __call__(self) -> list[ScoredPair]:
         """Score all the pairs in this thread, as other scenes have the other cores."""
         with serially(), monitored(lambda *_: None, current_monitor().cancel):
-            return list(self.scored())
+            return list(self.pairs())
 
-    def scored(self) -> Iterator[Scored]:
-        try:
-            with collected_warnings() as opening:
-                reference = self.reference.open(self.name)
-            shared = "" if self.known is None else self._shared_key(reference)
-        except Exception as error:
-            yield Scored(self.name, None, error=_explained(error))
+    def pairs(self) -> Iterator[ScoredPair]:
+        opened = attempt(self._open_reference)
+        if opened.value is None:
+            yield ScoredPair(self.name, None, error=opened.error)
             return
-        held = None
-        for method, entry in self.tests.items():
-            failing: str | None = method
-            try:
-                with collected_warnings() as said:
-                    test = entry.open(f"{self.name} by {method}")
-                    key = shared and tokenize(shared, method, _fingerprint(entry, test))
-                    if self.known and key in self.known:
-                        scored = self.known[key]
-                    else:
-                        failing = None
-                        held = held or _held(reference)
-                        failing = method
-                        results = self.batch.compare(held, test, maps=False)
-                        said += [f"{test.name}. {note}" for note in cautions(results)]
-                        kept = summarized(results)
-                        scored = Scored(self.name, method, kept, (*opening, *said), key=key)
-            except Exception as error:
-                scored = Scored(self.name, failing, error=_explained(error))
-            yield scored
-            if scored.method is None:
-                return
+        reference, key = opened.value
+        warnings, quiet = self._split_guesses(opened.warnings, self.reference, reference)
+        for method, done in run_batch(lambda each: self._score(each, reference, key), self.tests):
+            pair = done.value or ScoredPair(self.name, method, error=done.error)
+            yield pair.with_notes(done.warnings).with_notes(warnings, quiet)
+            # One pair's maps should be freed before the next pair's are made.
+            del pair, done
 
-    def _shared_key(self, reference: Cube) -> str:
-        keywords = dict(self.batch.keywords)
-        if keywords.get("mask") is not None:
-            keywords["mask"] = checked_mask(keywords["mask"], reference.shape[1:])
-        measures = [(name, _own_code(name)) for name in self.batch.measures]
-        settings = __version__, measures, keywords, self.batch.resample
-        return str(tokenize(settings, self.name, _fingerprint(self.reference, reference)))
+    def _open_reference(self) -> tuple[Cube, str]:
+        """The reference, and the part of the key that the scene's pairs share."""
+        cube, key = self.reference.open(), ""
+        if self.saved is not None:
+            scorer, keywords = self.scorer, dict(self.scorer.keywords)
+            if keywords.get("mask") is not None:
+                keywords["mask"] = checked_mask(keywords["mask"], cube.shape[1:])
+            settings = __version__, scorer.measures, scorer.own_measures, keywords, scorer.resample
+            key = tokenize(settings, self.name, cube_fingerprint(self.reference, cube))
+        # A resumed run may have no need of the values.
+        worth_holding = len(self.tests) > 1 and len(self.saved or ()) < len(self.tests)
+        return (_in_memory(cube) if worth_holding else cube), key
 
+    def _score(self, method: str, reference: Cube, scene_key: str) -> ScoredPair:
+        given = self.tests[method]
+        with collected(silently=True) as opening:
+            test = given.open()
+        key = scene_key and tokenize(scene_key, method, cube_fingerprint(given, test))
+        if self.saved and key in self.saved:
+            return ScoredPair(self.name, method, *self.saved[key], key=key)
+        warnings, quiet = self._split_guesses(opening, given, test)
+        for note in warnings:
+            warn(note)
+        results = self.scorer.compare(reference, test)
+        if self.scorer.keywords.get("align"):
+            quiet.append(_alignment_note(test.name, results))
+        kept = results if self.scorer.whole_results else without_maps(results)
+        return ScoredPair(self.name, method, kept, key=key).with_notes((), quiet)
 
-@contextmanager
-def collected_warnings() -> Iterator[list[str]]:
-    outer, said = current_monitor(), list[str]()
-    with monitored(outer.report, outer.cancel, lambda message: said.append(str(message))):
-        yield said
-
-
-def without_repeats(warnings: Mapping[str, set[str]], names: set[str]) -> list[str]:
-    """One of each kind of warning. `warnings` has the methods that each message came from."""
-    longest_first = sorted(map(re.escape, names), key=len, reverse=True)
-    particulars = re.compile(rf"\S*[/\\]\S*|(?<!\w)({'|'.join(longest_first)})(?!\w)|[\d.,]+")
-    kinds: dict[str, list[str]] = {}
-    for message in warnings:
-        kinds.setdefault(particulars.sub("", message), []).append(message)
-    return [
-        f"{first} The like holds for {len(others)} more, with "
-        f"{', '.join(sorted(set().union(*(warnings[message] for message in others))))}."
-        if others
-        else first
-        for first, *others in kinds.values()
-    ]
+    def _split_guesses(
+        self, notes: Sequence[Note], given: CubeInput, cube: Cube
+    ) -> tuple[list[Note], list[Note]]:
+        """The warnings of opening a cube, and the guesses too plain to warn a table's reader of."""
+        bands, height, width = cube.shape
+        plain = height == width != bands or 2 * bands < min(height, width)
+        plain &= given.options.band_axis is None and not self.scorer.whole_results
+        quiet = [note for note in notes if plain and note.kind == "band_axis"]
+        return [note for note in notes if note not in quiet], quiet
 
 
-def summarized(results: Comparison) -> dict[str, Result]:
-    """The results with only the plain values that a table needs and a journal can hold."""
+def score_in_order(
+    tasks: Iterable[SceneTask], keep: Callable[[ScoredPair], None] | None = None
+) -> Iterator[ScoredPair]:
+    """Each pair as soon as it is scored. The tiles of a pair run in parallel."""
+    for task in tasks:
+        yield from map(partial(_finish, task, keep), task.pairs())
+
+
+def score_scenes(tasks: Sequence[SceneTask], resume: ResumeFile | None = None) -> list[ScoredPair]:
+    """All the pairs. Small scenes run in parallel, and large ones in order."""
+
+    def keep(pair: ScoredPair) -> None:
+        if resume is not None and pair.method is not None and pair.error is None:
+            resume.add(pair.scene, pair.method, pair.key, SavedScores(pair.results, pair.warnings))
+
+    if resume is not None:
+        # A measure that changes its own state must have one fingerprint for the whole run.
+        _ = [task.scorer.own_measures for task in tasks]
+        tasks = [replace(task, saved=dict(resume.saved[task.name])) for task in tasks]
+    if not _can_run_in_parallel(tasks):
+        return list(score_in_order(tasks, keep))
+    token, by_name = uuid.uuid4().hex, {task.name: task for task in tasks}
+    keys = [(f"scene-{token}", index) for index in range(len(tasks))]
+    graph = {key: Task(key, task) for key, task in zip(keys, tasks, strict=True)}
+
+    def finish(pairs: list[ScoredPair]) -> list[ScoredPair]:
+        return [_finish(by_name[pair.scene], keep, pair) for pair in pairs]
+
+    scenes = run_graph(graph, keys, keys, "Scoring the scenes", on_step=finish)
+    return [pair for pairs in scenes for pair in pairs]
+
+
+def without_maps(results: Mapping[str, Result]) -> dict[str, Result]:
+    """The results with only the plain values that a table needs and JSON can hold."""
     return {
-        name: Result(
-            result.name,
-            result.title,
-            result.score,
-            result.higher_is_better,
-            result.unit,
-            per_band=result.per_band,
+        name: replace(
+            result,
+            map=None,
+            volume=None,
+            reference=None,
+            test=None,
             details={key: _plain(result.details[key]) for key in ("valid_voxels", "range_origin")},
             parameters={key: _plain(value) for key, value in result.parameters.items()},
-            convention=result.convention,
-            best=result.best,
-            meaning=result.meaning,
         )
         for name, result in results.items()
     }
 
 
-def is_built_in(measure: str) -> bool:
+def _finish(
+    task: SceneTask, keep: Callable[[ScoredPair], None] | None, pair: ScoredPair
+) -> ScoredPair:
+    """Save a pair, and add the notes of its pairing, which a later run may do differently."""
+    if keep is not None:
+        keep(pair)
+    paired = () if pair.method is None else task.tests[pair.method].notes
+    return pair.with_notes([*task.reference.notes, *paired])
+
+
+def _can_run_in_parallel(tasks: Sequence[SceneTask]) -> bool:
+    if len(tasks) < 2:
+        return False
+    first = attempt(tasks[0].reference.open).value
+    if first is not None and not fits_in_memory(first.source.nbytes):
+        return False
+    if stays_in_process():
+        return True
+    # Another process has neither the user's own measures nor their layers and dask graphs.
+    scorer = tasks[0].scorer
+    inputs = [each for task in tasks for each in (task.reference, *task.tests.values())]
+    given = [scorer.keywords.get("mask"), *(each.path or each.content for each in inputs)]
+    plain = all(isinstance(each, (Path, np.ndarray, type(None))) for each in given)
+    return plain and all(map(_is_built_in, scorer.measures))
+
+
+def _is_built_in(measure: str) -> bool:
     return any(find_measure(measure) is row for row in BUILT_IN)
+
+
+def _alignment_note(name: str, results: Comparison) -> Note:
+    aligned = next(iter(results.values())).test
+    assert aligned is not None
+    steps = [step for step in aligned.metadata["history"] if "matrix" in step]
+    return Note(f"{name} was aligned. {steps[-1]['description']}", kind="aligned")
 
 
 def _plain(value: Any) -> Any:
@@ -155,47 +263,10 @@ def _plain(value: Any) -> Any:
     return value if value is None or isinstance(value, (str, int, float)) else str(value)
 
 
-def _explained(error: Exception) -> str:
-    if isinstance(error, Cancelled):
-        raise error
-    return str(error) if isinstance(error, CqmError) else f"{type(error).__name__}: {error}."
-
-
-def _held(cube: Cube) -> Cube:
-    if cube.source.nbytes > HELD_BYTES or not stays_in_process():
+def _in_memory(cube: Cube) -> Cube:
+    """The cube with its values read once, if they fit."""
+    if not (fits_in_memory(cube.source.nbytes) and stays_in_process()):
         return cube
     values = np.array(cube.source.read(), order="C")
-    # The copy is ours alone, so its range need be found only once.
+    # Nobody else can edit the copy, so its range need be found only once.
     return replaced(cube, source=ArraySource(values, editable=False))
-
-
-def _fingerprint(entry: Entry, cube: Cube) -> list[Any]:
-    """Files are known by their sizes and times, and other cubes by their values."""
-    facts: list[Any] = [cube.shape, str(cube.dtype), cube.wavelengths, cube.good_bands, cube.rgb]
-    facts += [cube.data_range, cube.nodata]
-    if entry.path is None:
-        tiles = map_tiles(_digest, [cube.source], title=f"Checking {cube.name}")
-        return [*facts, [digest for _, digest in tiles]]
-    paths = {entry.path, *cube.source.paths}
-    files = sorted(paths.union(*(path.rglob("*") for path in paths if path.is_dir())))
-    return [*facts, vars(entry.reading), entry.variable, entry.place, list(map(_stamp, files))]
-
-
-def _stamp(file: Path) -> tuple[str, int, int, int]:
-    status = file.stat()
-    # A copy can keep the time of the last write, but not that of the last change of status.
-    return str(file), status.st_size, status.st_mtime_ns, status.st_ctime_ns
-
-
-def _digest(wanted: Region, given: Region, values: Array) -> str:
-    return hashlib.sha256(np.ascontiguousarray(values).data).hexdigest()
-
-
-def _own_code(measure: str) -> Any:
-    """What tells a user's measure from an earlier one of the same name."""
-    if is_built_in(measure):
-        return None
-    row, source = find_measure(measure), None
-    with suppress(OSError, TypeError):
-        source = inspect.getsource(row.function)
-    return row.function, row.higher_is_better, source

@@ -1,8 +1,8 @@
-"""Measures over a series of strengths of one distortion."""
+"""Measures over a series of versions of one cube, such as a sweep of a distortion's strength."""
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import numpy as np
 
@@ -14,47 +14,129 @@ from napari_cqm.io.codecs.source import release
 from napari_cqm.io.inputs import as_cube
 from napari_cqm.io.masks import checked_mask
 from napari_cqm.measures.core.compare import requests_for
-from napari_cqm.measures.core.run import Request, checked_requests, run_requests
+from napari_cqm.measures.core.run import checked_requests, run_requests
 from napari_cqm.metadata.history import COMPRESSION_RATIO
+from napari_cqm.notes import unique_notes
 from napari_cqm.options import is_number
 from napari_cqm.pairs.pair import Pair
 from napari_cqm.progress import titled
-from napari_cqm.results.result import Comparison, html_table, legend
+from napari_cqm.results.result import Comparison, legend
+from napari_cqm.results.table import Table, Tabular
 from napari_cqm.sources import Array
-from napari_cqm.typing import CubeLike
+from napari_cqm.typing import CubeLike, MaskLike
 
 if TYPE_CHECKING:
     import pandas as pd
 
+Setting = TypeVar("Setting")
+
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Sweep:
-    """What `sweep` found.
+class Series(Tabular, Generic[Setting]):
+    """Versions of one cube with their scores, each under the setting that made it."""
+
+    reference: Cube
+    cubes: Mapping[Setting, Cube]
+    results: Mapping[Setting, Comparison]
+    _title: str
+
+    @property
+    def measures(self) -> tuple[str, ...]:
+        """The measures, in the order given."""
+        return tuple(next(iter(self.results.values())))
+
+    def to_frame(self) -> "pd.DataFrame":
+        """The scores as a data frame.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each cube: its setting, its compressed size if it has one, and its scores.
+        """
+        import pandas as pd
+
+        return pd.DataFrame(self._rows())
+
+    def to_table(self) -> Table:
+        """The rows of `to_frame`, each with its notes.
+
+        Returns
+        -------
+        Table
+            It converts to text, HTML, Markdown, LaTeX and CSV.
+        """
+        rows, comparisons = self._rows(), list(self.results.values())
+        return Table(
+            list(rows[0]),
+            [list(row.values()) for row in rows],
+            title=self._title,
+            notes=[unique_notes(n for r in each.values() for n in r.notes) for each in comparisons],
+            footer=legend(comparisons[0]),
+        )
+
+    def _rows(self) -> list[dict[str, Any]]:
+        return [
+            self._describe(setting) | {name: result.score for name, result in results.items()}
+            for setting, results in self.results.items()
+        ]
+
+    def _describe(self, setting: Setting) -> dict[str, Any]:
+        """The columns that come before the scores."""
+        raise NotImplementedError
+
+    def _check_measure(self, measure: str) -> None:
+        if measure not in self.measures:
+            raise CqmError(f"This series ran {', '.join(self.measures)}, not {measure!r}.")
+
+
+def series_scorer(
+    given: CubeLike,
+    reference: Cube,
+    measures: Iterable[str] | str,
+    options: Mapping[str, Mapping[str, Any]] | None,
+    mask: MaskLike | None,
+    distortion: str | None = None,
+) -> Callable[[Cube], Comparison]:
+    """A function that scores one version of the reference.
+
+    The arguments are checked now, as making the first version may take minutes.
+    """
+    named = requests_for(measures, options, besides=distortion)
+    requests = checked_requests(named.values(), reference, reference)
+    selected = None if mask is None else checked_mask(mask, reference.shape[1:], given)
+
+    def score(test: Cube) -> Comparison:
+        results = run_requests(Pair.of(reference, test), requests, mask=selected, maps=False)
+        release(test.source)
+        return Comparison(dict(zip(named, results, strict=True)))
+
+    return score
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sweep(Series[float]):
+    """The scores of one distortion at several strengths, from `sweep`.
 
     Attributes
     ----------
     reference : Cube
         The original.
     distortion : str
-        The name of what was done to it.
+        The distortion's name.
     cubes : dict of float to Cube
         The distorted cube of each strength.
     results : dict of float to Comparison
         The results of each strength, without maps.
     """
 
-    reference: Cube
     distortion: str
-    cubes: Mapping[float, Cube]
-    results: Mapping[float, Comparison]
-    # From the distortion's row, which may hold a function that cannot be pickled.
-    _title: str
+    # Copied from the distortion, which may hold a function that cannot be pickled.
     _strength_name: str
     _larger_is_stronger: bool | None
 
     @property
     def strengths(self) -> tuple[float, ...]:
-        """The strengths, in rising order."""
+        """The strengths, in increasing order."""
         return tuple(self.cubes)
 
     @property
@@ -87,8 +169,7 @@ class Sweep:
         float or None
             The strength, or None if no strength reaches the threshold.
         """
-        if measure not in self.scores:
-            raise CqmError(f"This sweep ran {', '.join(self.scores)}, not {measure!r}.")
+        self._check_measure(measure)
         if not is_number(threshold):
             raise CqmError(f"The threshold must be a number, not {threshold!r}.")
         first, *_ = self.results.values()
@@ -104,36 +185,11 @@ class Sweep:
             larger_is_stronger = quality[-1] <= quality[0]
         return (max if larger_is_stronger else min)(passing, default=None)
 
-    def to_frame(self) -> "pd.DataFrame":
-        """The scores as a table.
-
-        Returns
-        -------
-        pandas.DataFrame
-            A row for each strength: the strength, its compression ratio if any, and the scores.
-        """
-        import pandas as pd
-
-        return pd.DataFrame(self._columns())
-
-    def _columns(self) -> dict[str, Any]:
-        columns: dict[str, Any] = {self._strength_name: self.strengths}
+    def _describe(self, setting: float) -> dict[str, Any]:
+        columns = {self._strength_name: setting}
         if self.compression_ratios is not None:
-            columns[COMPRESSION_RATIO] = self.compression_ratios
-        return columns | self.scores
-
-    def __repr__(self) -> str:
-        cells = [[name, *(f"{v:.6g}" for v in values)] for name, values in self._columns().items()]
-        aligned = [[cell.rjust(max(map(len, column))) for cell in column] for column in cells]
-        lines = ["  " + "  ".join(row) for row in zip(*aligned, strict=True)]
-        return "\n".join([self._title, *lines, *self._legend])
-
-    def _repr_html_(self) -> str:
-        return html_table(self._title, self.to_frame(), below=self._legend)
-
-    @property
-    def _legend(self) -> list[str]:
-        return legend(next(iter(self.results.values())))
+            columns[COMPRESSION_RATIO] = self.cubes[setting].metadata[COMPRESSION_RATIO]
+        return columns
 
 
 def sweep(
@@ -143,7 +199,7 @@ def sweep(
     *,
     measures: Iterable[str] | str = "ssim3d",
     options: Mapping[str, Mapping[str, Any]] | None = None,
-    mask: Any = None,
+    mask: MaskLike | None = None,
     data_range: float | None = None,
 ) -> Sweep:
     """Distort a cube by a series of strengths, and measure each against the original.
@@ -160,8 +216,8 @@ def sweep(
         ``function(cube, strength)``, which gets a `Cube` and returns anything cube-like of the
         same shape. An array that it returns is taken as (band, y, x) in the cube's units.
     strengths : list of float, optional
-        The numbers of components, deviations, bits and so on. Each named distortion has a default
-        series.
+        The numbers of components, standard deviations, bits and so on. Each named distortion has a
+        default series.
     measures : str or list of str, default "ssim3d"
         Names from `list_measures`, or sets such as ``"thesis"``, as for `compare`.
     options : dict, optional
@@ -169,7 +225,7 @@ def sweep(
     mask : array-like or layer, optional
         The pixels to score: a (y, x) array, or a Labels or Shapes layer. All pixels are distorted.
     data_range : float, optional
-        The value that stands for 1, for the distortion and the measures alike.
+        The value that stands for 1, for both the distortion and the measures.
 
     Returns
     -------
@@ -187,10 +243,7 @@ def sweep(
     """
     reference = as_cube(cube, data_range=data_range)
     row = custom_distortion(distortion) if callable(distortion) else find_distortion(distortion)
-    # Finding a large cube's components takes minutes, which a typing error should not cost.
-    named = requests_for(measures, options, besides=row.name)
-    requests = dict(zip(named, checked_requests(named.values(), reference, reference), strict=True))
-    selected = None if mask is None else checked_mask(mask, reference.shape[1:], cube)
+    score = series_scorer(cube, reference, measures, options, mask, row.name)
     if strengths is None:
         strengths = row.series_for(reference)
     elif isinstance(strengths, str) or not np.iterable(strengths):
@@ -202,17 +255,8 @@ def sweep(
     for number, strength in enumerate(strengths, start=1):
         with titled(f"{row.describe(strength)} ({number} of {len(strengths)})"):
             cubes[strength] = distort(strength)
-            results[strength] = scores_of(reference, cubes[strength], requests, selected)
+            results[strength] = score(cubes[strength])
     title = f"{row.title} of {reference.name}"
     return Sweep(
-        reference, row.name, cubes, results, title, row.strength.name, row.larger_is_stronger
+        reference, cubes, results, title, row.name, row.strength.name, row.larger_is_stronger
     )
-
-
-def scores_of(
-    reference: Cube, test: Cube, requests: Mapping[str, Request], mask: Array | None
-) -> Comparison:
-    """The results of one cube in a series."""
-    scored = run_requests(Pair.of(reference, test), list(requests.values()), mask=mask, maps=False)
-    release(test.source)
-    return Comparison(dict(zip(requests, scored, strict=True)))

@@ -16,7 +16,7 @@ def contents(results: Comparison | Result) -> Contents:
     if reference is None or test is None:
         raise CqmError(f"{first.title} has no reference, and a report shows a pair of cubes.")
     pixels = pairs.pixels_each(len(results) + 3)
-    scene = pairs.Scene(reference.name, {test.name: first}, pixels)
+    scene = pairs.SceneFigures(reference.name, {test.name: first}, pixels)
     curves = {
         column_heading(name, result): {test.name: result.per_band}
         for name, result in results.items()
@@ -34,7 +34,7 @@ def contents(results: Comparison | Result) -> Contents:
                 Notes([*left_out, *cautions(results)]),
             ],
             "Pictures": scene.figures(pairs.error_scale([scene])),
-            "Maps": pairs.map_plate(results, pixels),
+            "Maps": pairs.map_grid(results, pixels),
             "Bands": pairs.band_chart(reference, curves, "The scores of each band."),
             "Methods": methods_of(results),
         },

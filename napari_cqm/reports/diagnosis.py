@@ -11,7 +11,7 @@ from napari_cqm.measures.errors import psnr
 from napari_cqm.rendering.thumbnails import step_for
 from napari_cqm.reports import pairs
 from napari_cqm.reports.methods import methods_of
-from napari_cqm.reports.parts import Contents, Panel, Plate
+from napari_cqm.reports.parts import Contents, ImageGrid, ImagePanel
 from napari_cqm.results.table import Table
 from napari_cqm.sources import Array, Region
 from napari_cqm.tiling.maps import stitch_tiles
@@ -22,11 +22,11 @@ def contents(why: Diagnosis) -> Contents:
     reference, test = why.reference, why.test
     score = psnr(reference, test, maps=False, **why._keywords)
     pixels = pairs.pixels_each(4)
-    scene = pairs.Scene(reference.name, {test.name: score}, pixels)
+    scene = pairs.SceneFigures(reference.name, {test.name: score}, pixels)
     scale, step = pairs.error_scale([scene]), step_for(reference.shape[1:], pixels)
     left = stitch_tiles(_rms, [valid_source(why.residual)], title="Mapping the residual")
     data_range = np.ravel(score.parameters["data_range"])[0]
-    residual = Panel("residual", worst_of_blocks(left, step) / data_range, scale)
+    residual = ImagePanel("residual", worst_of_blocks(left, step) / data_range, scale)
     caption = "The error that is left once shift, blur and gain are undone, on the same scale."
     curves: dict[str, Mapping[str, Array]] = {"RMSE / range": scene.band_errors}
     for label, values in {"gain": why.gain, "offset": why.offset, "noise σ": why.noise}.items():
@@ -40,7 +40,7 @@ def contents(why: Diagnosis) -> Contents:
                 *why.sentences,
                 Table(["cause", "share"], shares, caption="The squared error."),
             ],
-            "Pictures": [*scene.figures(scale), Plate("residual", caption, [[residual]])],
+            "Pictures": [*scene.figures(scale), ImageGrid("residual", caption, [[residual]])],
             "Bands": pairs.band_chart(reference, curves, "What was found in each band."),
             "Methods": methods_of(
                 {"psnr": score},

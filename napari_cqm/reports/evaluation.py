@@ -1,16 +1,15 @@
 """The report of an evaluation."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
 
 from napari_cqm.errors import CqmError, muted
-from napari_cqm.experiments.evaluation.statistics import comparable
+from napari_cqm.experiments.evaluation.statistics import shared_scenes
 from napari_cqm.experiments.evaluation.table import Evaluation
 from napari_cqm.reports import pairs
 from napari_cqm.reports.methods import methods_of
-from napari_cqm.reports.parts import Chart, Contents, Notes, Part, Plot
+from napari_cqm.reports.parts import Chart, Contents, LinePlot, Notes, Part
 from napari_cqm.results.result import Result, column_heading, legend
 from napari_cqm.results.table import Table
 from napari_cqm.text import counted
@@ -19,30 +18,34 @@ _MOST_SHOWN = 10
 
 
 def contents(table: Evaluation) -> Contents:
-    grid = replace(table.to_table(), footer=())
-    scenes, unshown = _scenes(table)
+    scenes, omissions = _scenes(table)
     scale = pairs.error_scale(scenes) if scenes else None
     statistics = table.statistics().drop(columns="protocol", errors="ignore")
+    means = table.to_table()
+    others = [*table.problems, *(note for note in table.notes if note not in table.warnings)]
     return Contents(
         f"{counted(len(table.methods), 'method')} on {counted(len(table.scenes), 'scene')}",
         {
             "Results": [
-                grid,
-                *legend(table.columns),
-                Notes([n for n in (*table.problems, *table.notes) if n not in grid.caption]),
+                replace(means, footer=legend(table.columns)),
+                Notes(others),
                 *_disagreements(table),
             ],
             "Bands": _bands(table, scenes),
             "Pictures": [
-                Notes(unshown),
+                Notes(omissions),
                 *(part for scene in scenes if scale for part in scene.figures(scale)),
             ],
-            "Scenes": [table.to_table(name) for name in table.measures],
+            "Scenes": [
+                # The pairs' warnings are the same for every measure.
+                replace(table.to_table(name), notes=()) if index else table.to_table(name)
+                for index, name in enumerate(table.measures)
+            ],
             "Statistics": [
                 Table.from_frame(statistics, caption="The p-values are of tests against the best.")
             ],
             "Methods": methods_of(
-                {name: _described(table, name) for name in table.measures},
+                {name: _shared_settings(table, name) for name in table.measures},
                 "Each scene counts equally in a mean. Intervals are 95% t intervals over the "
                 "scenes. Each method is tested against the best with a two-sided Wilcoxon "
                 "signed-rank test, and Holm's correction is applied within each measure.",
@@ -63,57 +66,47 @@ def _disagreements(table: Evaluation) -> list[Part]:
     ]
 
 
-def _scenes(table: Evaluation) -> tuple[list[pairs.Scene], list[str]]:
+def _scenes(table: Evaluation) -> tuple[list[pairs.SceneFigures], list[str]]:
     """The scenes to show, and why any others are not shown."""
-    names, scenes, notes = pairs.evenly(table.scenes, _MOST_SHOWN), [], []
+    names, scenes, notes = pairs.evenly_spaced(table.scenes, _MOST_SHOWN), [], []
     if len(names) < len(table.scenes):
-        notes.append(f"{len(names)} scenes are shown, evenly spaced among the {len(table.scenes)}.")
+        notes.append(
+            f"{len(names)} scenes are shown, evenly_spaced spaced among the {len(table.scenes)}."
+        )
     pixels = pairs.pixels_each(len(names) * (2 * len(table.methods) + 1))
     for name in names:
-        methods = [method for method in table.methods if (name, method) in table._results]
+        methods = [method for method in table.methods if (name, method) in table.pairs]
         try:
             with muted():
-                results = {method: _rescored(table, name, method) for method in methods}
-                scenes.append(pairs.Scene(name, results, pixels))
+                results = {method: table.reopen(name, method) for method in methods}
+                scenes.append(pairs.SceneFigures(name, results, pixels))
         except CqmError as error:
             notes.append(f"{name} is not shown: {error}")
     return scenes, notes
 
 
-def _rescored(table: Evaluation, scene: str, method: str) -> Result:
-    """One result with its cubes, if they are still the ones that the table was made from."""
-    name, kept = next(iter(table._results[scene, method].items()))
-    options = table._tasks[scene].batch.keywords.get("options") or {}
-    own = {key: value for key, value in options.items() if key in (name, kept.name)}
-    alone = {} if table.protocol else {"measures": name, "options": own}
-    result = table._compared(scene, method, maps=False, **alone)[name]
-    if not (math.isnan(kept.score) or math.isclose(result.score, kept.score, rel_tol=1e-6)):
-        raise CqmError(f"its reference, or the cube by {method}, has changed since it was scored.")
-    return result
-
-
-def _bands(table: Evaluation, shown: list[pairs.Scene]) -> list[Part]:
+def _bands(table: Evaluation, shown: list[pairs.SceneFigures]) -> list[Part]:
     """Means over the scenes, if those have the same bands."""
     if not shown or any(not np.array_equal(each.bands[1], shown[0].bands[1]) for each in shown):
         return []
     (label, bands), plots = shown[0].bands, []
     for name, column in table.columns.items():
-        shared = comparable(table.scores(name))
+        shared = shared_scenes(table.scores(name))
         curves = {
-            method: [table._results[scene, method][name].per_band for scene in shared.index]
+            method: [table.pairs[scene, method].results[name].per_band for scene in shared.index]
             for method in shared
         }
         if {np.shape(curve) for each in curves.values() for curve in each} == {bands.shape}:  # type: ignore[arg-type]
             lines = {
                 method: (bands, np.array(each).mean(axis=0)) for method, each in curves.items()
             }
-            plots.append(Plot(label, column_heading(name, column), lines))
+            plots.append(LinePlot(label, column_heading(name, column), lines))
     return [Chart("bands", "Each band's score, as a mean over the scenes.", plots)] if plots else []
 
 
-def _described(table: Evaluation, measure: str) -> Result:
+def _shared_settings(table: Evaluation, measure: str) -> Result:
     """A result of the measure, with only the settings that all the pairs share."""
-    first, *others = (each[measure] for each in table._results.values() if measure in each)
+    first, *others = (p.results[measure] for p in table.pairs.values() if measure in p.results)
     parameters = {
         key: value if all(each.parameters.get(key) == value for each in others) else "varies"
         for key, value in first.parameters.items()

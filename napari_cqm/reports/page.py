@@ -9,28 +9,28 @@ import jinja2
 import numpy as np
 from PIL import Image
 
-from napari_cqm.reports.figures import DAMAGE, damage_colors, drawn
-from napari_cqm.reports.parts import Chart, Contents, Panel
+from napari_cqm.reports.figures import DAMAGE, damage_colors, draw_figure
+from napari_cqm.reports.parts import Chart, Contents, ImagePanel
+from napari_cqm.text import without_folders
 
-# Small enough to mail. Each packing is a picture's JPEG quality and a map's number of colors.
+# Small enough to email. Each level is a picture's JPEG quality and a map's number of colors.
 _MOST_BYTES = 9_500_000
-_PACKINGS = (88, 64), (60, 16)
+_COMPRESSION_LEVELS = (88, 64), (60, 16)
 
 
 def html_page(contents: Contents) -> str:
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
+    environment.filters["without_folders"] = without_folders
     template = files(__package__).joinpath("page.html.jinja").read_text("utf-8")
-    charts = {
-        id(each): _chart_address(each) for each in contents.figures if isinstance(each, Chart)
-    }
-    for quality, colors in _PACKINGS:
+    charts = {id(each): _chart_url(each) for each in contents.figures if isinstance(each, Chart)}
+    for quality, colors in _COMPRESSION_LEVELS:
         page = environment.from_string(template).render(
             contents=contents,
             kind=lambda part: type(part).__name__,
-            chart_address=lambda chart: charts[id(chart)],
-            panel_address=partial(_panel_address, quality, colors),
+            chart_url=lambda chart: charts[id(chart)],
+            panel_url=partial(_panel_url, quality, colors),
             ramp=", ".join("#" + bytes(DAMAGE(x, bytes=True)).hex() for x in np.linspace(0, 1, 17)),
         )
         if len(page) < _MOST_BYTES:
@@ -38,19 +38,19 @@ def html_page(contents: Contents) -> str:
     return page
 
 
-def _chart_address(chart: Chart) -> str:
-    return _address("image/svg+xml", drawn(chart, "svg"))
+def _chart_url(chart: Chart) -> str:
+    return _data_url("image/svg+xml", draw_figure(chart, "svg"))
 
 
-def _panel_address(quality: int, colors: int, panel: Panel) -> str:
+def _panel_url(quality: int, colors: int, panel: ImagePanel) -> str:
     file = io.BytesIO()
     if panel.scale is None:
         picture = Image.fromarray(np.round(255 * panel.values).astype(np.uint8))
         picture.save(file, "jpeg", quality=quality)
-        return _address("image/jpeg", file.getvalue())
+        return _data_url("image/jpeg", file.getvalue())
     Image.fromarray(damage_colors(panel.values, panel.scale)).quantize(colors).save(file, "png")
-    return _address("image/png", file.getvalue())
+    return _data_url("image/png", file.getvalue())
 
 
-def _address(media_type: str, content: bytes) -> str:
+def _data_url(media_type: str, content: bytes) -> str:
     return f"data:{media_type};base64,{base64.b64encode(content).decode()}"

@@ -15,7 +15,7 @@ from napari_cqm.measures.errors import rmse
 from napari_cqm.rendering.pictures import render
 from napari_cqm.rendering.thumbnails import step_for
 from napari_cqm.reports.figures import REFERENCE
-from napari_cqm.reports.parts import Chart, Panel, Part, Plate, Plot, Scale
+from napari_cqm.reports.parts import Chart, ColorScale, ImageGrid, ImagePanel, LinePlot, Part
 from napari_cqm.results.result import Result, damage_is_low, damage_limits
 from napari_cqm.sources import Array
 from napari_cqm.tiling.maps import pixelwise
@@ -28,22 +28,22 @@ _MOST_ACROSS, _SPOTS = 7, 3
 
 
 def pixels_each(panels: int) -> int:
-    """How many pixels each picture or map may have in a report with this many."""
+    """The most pixels of each picture or map, in a report with this many panels."""
     return min(_PIXELS_IN_ALL // panels, _PIXELS_EACH)
 
 
-class Scene:
+class SceneFigures:
     """A reference and its tests, reduced to what the figures need. It keeps no cube."""
 
     def __init__(self, name: str, results: Mapping[str, Result], pixels: int) -> None:
-        """Each test comes as any result of it, which knows the cubes, their ranges and the mask."""
+        """Any result of each test will do: it has the cubes, their ranges and the mask."""
         self.name = name
         reference = next(iter(results.values())).reference
         assert reference is not None
         self._step = step_for(reference.shape[1:], pixels)
         self._pictures: dict[str, Array] = {}
         self._maps: dict[str, Array] = {}
-        #: Each test's RMSE by band, as a share of the range.
+        #: Each test's RMSE by band, as a fraction of the range.
         self.band_errors: dict[str, Array] = {}
         total, scaled = np.broadcast_to(np.float32(0), reference.shape[1:]), {}
         for label, result in results.items():
@@ -53,7 +53,7 @@ class Scene:
             assert error.map is not None and error.per_band is not None  # noqa: PT018
             assert error.test is not None
             ranges = np.broadcast_to(error.parameters["data_range"], 2)
-            total = pixelwise(partial(_plus_share, float(ranges[0])), total, error.map)
+            total = pixelwise(partial(_add_fraction, float(ranges[0])), total, error.map)
             self._maps[label] = worst_of_blocks(error.map, self._step) / ranges[0]
             self.band_errors[label] = error.per_band / ranges[0]
             scaled[label] = _as_measured(error.test, ranges[1], reference)
@@ -72,13 +72,13 @@ class Scene:
             self._spectra_at(lines, spot.y, spot.x, number) for number, spot in enumerate(spots, 1)
         ]
 
-    def figures(self, scale: Scale) -> list[Part]:
+    def figures(self, scale: ColorScale) -> list[Part]:
         """The pictures over their error maps, and the spectra at the worst spots."""
-        original = Panel(REFERENCE, self._original, spots=self._spots)
-        rows: list[list[Panel | None]] = []
+        original = ImagePanel(REFERENCE, self._original, spots=self._spots)
+        rows: list[list[ImagePanel | None]] = []
         for labels in _in_rows(list(self._maps), _MOST_ACROSS - 1):
-            pictures = [Panel(label, self._pictures[label]) for label in labels]
-            maps = [Panel(f"{label}: error", self._maps[label], scale) for label in labels]
+            pictures = [ImagePanel(label, self._pictures[label]) for label in labels]
+            maps = [ImagePanel(f"{label}: error", self._maps[label], scale) for label in labels]
             one_row = len(self._maps) == 1
             rows += (
                 [[original, *pictures, *maps]]
@@ -86,26 +86,28 @@ class Scene:
                 else [[original, *pictures], [None, *maps]]
             )
         caption = f"{self.name} in {self._rendering}, with the error of each pixel."
-        parts: list[Part] = [Plate(f"{self.name}-pictures", caption + reduction(self._step), rows)]
+        parts: list[Part] = [
+            ImageGrid(f"{self.name}-pictures", caption + _reduction_note(self._step), rows)
+        ]
         if self._spectra:
             summed = ", summed over the tests," if len(self._maps) > 1 else ""
             caption = f"{self.name}: the spectra where the error{summed} is largest."
             parts.append(Chart(f"{self.name}-spectra", caption, self._spectra))
         return parts
 
-    def _spectra_at(self, cubes: Mapping[str, Cube], y: int, x: int, number: int) -> Plot:
+    def _spectra_at(self, cubes: Mapping[str, Cube], y: int, x: int, number: int) -> LinePlot:
         label, bands = self.bands
         lines = {
             name: (bands, read_spectrum(cube, y, x) / (cube.data_range or 1))
             for name, cube in cubes.items()
         }
-        return Plot(label, "value / range", lines, f"{number}: y = {y}, x = {x}")
+        return LinePlot(label, "value / range", lines, f"{number}: y = {y}, x = {x}")
 
 
-def error_scale(scenes: Iterable[Scene]) -> Scale:
+def error_scale(scenes: Iterable[SceneFigures]) -> ColorScale:
     """One scale for the error maps of all the scenes."""
     maps = [values.ravel() for scene in scenes for values in scene._maps.values()]
-    return Scale("RMSE / range", 0, damage_limits(np.concatenate(maps), low_is_bad=False)[1])
+    return ColorScale("RMSE / range", 0, damage_limits(np.concatenate(maps), low_is_bad=False)[1])
 
 
 def band_axis(cube: Cube) -> tuple[str, Array]:
@@ -119,35 +121,37 @@ def band_chart(cube: Cube, curves: Mapping[str, Mapping[str, Array]], caption: s
     """A plot for each quantity in `curves`, with a line for each of its names."""
     label, bands = band_axis(cube)
     plots = [
-        Plot(label, quantity, {name: (bands, values) for name, values in lines.items()})
+        LinePlot(label, quantity, {name: (bands, values) for name, values in lines.items()})
         for quantity, lines in curves.items()
     ]
     return [Chart("bands", caption, plots)] if plots and len(bands) > 1 else []
 
 
-def map_plate(results: Mapping[str, Result], pixels: int) -> list[Part]:
+def map_grid(results: Mapping[str, Result], pixels: int) -> list[Part]:
     """The results' maps, each on its own scale."""
     panels, step = [], 1
     for name, result in results.items():
         if result.map is not None:
             low_is_bad, step = damage_is_low(result), step_for(result.map.shape, pixels)
             limits = damage_limits(result.map, low_is_bad)
-            scale = Scale(map_unit(result), *(limits[::-1] if low_is_bad else limits))
-            panels.append(Panel(name, worst_of_blocks(result.map, step, low_is_bad), scale))
-    caption = "Each measure's map. Brighter is worse, and gray has no value." + reduction(step)
-    return [Plate("maps", caption, _in_rows(panels, 3))] if panels else []
+            scale = ColorScale(map_unit(result), *(limits[::-1] if low_is_bad else limits))
+            panels.append(ImagePanel(name, worst_of_blocks(result.map, step, low_is_bad), scale))
+    caption = "Each measure's map. Brighter is worse, and gray has no value." + _reduction_note(
+        step
+    )
+    return [ImageGrid("maps", caption, _in_rows(panels, 3))] if panels else []
 
 
-def evenly(items: Sequence[T], most: int) -> list[T]:
+def evenly_spaced(items: Sequence[T], most: int) -> list[T]:
     """At most this many of the items, from the first to the last."""
     return [items[round(index)] for index in np.linspace(0, len(items) - 1, min(len(items), most))]
 
 
-def reduction(step: int) -> str:
+def _reduction_note(step: int) -> str:
     return f" A map shows the worst of each {step} × {step} pixels." if step > 1 else ""
 
 
-def _plus_share(data_range: float, total: Array, errors: Array) -> Array:
+def _add_fraction(data_range: float, total: Array, errors: Array) -> Array:
     return np.asarray(total + np.nan_to_num(errors) / data_range)
 
 

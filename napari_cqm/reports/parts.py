@@ -1,4 +1,4 @@
-"""What a report is made of. All text is plain, and is escaped where it is written out."""
+"""The parts of a report. All text is plain, and is escaped when it is written."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -9,7 +9,7 @@ from napari_cqm.sources import Array
 
 
 @dataclass(frozen=True)
-class Plot:
+class LinePlot:
     """One pair of axes."""
 
     x_label: str
@@ -27,10 +27,10 @@ class Chart:
     #: The file name, without a suffix, when it is saved by itself.
     name: str
     caption: str
-    plots: Sequence[Plot]
+    plots: Sequence[LinePlot]
 
 
-class Scale(NamedTuple):
+class ColorScale(NamedTuple):
     """The values at the dark and the bright end of a map's colors."""
 
     label: str
@@ -38,29 +38,29 @@ class Scale(NamedTuple):
     worst: float
 
 
-class Panel(NamedTuple):
+class ImagePanel(NamedTuple):
     label: str
     #: A (y, x, 3) picture on 0..1, or a (y, x) map.
     values: Array
-    scale: Scale | None = None
-    #: Places to number, as (y, x) shares of the height and width.
+    scale: ColorScale | None = None
+    #: Places to number, as (y, x) fractions of the height and width.
     spots: Sequence[tuple[float, float]] = ()
 
 
 @dataclass(frozen=True)
-class Plate:
+class ImageGrid:
     """Pictures and maps in a grid. None leaves a cell empty."""
 
     name: str
     caption: str
-    rows: Sequence[Sequence[Panel | None]]
+    rows: Sequence[Sequence[ImagePanel | None]]
 
     @property
-    def panels(self) -> list[Panel]:
+    def panels(self) -> list[ImagePanel]:
         return [panel for row in self.rows for panel in row if panel is not None]
 
     @property
-    def shared_scale(self) -> Scale | None:
+    def shared_scale(self) -> ColorScale | None:
         """The scale of all its maps, if they have the same one."""
         scales = {panel.scale for panel in self.panels} - {None}
         return scales.pop() if len(scales) == 1 else None
@@ -68,13 +68,13 @@ class Plate:
 
 @dataclass(frozen=True)
 class Notes:
-    """What the reader must not miss."""
+    """A highlighted list of notes."""
 
     items: Sequence[str]
 
 
 #: A string is a paragraph.
-Part: TypeAlias = str | Notes | Table | Chart | Plate
+Part: TypeAlias = str | Notes | Table | Chart | ImageGrid
 
 
 @dataclass(frozen=True)
@@ -84,6 +84,6 @@ class Contents:
     sections: Mapping[str, Sequence[Part]] = field(default_factory=dict)
 
     @property
-    def figures(self) -> list[Chart | Plate]:
+    def figures(self) -> list[Chart | ImageGrid]:
         parts = [part for section in self.sections.values() for part in section]
-        return [part for part in parts if isinstance(part, (Chart, Plate))]
+        return [part for part in parts if isinstance(part, (Chart, ImageGrid))]

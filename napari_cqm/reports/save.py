@@ -1,4 +1,4 @@
-"""The table of the kinds of report, and saving one."""
+"""Saving a report."""
 
 import importlib
 import re
@@ -23,13 +23,13 @@ KINDS: dict[type, str] = {
     Diagnosis: "diagnosis",
     Evaluation: "evaluation",
     Sweep: "series",
-    RateDistortion: "rate_curves",
+    RateDistortion: "series",
 }
 FIGURE_FORMATS = ("pdf", "svg", "png")
 
 
 def save_report(
-    result: Any,
+    result: Comparison | Result | Diagnosis | Evaluation | Sweep | RateDistortion,
     path: PathLike,
     *,
     title: str | None = None,
@@ -51,7 +51,7 @@ def save_report(
     title
         A heading in place of the usual one.
     figures
-        A folder in which each figure is also saved by itself. It is made if need be.
+        A folder in which each figure is also saved by itself. It is created if needed.
     figure_format
         ``"pdf"``, ``"svg"`` or ``"png"``, for those figures.
     overwrite
@@ -72,7 +72,7 @@ def save_report(
     """
     from napari_cqm.reports.page import html_page
 
-    target = checked_target(path, overwrite)
+    target = check_report_path(path, overwrite)
     if figure_format not in FIGURE_FORMATS:
         raise CqmError(f"figure_format must be pdf, svg or png, not {figure_format!r}.")
     contents = _contents(result)
@@ -90,7 +90,7 @@ def save_figures(result: Any, folder: PathLike) -> None:
     _write(_figure_files(_contents(result), folder, "pdf"), overwrite=False)
 
 
-def checked_target(path: PathLike, overwrite: bool) -> Path:
+def check_report_path(path: PathLike, overwrite: bool) -> Path:
     """Refuse a path that a report cannot be written to, before any work is done."""
     target = as_path(path)
     if target.suffix.lower() not in (".html", ".htm"):
@@ -109,22 +109,22 @@ def _contents(result: Any) -> Contents:
 
 
 def _figure_files(contents: Contents, folder: PathLike, suffix: str) -> dict[Path, bytes]:
-    from napari_cqm.reports.figures import drawn
+    from napari_cqm.reports.figures import draw_figure
 
-    made, files = _made(as_path(folder)), {}
+    where, files = _make_folder(as_path(folder)), {}
     for number, figure in enumerate(contents.figures, start=1):
         name = re.sub(r"[^\w-]+", "_", figure.name)[:50]
-        files[made / f"{number:02}-{name}.{suffix}"] = drawn(figure, suffix)
+        files[where / f"{number:02}-{name}.{suffix}"] = draw_figure(figure, suffix)
     return files
 
 
 def _write(files: dict[Path, bytes], overwrite: bool) -> None:
-    with replacing_all(list(files), overwrite=overwrite) as drafts:
-        for draft, content in zip(drafts, files.values(), strict=True):
-            draft.write_bytes(content)
+    with replacing_all(list(files), overwrite=overwrite) as temporaries:
+        for temporary, content in zip(temporaries, files.values(), strict=True):
+            temporary.write_bytes(content)
 
 
-def _made(folder: Path) -> Path:
+def _make_folder(folder: Path) -> Path:
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:

@@ -9,6 +9,7 @@ from unicodedata import normalize
 from napari_cqm.errors import CqmError, warn
 from napari_cqm.notes import Note
 from napari_cqm.results.table import Cell, Table, align_columns, one_line
+from napari_cqm.text import without_folders
 
 _ESCAPES = {
     **{sign: "\\" + sign for sign in "#$%&_{}"},
@@ -38,7 +39,7 @@ _ESCAPES = {
         for name in [word.title() if letter.isupper() else word.lower()]
     },
 }
-# What pdfLaTeX sets with no package, once accents are parted from their letters.
+# What pdfLaTeX sets with no package, once accents are separated from their letters.
 _SET_BY_PDFLATEX = re.compile("[ -~\u0300-\u0304\u0306-\u0308\u030a-\u030c\u0327ßæøłœÆØŁŒ°µ²³–—’]*")
 # In points: the text of a 10 pt article, the space between columns, and the widest column.
 _PAGE_WIDTH, _COLUMN_GAP, _WIDEST_TEXT = 345, 8, 110
@@ -75,7 +76,9 @@ def latex_table(table: Table, caption: str, label: str) -> str:
             floats[-1] += _tabular(table, part, columns, widths, stacked)
     caption = _escape(" ".join(filter(None, [table.title, caption])))
     first = [rf"\caption{{{caption}}}", *([rf"\label{{{label}}}"] if label else [])]
-    floats[-1] += [rf"{{\footnotesize\raggedright {_escape(n)}\par}}" for n in table.note_lines]
+    for note in map(without_folders, table.note_lines):
+        words = " ".join(map(_breakable, note.split(" ")))
+        floats[-1].append(rf"{{\footnotesize\raggedright {words}\par}}")
     rules = "".join(rf"\providecommand{{\{r}rule}}{{\hline}}" for r in ("top", "mid", "bottom"))
     lines = []
     for number, body in enumerate(floats):

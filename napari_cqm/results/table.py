@@ -4,6 +4,7 @@ import html
 import math
 import numbers
 import re
+from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,7 +12,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
-from napari_cqm.text import listed
+from napari_cqm.notes import Note, as_note
+from napari_cqm.text import listed, without_folders
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -41,7 +43,7 @@ class Table:
     title, caption : str
         The line above the table, and the sentences that say how to read it.
     notes : sequence of sequences of str
-        The doubts about each row. They print as numbered footnotes.
+        The notes on each row. They print as numbered footnotes.
     footer : sequence of str
         Further lines under the table, in text and HTML only.
 
@@ -96,25 +98,29 @@ class Table:
     @cached_property
     def marks(self) -> list[str]:
         """Each row's footnote numbers, such as "[1,3]", or nothing."""
-        order = {note: number for number, note in enumerate(self._rows_by_note, 1)}
-        marks = [",".join(map(str, sorted({order[n] for n in row}))) for row in self.notes]
+        order = {note: n for n, notes in enumerate(self._footnotes, 1) for note in notes}
+        marks = [",".join(map(str, sorted({order[note] for note in row}))) for row in self.notes]
         return [mark and f"[{mark}]" for mark in marks] or [""] * len(self.rows)
 
     @property
     def note_lines(self) -> list[str]:
-        """The footnotes. Rows with the same note share one."""
-        return [
-            f"[{number}] Note on {listed(names)}: {note}"
-            for number, (note, names) in enumerate(self._rows_by_note.items(), 1)
-        ]
+        """The footnotes. Notes of one kind share one, which gives their advice once."""
+        lines = []
+        for number, notes in enumerate(self._footnotes, 1):
+            *others, last = (note.about(f"Note on {listed(rows)}") for note, rows in notes.items())
+            problems = [f"{note.problem.removesuffix('.')}." for note in others]
+            lines.append(" ".join([f"[{number}]", *problems, last]))
+        return lines
 
     @cached_property
-    def _rows_by_note(self) -> dict[str, dict[str, None]]:
-        names: dict[str, dict[str, None]] = {}
+    def _footnotes(self) -> list[dict[Note, dict[str, None]]]:
+        """Each footnote's notes, with the names of their rows."""
+        kinds: dict[tuple[str, str], dict[Note, dict[str, None]]] = defaultdict(dict)
         for row, notes in zip(self.cells, self.notes, strict=bool(self.notes)):
-            for note in notes:
-                names.setdefault(note, {})[row[0].text.strip()] = None
-        return names
+            for note in map(as_note, notes):
+                kind = note.kind, note if note.kind == "other" else note.advice
+                kinds[kind].setdefault(note, {})[row[0].text.strip()] = None
+        return list(kinds.values())
 
     def to_frame(self) -> "pd.DataFrame":
         """The values, unrounded.
@@ -170,7 +176,8 @@ class Table:
         rule = ["--:" if i in self.numeric else "---" for row in grid[:1] for i in range(len(row))]
         rows = [["", *row, ""] for row in (*grid[:1], rule, *grid[1:])]
         body = "\n".join(line.lstrip() for line in align_columns(rows, separator=" | "))
-        below = map(_escape_markdown, [self._caption("The best is bold."), *self.note_lines])
+        notes = map(without_folders, self.note_lines)
+        below = map(_escape_markdown, [self._caption("The best is bold."), *notes])
         return "\n\n".join(filter(None, [_escape_markdown(self.title), body, *below])) + "\n"
 
     def to_latex(self, *, label: str = "") -> str:
@@ -213,7 +220,7 @@ class Table:
         if caption := self._caption("The best is bold."):
             parts.append(f'<p class="caption">{html.escape(caption)}</p>')
         for kind, lines in (("footer", self.footer), ("notes", self.note_lines)):
-            items = "".join(f"<li>{html.escape(line)}</li>" for line in lines)
+            items = "".join(f"<li>{html.escape(without_folders(line))}</li>" for line in lines)
             parts += [f'<ul class="{kind}">{items}</ul>'] if lines else []
         # The classes keep a notebook from reading dollar signs as mathematics.
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'

@@ -10,7 +10,7 @@ import pytest
 import napari_cqm as cqm
 from napari_cqm.cli.common.settings import as_text, parse_illuminant, parse_settings
 from napari_cqm.distortions.table import DISTORTIONS
-from napari_cqm.experiments import batch
+from napari_cqm.experiments import scoring
 from napari_cqm.measures.core.table import MEASURES, PRESETS
 
 
@@ -217,7 +217,7 @@ def test_an_unforeseen_error_is_one_line_and_stops_no_other_file(run, pair, monk
     def failing(reference, test, *args, **kwargs):
         return 1 / 0 if test.name == "b" else cqm.compare(reference, test, *args, **kwargs)
 
-    monkeypatch.setattr(batch, "compare", failing)
+    monkeypatch.setattr(scoring, "compare", failing)
     result = run("compare a.hdr b.tif a.hdr -m mse -f json -q", 1)
     assert result.stderr.startswith("Error: b.tif: Unexpected ZeroDivisionError")
     assert pairs(result) == [("a.hdr", "a.hdr")]

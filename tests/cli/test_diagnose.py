@@ -48,5 +48,5 @@ def test_compare_gives_the_ideal_and_the_meaning(run, pair):
 def test_compare_notes_dark_pixels_with_the_flag_that_leaves_them_out(run, toys):
     cqm.save_cube(toys, "a.hdr")
     cqm.save_cube(cqm.pca_compress(toys, 3), "b.hdr")
-    assert "add -o min_brightness=0.05" in run("compare a.hdr b.hdr -m sam").stderr
+    assert "(Options: -o min_brightness=0.05)" in run("compare a.hdr b.hdr -m sam").stderr
     assert "Dark" not in run("compare a.hdr b.hdr -m sam -o min_brightness=0.05").stderr

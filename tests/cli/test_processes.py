@@ -12,7 +12,7 @@ import pytest
 
 import napari_cqm as cqm
 from napari_cqm.cli import main
-from napari_cqm.cli.common import records as reports
+from napari_cqm.cli.common import writers
 
 COMMAND = [sys.executable, "-m", "napari_cqm.cli"]
 VIEWER = {"napari", "qtpy", "PyQt5", "PyQt6", "PySide6", "vispy"}
@@ -91,13 +91,13 @@ def test_ctrl_c_keeps_the_rows_so_far(pair, tmp_path):
 
 
 def test_a_signal_during_a_row_lets_the_row_finish(run, pair, monkeypatch):
-    add = reports.JsonReport.add
+    add = writers.JsonList.add
 
     def interrupted_add(report, records):
         signal.raise_signal(signal.SIGTERM)
         add(report, records)
 
-    monkeypatch.setattr(reports.JsonReport, "add", interrupted_add)
+    monkeypatch.setattr(writers.JsonList, "add", interrupted_add)
     result = run("compare a.hdr b.tif a.hdr -m psnr -f json", 130)
     assert [record["test"] for record in strict_json(result.stdout)] == ["b.tif"]
 

@@ -14,10 +14,9 @@ from scipy.io import savemat
 from skimage.metrics import peak_signal_noise_ratio
 
 import napari_cqm as cqm
-from napari_cqm.experiments import scoring
-from napari_cqm.experiments.batch import Batch
 from napari_cqm.experiments.pairing import match_names
-from napari_cqm.experiments.resume import Journal
+from napari_cqm.experiments.resume import ResumeFile
+from napari_cqm.experiments.scoring import Scorer
 from napari_cqm.progress import Cancelled, monitored
 
 RNG = np.random.default_rng(0)
@@ -31,12 +30,12 @@ EXPECTED = [
 
 
 def evaluate(references, methods, **keywords):
-    """The table, whose problems and notes must all have been warnings."""
+    """The table, whose problems and warnings must all have been issued."""
     keywords.setdefault("measures", None if "protocol" in keywords else "mpsnr")
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", cqm.CqmWarning)
         table = cqm.evaluate(references, methods, **keywords)
-    assert [str(each.message) for each in caught] == [*table.problems, *table.notes]
+    assert [str(each.message) for each in caught] == [*table.problems, *table.warnings]
     return table
 
 
@@ -60,13 +59,13 @@ def folders(tmp_path):
 @pytest.fixture
 def compared(monkeypatch):
     """The names of the tests that get scored."""
-    names, compare = [], Batch.compare
+    names, compare = [], Scorer.compare
 
     def spy(self, reference, test, **changes):
         names.append(test.name)
         return compare(self, reference, test, **changes)
 
-    monkeypatch.setattr(Batch, "compare", spy)
+    monkeypatch.setattr(Scorer, "compare", spy)
     return names
 
 
@@ -112,7 +111,7 @@ def test_each_arrays_bands_are_found_and_the_guess_is_told_once():
     assert scores(table) == pytest.approx(EXPECTED, rel=1e-6)
     (note,) = table.notes
     assert "was taken as (y, x, band)" in note
-    assert "2 more, with ours" in note
+    assert "2 more pairs (method: ours)" in note
 
 
 @pytest.mark.parametrize("axes", [(0, 2, 3, 1), (0, 1, 2, 3), (2, 3, 1, 0)])
@@ -242,23 +241,23 @@ def test_mistakes(methods, keywords, cause):
         cqm.evaluate(TRUTH, methods, **keywords)
 
 
-def test_a_reference_is_read_once_unless_it_is_large(counted, monkeypatch):
+def test_a_reference_is_read_once_unless_it_is_large(counted, memory_limit):
     references = [counted(scene) for scene in TRUTH]
     held = evaluate(references, dict.fromkeys("abc", PRED))
     assert all((cube.source.reads == 1).all() for cube in references)
-    monkeypatch.setattr(scoring, "HELD_BYTES", 100)
+    memory_limit(100)
     assert scores(evaluate(references, dict.fromkeys("abc", PRED))) == scores(held)
     assert references[0].source.reads.min() >= 4
 
 
 def test_scenes_run_side_by_side(monkeypatch):
-    together, compare = threading.Barrier(3, timeout=60), Batch.compare
+    together, compare = threading.Barrier(3, timeout=60), Scorer.compare
 
     def waiting(*arguments, **changes):
         together.wait()
         return compare(*arguments, **changes)
 
-    monkeypatch.setattr(Batch, "compare", waiting)
+    monkeypatch.setattr(Scorer, "compare", waiting)
     with dask.config.set(num_workers=3):
         assert scores(evaluate(TRUTH, PRED)) == pytest.approx(EXPECTED, rel=1e-6)
 
@@ -316,7 +315,7 @@ def test_resuming_notices_what_has_changed(folders, tmp_path, compared):
 
 
 def test_a_journal_of_version_1_is_read():
-    (pair,) = Journal(Path(__file__).with_name("version1.jsonl")).known["scene 1"].values()
+    (pair,) = ResumeFile(Path(__file__).with_name("version1.jsonl")).saved["scene 1"].values()
     assert pair.results["mpsnr"].score == pytest.approx(EXPECTED[0])
     assert pair.results["mpsnr"].per_band.shape == (5,)
 

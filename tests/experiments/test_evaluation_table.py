@@ -7,7 +7,7 @@ from markdown_it import MarkdownIt
 from scipy import stats
 
 import napari_cqm as cqm
-from napari_cqm.experiments.evaluation.statistics import holm, statistics_of
+from napari_cqm.experiments.evaluation.statistics import holm, method_statistics
 from napari_cqm.reports import evaluation
 from tests.reports.browser import seen_in_browser
 from tests.results.pdflatex import assert_typesets
@@ -38,7 +38,7 @@ def test_statistics_agree_with_scipy(table):
 
 @pytest.mark.parametrize("gaps", [[1, 1, -1, 2, 3, 3, 0], [*range(-3, 0), *range(4, 20)]])
 def test_the_paired_test_is_scipys_with_ties_and_with_many_scenes(gaps):
-    found = statistics_of(pd.DataFrame({"a": gaps, "b": 0}, dtype=float), higher_is_better=True)
+    found = method_statistics(pd.DataFrame({"a": gaps, "b": 0}, dtype=float), higher_is_better=True)
     assert found["p_value"]["b"] == pytest.approx(stats.wilcoxon(gaps).pvalue)
 
 

@@ -6,7 +6,7 @@ from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QFileDialog
 
 import napari_cqm as cqm
-from napari_cqm.experiments.batch import Batch
+from napari_cqm.experiments.scoring import Scorer
 
 ERRORS = {"<b>ours": (0.01, 0.02), "baseline": (0.04, 0.03)}
 
@@ -68,7 +68,7 @@ def test_a_second_run_scores_only_what_changed_and_shows_problems(
     page, tmp_path, wait_idle, monkeypatch
 ):
     (tmp_path / "ours/b.tif").write_bytes(b"broken")
-    monkeypatch.setattr(Batch, "compare", None)
+    monkeypatch.setattr(Scorer, "compare", None)
     page.run_button.click()
     wait_idle(page)
     assert page.results.notes.text.startswith("b by <b>ours is left out")

@@ -1,32 +1,31 @@
-"""What goes to standard error, and the exit status."""
+"""Messages on standard error, and the exit status."""
 
 import io
-import os
 import re
 import signal
 import sys
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from enum import IntEnum
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
 import click
 
-from napari_cqm.errors import CqmError
+from napari_cqm.errors import CqmError, warn
+from napari_cqm.experiments.batch import describe_error, run_batch
+from napari_cqm.notes import Note, as_note
 from napari_cqm.progress import monitored
 
-_DEBUG_VARIABLE = "NAPARI_CQM_DEBUG"
-# Messages name their fixes as Python keywords. These are the ones that are options here.
-_KEYWORDS = re.compile(
-    r"(?<= )(?:(band_axis|scene_axis|data_range|nodata|resample|fwhm)(?=[ ,=]|\.( |$))"
-    r"|(variable|wavelengths|calibrate|overwrite|align|white|white_tile|dark|camera|model)=)"
-)
+T = TypeVar("T")
+
+#: Other options that solve the problem of a note's argument.
+_ALTERNATIVES = {"resample": ["align"], "white": ["white_tile"]}
 
 
-class Status(IntEnum):
-    """Exit statuses. click gives 2 to a mistake in the command itself."""
+class ExitStatus(IntEnum):
+    """The lowest that applies is used. click gives 2 for a mistake in the command itself."""
 
     FAILED = 1
     THRESHOLD_MISSED = 3
@@ -34,7 +33,7 @@ class Status(IntEnum):
 
 
 class Command(click.Command):
-    """Ends in one message, never a traceback."""
+    """A command whose errors are one message each, never a traceback."""
 
     def invoke(self, ctx: click.Context) -> Any:
         if isinstance(sys.stdout, io.TextIOWrapper):
@@ -42,15 +41,15 @@ class Command(click.Command):
             sys.stdout.reconfigure(errors="replace")
 
         try:
-            return super().invoke(ctx)
+            super().invoke(ctx)
         except KeyboardInterrupt:
             say("Interrupted.")
-            ctx.exit(Status.INTERRUPTED)
+            ctx.exit(ExitStatus.INTERRUPTED)
         except (click.ClickException, click.exceptions.Exit, BrokenPipeError):
             raise
         except Exception as error:
-            report_error(error)
-            ctx.exit(Status.FAILED)
+            report_error(describe_error(error))
+        ctx.exit(min(ctx.meta.get("statuses", [0])))
 
 
 class ReadingCommand(Command):
@@ -65,7 +64,7 @@ class ReadingCommand(Command):
         quiet = ctx.meta["quiet"] = ctx.params.pop("quiet")
         with (
             showing_warnings(quiet=quiet),
-            # A job scheduler's SIGTERM then finishes the output and removes drafts, as Ctrl-C does.
+            # SIGTERM then closes the output and removes temporary files, as Ctrl-C does.
             _handling([signal.SIGTERM], signal.default_int_handler),
         ):
             return super().invoke(ctx)
@@ -80,30 +79,42 @@ def say_progress(message: str) -> None:
         say(message)
 
 
-def report_error(error: Exception, subject: str = "") -> None:
-    """Show the error as one line, which begins with `subject` unless the error names it."""
-    if isinstance(error, CqmError):
-        message = _with_options(str(error), click.get_current_context().command)
-    elif os.environ.get(_DEBUG_VARIABLE):
-        raise error
-    elif isinstance(error, OSError):
-        message = f"{error}."
-    elif isinstance(error, MemoryError):
-        message = "There is not enough memory. Close other programs, or set DASK_NUM_WORKERS=1."
-    else:
-        message = f"Unexpected {type(error).__name__}: {error}. {_DEBUG_VARIABLE}=1 shows where."
-    is_named = not subject or re.search(rf"(^|[ /\\]){re.escape(subject)}[ .,:]", message)
-    say(f"Error: {message}" if is_named else f"Error: {subject}: {message}")
+def set_exit_status(status: ExitStatus) -> None:
+    """Make the command exit with this status when it has finished."""
+    click.get_current_context().meta.setdefault("statuses", []).append(status)
+
+
+def report_error(message: str, subject: str = "") -> None:
+    """Show an error as one line and make the exit status 1. The command goes on."""
+    say(f"Error: {about(subject, with_options(message))}")
+    set_exit_status(ExitStatus.FAILED)
+
+
+def about(path: str, message: str) -> str:
+    """The message with the path in front, unless it has the path already."""
+    is_named = not path or re.search(rf"(^|[ /\\]){re.escape(path)}[ .,:]", message)
+    return message if is_named else f"{path}: {message}"
+
+
+def each_file(job: Callable[[str], T], paths: Iterable[str]) -> Iterator[tuple[str, T]]:
+    """Each path with the job's value. A file that fails is reported, and the rest go on."""
+    for path, done in run_batch(job, paths):
+        for note in done.warnings:
+            warn(note)
+        if done.error is not None:
+            report_error(done.error, path)
+        elif done.value is not None:
+            yield path, done.value
 
 
 @contextmanager
 def showing_warnings(*, quiet: bool = False) -> Iterator[None]:
     """Inside, each warning is shown once, as a line. `quiet` hides the progress."""
-    command = click.get_current_context().command
+    context = click.get_current_context()
 
     @cache
     def warn_once(message: str) -> None:
-        say(f"Warning: {_with_options(message, command)}")
+        say(f"Warning: {with_options(message, context)}")
 
     with monitored((lambda *_: None) if quiet else None, warn=warn_once):
         yield
@@ -119,39 +130,41 @@ def as_usage_error() -> Iterator[None]:
 
 
 def printable(text: str) -> str:
-    """The text with its control characters spelled out, so that a name cannot break a line."""
+    """The text with its control characters escaped, so that a name cannot break a line."""
     return re.sub(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]", lambda found: repr(found[0])[1:-1], text)
 
 
-def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
-    """Rows of cells as lines, in columns."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+def with_options(message: str, context: click.Context | None = None) -> str:
+    """The message, followed by this command's options for the argument that fixes it."""
+    note, command = as_note(message), (context or click.get_current_context()).command
+    options = list(_options_for(note, command)) if note.argument else []
+    return f"{note} (Options: {', '.join(options)})" if options else note
 
 
-def _with_options(message: str, command: click.Command) -> str:
-    keywords = {found[1] or found[3] for found in _KEYWORDS.finditer(message)}
-    options = [
-        option
-        for parameter in command.params
-        if str(parameter.name).removeprefix("test_") in keywords
-        for option in (*parameter.opts, *parameter.secondary_opts)
-    ]
-    return f"{message} (Options: {', '.join(options)})" if options else message
+def _options_for(note: Note, command: click.Command) -> Iterator[str]:
+    from napari_cqm.measures.core.table import BUILT_IN
+
+    names = [note.argument, *_ALTERNATIVES.get(str(note.argument), [])]
+    for parameter in command.params:
+        if str(parameter.name).removeprefix("test_") in names:
+            yield from (max(parameter.opts, key=len), *parameter.secondary_opts)
+    takes_settings = any(parameter.name == "settings" for parameter in command.params)
+    if takes_settings and any(note.argument in measure.defaults for measure in BUILT_IN):
+        yield f"-o {note.argument}={'VALUE' if note.value is None else note.value}"
 
 
 @contextmanager
 def uninterrupted() -> Iterator[None]:
-    """Hold Ctrl-C back until the block ends, so that no row is left half written."""
-    held = []
+    """Defer Ctrl-C until the block ends, so that no row is left half written."""
+    deferred = []
     numbers = [
         number
         for number in (signal.SIGINT, signal.SIGTERM)
         if signal.getsignal(number) is signal.default_int_handler
     ]
-    with _handling(numbers, lambda number, frame: held.append(number)):
+    with _handling(numbers, lambda number, frame: deferred.append(number)):
         yield
-    if held:
+    if deferred:
         raise KeyboardInterrupt
 
 

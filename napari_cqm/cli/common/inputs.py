@@ -1,9 +1,8 @@
-"""The options that say how to open a file, and opening with them."""
+"""The options for opening files."""
 
 import math
 import re
-from collections.abc import Callable
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
@@ -59,7 +58,7 @@ class BandWidths(click.ParamType):  # type: ignore[type-arg]
             widths = [float(part) for part in value.split(",")]
             return widths if len(widths) > 1 else widths[0]
         try:
-            return OpenOptions().open(value)
+            return open_file(value)
         except CqmError as error:
             self.fail(f"{error} Give a width in nm, a list with commas, or a cube.", param, ctx)
 
@@ -68,7 +67,7 @@ _RANGE = click.FloatRange(0, math.inf, min_open=True, max_open=True)
 _OPENING: dict[str, dict[str, Any]] = {
     "wavelengths": {
         "type": Wavelengths(),
-        "help": "In place of the file's: 400:700 (first and last), 400:700:10, a list with "
+        "help": "Replaces the file's: 400:700 (first and last), 400:700:10, a list with "
         "commas, or a text file.",
     },
     "data-range": {"type": _RANGE, "metavar": "VALUE", "help": "The value that stands for 1."},
@@ -81,14 +80,14 @@ _OPENING: dict[str, dict[str, Any]] = {
     "nodata": {
         "type": lambda text: text if text == "auto" else [float(part) for part in text.split(";")],
         "metavar": "VALUE",
-        "help": "The value that marks a missing voxel; several, as in '0;-9999'; or auto for a "
-        "fill that plainly dominates.",
+        "help": "The value that marks a missing voxel; several, as in '0;-9999'; or auto to "
+        "detect a fill value.",
     },
 }
 
 
 def opening_options(command: F) -> F:
-    """Add the options that `OpenOptions.of` takes."""
+    """Add the options that `open_file` takes."""
     command = click.option(
         "--calibrate/--no-calibrate",
         default=None,
@@ -100,50 +99,35 @@ def opening_options(command: F) -> F:
 
 
 def opening_options_for_tests(command: F) -> F:
-    """Add their twins, which reach the test files alone."""
+    """Add the --test-* options, which apply to the test files only."""
     for name, settings in reversed(_OPENING.items()):
-        twin: dict[str, Any] = settings | {"help": f"--{name} for the test files alone."}
-        command = click.option(f"--test-{name}", **twin)(command)
+        own: dict[str, Any] = settings | {"help": f"--{name} for the test files only."}
+        command = click.option(f"--test-{name}", **own)(command)
     return command
 
 
-@dataclass(frozen=True)
-class OpenOptions:
-    """How to open files."""
-
-    wavelengths: Any = None
-    data_range: float | None = None
-    variable: str | None = None
-    band_axis: int | None = None
-    nodata: list[float] | str | None = None
-    calibrate: bool | None = None
-
-    @classmethod
-    def of(cls, options: dict[str, Any], prefix: str = "") -> "OpenOptions":
-        """From a command's options. One that has the prefix takes its plain twin's place."""
-        own = {field.name: options.get(prefix + field.name) for field in fields(cls)}
-        return cls(**{name: options[name] if own[name] is None else own[name] for name in own})
-
-    def open(self, path: str) -> "Cube":
-        from napari_cqm.io.inputs import as_cube
-        from napari_cqm.io.open import open_cube
-        from napari_cqm.io.samples import file_or_sample
-
-        cube = open_cube(
-            file_or_sample(path),
-            variable=self.variable,
-            band_axis=self.band_axis,
-            wavelengths=self.wavelengths,
-            data_range=self.data_range,
-            calibrate=self.calibrate,
-        )
-        return as_cube(cube, nodata=self.nodata)
+def opening_keywords(options: Mapping[str, Any], *, test: bool = False) -> dict[str, Any]:
+    """The keywords for opening a reference, or a test, for which the --test-* options win."""
+    names = [*(name.replace("-", "_") for name in _OPENING), "calibrate"]
+    own = {name: options.get(f"test_{name}") if test else None for name in names}
+    return {name: options.get(name) if own[name] is None else own[name] for name in names}
 
 
-def read_plane(path: str | None) -> "Array | None":
+def open_file(path: str, options: Mapping[str, Any] | None = None, *, test: bool = False) -> "Cube":
+    """Open a cube with a command's options."""
+    from napari_cqm.io.inputs import as_cube
+    from napari_cqm.io.open import open_cube
+    from napari_cqm.io.samples import file_or_sample
+
+    keywords = opening_keywords(options or {}, test=test)
+    nodata = keywords.pop("nodata")
+    return as_cube(open_cube(file_or_sample(path), **keywords), nodata=nodata)
+
+
+def read_labels(path: str | None) -> "Array | None":
     """A mask or label image as a (y, x) array, with 0 where the file has no data."""
     if path is None:
         return None
     from napari_cqm.io.masks import label_image
 
-    return label_image(OpenOptions().open(path))
+    return label_image(open_file(path))

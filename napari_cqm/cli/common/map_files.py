@@ -1,19 +1,20 @@
 """Saving maps, each with a picture of it."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
 from napari_cqm.errors import CqmError, warn
-from napari_cqm.experiments.folders import FilePair, distinct_names
+from napari_cqm.experiments.folders import distinct_names
+from napari_cqm.experiments.pairing import FilePair
 from napari_cqm.inspection.damage import worst_of_blocks
 from napari_cqm.io.files.atomic import check_targets, replacing
 from napari_cqm.io.files.paths import as_path
 from napari_cqm.io.save import save_cube
-from napari_cqm.results.result import Comparison, Result, damage_is_low, damage_limits
+from napari_cqm.results.result import Result, damage_is_low, damage_limits
 from napari_cqm.sources import Array
 
 # From no damage to the most, rising steadily in lightness.
@@ -24,7 +25,7 @@ _BAR_HEIGHT, _CAPTION_HEIGHT, _MARGIN = 12, 24, 4
 
 
 class MapFolder:
-    """Names each pair's files, and refuses old ones before any work is done."""
+    """The map files of each pair. Existing ones are refused before any work is done."""
 
     def __init__(
         self,
@@ -43,15 +44,15 @@ class MapFolder:
         for name in measures:
             check_targets([path for pair in pairs for path in self._paths(pair, name)], overwrite)
 
-    def save(self, pair: FilePair, results: Comparison) -> None:
+    def save(self, pair: FilePair, results: Mapping[str, Result]) -> None:
         for name, result in results.items():
             if result.map is None:
                 warn(f"{name} has no map to save.")
                 continue
             values, picture = self._paths(pair, name)
             save_cube(result, values, overwrite=self._overwrite)
-            with replacing(picture, overwrite=self._overwrite) as draft:
-                _preview(name, result, result.map).save(draft)
+            with replacing(picture, overwrite=self._overwrite) as temporary:
+                _preview(name, result, result.map).save(temporary)
 
     def _paths(self, pair: FilePair, measure: str) -> list[Path]:
         stem = f"{self._stems[pair]}_{measure.replace(':', '-')}"
@@ -80,7 +81,7 @@ def _preview(name: str, result: Result, values: Array) -> Image.Image:
 
 
 def _resized(values: Array, low_is_bad: bool) -> Array:
-    """Enlarged or reduced to a size fit to look at. Reducing keeps each block's worst pixel."""
+    """Enlarged or reduced to a viewable size. Reducing keeps each block's worst pixel."""
     longest = max(values.shape)
     step, zoom = math.ceil(longest / _LARGEST_SIDE), math.ceil(_SMALLEST_SIDE / longest)
     return worst_of_blocks(values, step, low_is_bad).repeat(zoom, 0).repeat(zoom, 1)

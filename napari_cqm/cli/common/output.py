@@ -59,6 +59,6 @@ class Output:
             return
         refuse_own_files(cube, [self.path])
         picture = render(cube, illuminant=illuminant)
-        with replacing(self.path, overwrite=self._overwrite) as draft:
-            Image.fromarray((255 * picture.values).round().astype("uint8")).save(draft)
+        with replacing(self.path, overwrite=self._overwrite) as temporary:
+            Image.fromarray((255 * picture.values).round().astype("uint8")).save(temporary)
         say_progress(f"Saved {self._given} ({picture.label})")

@@ -1,16 +1,16 @@
 """The measures, options and thresholds that a command was asked for."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from napari_cqm.cli.common.settings import loose_name, parse_settings
+from napari_cqm.cli.common.settings import normalize_name, parse_settings
 from napari_cqm.errors import CqmError
 from napari_cqm.measures.core.protocols import ALL, PROTOCOLS, checked_protocol
 from napari_cqm.measures.core.spec import Measure
 from napari_cqm.measures.core.table import MEASURES, PRESETS, find_measure, measure_names
-from napari_cqm.results.result import Comparison, Result
+from napari_cqm.results.result import Result
 
 
 @dataclass(frozen=True)
@@ -37,18 +37,20 @@ class Plan:
         asked = [_measure_name(part) for name in names for part in name.split(",") if part.strip()]
         chosen = measure_names(asked)
         thresholds = dict(_threshold(gate, chosen) for gate in gates)
-        measures = {name: _row(name) for name in [*chosen, *thresholds] or PRESETS["thesis"]}
+        measures = {
+            name: _find_variant(name) for name in [*chosen, *thresholds] or PRESETS["thesis"]
+        }
         return cls(measures, parse_settings(settings, measures), thresholds)
 
     @classmethod
     def _of_protocol(cls, protocol: str, settings: Sequence[str], gates: Sequence[str]) -> "Plan":
         measures = {
-            f"{name}/{key}" if protocol == ALL else key: _row(score.measure)
+            f"{name}/{key}" if protocol == ALL else key: _find_variant(score.measure)
             for name, row in PROTOCOLS.items()
             if protocol in (name, ALL)
             for key, score in row.scores.items()
         }
-        spelled = {loose_name(key): key for key in measures}
+        spelled = {normalize_name(key): key for key in measures}
         thresholds = {}
         for name, limit in (_threshold(gate, list(measures)) for gate in gates):
             if name not in spelled:
@@ -77,30 +79,33 @@ class Plan:
         limit = self.thresholds[name]
         return result.score >= limit if result.higher_is_better else result.score <= limit
 
-    def misses(self, results: Comparison) -> list[str]:
-        """A phrase for each threshold that is missed."""
-        return [
-            f"{name} is {results[name].score:.6g}, and must be "
-            f"{'at least' if results[name].higher_is_better else 'at most'} {limit:g}"
-            if name in results
-            else f"{name} could not be scored"
-            for name, limit in self.thresholds.items()
+    def misses(self, results: Mapping[str, Result]) -> dict[str, str]:
+        """The reason for each threshold that is missed, by measure."""
+        return {
+            name: self._reason(name, results.get(name))
+            for name in self.thresholds
             if name not in results or not self.passes(name, results[name])
-        ]
+        }
+
+    def _reason(self, name: str, result: Result | None) -> str:
+        if result is None:
+            return f"{name} could not be scored"
+        bound = "at least" if result.higher_is_better else "at most"
+        return f"{name} is {result.score:.6g}, and must be {bound} {self.thresholds[name]:g}"
 
 
 def _measure_name(typed: str) -> str:
     """The name as the table spells it, with its variant."""
-    name, colon, variant = loose_name(typed).partition(":")
-    # Asking the table first leaves the plugins alone where one of our own measures is meant.
+    name, colon, variant = normalize_name(typed).partition(":")
+    # Looking up the exact name first avoids loading plugins for a built-in measure.
     if name in PRESETS or name in MEASURES:
         name = name if name in PRESETS else MEASURES[name].name
     else:
-        name = next((each for each in MEASURES if loose_name(each) == name), name)
+        name = next((each for each in MEASURES if normalize_name(each) == name), name)
     return name + colon + variant
 
 
-def _row(name: str | Measure) -> Measure:
+def _find_variant(name: str | Measure) -> Measure:
     if isinstance(name, Measure):
         return name
     measure = find_measure(name)

@@ -1,4 +1,4 @@
-"""``-o KEY=VALUE`` for the rows of the tables of measures and distortions."""
+"""``-o KEY=VALUE`` for measures and distortions."""
 
 import re
 import textwrap
@@ -71,7 +71,7 @@ def parse_illuminant(text: str) -> cie.Illuminant:
 
 
 def _read_spectrum(path: str) -> list[list[float]]:
-    """[wavelengths, power] from two columns in either order. Notes beside them are passed over."""
+    """[wavelengths, power] from two columns in either order. Text beside them is ignored."""
     grid = read_grid(path)
     rows = [row for row in grid.rows if is_number(row.cells[0])]
     wanted = f"{path} must hold two columns of numbers: wavelength in nm, and power."
@@ -87,7 +87,7 @@ def _read_spectrum(path: str) -> list[list[float]]:
     return columns[::-1] if any(each[:2] == [False, True] for each in headings) else columns
 
 
-def loose_name(name: str) -> str:
+def normalize_name(name: str) -> str:
     """A name without what does not matter on the command line: letter case, and - for _."""
     return name.strip().lower().replace("-", "_")
 
@@ -120,14 +120,14 @@ def _split_setting(setting: str) -> tuple[str, str, str]:
     if not name or not text:
         raise CqmError(f"Write an option as KEY=VALUE or NAME.KEY=VALUE, not {setting!r}.")
     owner, _, key = name.strip().rpartition(".")
-    return loose_name(owner), key, text.strip()
+    return normalize_name(owner), key, text.strip()
 
 
 def _options_named(owner: str, key: str, rows: Mapping[str, Row]) -> dict[str, Option]:
     named = {
         name: row
         for name, row in rows.items()
-        if owner in ("", loose_name(name), loose_name(row.name))
+        if owner in ("", normalize_name(name), normalize_name(row.name))
     }
     if not named:
         raise CqmError(f"{owner}.{key} names {owner}, which is not among {', '.join(rows)}.")
@@ -136,7 +136,7 @@ def _options_named(owner: str, key: str, rows: Mapping[str, Row]) -> dict[str, O
         for name, row in named.items()
         # Where a plugin has both k and K, the one that is spelled as typed comes last and wins.
         for option in sorted(row.options, key=lambda option: option.name == key)
-        if loose_name(option.name) == loose_name(key)
+        if normalize_name(option.name) == normalize_name(key)
     }
     if not options:
         known = dict.fromkeys(option.name for row in named.values() for option in row.options)
@@ -149,7 +149,7 @@ def _options_named(owner: str, key: str, rows: Mapping[str, Row]) -> dict[str, O
 
 
 def _number(text: str) -> Any:
-    """The number, or else the text for the option to refuse in its own words."""
+    """The number, or else the text, which the option then rejects."""
     for kind in (int, float):
         try:
             return kind(text)

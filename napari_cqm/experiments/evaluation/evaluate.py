@@ -1,61 +1,62 @@
-"""`evaluate`: from the user's folders and arrays to the table."""
+"""Scoring several methods over a test set."""
 
 import os
 import re
-import uuid
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
-import numpy as np
-from dask.task_spec import Task
+from numpy.typing import ArrayLike
 
-from napari_cqm.errors import CqmError, muted, warn
-from napari_cqm.experiments import scoring
-from napari_cqm.experiments.batch import Batch
+from napari_cqm.errors import CqmError, warn
+from napari_cqm.experiments.batch import run_batch
 from napari_cqm.experiments.evaluation.table import Evaluation
 from napari_cqm.experiments.folders import cube_name, distinct_names
-from napari_cqm.experiments.pairing import match_names
-from napari_cqm.experiments.resume import Journal
-from napari_cqm.experiments.scenes import Entry, Reading, Scenes, scenes_of
-from napari_cqm.experiments.scoring import SceneTask, Scored, collected_warnings
+from napari_cqm.experiments.pairing import REGULAR_PAIRING, UNCERTAIN_PAIRING, match_names, words_of
+from napari_cqm.experiments.resume import ResumeFile
+from napari_cqm.experiments.scenes import CubeInput, OpenOptions, Scenes, list_scenes
+from napari_cqm.experiments.scoring import SceneTask, Scorer, score_scenes
 from napari_cqm.io.wavelengths.lists import given_wavelengths
 from napari_cqm.measures.core.compare import requests_for
 from napari_cqm.measures.core.protocols import checked_protocol
 from napari_cqm.measures.core.run import DataRange
+from napari_cqm.notes import Note
 from napari_cqm.text import counted, listed
-from napari_cqm.tiling.scheduler import run_graph, stays_in_process
-from napari_cqm.typing import PathLike
+from napari_cqm.typing import CubeLike, MaskLike, PathLike
 
 DEFAULT_MEASURES = "paper"
 
+#: A folder or a stack, or cubes in a list or by name.
+ScenesLike: TypeAlias = CubeLike | Iterable[CubeLike] | Mapping[Any, CubeLike]
+MethodsLike: TypeAlias = Mapping[Any, ScenesLike] | Sequence[PathLike] | CubeLike
+
 
 def evaluate(
-    references: Any,
-    methods: Any,
+    references: ScenesLike,
+    methods: MethodsLike,
     *,
     measures: Iterable[str] | str | None = None,
     protocol: str | None = None,
     options: Mapping[str, Mapping[str, Any]] | None = None,
-    mask: Any = None,
+    mask: MaskLike | None = None,
     data_range: DataRange = None,
-    wavelengths: Any = None,
+    wavelengths: ArrayLike | PathLike | None = None,
     band_axis: int | None = None,
     scene_axis: int | None = None,
     resume: PathLike | None = None,
+    align: bool = False,
 ) -> Evaluation:
     """Score several methods over several scenes, for a paper's table.
 
     Scenes are matched by name, where ``scene01_pred`` matches ``scene01``, or in order if they
-    have no names. A guess gives a warning. So does a missing or broken file, and the rest go on.
+    have no names. A missing or broken file gives a warning, and the other pairs are still scored.
 
     Parameters
     ----------
     references
-        The true scenes: a folder of cubes; a list or dict of cubes, paths, arrays or tensors; or
+        The ground truth: a folder of cubes; a list or dict of cubes, paths, arrays or tensors; or
         a stack with four axes, as an array, a tensor or a file. ``"results.mat:truth"`` names the
         variable of a file, or of each file in a folder.
     methods
@@ -64,16 +65,17 @@ def evaluate(
     measures
         Names or sets as for `compare`. The default is the set ``"paper"``.
     protocol
-        A sub-field's way of scoring, such as ``"mst"``, in place of `measures`. See `compare`.
-    options, mask, data_range
-        As for `compare`. They hold for every pair.
+        A benchmark's way of scoring, such as ``"mst"``, in place of `measures`. See `compare`.
+    options, mask, data_range, align
+        As for `compare`. They apply to every pair.
     wavelengths, band_axis
-        As for `open_cube`. They hold for every scene.
+        As for `open_cube`. They apply to every scene. For an (N, C, H, W) stack, `band_axis` may
+        be 0 or 1.
     scene_axis
         The axis of a stack that holds the scenes. By default it is the first, or the last for a
         shape such as (256, 256, 28, 10).
     resume
-        A file that keeps each score as it is found. A later run with this file scores only the
+        A file in which each score is saved at once. A later run with this file scores only the
         pairs that are new, or whose cubes or settings have changed.
 
     Returns
@@ -89,68 +91,77 @@ def evaluate(
     >>> cqm.evaluate(truth, methods, measures="mae").summary()["mae"].to_dict()
     {'ours': 0.125, 'baseline': 0.25}
     """
-    keywords = {"options": options, "mask": mask, "data_range": data_range}
+    keywords = {"options": options, "mask": mask, "data_range": data_range, "align": align}
     if protocol is not None:
-        batch = Batch([], keywords | {"protocol": checked_protocol(protocol, measures is not None)})
+        keywords["protocol"] = checked_protocol(protocol, measures is not None)
+        scorer = Scorer([], keywords)
     else:
         requests = requests_for(DEFAULT_MEASURES if measures is None else measures, options)
         for measure, chosen in requests.values():
             measure.checked(chosen)
-        batch = Batch(list(requests), keywords)
-    how = Reading(
-        False, scene_axis, band_axis=band_axis, wavelengths=given_wavelengths(wavelengths)
+        scorer = Scorer(list(requests), keywords)
+    opening = OpenOptions(
+        scene_axis=scene_axis, band_axis=band_axis, wavelengths=given_wavelengths(wavelengths)
     )
-    table = run_evaluation(references, methods, batch, replace(how, is_reference=True), how, resume)
-    for message in (*table.problems, *table.notes):
+    named = _name_methods(methods)
+    tasks, problems = plan_scenes(
+        references, named, scorer, replace(opening, is_reference=True), opening
+    )
+    table = run_evaluation(tasks, list(named), problems, resume)
+    for message in (*table.problems, *table.warnings):
         warn(message)
     return table
 
 
-def run_evaluation(
-    references: Any,
-    methods: Any,
-    batch: Batch,
-    reference_reading: Reading,
-    test_reading: Reading,
-    resume: PathLike | None = None,
-) -> Evaluation:
-    """`evaluate` with checked settings. Its warnings are only in the table."""
-    methods = named_methods(methods)
-    problems: list[str] = []
-    tests: dict[str, dict[str, Entry]] = defaultdict(dict)
-    with collected_warnings() as said:
-        scenes = scenes_of(references, reference_reading, "the references")
-    warnings = defaultdict(set, {message: {"the references"} for message in said})
-    for method, given in methods.items():
-        try:
-            with collected_warnings() as said:
-                own = scenes_of(given, test_reading, method)
-                for scene, entry in _paired(scenes, own, method, problems).items():
-                    tests[scene][method] = entry
-        except CqmError as error:
-            problems.append(f"{method} is left out: {error}")
-        for message in said:
-            warnings[message].add(method)
-    journal = None if resume is None else Journal(resume)
+def plan_scenes(
+    references: ScenesLike,
+    methods: Mapping[str, ScenesLike],
+    scorer: Scorer,
+    reference_options: OpenOptions,
+    test_options: OpenOptions,
+) -> tuple[list[SceneTask], list[Note]]:
+    """A task for each scene that some method has, and why any tests are in none."""
+    scenes = list_scenes(references, reference_options, "the references")
+    problems: list[Note] = []
+    tests: dict[str, dict[str, CubeInput]] = defaultdict(dict)
+
+    def pair(method: str) -> dict[str, CubeInput]:
+        own = list_scenes(methods[method], test_options, method)
+        return _pair_scenes(scenes, own, method, problems)
+
+    for method, paired in run_batch(pair, methods):
+        if paired.error is not None:
+            problems.append(paired.error.about(f"{method} is left out"))
+        for scene, test in (paired.value or {}).items():
+            tests[scene][method] = replace(test, name=f"{scene} by {method}")
     tasks = [
-        SceneTask(name, entry, tests[name], batch, dict(journal.known[name]) if journal else None)
-        for name, entry in scenes.entries.items()
+        SceneTask(name, replace(reference, name=name), tests[name], scorer)
+        for name, reference in scenes.inputs.items()
         if tests[name]
     ]
-    pairs = _score(tasks, journal)
+    return tasks, problems
+
+
+def run_evaluation(
+    tasks: Sequence[SceneTask],
+    methods: Sequence[str],
+    problems: Sequence[Note],
+    resume: PathLike | None = None,
+) -> Evaluation:
+    """Score the tasks. Warnings are not issued, but kept in the result."""
+    pairs = score_scenes(tasks, None if resume is None else ResumeFile(resume))
+    problems = list(problems)
     for pair in pairs:
         if pair.error is not None:
             subject = f"{pair.scene} by {pair.method}" if pair.method else pair.scene
-            problems.append(f"{subject} is left out: {pair.error}")
-        for message in pair.warnings:
-            warnings[message].add(str(pair.method))
+            problems.append(pair.error.about(f"{subject} is left out"))
     if not any(pair.results for pair in pairs):
-        raise CqmError(f"Nothing could be scored. {' '.join(problems[:3])}")
-    notes = scoring.without_repeats(warnings, {*scenes.entries, *methods})
-    return Evaluation(tasks, list(methods), pairs, problems, notes)
+        message = f"Nothing could be scored. {' '.join(problems[:3])}"
+        raise CqmError(Note(message, argument=problems[0].argument if problems else None))
+    return Evaluation(tasks, methods, pairs, problems)
 
 
-def named_methods(methods: Any) -> dict[str, Any]:
+def _name_methods(methods: Any) -> dict[str, Any]:
     if isinstance(methods, Mapping):
         named = {str(name): scenes for name, scenes in methods.items()}
     elif getattr(methods, "ndim", None) == 4:
@@ -178,68 +189,55 @@ def method_names(paths: Sequence[str]) -> list[str]:
     return distinct_names(files)
 
 
-def _paired(scenes: Scenes, own: Scenes, method: str, problems: list[str]) -> dict[str, Entry]:
-    """The method's entry for each scene that it has. What is amiss is added to `problems`."""
-    ours, theirs = list(scenes.entries), list(own.entries)
-    found = match_names(ours, theirs)
-    both_listed = scenes.ordered and own.ordered and len(ours) == len(theirs)
-    if not (scenes.named and own.named) or (both_listed and not found.names):
-        if len(ours) != len(theirs):
-            raise CqmError(
-                f"it has {counted(len(theirs), 'scene')} and the references have {len(ours)}, "
-                "with no names to match them by. Give both as folders or dicts."
-            )
-        found.names = dict(zip(ours, theirs, strict=True))
-        if (scenes.named or own.named) and len(ours) > 1:
-            warn(f"The scenes of {method} were paired by their order: {found.examples(ours)}.")
-        return {scene: own.entries[name] for scene, name in found.names.items()}
-    if not found.names and not found.ambiguous:
+def _pair_scenes(
+    scenes: Scenes, own: Scenes, method: str, problems: list[Note]
+) -> dict[str, CubeInput]:
+    """The method's test for each scene that it has. Scenes without one are added to `problems`."""
+    references, tests = list(scenes.inputs), list(own.inputs)
+    matches = match_names(references, tests)
+    both_listed = scenes.ordered and own.ordered and len(references) == len(tests)
+    if not (scenes.named and own.named) or (both_listed and not matches.names):
+        return _pair_in_order(scenes, own, method)
+    if not matches.names and not matches.ambiguous:
         raise CqmError(
-            f"none of its names ({listed(theirs, 3)}) matches a reference's ({listed(ours, 3)}). "
-            "Rename the files."
+            f"none of its names ({listed(tests, 3)}) matches a reference's "
+            f"({listed(references, 3)}). Rename the files."
         )
-    if found.guessed:
-        warn(f"The scenes of {method} were paired by like names: {found.examples(found.guessed)}.")
-    for scene, names in found.ambiguous.items():
-        problems.append(f"{method} has no clear match for {scene}: {listed(names)}. Rename them.")
-    if missing := [each for each in ours if each not in found.names | found.ambiguous]:
-        problems.append(f"{method} has nothing for {listed(missing)}.")
-    used = {*found.names.values()}.union(*found.ambiguous.values())
-    if extra := [name for name in theirs if name not in used]:
-        warn(f"{method} also has {listed(extra)}, which no reference was paired with.")
-    return {scene: own.entries[name] for scene, name in found.names.items()}
+    for scene, names in matches.ambiguous.items():
+        problem = f"{method} has no clear match for {scene}: {listed(names)}."
+        problems.append(Note(problem, "Rename them."))
+    if missing := [each for each in references if each not in matches.names | matches.ambiguous]:
+        problems.append(Note(f"{method} has nothing for {listed(missing)}."))
+    used, notes = {*matches.names.values()}.union(*matches.ambiguous.values()), []
+    if extra := [name for name in tests if name not in used]:
+        problem = f"{method} also has {listed(extra)}, which no reference was paired with."
+        notes.append(Note(problem, kind="unpaired"))
+    return {
+        scene: own.inputs[name].with_notes(*matches.notes(scene, name, scene), *notes)
+        for scene, name in matches.names.items()
+    }
 
 
-def _score(tasks: list[SceneTask], journal: Journal | None) -> list[Scored]:
-    def keep(pairs: Iterable[Scored]) -> list[Scored]:
-        kept = []
-        for pair in pairs:
-            kept.append(pair)
-            if journal is not None:
-                journal.add(pair)
-        return kept
-
-    if not _run_side_by_side(tasks):
-        return [pair for task in tasks for pair in keep(task.scored())]
-    token = uuid.uuid4().hex
-    keys = [(f"scene-{token}", index) for index in range(len(tasks))]
-    graph = {key: Task(key, task) for key, task in zip(keys, tasks, strict=True)}
-    scenes = run_graph(graph, keys, keys, "Scoring the scenes", on_step=keep)
-    return [pair for pairs in scenes for pair in pairs]
+def _pair_in_order(scenes: Scenes, own: Scenes, method: str) -> dict[str, CubeInput]:
+    if len(scenes.inputs) != len(own.inputs):
+        raise CqmError(
+            f"it has {counted(len(own.inputs), 'scene')} and the references have "
+            f"{len(scenes.inputs)}, with no names to match them by. Give both as folders or dicts."
+        )
+    names, notes = dict(zip(scenes.inputs, own.inputs, strict=True)), []
+    if (scenes.named or own.named) and len(names) > 1:
+        examples = listed((f"{name} with {scene}" for scene, name in names.items()), most=3)
+        regular = _is_numbered(scenes.inputs) and _is_numbered(own.inputs)
+        problem = f"The scenes of {method} were paired by their order: {examples}."
+        notes.append(Note(problem, kind=REGULAR_PAIRING if regular else UNCERTAIN_PAIRING))
+    return {scene: own.inputs[name].with_notes(*notes) for scene, name in names.items()}
 
 
-def _run_side_by_side(tasks: list[SceneTask]) -> bool:
-    """Small scenes are a task each. Large ones take turns, and their tiles run in parallel."""
-    if len(tasks) < 2:
+def _is_numbered(names: Iterable[str]) -> bool:
+    """Whether the names differ only in a number that counts from 0 or 1, with no gap."""
+    words = list(map(words_of, names))
+    if len(set(map(len, words))) > 1:
         return False
-    with suppress(CqmError), muted():
-        if tasks[0].reference.open("").source.nbytes > scoring.HELD_BYTES:
-            return False
-    if stays_in_process():
-        return True
-    # Another process has neither the user's own measures nor their layers and dask graphs.
-    batch = tasks[0].batch
-    entries = [entry for task in tasks for entry in (task.reference, *task.tests.values())]
-    given = [batch.keywords.get("mask"), *(entry.path or entry.content for entry in entries)]
-    plain = all(isinstance(each, (Path, np.ndarray, type(None))) for each in given)
-    return plain and all(map(scoring.is_built_in, batch.measures))
+    varying = [column for column in zip(*words, strict=True) if len(set(column)) > 1]
+    counts = (tuple(str(start + n) for n in range(len(words))) for start in (0, 1))
+    return any(varying == [count] for count in counts)

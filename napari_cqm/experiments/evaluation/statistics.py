@@ -15,29 +15,47 @@ ALPHA = 0.05
 _MOST_ENUMERATED = 13
 
 
-def comparable(scores: "pd.DataFrame") -> "pd.DataFrame":
-    """Of a scene by method table, the scenes that every method with any score has."""
-    scored = scores.dropna(axis="columns", how="all")
-    return scored.dropna()
+def shared_scenes(scores: "pd.DataFrame") -> "pd.DataFrame":
+    """The rows of a scene by method table that every method with any score has."""
+    return scores.dropna(axis="columns", how="all").dropna()
 
 
-def statistics_of(scores: "pd.DataFrame", higher_is_better: bool) -> "pd.DataFrame":
+def exact_scenes(scores: "pd.DataFrame", higher_is_better: bool) -> "pd.DataFrame":
+    """Where a method that is not exact throughout has an infinitely good score, as booleans."""
+    exact = scores == (math.inf if higher_is_better else -math.inf)
+    return exact & ~(exact | scores.isna()).all()
+
+
+def averaged_scenes(scores: "pd.DataFrame", higher_is_better: bool) -> "pd.DataFrame":
+    """The shared scenes, without those in which one infinite score would decide a mean."""
+    shared = shared_scenes(scores)
+    return shared[~exact_scenes(shared, higher_is_better).any(axis="columns")]
+
+
+def method_statistics(
+    scores: "pd.DataFrame", higher_is_better: bool, lost: "pd.DataFrame | None" = None
+) -> "pd.DataFrame":
     """A row for each method of a scene by method table.
 
-    Where the methods have no scene in common, each mean is over the method's own, and nothing is
-    ranked or tested.
+    If no scene can be averaged for all the methods, each mean is over the method's own scenes, and
+    nothing is ranked or tested. `lost` is True for the pairs that lost data. Such a pair is the
+    last of its scene, and its method gets no rank.
     """
     import pandas as pd
 
-    shared = comparable(scores)
-    used = scores if shared.empty else shared.reindex(columns=scores.columns)
+    shared, averaged = shared_scenes(scores), averaged_scenes(scores, higher_is_better)
+    used = scores if averaged.empty else averaged.reindex(columns=scores.columns)
     rows = [_mean_and_interval(used[method].dropna().to_numpy()) for method in used]
     table = pd.DataFrame(rows, used.columns, ["scenes", "mean", "low", "high"])
     table[["rank", "mean_rank", "p_value"]] = math.nan
-    if not shared.empty:
-        order = {"ascending": not higher_is_better}
-        table["rank"] = table["mean"].rank(method="min", **order)
-        table["mean_rank"] = shared.rank(axis="columns", **order).mean()
+    if averaged.empty:
+        return table
+    lost = scores.isna() & False if lost is None else lost
+    order = {"ascending": not higher_is_better}
+    table["rank"] = table["mean"].mask(lost.any()).rank(method="min", **order)
+    whole = shared.mask(lost.loc[shared.index, shared.columns])
+    table["mean_rank"] = whole.rank(axis="columns", na_option="bottom", **order).mean()
+    if table["rank"].count():
         best = table["rank"].idxmin()
         others = [method for method in shared if method != best]
         raw = [_paired_test(shared[best].to_numpy(), shared[each].to_numpy()) for each in others]
@@ -54,7 +72,7 @@ def holm(p_values: Array) -> Array:
 
 
 def fewest_scenes(methods: int) -> int:
-    """How many scenes the best method must win, out of as many, for that to be significant."""
+    """The fewest scenes at which a method that wins them all is significantly better."""
     return math.floor(math.log2(2 * max(methods - 1, 1) / ALPHA)) + 1
 
 
@@ -73,13 +91,13 @@ def _mean_and_interval(values: Array) -> tuple[int, float, float, float]:
 def _paired_test(best: Array, other: Array) -> float:
     from scipy.stats import permutation_test, rankdata, wilcoxon
 
-    # Ties say nothing, and two infinite scores have no difference.
+    # Ties carry no evidence, and two infinite scores have no difference.
     differs = best != other
     if differs.sum() < 2:
         return 1.0
-    gaps = best[differs] - other[differs]
-    if len(gaps) > _MOST_ENUMERATED:
-        return float(wilcoxon(gaps).pvalue)
-    # The same test. Where gaps tie, `wilcoxon` ranks every change of signs anew, which is slow.
-    signed_ranks = np.sign(gaps) * rankdata(np.abs(gaps))
+    differences = best[differs] - other[differs]
+    if len(differences) > _MOST_ENUMERATED:
+        return float(wilcoxon(differences).pvalue)
+    # The same test. With ties, `wilcoxon` ranks each permutation again, which is slow.
+    signed_ranks = np.sign(differences) * rankdata(np.abs(differences))
     return float(permutation_test([signed_ranks], np.sum, permutation_type="samples").pvalue)

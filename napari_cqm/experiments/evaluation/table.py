@@ -1,21 +1,25 @@
-"""What `evaluate` returns."""
+"""The result of `evaluate`."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from napari_cqm.errors import CqmError, muted
+from napari_cqm.experiments.evaluation.notes import gather_notes
 from napari_cqm.experiments.evaluation.statistics import (
     ALPHA,
-    comparable,
+    averaged_scenes,
+    exact_scenes,
     fewest_scenes,
-    statistics_of,
+    method_statistics,
+    shared_scenes,
 )
-from napari_cqm.experiments.scoring import SceneTask, Scored
+from napari_cqm.experiments.scoring import SceneTask, ScoredPair
 from napari_cqm.io.files.atomic import write_text
 from napari_cqm.io.text.tables import csv_text, write_csv
 from napari_cqm.metadata.data_range import RangeOrigin
+from napari_cqm.notes import Note, unique_notes
 from napari_cqm.options import unknown_name
 from napari_cqm.results.result import Comparison, Result, column_heading, legend
 from napari_cqm.results.table import Cell, Table, Tabular, decimals_for, number_cell
@@ -25,12 +29,11 @@ from napari_cqm.typing import PathLike
 if TYPE_CHECKING:
     import pandas as pd
 
-
-DAGGER = "†"
+_DAGGER = "†"
 
 
 class Evaluation(Tabular):
-    """What `evaluate` found.
+    """The scores of several methods over several scenes, from `evaluate`.
 
     Attributes
     ----------
@@ -41,7 +44,7 @@ class Evaluation(Tabular):
     problems : tuple of str
         What was missing or could not be scored, and why.
     notes : tuple of str
-        The guesses that were made, and what else bears on the means.
+        What was guessed, left out or doubted. The warnings come first.
     """
 
     protocol: str | None = None
@@ -55,26 +58,31 @@ class Evaluation(Tabular):
         self,
         tasks: Sequence[SceneTask],
         methods: Sequence[str],
-        pairs: Sequence[Scored],
+        pairs: Sequence[ScoredPair],
         problems: Sequence[str] = (),
-        notes: Sequence[str] = (),
     ) -> None:
-        self._tasks = {task.name: task for task in tasks}
-        self._results = {(p.scene, str(p.method)): p.results for p in pairs if p.results}
+        self._tasks = {(task.name, method): task for task in tasks for method in task.tests}
+        #: The pairs that were scored, by scene and method.
+        self.pairs = {(pair.scene, str(pair.method)): pair for pair in pairs if pair.results}
         #: One result of each measure, for its title, unit and direction.
         self.columns: dict[str, Result] = {}
-        for results in self._results.values():
-            self.columns |= {key: each for key, each in results.items() if key not in self.columns}
-        self.protocol = tasks[0].batch.keywords.get("protocol")
-        self.scenes = tuple(dict.fromkeys(scene for scene, _ in self._results))
+        for pair in self.pairs.values():
+            self.columns |= {k: each for k, each in pair.results.items() if k not in self.columns}
+        self.protocol = tasks[0].scorer.keywords.get("protocol")
+        self.scenes = tuple(dict.fromkeys(scene for scene, _ in self.pairs))
         self.methods, self.measures = tuple(methods), tuple(self.columns)
         self.problems = tuple(problems)
-        self.notes = (
-            *notes,
-            *self._ranges_guessed(),
-            *self._scenes_left_out(),
-            *self._voxels_left_out(),
-        )
+        self._gathered = gather_notes(self.pairs.values(), self._tasks)
+        self._caveats = [
+            *self._range_notes(),
+            *self._missing_scene_notes(),
+            *self._exact_scene_notes(),
+            *self._missing_voxel_notes(),
+        ]
+        loud = [each.note for each in self._gathered if each.is_warning]
+        #: The notes that the user is warned of.
+        self.warnings = unique_notes([*loud, *self._caveats])
+        self.notes = unique_notes([*self.warnings, *(each.note for each in self._gathered)])
 
     def to_frame(self) -> "pd.DataFrame":
         """Every score.
@@ -83,7 +91,8 @@ class Evaluation(Tabular):
         -------
         pandas.DataFrame
             A row for each scene, method and measure, with the `score`, its `unit`, which way is
-            `better`, its `convention` and any `protocol`. Pairs that failed have no rows.
+            `better`, its `convention`, any `protocol`, and its `notes`. Pairs that failed have no
+            rows.
         """
         import pandas as pd
 
@@ -92,12 +101,16 @@ class Evaluation(Tabular):
             | {"unit": result.unit, "better": "higher" if result.higher_is_better else "lower"}
             | {"convention": result.convention}
             | ({"protocol": result.parameters["protocol"]} if self.protocol else {})
-            for (scene, method), results in self._results.items()
-            for name, result in results.items()
+            | {"notes": " ".join(result.notes)}
+            for (scene, method), pair in self.pairs.items()
+            for name, result in pair.results.items()
         )
 
     def summary(self) -> "pd.DataFrame":
         """The means, over the scenes that all the methods have.
+
+        A scene in which a method has an infinite score is left out of that measure's means, unless
+        the method has one in every scene.
 
         Returns
         -------
@@ -118,7 +131,8 @@ class Evaluation(Tabular):
             A row for each `measure` and `method`. It has the number of `scenes`, the `mean`, the
             `low` and `high` ends of its 95% t interval, the `rank` of the mean, and the
             `mean_rank` over the scenes. The `p_value` is from a two-sided Wilcoxon signed-rank test
-            against the best method, with Holm's correction among that measure's tests.
+            against the best method, with Holm's correction among that measure's tests. A method
+            that lost data in any scene has no `rank`.
         """
         import pandas as pd
 
@@ -137,7 +151,8 @@ class Evaluation(Tabular):
 
         winners: dict[str, dict[str, list[str]]] = {scene: {} for scene in self.scenes}
         for name, column in self.columns.items():
-            quality = self.scores(name) * (1 if column.higher_is_better else -1)
+            quality = self.scores(name).mask(self._lost(name))
+            quality *= 1 if column.higher_is_better else -1
             for scene, row in quality.dropna(how="all").iterrows():
                 winners[scene][name] = list(row.index[row == row.max()])
         rows = {
@@ -160,7 +175,7 @@ class Evaluation(Tabular):
         Comparison
             As from `compare`, with this evaluation's settings.
         """
-        return self._compared(scene, method, maps=True)
+        return self._rescore(scene, method, maps=True)
 
     def to_csv(self, path: PathLike | None = None) -> str:
         """`to_frame` as CSV, in which no name can run as a spreadsheet's formula.
@@ -198,7 +213,7 @@ class Evaluation(Tabular):
         str
             The text.
         """
-        return _saved(self.to_table(intervals=intervals, decimals=decimals).to_markdown(), path)
+        return self._save(self.to_table(intervals=intervals, decimals=decimals).to_markdown(), path)
 
     def to_latex(
         self, path: PathLike | None = None, *, intervals: bool = True, decimals: int | None = None
@@ -215,97 +230,7 @@ class Evaluation(Tabular):
         str
             The text.
         """
-        return _saved(self.to_table(intervals=intervals, decimals=decimals).to_latex(), path)
-
-    def worst_scene(self, method: str, measure: str) -> str | None:
-        """The scene with a method's worst score.
-
-        Parameters
-        ----------
-        method, measure
-            Names from `methods` and `measures`.
-
-        Returns
-        -------
-        str or None
-            None if the method has no score.
-        """
-        scores = self.scores(measure)[method].dropna()
-        sign = 1 if self.columns[measure].higher_is_better else -1
-        return None if scores.empty else str((sign * scores).idxmin())
-
-    def _compared(self, scene: str, method: str, **changes: Any) -> Comparison:
-        if scene not in self._tasks:
-            raise unknown_name("scene", scene, self.scenes)
-        task = self._tasks[scene]
-        if method not in task.tests:
-            raise CqmError(f"{scene} was paired with {listed(task.tests)}, and not with {method}.")
-        # The notes have these warnings already.
-        with muted():
-            cubes = task.reference.open(scene), task.tests[method].open(f"{scene} by {method}")
-            return task.batch.compare(*cubes, **changes)
-
-    def scores(self, measure: str) -> "pd.DataFrame":
-        """A row for each scene and a column for each method, with NaN where there is no score."""
-        import pandas as pd
-
-        found = {
-            pair: each[measure].score for pair, each in self._results.items() if measure in each
-        }
-        rows = [[found.get((s, m), math.nan) for m in self.methods] for s in self.scenes]
-        return pd.DataFrame(rows, list(self.scenes), list(self.methods))
-
-    @cached_property
-    def _statistics(self) -> dict[str, "pd.DataFrame"]:
-        return {
-            name: statistics_of(self.scores(name), column.higher_is_better)
-            for name, column in self.columns.items()
-        }
-
-    def _ranges_guessed(self) -> list[str]:
-        """A dark scene's largest value is no fit range if the others are on 0..1."""
-        firsts = {scene: next(iter(each.values())) for (scene, _), each in self._results.items()}
-        guessed = [
-            s
-            for s, each in firsts.items()
-            if RangeOrigin.LARGEST_VALUE in each.details["range_origin"]
-        ]
-        if not guessed or len({str(each.parameters["data_range"]) for each in firsts.values()}) < 2:
-            return []
-        return [
-            f"The scenes are scored on different ranges, as that of {listed(guessed)} was taken "
-            "from the largest value. Set data_range to put them on one."
-        ]
-
-    def _scenes_left_out(self) -> list[str]:
-        measures: dict[tuple[str, ...], list[str]] = {}
-        for name in self.measures:
-            shared = comparable(self.scores(name)).index
-            measures.setdefault(tuple(s for s in self.scenes if s not in shared), []).append(name)
-        notes = []
-        for scenes, names in measures.items():
-            means = "The means" if len(measures) == 1 else f"The means of {', '.join(names)}"
-            if scenes == self.scenes:
-                notes.append(
-                    f"{means} are over different scenes for each method, as no scene has a score "
-                    "for all. They cannot be compared."
-                )
-            elif scenes:
-                notes.append(f"{means} leave out {listed(scenes)}, which some method lacks.")
-        return notes
-
-    def _voxels_left_out(self) -> list[str]:
-        """A method that gives NaN where it fails would otherwise gain by it."""
-        counts: dict[str, dict[str, int]] = {scene: {} for scene in self.scenes}
-        for (scene, method), results in self._results.items():
-            counts[scene][method] = max(each.details["valid_voxels"] for each in results.values())
-        fewer = [
-            f"{scene} by {method}"
-            for scene, valid in counts.items()
-            for method, count in valid.items()
-            if count < max(valid.values())
-        ]
-        return [f"Missing voxels were left out of {listed(fewer)} alone."] if fewer else []
+        return self._save(self.to_table(intervals=intervals, decimals=decimals).to_latex(), path)
 
     def to_table(
         self, measure: str | None = None, *, intervals: bool = True, decimals: int | None = None
@@ -324,55 +249,193 @@ class Evaluation(Tabular):
         Table
             It converts to text, HTML, Markdown, LaTeX and CSV.
         """
-        if measure is not None:
-            return self._scene_table(measure)
         if decimals is not None and decimals not in range(16):
             raise CqmError(f"decimals must be a whole number from 0 to 15, not {decimals!r}.")
+        if measure is None:
+            return self._table_of_means(intervals, decimals)
+        if measure not in self.measures:
+            raise unknown_name("measure", measure, self.measures)
+        return self._table_of_scenes(measure, decimals)
+
+    def scores(self, measure: str) -> "pd.DataFrame":
+        """A row for each scene and a column for each method, with NaN where there is no score."""
+        return self._by_scene_and_method(measure, lambda result: result.score, math.nan)
+
+    def worst_scene(self, method: str, measure: str) -> str | None:
+        """The scene with a method's worst score, or None if it has no score."""
+        scores = self.scores(measure)[method].dropna()
+        sign = 1 if self.columns[measure].higher_is_better else -1
+        return None if scores.empty else str((sign * scores).idxmin())
+
+    def reopen(self, scene: str, method: str) -> Result:
+        """A pair's first result with its cubes, if they still give the score in the table."""
+        name, saved = next(iter(self.pairs[scene, method].results.items()))
+        options = self._tasks[scene, method].scorer.keywords.get("options") or {}
+        own = {key: value for key, value in options.items() if key in (name, saved.name)}
+        alone = {} if self.protocol else {"measures": name, "options": own}
+        result = self._rescore(scene, method, maps=False, **alone)[name]
+        if not (math.isnan(saved.score) or math.isclose(result.score, saved.score, rel_tol=1e-6)):
+            raise CqmError(
+                f"its reference or the cube by {method} has changed since it was scored."
+            )
+        return result
+
+    def _rescore(self, scene: str, method: str, **changes: Any) -> Comparison:
+        if (task := self._tasks.get((scene, method))) is None:
+            if paired := [each for name, each in self._tasks if name == scene]:
+                raise CqmError(f"{scene} was paired with {listed(paired)}, and not with {method}.")
+            raise unknown_name("scene", scene, self.scenes)
+        # The notes have these warnings already.
+        with muted():
+            return task.scorer.compare(task.reference.open(), task.tests[method].open(), **changes)
+
+    def _save(self, text: str, path: PathLike | None) -> str:
+        if path is not None:
+            write_text(text, path)
+        return text
+
+    def _by_scene_and_method(
+        self, measure: str, value_of: Callable[[Result], Any], missing: Any
+    ) -> "pd.DataFrame":
+        import pandas as pd
+
+        found = {
+            key: value_of(pair.results[measure])
+            for key, pair in self.pairs.items()
+            if measure in pair.results
+        }
+        rows = [[found.get((s, m), missing) for m in self.methods] for s in self.scenes]
+        return pd.DataFrame(rows, list(self.scenes), list(self.methods))
+
+    def _lost(self, measure: str) -> "pd.DataFrame":
+        return self._by_scene_and_method(measure, lambda result: False, False)
+
+    @cached_property
+    def _statistics(self) -> dict[str, "pd.DataFrame"]:
+        return {
+            name: method_statistics(self.scores(name), column.higher_is_better, self._lost(name))
+            for name, column in self.columns.items()
+        }
+
+    def _range_notes(self) -> list[Note]:
+        firsts = {scene: next(iter(p.results.values())) for (scene, _), p in self.pairs.items()}
+        guessed = [
+            s
+            for s, each in firsts.items()
+            if RangeOrigin.LARGEST_VALUE in each.details["range_origin"]
+        ]
+        if not guessed or len({str(each.parameters["data_range"]) for each in firsts.values()}) < 2:
+            return []
+        problem = (
+            f"The scenes are scored on different ranges, as that of {listed(guessed)} is a guess."
+        )
+        return [Note(problem, "Set data_range to put them on one.", argument="data_range")]
+
+    def _missing_scene_notes(self) -> list[Note]:
+        measures: dict[tuple[str, ...], list[str]] = {}
+        for name in self.measures:
+            shared = shared_scenes(self.scores(name)).index
+            measures.setdefault(tuple(s for s in self.scenes if s not in shared), []).append(name)
+        problems = []
+        for scenes, names in measures.items():
+            means = "The means" if len(measures) == 1 else f"The means of {', '.join(names)}"
+            if scenes == self.scenes:
+                problems.append(
+                    f"{means} are over different scenes for each method, as no scene has a score "
+                    "for all. They cannot be compared."
+                )
+            elif scenes:
+                problems.append(f"{means} leave out {listed(scenes)}, which some method lacks.")
+        return [Note(problem, kind="missing_scenes") for problem in problems]
+
+    def _exact_scene_notes(self) -> list[Note]:
+        measures: dict[tuple[str, bool], list[str]] = {}
+        for name, column in self.columns.items():
+            scores = shared_scenes(self.scores(name))
+            exact = exact_scenes(scores, column.higher_is_better).stack()
+            if pairs := listed(f"{scene} by {method}" for scene, method in exact.index[exact]):
+                none_left = averaged_scenes(scores, column.higher_is_better).empty
+                measures.setdefault((pairs, none_left), []).append(name)
+        return [
+            Note(
+                f"The {', '.join(names)} of {pairs} is infinite, as for an exact copy. "
+                + (
+                    "No other scene is left, so these means are not ranked."
+                    if none_left
+                    else "Such scenes are left out of these means, for every method."
+                ),
+                kind="infinite_score",
+            )
+            for (pairs, none_left), names in measures.items()
+        ]
+
+    def _missing_voxel_notes(self) -> list[Note]:
+        """A method that gives NaN where it fails would otherwise gain by it."""
+        counts: dict[str, dict[str, int]] = {scene: {} for scene in self.scenes}
+        for (scene, method), pair in self.pairs.items():
+            counts[scene][method] = max(e.details["valid_voxels"] for e in pair.results.values())
+        fewer = [
+            f"{scene} by {method}"
+            for scene, valid in counts.items()
+            for method, count in valid.items()
+            if count < max(valid.values())
+        ]
+        problem = f"Missing voxels were left out of {listed(fewer)} alone."
+        return [Note(problem, kind="missing_voxels")] if fewer else []
+
+    def _table_of_means(self, intervals: bool, decimals: int | None) -> Table:
         tables = self._statistics.values()
-        count = max(table["scenes"].max() for table in tables)
-        compared = max(table["rank"].count() for table in tables)
+        counts = {table["scenes"].max() for table in tables}
+        count, ranked = max(counts), max(table["mean_rank"].count() for table in tables)
         intervals &= count > 1
-        tested = intervals and compared > 1 and count >= fewest_scenes(compared)
+        tested = intervals and ranked > 1 and count >= fewest_scenes(ranked)
         columns = [list[Any](self.methods)]
         for table in tables:
             places = decimals_for(table["mean"]) if decimals is None else int(decimals)
             columns.append([_cell(row, places, intervals, tested) for _, row in table.iterrows()])
-        caption = f"Means over {'' if compared else 'up to '}{counted(count, 'scene')}"
+        varies = not ranked or len(counts) > 1
+        caption = f"Means over {'up to ' if varies else ''}{counted(count, 'scene')}"
         caption += f" under the {self.protocol} protocol" if self.protocol else ""
         caption += ", with 95% intervals." if intervals else "."
         if tested:
             caption += (
-                f" {DAGGER} Not significantly different from the best (Wilcoxon signed-rank test "
+                f" {_DAGGER} Not significantly different from the best (Wilcoxon signed-rank test "
                 f"with Holm's correction, at {ALPHA})."
             )
-        elif intervals and compared > 1:
-            caption += f" A paired test would need at least {fewest_scenes(compared)} scenes."
+        elif intervals and ranked > 1:
+            caption += f" A paired test would need at least {fewest_scenes(ranked)} scenes."
+        warnings = [each for each in self._gathered if each.is_warning]
+        quiet = [note for note in self.notes if note not in self.warnings]
         return Table(
             ["method", *(column_heading(name, each) for name, each in self.columns.items())],
             list(zip(*columns, strict=True)),
-            caption=" ".join([caption, *self._scenes_left_out(), *self._voxels_left_out()]),
-            footer=[*legend(self.columns), *self.problems],
+            caption=" ".join([caption, *(note.problem for note in self._caveats)]),
+            notes=[[w.note for w in warnings if method in w.methods] for method in self.methods],
+            footer=[*legend(self.columns), *self.problems, *(f"Note: {note}" for note in quiet)],
         )
 
-    def _scene_table(self, measure: str) -> Table:
+    def _table_of_scenes(self, measure: str, decimals: int | None) -> Table:
         column, scores = self.columns[measure], self.scores(measure)
-        ranks = scores.rank(axis="columns", method="min", ascending=not column.higher_is_better)
-        places = decimals_for(scores)
+        order = {"method": "min", "ascending": not column.higher_is_better}
+        best = scores.mask(self._lost(measure)).rank(axis="columns", **order) == 1
+        places = decimals_for(scores) if decimals is None else int(decimals)
         rows = [
-            [s, *(number_cell(scores.at[s, m], places, ranks.at[s, m] == 1) for m in self.methods)]
+            [s, *(number_cell(scores.at[s, m], places, best.at[s, m]) for m in self.methods)]
             for s in self.scenes
         ]
-        return Table(["scene", *self.methods], rows, caption=f"{column_heading(measure, column)}.")
+        warnings: dict[str, list[Note]] = {scene: [] for scene in self.scenes}
+        for (scene, _), pair in self.pairs.items():
+            warnings[scene] += pair.warnings
+        return Table(
+            ["scene", *self.methods],
+            rows,
+            caption=f"{column_heading(measure, column)}.",
+            notes=[unique_notes(each) for each in warnings.values()],
+        )
 
 
 def _cell(row: Any, places: int, intervals: bool, tested: bool) -> Cell:
     margin = row["high"] - row["mean"]
-    after = f" ± {margin:.{places}f}" if intervals and not math.isnan(margin) else ""
-    after += DAGGER if tested and row["rank"] > 1 and row["p_value"] >= ALPHA else ""
-    return number_cell(row["mean"], places, row["rank"] == 1, after)
-
-
-def _saved(text: str, path: PathLike | None) -> str:
-    if path is not None:
-        write_text(text, path)
-    return text
+    suffix = f" ± {margin:.{places}f}" if intervals and not math.isnan(margin) else ""
+    suffix += _DAGGER if tested and row["rank"] > 1 and row["p_value"] >= ALPHA else ""
+    return number_cell(row["mean"], places, row["rank"] == 1, suffix)

@@ -56,6 +56,7 @@ def find_cube(
     cubes = [each for each in arrays if len(each.lengths) == 3 or each.name in matrices]
     series = {} if cubes else _band_series(arrays)
     offered = cubes or [each for each in arrays if len(each.lengths) == 2]
+    offered = offered + [each for each in arrays if len(each.lengths) == 4]
     choices = {name: f"{len(bands)} variables" for name, bands in series.items()}
     choices = choices or {each.name: each.describe() for each in offered}
     if wanted in series or (wanted is None and len(series) == 1):

@@ -84,7 +84,7 @@ class DarkPixels:
                 f"carry {loss:.0%} of the loss"
             )
             advice = f"to leave them out, set min_brightness={DARK:g}."
-            outcome.notes += (Note(problem, advice, argument=MIN_BRIGHTNESS.name),)
+            outcome.notes += (Note(problem, advice, argument=MIN_BRIGHTNESS.name, value=DARK),)
         return outcome
 
     def _darker(self, tile: PairTile, brightness: float) -> Array:
