@@ -99,8 +99,8 @@ def evaluate(references: str, methods: tuple[str, ...], **options: Any) -> None:
             warn(note)
         misses = _misses(table, plan)
         _write(table, options["kind"], plan, misses)
-        for note in table.notes[len(table.warnings) :]:
-            say(f"Note: {with_options(note)}")
+        for remark in table.notes[len(table.warnings) :]:
+            say(f"Note: {with_options(remark)}")
         for method, reasons in misses.items():
             say(f"Threshold missed by {method}: {'; '.join(reasons.values())}.")
             set_exit_status(ExitStatus.THRESHOLD_MISSED)

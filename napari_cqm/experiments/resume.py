@@ -209,7 +209,7 @@ def _parts_of(value: Any, names: frozenset[str]) -> tuple[Any, list[Any], frozen
 def _function_parts(function: FunctionType) -> tuple[Any, list[Any], frozenset[str]]:
     codes = list(_nested_code(function.__code__))
     names = frozenset(name for code in codes for name in code.co_names)
-    parts = [function.__defaults__, function.__kwdefaults__]
+    parts: list[Any] = [function.__defaults__, function.__kwdefaults__]
     for cell in function.__closure__ or ():
         with suppress(ValueError):
             parts.append(cell.cell_contents)

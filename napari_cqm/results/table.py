@@ -98,7 +98,9 @@ class Table:
     @cached_property
     def marks(self) -> list[str]:
         """Each row's footnote numbers, such as "[1,3]", or nothing."""
-        order = {note: n for n, notes in enumerate(self._footnotes, 1) for note in notes}
+        order: dict[str, int] = {
+            note: n for n, notes in enumerate(self._footnotes, 1) for note in notes
+        }
         marks = [",".join(map(str, sorted({order[note] for note in row}))) for row in self.notes]
         return [mark and f"[{mark}]" for mark in marks] or [""] * len(self.rows)
 
@@ -282,11 +284,8 @@ def align_columns(
     """Rows of text as lines. `widths` suits rows that are printed one at a time."""
     rows = list(rows)
     widths = widths or [max(map(len, column)) for column in zip(*rows, strict=True)]
-    sides = [str.rjust if index in right else str.ljust for index in range(len(widths))]
-    return [
-        separator.join(side(*each) for side, *each in zip(sides, row, widths, strict=True)).rstrip()
-        for row in rows
-    ]
+    sides = [f"{'>' if index in right else '<'}{width}" for index, width in enumerate(widths)]
+    return [separator.join(map(format, row, sides)).rstrip() for row in rows]
 
 
 def decimals_for(scores: Any) -> int:

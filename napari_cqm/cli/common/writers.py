@@ -100,7 +100,8 @@ class ScoreWriter:
     def add_pair(self, files: FilePair, pair: ScoredPair) -> None:
         records = []
         for name, result in pair.results.items():
-            record = {"reference": files.reference, "test": files.test} | score_record(name, result)
+            record: Record = {"reference": files.reference, "test": files.test}
+            record |= score_record(name, result)
             record["parameters"] |= self._selection
             if self._by_region:
                 record["regions"] = result.regions

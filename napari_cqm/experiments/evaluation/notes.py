@@ -44,7 +44,7 @@ def gather_notes(
             kinds[*kind, seen[kind]].setdefault(pair.method, []).append(found)
     gathered = []
     for (_, _, is_warning, _), by_method in kinds.items():
-        alike = defaultdict(list)
+        alike: dict[frozenset[str], list[_Occurrence]] = defaultdict(list)
         for occurrences in by_method.values():
             alike[frozenset(each.anonymous for each in occurrences)] += occurrences
         gathered += [_merge(each, bool(is_warning)) for each in alike.values()]
