@@ -1,5 +1,6 @@
 """A real viewer for the widget tests. They need a display, such as Xvfb."""
 
+import gc
 import os
 import threading
 
@@ -36,11 +37,15 @@ def _session_viewer(qapp):
     yield viewer
     viewer.close()
     _settle()
+    gc.unfreeze()
 
 
 @pytest.fixture
 def viewer(_session_viewer):
     """An empty viewer. Opening one is slow, so tests share it."""
+    # napari collects garbage at each removal of a layer, which would walk the whole test session.
+    gc.collect()
+    gc.freeze()
     yield _session_viewer
     for widget in list(_session_viewer.window.dock_widgets.values()):
         _session_viewer.window.remove_dock_widget(widget)
