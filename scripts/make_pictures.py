@@ -22,7 +22,7 @@ import napari_cqm as cqm
 from napari_cqm.appearance.curves import Setting
 from napari_cqm.viewer.jobs import Jobs
 from napari_cqm.viewer.launch import open_demo
-from napari_cqm.viewer.pages.table import open_page
+from napari_cqm.viewer.panel import open_page
 
 WINDOW = (1366, 768)
 # Rounds, not seconds, as one frame in software can take longer than any fixed wait.

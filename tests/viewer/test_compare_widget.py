@@ -12,7 +12,7 @@ import napari_cqm as cqm
 from napari_cqm.measures.core.table import MEASURES
 from napari_cqm.viewer.captions import colorbar_title_of
 from napari_cqm.viewer.layer_data import RESULT_KEY
-from napari_cqm.viewer.pages.table import open_page
+from napari_cqm.viewer.panel import open_page
 from napari_cqm.viewer.workspace import workspace_of
 from tests.cubes import counting_cube, noisy_pair
 

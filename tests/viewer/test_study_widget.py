@@ -16,7 +16,7 @@ from qtpy.QtWidgets import QApplication, QFileDialog
 import napari_cqm as cqm
 from napari_cqm.viewer.layer_data import series_data
 from napari_cqm.viewer.layers import put_layer
-from napari_cqm.viewer.pages.study.keys import Keyboard
+from napari_cqm.viewer.pages.study.observer_window import Keyboard
 from napari_cqm.viewer.pages.study.screen import back_box
 from napari_cqm.viewer.pages.study.widget import ANALYZE, RUN
 from tests.studies.helpers import TRUTH, allowing, spectra, swatches
@@ -317,7 +317,9 @@ def test_key_times_give_away_repeats_and_presses_that_waited_in_the_queue(monkey
     keyboard = Keyboard()
 
     def at(now, stamp=None):
-        monkeypatch.setattr("napari_cqm.viewer.pages.study.keys.time", Mock(monotonic=lambda: now))
+        monkeypatch.setattr(
+            "napari_cqm.viewer.pages.study.observer_window.time", Mock(monotonic=lambda: now)
+        )
         facts = {"timestamp": round(1000 * (stamp or now)), "isAutoRepeat": False}
         return Mock(
             **{f"{name}.return_value": v for name, v in facts.items()}, nativeScanCode=lambda: 113

@@ -11,7 +11,7 @@ from qtpy.QtGui import QWheelEvent
 from qtpy.QtWidgets import QAbstractSpinBox, QApplication, QComboBox, QFileDialog, QSlider
 
 import napari_cqm as cqm
-from napari_cqm.viewer.pages import table as pages
+from napari_cqm.viewer import panel as pages
 from napari_cqm.viewer.widgets import header
 from napari_cqm.viewer.widgets.base import DOCK_WIDTH, CqmWidget
 from tests.cubes import noisy_pair

@@ -22,7 +22,7 @@ from napari_cqm.results.result import Result, explained
 from napari_cqm.viewer.calls import call
 from napari_cqm.viewer.layer_data import LayerData, cube_data, passing
 from napari_cqm.viewer.layers import cube_of, put_on_top, remove_layer
-from napari_cqm.viewer.pages.table import open_page
+from napari_cqm.viewer.panel import open_page
 from napari_cqm.viewer.widgets.base import CqmWidget
 from napari_cqm.viewer.widgets.controls import button, combo, plain_tip, row, tight
 from napari_cqm.viewer.widgets.messages import Remedy

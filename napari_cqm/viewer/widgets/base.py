@@ -13,7 +13,7 @@ from napari_cqm.results.result import Comparison
 from napari_cqm.viewer.calls import script
 from napari_cqm.viewer.jobs import Jobs, describe_error
 from napari_cqm.viewer.layers import guard_canvas, move_slider_into
-from napari_cqm.viewer.pages.table import PAGES, open_page, take_over_panel
+from napari_cqm.viewer.panel import PAGES, open_page, take_over_panel
 from napari_cqm.viewer.show import show_map
 from napari_cqm.viewer.warm_up import start_warm_up
 from napari_cqm.viewer.widgets.controls import button, ignore_wheel, scrolling, tight

@@ -11,7 +11,7 @@ from qtpy.QtWidgets import QMenu, QPushButton, QVBoxLayout, QWidget
 
 from napari_cqm.viewer.layer_data import layer_name
 from napari_cqm.viewer.layers import blank_labels, is_cube_layer, is_region_layer
-from napari_cqm.viewer.pages.table import PAGES, open_page
+from napari_cqm.viewer.panel import PAGES, open_page
 from napari_cqm.viewer.widgets.controls import button, form, menu_button, menu_text, row, tight
 from napari_cqm.viewer.widgets.files import Files
 from napari_cqm.viewer.widgets.pickers import RolePicker, WavelengthRow

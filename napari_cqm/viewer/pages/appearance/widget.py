@@ -17,8 +17,7 @@ from napari_cqm.viewer.layer_data import LayerData
 from napari_cqm.viewer.layers import cube_of, put_on_top, remove_layer
 from napari_cqm.viewer.pages.appearance import work
 from napari_cqm.viewer.pages.appearance.quality_panel import QualityPanel
-from napari_cqm.viewer.pages.appearance.ruler_tab import RulerTab
-from napari_cqm.viewer.pages.appearance.sliders import SettingControls
+from napari_cqm.viewer.pages.appearance.settings import RulerTab, SettingControls
 from napari_cqm.viewer.pages.appearance.statistics_plots import StatisticsPlots
 from napari_cqm.viewer.widgets.base import CqmWidget, Debouncer
 from napari_cqm.viewer.widgets.controls import (

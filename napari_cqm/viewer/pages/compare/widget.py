@@ -26,7 +26,7 @@ from napari_cqm.viewer.pages.compare.measure_list import MeasureList
 from napari_cqm.viewer.pages.compare.measure_options import MeasureOptions
 from napari_cqm.viewer.pages.compare.scores import Scores
 from napari_cqm.viewer.pages.prepare.align_tab import align_tests
-from napari_cqm.viewer.pages.table import open_page
+from napari_cqm.viewer.panel import open_page
 from napari_cqm.viewer.widgets.base import CqmWidget
 from napari_cqm.viewer.widgets.controls import button, combo, form, row, shrinking_tabs
 from napari_cqm.viewer.widgets.messages import Remedy

@@ -14,8 +14,7 @@ from napari_cqm.measures.core.spec import Measure
 from napari_cqm.metadata.history import BITS_PER_SAMPLE
 from napari_cqm.viewer.widgets.base import CqmWidget
 from napari_cqm.viewer.widgets.controls import plain_label, tight
-from napari_cqm.viewer.widgets.limit import Limit
-from napari_cqm.viewer.widgets.plots import Plot, log_ticks, nearest_point
+from napari_cqm.viewer.widgets.plots import Limit, Plot, log_ticks, nearest_point
 
 Point = tuple[str, float]
 _USUAL_LIMITS = {"delta_e": 1.0, "psnr": 45.0}

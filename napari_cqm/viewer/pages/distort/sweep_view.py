@@ -15,8 +15,7 @@ from napari_cqm.metadata.history import COMPRESSION_RATIO
 from napari_cqm.sources import Array
 from napari_cqm.viewer.widgets.base import CqmWidget
 from napari_cqm.viewer.widgets.controls import combo, plain_label, plain_tip, row, tight
-from napari_cqm.viewer.widgets.limit import Limit
-from napari_cqm.viewer.widgets.plots import Plot, log_ticks, nearest_point
+from napari_cqm.viewer.widgets.plots import Limit, Plot, log_ticks, nearest_point
 
 _USUAL_THRESHOLD = 0.98
 # Fractions and ratios that span more than this factor go on a logarithmic axis.

@@ -16,7 +16,7 @@ from napari_cqm.sources import Array
 from napari_cqm.viewer.pages.inspect.band_plot import BandPlot, Curve, Style
 from napari_cqm.viewer.pages.inspect.bands import BandLink
 from napari_cqm.viewer.pages.inspect.export import curves_frame
-from napari_cqm.viewer.pages.inspect.key import Entry, Key
+from napari_cqm.viewer.pages.inspect.legend import Entry, Key
 from napari_cqm.viewer.pages.inspect.pictures import Pictures
 from napari_cqm.viewer.pages.inspect.subjects import Subjects
 from napari_cqm.viewer.pages.inspect.tab import NO_CUBE, Tab

@@ -15,7 +15,7 @@ from napari_cqm.viewer.layer_data import layer_name, short_name
 from napari_cqm.viewer.pages.inspect.band_plot import AXIS_WIDTH, BandPlot, Curve, Style
 from napari_cqm.viewer.pages.inspect.bands import BandLink
 from napari_cqm.viewer.pages.inspect.export import curves_frame
-from napari_cqm.viewer.pages.inspect.key import Entry, Key, figure
+from napari_cqm.viewer.pages.inspect.legend import Entry, Key, figure
 from napari_cqm.viewer.pages.inspect.subjects import Subjects
 from napari_cqm.viewer.pages.inspect.tab import Tab
 from napari_cqm.viewer.widgets.base import CqmWidget, Debouncer

@@ -9,7 +9,7 @@ from qtpy.QtGui import QImage, QPainter
 
 from napari_cqm.errors import CqmError
 from napari_cqm.viewer.pages.inspect.band_plot import Curve
-from napari_cqm.viewer.pages.inspect.key import Key
+from napari_cqm.viewer.pages.inspect.legend import Key
 from napari_cqm.viewer.widgets.plots import Plot
 
 if TYPE_CHECKING:

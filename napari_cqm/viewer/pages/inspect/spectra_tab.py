@@ -14,7 +14,7 @@ from napari_cqm.viewer.calls import call
 from napari_cqm.viewer.pages.inspect.band_plot import BandPlot, Curve, Style, in_one_frame
 from napari_cqm.viewer.pages.inspect.bands import BandLink
 from napari_cqm.viewer.pages.inspect.export import curves_frame
-from napari_cqm.viewer.pages.inspect.key import Entry, Key, figure
+from napari_cqm.viewer.pages.inspect.legend import Entry, Key, figure
 from napari_cqm.viewer.pages.inspect.places import Places
 from napari_cqm.viewer.pages.inspect.readings import Probe, Reading
 from napari_cqm.viewer.pages.inspect.subjects import Subjects, locate

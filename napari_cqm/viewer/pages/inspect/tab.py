@@ -6,7 +6,7 @@ from qtpy.QtWidgets import QVBoxLayout, QWidget
 
 from napari_cqm.viewer.jobs import Jobs
 from napari_cqm.viewer.pages.inspect.bands import BandLink
-from napari_cqm.viewer.pages.inspect.key import Key
+from napari_cqm.viewer.pages.inspect.legend import Key
 from napari_cqm.viewer.pages.inspect.subjects import Subjects
 from napari_cqm.viewer.widgets.base import CqmWidget
 from napari_cqm.viewer.widgets.controls import tight

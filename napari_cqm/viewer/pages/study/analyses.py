@@ -10,7 +10,7 @@ from napari_cqm import studies
 from napari_cqm.errors import CqmError
 from napari_cqm.sources import Array
 from napari_cqm.viewer.calls import Code, call
-from napari_cqm.viewer.pages.study.opened import Opened
+from napari_cqm.viewer.pages.study.answers import Opened
 
 _JUDGED = ("pairs", "rating", "ranking")
 _ANSWERS = Code("answers")

@@ -18,7 +18,7 @@ from napari_cqm.viewer.layer_data import LayerData
 from napari_cqm.viewer.layers import cube_of, put_layer
 from napari_cqm.viewer.pages.study import charts
 from napari_cqm.viewer.pages.study.analyses import ANALYSES, Analysis, Choices, Finding
-from napari_cqm.viewer.pages.study.opened import Opened
+from napari_cqm.viewer.pages.study.answers import Opened
 from napari_cqm.viewer.pages.study.tick_list import TickList
 from napari_cqm.viewer.widgets.base import CqmWidget
 from napari_cqm.viewer.widgets.controls import (

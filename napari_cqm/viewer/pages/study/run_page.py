@@ -7,8 +7,8 @@ from qtpy.QtWidgets import QLineEdit, QVBoxLayout, QWidget
 from napari_cqm.studies.session import Session
 from napari_cqm.studies.storage.journal import name_key
 from napari_cqm.studies.study import Study
+from napari_cqm.viewer.pages.study.answers import Opened
 from napari_cqm.viewer.pages.study.observer_window import ObserverWindow
-from napari_cqm.viewer.pages.study.opened import Opened
 from napari_cqm.viewer.widgets.base import CqmWidget
 from napari_cqm.viewer.widgets.controls import button, form, plain_label, plain_tip, tight
 from napari_cqm.viewer.widgets.tables import Table

@@ -7,7 +7,7 @@ from typing import Any
 from qtpy.QtWidgets import QFileDialog, QTabBar, QWidget
 
 from napari_cqm.viewer.pages.study.analysis_page import TABLE_FILES, AnalysisPage
-from napari_cqm.viewer.pages.study.opened import Opened
+from napari_cqm.viewer.pages.study.answers import Opened
 from napari_cqm.viewer.pages.study.run_page import RunPage
 from napari_cqm.viewer.pages.study.setup_page import SetupPage
 from napari_cqm.viewer.widgets.base import CqmWidget

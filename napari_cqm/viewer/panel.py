@@ -57,7 +57,7 @@ def open_page(viewer: Any, name: str) -> Any:
     widget = viewer.window.dock_widgets.get(title)
     if widget is None:
         module, kind = next(page for page in PAGES if page.name == name).widget.split(":")
-        widget = getattr(import_module(f"{__package__}.{module}"), kind)(viewer)
+        widget = getattr(import_module(f"{__package__}.pages.{module}"), kind)(viewer)
         viewer.window.add_dock_widget(widget, name=title)
     widget.parentWidget().show()
     widget.parentWidget().raise_()

@@ -1,0 +1,326 @@
+"""Running an evaluation, exporting it, and loading its pairs into the viewer."""
+
+import tempfile
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from qtpy.QtCore import Qt
+from qtpy.QtWidgets import (
+    QAbstractItemView,
+    QFileDialog,
+    QHeaderView,
+    QLineEdit,
+    QListWidget,
+    QListWidgetItem,
+    QTableWidget,
+    QTableWidgetItem,
+    QTabWidget,
+    QVBoxLayout,
+    QWidget,
+)
+
+from napari_cqm.errors import CqmError, muted
+from napari_cqm.experiments.evaluation.evaluate import DEFAULT_MEASURES, evaluate, method_names
+from napari_cqm.experiments.evaluation.table import Evaluation
+from napari_cqm.io.text.typed import typed_number, typed_numbers
+from napari_cqm.measures.core.protocols import PROTOCOLS
+from napari_cqm.measures.core.table import MEASURES, PRESETS
+from napari_cqm.results.result import Comparison
+from napari_cqm.viewer.calls import Code, call
+from napari_cqm.viewer.layer_data import LayerData, cube_data, result_title
+from napari_cqm.viewer.layers import put_on_top
+from napari_cqm.viewer.widgets.base import CqmWidget
+from napari_cqm.viewer.widgets.controls import (
+    ask_save_path,
+    button,
+    combo,
+    form,
+    plain_label,
+    plain_tip,
+    row,
+    tight,
+)
+from napari_cqm.viewer.widgets.messages import Notice
+from napari_cqm.viewer.widgets.tables import ROW_HEIGHT
+from napari_cqm.viewer.workspace import Score
+
+_EXPORTS = {".tex": "LaTeX table", ".md": "Markdown table", ".csv": "Every score as CSV"}
+_WIDEST_NAME = 130
+_PATH, _GIVEN_NAME = Qt.ItemDataRole.UserRole, Qt.ItemDataRole.UserRole + 1
+_STACK = "A file with a stack of scenes, such as a .mat or .npy file."
+
+
+class Inputs(QWidget):
+    def __init__(self) -> None:
+        super().__init__()
+        self.references = _field("The true scenes", "PATH:NAME picks a variable of a file.")
+        self.methods = QListWidget()
+        self.methods.setToolTip("Double-click a method to rename it.")
+        self.methods.setMinimumHeight(60)
+        self.scoring = combo("A set of measures, or a sub-field's protocol.")
+        for name in sorted(PRESETS, key=lambda name: name != DEFAULT_MEASURES):
+            titles = ", ".join(MEASURES[measure].title for measure in PRESETS[name])
+            self._offer(titles, titles, measures=name)
+        for name, protocol in PROTOCOLS.items():
+            self._offer(f"{protocol.title} protocol", protocol.summary, protocol=name)
+        self.wavelengths = _field("From the files", "The first and the last in nm, or all of them.")
+        self.data_range = _field("From the files or the values", "The value that stands for 1.")
+        self.band_axis = combo("Where the bands lie, in files that do not say.")
+        for label, axis in (("Guess", None), ("First", 0), ("Last", -1)):
+            self.band_axis.addItem(label, axis)
+        self._lay_out()
+
+    def add_methods(self, *paths: str) -> None:
+        """Add those that are new. A name that the user has not changed follows the paths."""
+        known = [item.data(_PATH) for item in self._items()]
+        for path in (path for path in paths if path and path not in known):
+            item = QListWidgetItem("", self.methods)
+            item.setFlags(item.flags() | Qt.ItemFlag.ItemIsEditable)
+            item.setData(_PATH, path)
+            item.setToolTip(plain_tip(path))
+        names = method_names([item.data(_PATH) for item in self._items()])
+        for item, name in zip(self._items(), names, strict=True):
+            if item.text() in ("", item.data(_GIVEN_NAME)):
+                item.setText(name)
+                item.setData(_GIVEN_NAME, name)
+
+    def arguments(self) -> tuple[str, dict[str, str], dict[str, Any]]:
+        """The references, the methods and the keywords for `evaluate`."""
+        methods = {item.text(): item.data(_PATH) for item in self._items()}
+        if not (references := self.references.text().strip()):
+            raise CqmError("Choose the folder or file with the references.")
+        if not methods:
+            raise CqmError("Add a folder or file for each method.")
+        if len(methods) < self.methods.count():
+            raise CqmError("Two methods have the same name. Double-click one to rename it.")
+        data_range = self.data_range.text().strip()
+        keywords = {
+            "wavelengths": typed_numbers(self.wavelengths.text()) or None,
+            "data_range": typed_number(data_range) if data_range else None,
+            "band_axis": self.band_axis.currentData(),
+        }
+        return references, methods, self.scoring.currentData() | keywords
+
+    def _lay_out(self) -> None:
+        choose = (
+            button("Folder…", "A folder of cubes.", lambda: self._set_references(self._folder())),
+            button("File…", _STACK, lambda: self._set_references(self._file())),
+        )
+        add = (
+            button("Folder…", "One method's cubes.", lambda: self.add_methods(self._folder())),
+            button("Subfolders…", "A folder with a folder for each method.", self._add_subfolders),
+            button("File…", _STACK, lambda: self.add_methods(self._file())),
+            button("Remove", "Take the selected method off the list.", self._remove),
+        )
+        fields = form(self)
+        fields.addRow("References", row(self.references, *choose))
+        fields.addRow(plain_label("Methods"))
+        fields.addRow(self.methods)
+        fields.addRow(row(*add))
+        fields.addRow("Score by", self.scoring)
+        fields.addRow("Wavelengths", self.wavelengths)
+        fields.addRow("Range", self.data_range)
+        fields.addRow("Band axis", self.band_axis)
+
+    def _offer(self, label: str, tip: str, **keywords: str) -> None:
+        self.scoring.addItem(label, keywords)
+        last = self.scoring.count() - 1
+        self.scoring.setItemData(last, plain_tip(tip), Qt.ItemDataRole.ToolTipRole)
+
+    def _items(self) -> list[QListWidgetItem]:
+        return [self.methods.item(index) for index in range(self.methods.count())]
+
+    def _start(self) -> str:
+        """Results mostly lie beside their references."""
+        return str(Path(self.references.text()).parent)
+
+    def _folder(self) -> str:
+        return str(QFileDialog.getExistingDirectory(self, "Choose a folder", self._start()))
+
+    def _file(self) -> str:
+        return str(QFileDialog.getOpenFileName(self, "Choose a stack of scenes", self._start())[0])
+
+    def _set_references(self, path: str) -> None:
+        if path:
+            self.references.setText(path)
+
+    def _add_subfolders(self) -> None:
+        if parent := self._folder():
+            folders = sorted(each for each in Path(parent).glob("[!.]*") if each.is_dir())
+            references = Path(self.references.text())
+            self.add_methods(
+                *(str(each) for each in folders or [Path(parent)] if each != references)
+            )
+
+    def _remove(self) -> None:
+        self.methods.takeItem(self.methods.currentRow())
+
+
+def _field(placeholder: str, tip: str) -> QLineEdit:
+    field = QLineEdit()
+    field.setPlaceholderText(placeholder)
+    field.setToolTip(plain_tip(tip))
+    return field
+
+
+class Results(QWidget):
+    """A click calls `on_click` with the cell's scene, method and measure."""
+
+    def __init__(self, owner: CqmWidget, on_click: Callable[[str, str, str], object]) -> None:
+        super().__init__()
+        self._on_click = on_click
+        self.evaluation: Evaluation | None = None
+        self.view = combo("The means, or one measure's scores.")
+        self.cells = QTableWidget()
+        self.cells.setEditTriggers(QAbstractItemView.EditTrigger.NoEditTriggers)
+        self.cells.setSelectionMode(QAbstractItemView.SelectionMode.SingleSelection)
+        self.cells.setWordWrap(False)
+        self.cells.setMinimumHeight(8 * ROW_HEIGHT)
+        self.cells.horizontalHeader().setSectionResizeMode(QHeaderView.ResizeMode.ResizeToContents)
+        self.cells.verticalHeader().setMinimumSectionSize(ROW_HEIGHT)
+        self.cells.verticalHeader().setDefaultSectionSize(ROW_HEIGHT)
+        self.cells.verticalHeader().setMaximumWidth(_WIDEST_NAME)
+        self.caption, self.notes = plain_label(), Notice(owner)
+        layout = tight(QVBoxLayout(self))
+        for part in (self.view, self.cells, self.caption, self.notes):
+            layout.addWidget(part)
+        self.view.activated.connect(self._fill)
+        self.cells.cellClicked.connect(self._clicked)
+
+    def show_evaluation(self, evaluation: Evaluation) -> None:
+        self.evaluation = evaluation
+        self.view.clear()
+        self.view.addItem("Means")
+        for measure in evaluation.measures:
+            self.view.addItem(f"{measure} of each scene", measure)
+        caption = evaluation.to_table().caption
+        self.notes.warn([*evaluation.problems, *(n for n in evaluation.notes if n not in caption)])
+        self._fill()
+
+    def _fill(self) -> None:
+        assert self.evaluation is not None
+        measure = self.view.currentData()
+        grid = self.evaluation.to_table(measure)
+        self.cells.clear()
+        self.cells.setRowCount(len(grid.rows))
+        self.cells.setColumnCount(len(grid.header) - 1)
+        self.cells.setHorizontalHeaderLabels(grid.header[1:])
+        self.cells.setVerticalHeaderLabels([row[0].text for row in grid.cells])
+        for row, (name, *cells) in enumerate(grid.cells):
+            for column, cell in enumerate(cells):
+                item = QTableWidgetItem(cell.text + cell.suffix)
+                item.setToolTip(plain_tip(f"{name.text}, {grid.header[column + 1]}"))
+                font = item.font()
+                font.setBold(cell.best)
+                item.setFont(font)
+                self.cells.setItem(row, column, item)
+        loaded = "its method's worst scene" if measure is None else "that pair"
+        self.caption.setText(f"Click a cell to load {loaded}. {grid.caption}")
+
+    def _clicked(self, row: int, column: int) -> None:
+        table, measure = self.evaluation, self.view.currentData()
+        assert table is not None
+        if measure is not None:
+            self._on_click(table.scenes[row], table.methods[column], measure)
+            return
+        method, measure = table.methods[row], table.measures[column]
+        if (worst := table.worst_scene(method, measure)) is not None:
+            self._on_click(worst, method, measure)
+
+
+class EvaluateWidget(CqmWidget):
+    """Scores several methods over a test set."""
+
+    needs_layers = False
+
+    def __init__(self, napari_viewer: Any) -> None:
+        super().__init__(napari_viewer)
+        self.inputs, self.results = Inputs(), Results(self, self.load)
+        self.tabs = QTabWidget()
+        self.tabs.addTab(self.inputs, "Inputs")
+        self.tabs.addTab(self.results, "Table")
+        self.tabs.setTabEnabled(1, False)
+        self.run_button = button("Run", "Score the pairs that are new or have changed.", self.run)
+        self.export_button = button("Export…", "Save as LaTeX, Markdown or CSV.", self.export)
+        self.export_button.setEnabled(False)
+        self.body.addWidget(self.tabs, 1)
+        self.footer.addWidget(row(self.run_button, self.export_button, self.copy_button))
+        self._scratch = tempfile.TemporaryDirectory(
+            prefix="napari-cqm-", ignore_cleanup_errors=True
+        )
+        self.lifetime.at_end(self._scratch.cleanup)
+        self._code = ""
+        self._loaded: list[Score] = []
+
+    def run(self) -> None:
+        with self.reporting():
+            references, methods, keywords = self.inputs.arguments()
+            journal = Path(self._scratch.name, "scores.jsonl")
+
+            def work() -> Evaluation:
+                # The table shows its own problems and notes.
+                with muted():
+                    return evaluate(references, methods, **keywords, resume=journal)
+
+            code = call("evaluate", references, methods, **keywords)
+            self.start_job(work, partial(self._show, code))
+
+    def export(self) -> None:
+        table = self.results.evaluation
+        if table is not None and (path := ask_save_path(self, "results.tex", _EXPORTS)):
+            writers = {".tex": table.to_latex, ".md": table.to_markdown, ".csv": table.to_csv}
+            self.status.say("")
+            with self.reporting():
+                writers[path.suffix.lower()](path)
+                self.status.say([f"Saved {path}", self.status.text])
+
+    def load(self, scene: str, method: str, measure: str) -> None:
+        """Make a pair the reference and the test, in place of the last one, and show its map."""
+        table = self.results.evaluation
+        assert table is not None
+
+        def work() -> tuple[Comparison, list[LayerData]]:
+            results = table.compare(scene, method)
+            first, *_ = results.values()
+            return results, [cube_data(cube) for cube in (first.reference, first.test) if cube]
+
+        code = f"{self._code}.compare({scene!r}, {method!r})"
+        self.start_job(work, lambda found: self._put(found[0], found[1], measure, code))
+
+    def reported(self) -> Any:
+        return self.results.evaluation or super().reported()
+
+    def _show(self, code: Code, table: Evaluation) -> None:
+        self._code = code
+        self.results.show_evaluation(table)
+        self.tabs.setTabEnabled(1, True)
+        self.tabs.setCurrentIndex(1)
+        self.export_button.setEnabled(True)
+        self.set_call(f"table = {code}")
+
+    def _put(self, results: Comparison, cubes: list[LayerData], measure: str, code: str) -> None:
+        workspace = self.workspace
+        reference, test = (
+            put_on_top(self.viewer, content, slot=("evaluate", number))
+            for number, content in enumerate(cubes)
+        )
+        workspace.choose(reference=reference, test=test, further_tests=[], region=None)
+        pair = workspace.version_of(reference), workspace.version_of(test)
+        options = f"{results.protocol} protocol" if results.protocol else ""
+        scores = {
+            name: Score(
+                each, name, result_title(name, each), *pair, None, options, f"{code}[{name!r}]"
+            )
+            for name, each in results.items()
+        }
+        # The last pair's layers have been replaced, so its scores would only pile up.
+        workspace.scores = [
+            old for old in workspace.scores if not (old in self._loaded and old.outdated)
+        ]
+        self._loaded = list(scores.values())
+        workspace.add(self._loaded)
+        workspace.pick(scores[measure])
+        self.viewer.fit_to_view()
+        self.status.say(f"Loaded {test.name}. Inspect shows its spectra.")
