@@ -88,10 +88,10 @@ contributions:
       ]
   writers:
     - command: napari-cqm.write
-      display_name: Spectral cube (TIFF, ENVI or OME-Zarr)
+      display_name: Spectral cube (ENVI, TIFF or OME-Zarr)
       layer_types: [image]
-      # napari adds the first to a name without one, so it must be a suffix that takes any layer.
-      filename_extensions: [.tif, .tiff, .hdr, .zarr]
+      # napari adds the first to a name without a suffix, which tells the writer to choose one.
+      filename_extensions: [.envi, .hdr, .tif, .tiff, .zarr]
   sample_data:
     - { command: napari-cqm.still_life, key: still_life, display_name: Still life (synthetic) }
     - command: napari-cqm.still_life_pca2

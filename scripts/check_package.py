@@ -53,8 +53,8 @@ def check_in_napari() -> None:
     for sample in offered.sample_data:
         layer, *_ = viewer.open_sample(PLUGIN, sample.key)
     for suffix in offered.writers[0].filename_extensions:
-        assert layer.save(f"{qtpy.API_NAME}{suffix}", plugin=PLUGIN)
-        (reopened,) = viewer.open(f"{qtpy.API_NAME}{suffix}", plugin=PLUGIN)
+        (path,) = layer.save(f"{qtpy.API_NAME}{suffix}", plugin=PLUGIN)
+        (reopened,) = viewer.open(path, plugin=PLUGIN)
         assert (reopened.data == layer.data).all().compute()
     widgets = {}
     for entry in offered.widgets:

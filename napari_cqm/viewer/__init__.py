@@ -1,14 +1,12 @@
 """All that knows napari or Qt.
 
 `workspace`     The model that all pages share: the chosen layers, and every score. Free of Qt.
-`layer_data`    What a cube, map, picture or series looks like as a layer. Safe in any thread.
-`multiscale`    The levels of a large image as a layer's data, and the layer that shows them.
-`layers`        Putting those into a viewer, lined up and without copies; a layer's cube.
+`layer_data`    Cubes, maps, pictures and series as layer data; `multiscale` for large ones.
+`layers`        Adding those to a viewer, in line with their cubes; a layer's cube.
 `captions`      Text on the canvas; `map_pictures` saves a map with its color bar.
+`compat`        All use of napari's private names.
 `jobs`          Work off the GUI thread, with progress and cancelling.
 `calls`         The Python that repeats what a page did.
-`showing`, `launching`, `reading`, `writing`, `sample_layers`    Entry points.
-`widgets`       The workbench: the table of `pages`, one module or package for each page, and their
-                shared parts: `base`, `header`, `files`, `messages`, `controls`, `pickers`, `forms`,
-                `plots` and `tables`.
+`panel`         The table of `pages`, which are built from the shared `widgets`.
+`show`, `launch`, `reader`, `writer`, `sample_layers`    Entry points.
 """

@@ -1,4 +1,4 @@
-"""The Python that repeats what a widget did, for napari's console."""
+"""Python calls as text, to repeat a page's work in napari's console."""
 
 from collections.abc import Mapping
 from typing import Any

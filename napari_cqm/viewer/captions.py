@@ -3,17 +3,15 @@
 import weakref
 from collections.abc import Hashable
 from dataclasses import dataclass, field
-from functools import cache
 from typing import Any
 
 import numpy as np
-from napari.components.overlays import TextOverlay
 
+from napari_cqm.viewer.compat import colorbar_title_of, set_colorbar_title
 from napari_cqm.viewer.layer_data import SERIES_KEY
 
 # Smaller than napari's own, which covers half of a cell in the grid view.
 _COLORBAR = {"visible": True, "size": (10, 90), "font_size": 7, "tick_length": 3}
-_TITLE = "napari_cqm_colorbar_title"
 
 
 @dataclass
@@ -26,7 +24,7 @@ class _Captions:
 _CAPTIONS: weakref.WeakKeyDictionary[Any, _Captions] = weakref.WeakKeyDictionary()
 
 
-def set_caption(viewer: Any, owner: Hashable, text: str | None) -> None:
+def set_caption(viewer: Any, key: Hashable, text: str | None) -> None:
     """Show a line of text, or take it away. With none left, the overlay is as it was."""
     overlay = viewer.canvas.overlays.text
     if viewer not in _CAPTIONS:
@@ -35,9 +33,9 @@ def set_caption(viewer: Any, owner: Hashable, text: str | None) -> None:
         _CAPTIONS[viewer] = _Captions({"text": overlay.text, "visible": overlay.visible})
     captions = _CAPTIONS[viewer]
     if text:
-        captions.lines[owner] = text
+        captions.lines[key] = text
     else:
-        captions.lines.pop(owner, None)
+        captions.lines.pop(key, None)
     if captions.lines:
         overlay.update({"text": "\n".join(captions.lines.values()), "visible": True})
     else:
@@ -67,42 +65,8 @@ def follow_series(viewer: Any, layer: Any) -> None:
     refresh()
 
 
-class ColorbarTitle(TextOverlay):
-    """napari's color bar has no title, and there is no public way to give a layer one."""
-
-
 def show_colorbar(layer: Any, title: str) -> None:
-    """Give a layer a color bar under a title. If napari's internals move, the title is lost."""
-    if colorbar_title_of(layer) is not None:
-        layer._overlays[_TITLE].text = title
-        return
-    layer.colorbar.update(_COLORBAR | {"position": "bottom_left"})
-    if _teach_napari():
-        layer._overlays[_TITLE] = ColorbarTitle(
-            text=title, visible=True, position="bottom_left", font_size=8, order=10**6 + 1
-        )
-
-
-def colorbar_title_of(layer: Any) -> str | None:
-    overlay = getattr(layer, "_overlays", {}).get(_TITLE)
-    return None if overlay is None else str(overlay.text)
-
-
-@cache
-def _teach_napari() -> bool:
-    try:
-        from napari._vispy.overlays.text import VispyLayerNameOverlay
-        from napari._vispy.utils.visual import overlay_to_visual
-    except ImportError:
-        return False
-
-    class Title(VispyLayerNameOverlay):
-        def _connect_events(self) -> None:
-            self.overlay.events.text.connect(self._on_text_change)
-
-        def _on_text_change(self) -> None:
-            self.node.text = self.overlay.text
-            self._on_position_change()
-
-    overlay_to_visual[ColorbarTitle] = Title
-    return True
+    """Give a layer a color bar under a title."""
+    if colorbar_title_of(layer) is None:
+        layer.colorbar.update(_COLORBAR | {"position": "bottom_left"})
+    set_colorbar_title(layer, title)

@@ -1,9 +1,11 @@
-"""Work off the GUI thread, with progress and cancelling."""
+"""Background jobs and deferred calls, and the lifetime that ends them."""
 
 import logging
 import threading
 from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 from qtpy.QtCore import QObject, QTimer, Signal
@@ -16,7 +18,7 @@ _LOG = logging.getLogger(__name__)
 
 
 def describe_error(error: BaseException) -> str:
-    """What to tell the user. A fault of ours also goes to the log, with its traceback."""
+    """The message for the user. An unexpected error is also logged, with its traceback."""
     if isinstance(error, CqmError):
         return error.message
     if isinstance(error, MemoryError):
@@ -25,6 +27,48 @@ def describe_error(error: BaseException) -> str:
         return f"{error.filename}: {error.strerror}."
     _LOG.error("Unexpected error", exc_info=error)
     return f"Unexpected {type(error).__name__}: {error}"
+
+
+class Lifetime:
+    """The cleanup to do when a widget is closed. It holds no Qt object of its own."""
+
+    def __init__(self) -> None:
+        self._undo = ExitStack()
+
+    def listen(self, emitter: Any, callback: Callable[..., object]) -> None:
+        """Connect to an event of napari's or of the workspace's until the end."""
+        emitter.connect(callback)
+        self.at_end(lambda: emitter.disconnect(callback))
+
+    def at_end(self, callback: Callable[[], object]) -> None:
+        self._undo.callback(callback)
+
+    def end(self, *_: object) -> None:
+        # Qt may already have deleted a control that a callback tidies.
+        with suppress(RuntimeError):
+            self._undo.close()
+
+
+class Debouncer:
+    """Answers a burst of requests with one call, and with none once the lifetime has ended."""
+
+    def __init__(
+        self, parent: QObject, lifetime: Lifetime, function: Callable[[], object], delay_ms: int = 0
+    ) -> None:
+        self._function, self._alive = function, True
+        self._timer = QTimer(parent)
+        self._timer.setSingleShot(True)
+        self._timer.setInterval(delay_ms)
+        self._timer.timeout.connect(self._call)
+        lifetime.at_end(partial(setattr, self, "_alive", False))
+
+    def request(self) -> None:
+        if self._alive:
+            self._timer.start()
+
+    def _call(self) -> None:
+        if self._alive:
+            self._function()
 
 
 @dataclass

@@ -1,4 +1,4 @@
-"""What things look like as layers. Nothing here touches a viewer, so it can run in a job."""
+"""Layer data for cubes, maps, pictures and series. It touches no viewer, so jobs can build it."""
 
 import math
 from collections.abc import Mapping
@@ -23,13 +23,13 @@ from napari_cqm.values.validity import Validity
 from napari_cqm.viewer.multiscale import Pyramid
 
 #: Keys of a layer's `metadata`, beside `LAYER_KEY`: the Result that a map or volume comes from,
-#: its measure's title, a series' {label: Cube}, and the mark of a passing picture.
+#: its measure's title, a series' {label: Cube}, and the flag of a preview, which is not measured.
 RESULT_KEY = "napari_cqm_result"
 TITLE_KEY = "napari_cqm_title"
 SERIES_KEY = "napari_cqm_series"
 PREVIEW_KEY = "napari_cqm_preview"
 
-#: The pictures of a series are held in memory, and thinned out beyond this many pixels in all.
+#: The pictures of a series are held in memory, and subsampled beyond this many pixels in all.
 SERIES_PIXELS = 10**8
 
 _SAMPLE_VOXELS = 2**20
@@ -51,7 +51,8 @@ class LayerData(NamedTuple):
 
     def for_napari(self) -> tuple[Any, dict[str, Any], str]:
         """The tuple that a reader or a sample returns."""
-        return self.data, self.options, "image"
+        levels = {"multiscale": True} if isinstance(self.data, Pyramid) else {}
+        return self.data, self.options | levels, "image"
 
 
 def layer_name(what: str, of: str) -> str:
@@ -81,7 +82,7 @@ def result_title(name: str | None, result: Result) -> str:
 
 
 def colorbar_title(metadata: Mapping[str, Any]) -> str:
-    """What the values of a map's layer are, with their unit."""
+    """The quantity that a map's layer shows, with its unit."""
     result = metadata[RESULT_KEY]
     title, unit = metadata.get(TITLE_KEY, result.title), map_unit(result)
     if damage_is_low(result) != result.higher_is_better:
@@ -135,8 +136,8 @@ def color_data(cube: Cube, name: str, **options: Any) -> LayerData:
     return LayerData(data, _PICTURE | {"name": name})
 
 
-def passing(content: LayerData) -> LayerData:
-    """The same picture, marked as one to look at and not to measure."""
+def as_preview(content: LayerData) -> LayerData:
+    """The same layer, flagged so that it is never offered as a cube."""
     return content._replace(options=content.options | {"metadata": {PREVIEW_KEY: True}})
 
 

@@ -1,7 +1,6 @@
-"""The one place that handles layers: what kind each is, and putting them into a viewer."""
+"""Kinds of layer, and adding or updating layers in line with their cubes."""
 
 import math
-import weakref
 from collections.abc import Hashable, Iterable
 from typing import Any
 
@@ -10,14 +9,13 @@ from napari.layers import Image, Labels, Shapes
 from napari.utils.transforms import CompositeAffine
 
 from napari_cqm.cube import LAYER_KEY, Cube
-from napari_cqm.errors import CqmError, warn
+from napari_cqm.errors import CqmError, muted
 from napari_cqm.io.inputs import as_cube
 from napari_cqm.io.layers import REOPEN
-from napari_cqm.progress import monitored
 from napari_cqm.rendering.pyramids import is_large
 from napari_cqm.rendering.thumbnails import reduced_shape, step_for
 from napari_cqm.results.result import Result
-from napari_cqm.viewer import multiscale
+from napari_cqm.viewer import compat, multiscale
 from napari_cqm.viewer.captions import follow_series, show_colorbar
 from napari_cqm.viewer.layer_data import (
     PREVIEW_KEY,
@@ -31,7 +29,6 @@ from napari_cqm.viewer.layer_data import (
 _SLOT_KEY = "napari_cqm_slot"
 _TRANSFORMS = ("scale", "translate", "rotate", "shear", "affine")
 _PAINTED_PIXELS, _PAINTED_SIDE = 2**20, 4096
-_GUARDED: weakref.WeakSet[Any] = weakref.WeakSet()
 
 
 def is_cube_layer(layer: Any) -> bool:
@@ -42,7 +39,7 @@ def is_cube_layer(layer: Any) -> bool:
 
 
 def is_region_layer(layer: Any) -> bool:
-    """Whether a layer marks areas; `tiling.drawings.Drawing` turns it into a cube's pixels."""
+    """Whether a layer marks areas; `io.layers.Drawing` turns it into a cube's pixels."""
     return isinstance(layer, (Labels, Shapes))
 
 
@@ -54,14 +51,9 @@ def result_of(layer: Any) -> Result | None:
 
 def cube_of(layer: Any) -> Cube:
     """A layer's cube, with its bands along the slider. No pixels are read."""
-    notes: list[str] = []
-    with monitored(warn=notes.append):
-        cube = as_cube(layer, band_axis=0 if layer.ndim == 3 else None)
-    for note in notes:
-        # The workbench has a notice of its own for a layer that another reader misread.
-        if getattr(note, "argument", None) != REOPEN:
-            warn(note)
-    return cube
+    # The workbench has a notice of its own for a layer that another reader misread.
+    with muted(REOPEN):
+        return as_cube(layer, band_axis=0 if layer.ndim == 3 else None)
 
 
 def layer_of(layers: Iterable[Any], cube: Cube) -> Any:
@@ -175,26 +167,6 @@ def move_slider_into(viewer: Any, layer: Any, *, always: bool = False) -> None:
             viewer.dims.set_point(viewer.dims.ndim - 3, middle)
 
 
-def guard_canvas(viewer: Any) -> None:
-    """Make the canvas's OpenGL context current before each removal, once for each viewer.
-
-    napari 0.9 flushes the canvas's commands on removing a layer, in whichever context is current.
-    After any other widget has repainted, such as a progress bar, that is the window's, and the next
-    draw can bring the process down.
-    """
-    qt_viewer = getattr(getattr(viewer, "window", None), "_qt_viewer", None)
-    if qt_viewer is None or viewer in _GUARDED:
-        return
-    _GUARDED.add(viewer)
-    canvas = weakref.ref(qt_viewer.canvas)
-
-    def make_current() -> None:
-        if (alive := canvas()) is not None:
-            alive.native.makeCurrent()
-
-    viewer.layers.events.removing.connect(make_current)
-
-
 def _options(content: LayerData, like: Any) -> dict[str, Any]:
     options = {**content.options, "metadata": dict(content.options.get("metadata", {}))}
     if like is not None:
@@ -210,8 +182,8 @@ def _add(viewer: Any, index: int, data: Any, options: dict[str, Any]) -> Any:
         viewer.layers.insert(index, layer)
         return layer
     has_bands = data.ndim - options["rgb"] == 3
-    # While it is hidden, napari does not compute its first band, which may never be on show.
-    layer = multiscale.Image(data, **options, visible=not has_bands)
+    # While it is hidden, napari does not compute its first band, which may never be visible.
+    layer = compat.Image(data, **options | {"multiscale": True}, visible=not has_bands)
     layer.shows_every_pixel = RESULT_KEY in layer.metadata
     viewer.layers.insert(index, layer)
     if has_bands:
@@ -225,7 +197,7 @@ def _update(viewer: Any, layer: Any, data: Any, options: dict[str, Any]) -> Any:
     options["metadata"] = {**layer.metadata, **options["metadata"]}
     rgb = options["rgb"]
     if isinstance(data, multiscale.Pyramid):
-        fits = isinstance(layer, multiscale.Image) and layer.data.shapes == data.shapes
+        fits = isinstance(layer, compat.Image) and layer.data.shapes == data.shapes
     else:
         fits = not layer.multiscale
     if not fits or (layer.ndim, layer.rgb) != (data.ndim - rgb, rgb):

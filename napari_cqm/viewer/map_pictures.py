@@ -45,8 +45,8 @@ def save_map_picture(layer: Any, path: Path) -> None:
     painter = QPainter(image)
     painter.setFont(font)
     painter.setPen(Qt.GlobalColor.black)
-    painter.drawImage(area, _colored(layer, values))
-    painter.drawImage(bar, _colored(layer, np.linspace(high, low, 256)[:, None]))
+    painter.drawImage(area, _apply_colormap(layer, values))
+    painter.drawImage(bar, _apply_colormap(layer, np.linspace(high, low, 256)[:, None]))
     painter.drawText(QRect(line, 0, width, 2 * line), Qt.AlignmentFlag.AlignVCenter, layer.name)
     for label, y in zip(
         labels, np.linspace(bar.bottom(), bar.top(), _TICKS).astype(int).tolist(), strict=True
@@ -63,7 +63,7 @@ def save_map_picture(layer: Any, path: Path) -> None:
         raise CqmError(f"Cannot write {path}. Check that its folder exists and is writable.")
 
 
-def _colored(layer: Any, values: Array) -> QImage:
+def _apply_colormap(layer: Any, values: Array) -> QImage:
     """The values in the layer's colors. NaN is transparent."""
     low, high = layer.contrast_limits
     shares = np.clip(np.nan_to_num((values - low) / (high - low)), 0, 1) ** layer.gamma

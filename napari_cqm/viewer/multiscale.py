@@ -1,18 +1,17 @@
-"""Pyramids as napari's multiscale layers."""
+"""Pyramids as the data of napari's multiscale layers."""
 
 import math
 from collections.abc import Sequence
-from functools import cache
 from typing import Any
 
 import dask.array as da
-import napari.layers
 import numpy as np
 import numpy.typing as npt
-from napari.layers._multiscale_data import MultiScaleData
+from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from napari_cqm.rendering.tile_cache import TILE_SIDE
 from napari_cqm.sources import Array, Source
+from napari_cqm.viewer.compat import MultiScaleData
 
 
 class Level:
@@ -67,59 +66,53 @@ class Level:
         return f"<Level {self.shape}, {self.dtype}>"
 
 
-class Pyramid(MultiScaleData):
-    """Levels as a layer's data, with the axes of `plain`, which has the first one's values."""
+class Pyramid(NDArrayOperatorsMixin, MultiScaleData):
+    """Levels as a layer's data, with the axes of `plain`, which has the first level's values.
+
+    As napari requires, it is a sequence of levels: a single integer picks one. In every other way
+    it acts as `plain`, so that code need not know whether a layer is large.
+    """
 
     def __init__(self, sources: Sequence[Source], plain: Any, *, rgb: bool = False) -> None:
         axes = (1, 2, 0) if rgb else (0, 1, 2)[-plain.ndim :]
-        levels = [Level(source, axes) for source in sources]
-        levels[0].plain_array = self._plain = plain
-        super().__init__(levels)
+        self._levels = [Level(source, axes) for source in sources]
+        self._levels[0].plain_array = self._plain = plain
+        if MultiScaleData is not Sequence:
+            super().__init__(self._levels)
+
+    @property
+    def shapes(self) -> tuple[tuple[int, ...], ...]:
+        return tuple(level.shape for level in self._levels)
+
+    def __len__(self) -> int:
+        return len(self._levels)
+
+    def __getitem__(self, key: Any) -> Any:
+        if isinstance(key, (int, np.integer)):
+            return self._levels[key]
+        return self._plain[_unwrap(key)]
+
+    def __setitem__(self, key: Any, values: Any) -> None:
+        self._plain[_unwrap(key)] = _unwrap(values)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(self._plain, name)
 
     def __array__(self, dtype: npt.DTypeLike | None = None, copy: bool | None = None) -> Array:
         # napari's gives the last level, which its own writers would then save as the image.
-        return np.asarray(self._plain, dtype)
+        return np.array(self._plain, dtype, copy=copy or None)
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **keywords: Any) -> Any:
+        keywords = {name: _unwrap(value) for name, value in keywords.items()}
+        return getattr(ufunc, method)(*_unwrap(inputs), **keywords)
 
     def __deepcopy__(self, memo: object) -> "Pyramid":
         return self
 
 
-class Image(napari.layers.Image):
-    """A multiscale image. napari tells a layer's kind by the name of its class.
-
-    If napari's internals move, it becomes an ordinary one.
-    """
-
-    #: Whether each pixel of the level on show must get a pixel of the screen.
-    shows_every_pixel = False
-
-    def _update_draw(
-        self, scale_factor: float, corner_pixels_displayed: Array, shape_threshold: Any
-    ) -> None:
-        # napari picks a level with up to twice the screen's pixels each way, and skips the rest.
-        # A picture's are slow to compute, so it gets the level that is nearest to the screen.
-        fewer = 2 if self.shows_every_pixel else math.sqrt(2) if self.rgb else 1
-        threshold = np.divide(shape_threshold, fewer)
-        super()._update_draw(scale_factor, corner_pixels_displayed, threshold)
-
-    def _reset_data_level(self) -> None:
-        """Stay at the level on show, as napari keeps its corners. New data has the same shapes."""
-        if isinstance(self._data_raw, Pyramid) and self._data_level < len(self._data_raw):
-            self._data = self._data_raw
-        else:
-            super()._reset_data_level()
-
-    def _reset_thumbnail_level_data(self) -> None:
-        """Keep the thumbnail of the first band shown, or each step would compute a whole band."""
-        super()._reset_thumbnail_level_data()
-        last = self.data[-1]
-        if self.rgb or last.ndim != 3:
-            return
-
-        @cache
-        def still(level: int) -> Array:
-            band = np.clip(np.nan_to_num(self._data_slice.point[0]), 0, last.shape[0] - 1)
-            return np.broadcast_to(np.asarray(last[round(band)]), last.shape)
-
-        # With its own number, the last level would be drawn from the thumbnail too.
-        self._thumbnail_level, self._level_materializer = -1, still
+def _unwrap(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return tuple(map(_unwrap, value))
+    return value._plain if isinstance(value, Pyramid) else value

@@ -1,6 +1,6 @@
 """The table of pages, and how they share one panel.
 
-Each page is a dock widget of its own, so napari's menus open it by name. Only one is on show.
+Each page is a dock widget of its own, so napari's menus open it by name. Only one is visible.
 
 To add a page, subclass `base.CqmWidget` and add a row to `PAGES`. For an entry in napari's menus,
 also list it in napari.yaml under the same name.
@@ -22,9 +22,6 @@ class Page(NamedTuple):
     summary: str
     #: The arguments that it has controls for. A `Note` message gets a button that leads here.
     fixes: tuple[str, ...] = ()
-
-    def shows(self, widget: Any) -> bool:
-        return self.widget.endswith(f":{type(widget).__name__}")
 
 
 PAGES = (
@@ -51,6 +48,11 @@ PAGES = (
 )
 
 
+def page_name(widget: Any) -> str | None:
+    """The name of the page that a widget is, or None."""
+    return next((p.name for p in PAGES if p.widget.endswith(f":{type(widget).__name__}")), None)
+
+
 def open_page(viewer: Any, name: str) -> Any:
     """Turn the workbench to a page, and return its widget."""
     title = f"{name} ({PLUGIN})"
@@ -65,7 +67,7 @@ def open_page(viewer: Any, name: str) -> Any:
 
 
 def take_over_panel(widget: QWidget) -> None:
-    """Put a page's dock where the page on show is, and hide that one."""
+    """Put a page's dock where the visible page is, and hide that one."""
     dock = widget.parentWidget()
     if not isinstance(dock, QDockWidget):
         return
@@ -73,7 +75,7 @@ def take_over_panel(widget: QWidget) -> None:
     for other in window.findChildren(QDockWidget):
         if other is dock or not other.isVisible():
             continue
-        if not any(page.shows(other.widget()) for page in PAGES):
+        if page_name(other.widget()) is None:
             continue
         floating, place = other.isFloating(), other.geometry()
         if floating != dock.isFloating():

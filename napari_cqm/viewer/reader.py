@@ -4,14 +4,13 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from napari_cqm.errors import CqmError, warn
+from napari_cqm.errors import CqmError, collected, muted, warn
 from napari_cqm.io import formats
 from napari_cqm.io.files.paths import NotACubeError, as_path, check_readable
 from napari_cqm.io.files.temporary import recover_killed_saves
 from napari_cqm.io.formats.envi.files import header_beside
 from napari_cqm.io.formats.pictures.band_names import images_in, is_image
 from napari_cqm.notes import Note
-from napari_cqm.progress import monitored
 from napari_cqm.typing import PathLike
 
 if TYPE_CHECKING:
@@ -45,12 +44,13 @@ def read_layers(path: Paths) -> list[Any]:
     """A lazy layer for the file's cube, or one for each array that could be it."""
     from napari_cqm.viewer.layer_data import cube_data
 
-    notes: list[str] = []
-    with monitored(warn=notes.append):
+    with collected(silently=True) as notes:
         layers = [cube_data(cube).for_napari() for cube in open_candidates(path)]
     for note in notes:
-        if isinstance(note, Note) and note.argument:
-            note = f"{note.problem.rstrip('.')}. To correct it, use Layers > Data > Cube settings."
+        if note.argument:
+            note = Note(
+                f"{note.problem.rstrip('.')}. To correct it, use Layers > Data > Cube settings."
+            )
         warn(note)
     return layers
 
@@ -79,7 +79,7 @@ def open_selection(paths: Sequence[PathLike]) -> "list[Cube]":
         each for each in chosen if each.suffix.lower() == ".hdr" or not _has_header_in(each, chosen)
     ]
     if len(chosen) > 2 and all(map(is_image, chosen)):
-        with monitored(warn=lambda message: None):
+        with muted():
             are_bands = open_candidates(chosen[0])[0].shape[0] == 1
         if are_bands:
             return open_candidates(chosen)
@@ -99,9 +99,8 @@ def _is_plainly_something_else(path: Path, kind: formats.Format) -> bool:
 def _holds_a_cube(path: Path, kind: formats.Format) -> bool:
     from napari_cqm.io.open import open_cube
 
-    ignored: list[Any] = []
     try:
-        with monitored(warn=ignored.append):
+        with muted():
             cube = open_cube(path)
     except CqmError as error:
         return not isinstance(error, NotACubeError)

@@ -1,4 +1,4 @@
-"""Putting cubes and results on show: from the console, and the score that the user picked."""
+"""`show` for the console, and the layer of the picked score's map."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -58,7 +58,7 @@ def show(thing: Any, viewer: Any = None, *, volumes: bool = False) -> list[Any]:
     >>> [layer.name for layer in cqm.show([original, cqm.sam(original, copy)], viewer)]
     ['still_life', 'SAM: still_life_pca2']
     """
-    things = _flattened(thing, None)
+    things = _flatten(thing, None)
     wanted = [
         (item, name)
         for item, name in things
@@ -96,7 +96,7 @@ def show(thing: Any, viewer: Any = None, *, volumes: bool = False) -> list[Any]:
 
 def show_map(viewer: Any, score: Score | None) -> None:
     """Show a score's map and hide the others. Unless it was kept, it replaces the last one."""
-    passing = find_layer(viewer, MAP_SLOT)
+    temporary = find_layer(viewer, MAP_SLOT)
     result = score and score.result
     own = [layer for layer in viewer.layers if result is not None and result_of(layer) is result]
     active = viewer.layers.selection.active
@@ -108,17 +108,17 @@ def show_map(viewer: Any, score: Score | None) -> None:
         layer = put_layer(
             viewer, map_data(score.result, score.label), like=score.layer, slot=MAP_SLOT
         )
-    elif passing not in own:
+    elif temporary not in own:
         remove_layer(viewer, MAP_SLOT)
     if layer is not None:
         bring_into_view(viewer, layer)
 
 
-def _flattened(thing: Any, name: str | None) -> list[tuple[Any, str | None]]:
+def _flatten(thing: Any, name: str | None) -> list[tuple[Any, str | None]]:
     if isinstance(thing, Mapping):
-        return [pair for key, item in thing.items() for pair in _flattened(item, str(key))]
+        return [pair for key, item in thing.items() for pair in _flatten(item, str(key))]
     if isinstance(thing, (list, tuple)):
-        return [pair for item in thing for pair in _flattened(item, None)]
+        return [pair for item in thing for pair in _flatten(item, None)]
     return [(thing, name)]
 
 

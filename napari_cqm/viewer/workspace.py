@@ -1,11 +1,11 @@
-"""What a viewer's pages share: the chosen cubes and region, and every score so far. No Qt here."""
+"""The workspace: the chosen cubes and region, and every score so far. It is free of Qt."""
 
 import itertools
 import math
 import weakref
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal
 
@@ -15,7 +15,9 @@ from napari_cqm.cube import LAYER_KEY, Cube
 from napari_cqm.inspection.damage import is_uniform
 from napari_cqm.measures.core.spec import Measure
 from napari_cqm.measures.core.table import MEASURES
+from napari_cqm.notes import Note, unique_notes
 from napari_cqm.results.result import Result
+from napari_cqm.viewer.compat import redo_count
 from napari_cqm.viewer.layer_data import TITLE_KEY
 from napari_cqm.viewer.layers import (
     is_cube_layer,
@@ -60,6 +62,17 @@ class Score:
     #: The Python that computes it again.
     code: str = ""
     measure: Measure | None = None
+    #: The warnings that came while it was computed.
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def notes(self) -> tuple[Note, ...]:
+        """Every doubt about it."""
+        return unique_notes([*self.warnings, *self.result.notes])
+
+    def noted_result(self) -> Result:
+        """The result with every doubt among its notes, for a report."""
+        return replace(self.result, notes=self.notes)
 
     @property
     def row(self) -> tuple[Version | None, ...]:
@@ -139,13 +152,13 @@ class Workspace:
         self.region: Any = None
         self.further_tests: list[Any] = []
         self.scores: list[Score] = []
-        #: The score whose map is on show.
+        #: The score whose map is visible.
         self.picked: Score | None = None
         #: The layers from other readers that the user wants left as they are.
         self.accepted: weakref.WeakSet[Any] = weakref.WeakSet()
         self._chosen: dict[str, Any] = {}
         self._versions: dict[Any, Version] = {}
-        self._marks: dict[Any, Any] = {}
+        self._stamps: dict[Any, Any] = {}
         layers.events.inserted.connect(self._on_inserted)
         layers.events.removed.connect(self._on_removed)
         layers.events.reordered.connect(self._on_reordered)
@@ -208,7 +221,7 @@ class Workspace:
         self.scores_changed.emit()
 
     def pick(self, score: Score | None) -> None:
-        """Put a score's map on show, and choose the layers that it belongs to."""
+        """Show a score's map, and choose the layers that it belongs to."""
         if score is not None and score.reference and score.test and not score.outdated:
             roles = {"reference": score.reference.layer, "test": score.test.layer}
             if score.options != FROM_LAYER:
@@ -303,7 +316,7 @@ class Workspace:
         ]
 
     def _watch(self, layer: Any) -> None:
-        self._marks[layer] = _mark(layer)
+        self._stamps[layer] = _stamp(layer)
         for emitter, callback in self._listeners(layer):
             emitter.connect(callback)
 
@@ -317,7 +330,7 @@ class Workspace:
         layer = event.value
         for emitter, callback in self._listeners(layer):
             emitter.disconnect(callback)
-        self._marks.pop(layer, None)
+        self._stamps.pop(layer, None)
         current = self._versions.pop(layer, None)
         for version in (current, *(each for score in self.scores for each in score.row)):
             if version and version.layer is layer:
@@ -341,12 +354,12 @@ class Workspace:
             self.scores_changed.emit()
 
     def _on_redrawn(self, event: Any) -> None:
-        if self._marks.get(event.source) != _mark(event.source):
+        if self._stamps.get(event.source) != _stamp(event.source):
             self._on_edited(event)
 
     def _on_edited(self, event: Any) -> None:
         layer = event.source
-        self._marks[layer] = _mark(layer)
+        self._stamps[layer] = _stamp(layer)
         if version := self._versions.pop(layer, None):
             version.state = "changed"
             self.scores_changed.emit()
@@ -373,6 +386,6 @@ def first_cube(layers: Iterable[Any]) -> Any:
     return min(layers, key=lambda layer: layer.ndim != 3, default=None)
 
 
-def _mark(layer: Any) -> tuple[Any, int]:
-    """What shows the edits that napari has no event for: a new cube, and a Labels undo or redo."""
-    return layer.metadata.get(LAYER_KEY), len(getattr(layer, "_redo_history", ()))
+def _stamp(layer: Any) -> tuple[Any, int]:
+    """It changes with the edits that napari has no event for: a new cube, a Labels undo or redo."""
+    return layer.metadata.get(LAYER_KEY), redo_count(layer)

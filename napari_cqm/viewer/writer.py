@@ -13,7 +13,7 @@ from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QApplication, QProgressDialog
 
 from napari_cqm.cube import LAYER_KEY, Cube, replaced
-from napari_cqm.errors import CqmError
+from napari_cqm.errors import CqmError, muted
 from napari_cqm.io.files.paths import as_path
 from napari_cqm.io.inputs import as_cube
 from napari_cqm.io.layers import full_resolution
@@ -22,6 +22,8 @@ from napari_cqm.progress import Cancelled, monitored
 from napari_cqm.viewer.layer_data import RESULT_KEY
 from napari_cqm.viewer.widgets.controls import plain_label
 
+#: The suffix that napari adds to a name without one. A cube then goes to ENVI, the rest to TIFF.
+_UNDECIDED = ".envi"
 _DIALOG_DELAY_MILLISECONDS = 500
 _LOG = logging.getLogger(__name__)
 
@@ -37,8 +39,11 @@ def write_image(path: str, data: Any, attributes: dict[str, Any]) -> list[str]:
         name=attributes.get("name") or "layer",
         metadata=attributes.get("metadata") or {},
         rgb=attributes.get("rgb", False),
-        visible=True,
+        # This is how `as_cube` tells a layer.
+        data_to_world=None,
     )
+    if str(path).endswith(_UNDECIDED):
+        path = str(path).removesuffix(_UNDECIDED) + (".hdr" if _is_spectral(layer) else ".tif")
     if (other := _other_writer(path)) is not None and not _is_spectral(layer):
         takes_one = sum(each.max() for each in other.layer_type_constraints()) <= 1
         arguments = (data, attributes) if takes_one else ([(data, attributes, "image")],)
@@ -71,7 +76,7 @@ def _other_writer(path: str) -> WriterContribution | None:
 def _is_spectral(layer: Any) -> bool:
     """Whether the layer is one of our cubes or maps, or has wavelengths."""
     try:
-        with monitored(warn=lambda message: None):
+        with muted():
             cube = _cube(layer)
     except CqmError:
         return False

@@ -9,8 +9,8 @@ import pytest
 from qtpy.QtCore import QEvent, Qt, QTimer
 from qtpy.QtWidgets import QApplication, QFileDialog
 
+from napari_cqm.viewer.compat import guard_canvas
 from napari_cqm.viewer.jobs import Jobs
-from napari_cqm.viewer.layers import guard_canvas
 from napari_cqm.viewer.workspace import workspace_of
 
 
@@ -46,8 +46,13 @@ def viewer(_session_viewer):
     # napari collects garbage at each removal of a layer, which would walk the whole test session.
     gc.collect()
     gc.freeze()
+    # Software OpenGL would redraw the whole window at each change. Screenshots still work.
+    _session_viewer.window._qt_window.setUpdatesEnabled(False)
     yield _session_viewer
     for widget in list(_session_viewer.window.dock_widgets.values()):
+        if widget.isVisible():
+            # This runs its painting code once.
+            widget.grab()
         _session_viewer.window.remove_dock_widget(widget)
     _settle()
     _session_viewer.layers.clear()

@@ -1,4 +1,5 @@
 import csv
+import html
 import threading
 import time
 
@@ -10,7 +11,7 @@ from qtpy.QtWidgets import QApplication
 
 import napari_cqm as cqm
 from napari_cqm.measures.core.table import MEASURES
-from napari_cqm.viewer.captions import colorbar_title_of
+from napari_cqm.viewer.compat import colorbar_title_of
 from napari_cqm.viewer.layer_data import RESULT_KEY
 from napari_cqm.viewer.panel import open_page
 from napari_cqm.viewer.workspace import workspace_of
@@ -175,7 +176,7 @@ def test_several_tests_add_up_and_say_when_they_are_out_of_date(
     menu.actions()[0].trigger()
     assert widget.run_button.text() == "Run on 3 tests"
     run(widget)
-    heading = ["", "Against a"]
+    heading = ["", "Against a", ""]
     assert rows(widget) == [heading, ["d", "3", "3"], ["b", "1*", "1*"], ["c", "2", "2"]]
     click_cell(qtbot, widget, 3, 0)
     assert (widget.workspace.test, len(widget.workspace.tests)) == (layers[2], 3)
@@ -378,3 +379,29 @@ def test_closing_the_widget_releases_its_callbacks(viewer, dock, pair):
     viewer.window.remove_dock_widget(widget)
     assert [len(emitter.callbacks) for emitter in emitters] == before
     assert len(workspace_of(viewer).cubes_changed) == listeners
+
+
+def test_a_note_stays_on_its_row_and_in_the_exports(
+    viewer, dock, run, wait_idle, save_as, tmp_path
+):
+    scene = cqm.sample_cube()[::6, 60:160, 40:160]
+    flipped = cqm.as_cube(scene[:, ::-1], name="flipped")
+    layers = cqm.show([scene, flipped, cqm.add_noise(scene, sigma=0.4)], viewer)
+    widget = dock("Compare")
+    widget.workspace.choose(test=layers[1], further_tests=layers[2:])
+    widget.measures.tick_only(["mse"])
+    run(widget)
+    (note,) = (note for note in widget.workspace.picked.notes if note.argument == "align")
+    widget.scores.keep_button.click()
+    dock("Distort")
+    wait_idle(open_page(viewer, "Compare"))
+    assert rows(widget)[1][0] == "⚠ flipped"
+    # It has the lower error, but a score in doubt is not bold.
+    assert widget.scores.table.frame["score"].idxmin() == 0
+    assert not rows(widget)[1][1].endswith("*")
+    assert "Align" in widget.scores.doubts.buttons
+    assert note in widget.scores.table.frame["notes"][0]
+    report = save_as(tmp_path / "report.html")
+    widget.header.files.save_report()
+    wait_idle(widget)
+    assert html.escape(note.problem) in report.read_text("utf-8")

@@ -58,6 +58,7 @@ def test_other_goals(page, press, scene, goal, largest):
     assert np.abs(np.asarray(page.coded) - np.asarray(scene)).max() == largest
 
 
+@pytest.mark.slow
 def test_curves_a_dragged_limit_and_a_clicked_point(page, press, viewer, qtbot, save_as, tmp_path):
     page.rates.setText("0,25 1")
     press(page.curves_button)

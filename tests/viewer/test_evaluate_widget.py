@@ -76,6 +76,7 @@ def test_a_second_run_scores_only_what_changed_and_shows_problems(
     assert "The means leave out b" in page.results.caption.text()
 
 
+@pytest.mark.slow
 def test_export_report_and_figures(page, tmp_path, save_as, wait_idle):
     latex = save_as(tmp_path / "table.tex")
     page.export_button.click()

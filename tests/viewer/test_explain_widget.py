@@ -76,9 +76,10 @@ def test_one_click_leaves_dark_pixels_out(viewer, toys, dock, qtbot, wait_idle):
     click(qtbot, page.run_button)
     wait_idle(page)
     assert "Ideal: 1. How well local structure survives" in page.scores.note.text()
-    assert "SIDM polynomial: Dark pixels" in page.status.text
-    click(qtbot, page.status.buttons["Leave out dark pixels"])
+    page.workspace.pick(page.workspace.scores[3])
+    assert "Dark pixels" in page.scores.doubts.text
+    click(qtbot, page.scores.doubts.buttons["Leave out dark pixels"])
     wait_idle(page)
     expected = cqm.sidm(*cubes, kernel="sigmoid", min_brightness=0.05).score
     assert page.workspace.scores[-1].result.score == pytest.approx(expected)
-    assert not page.status.text
+    assert not page.scores.doubts.text

@@ -16,6 +16,7 @@ TOOLS = ("xvfb-run", "openbox", "xdotool")
 
 
 @pytest.mark.skipif(not all(map(shutil.which, TOOLS)), reason=f"needs {', '.join(TOOLS)}")
+@pytest.mark.slow
 def test_a_newcomer_compares_two_files_with_the_mouse(tmp_path):
     pair, paths = noisy_pair((7, 20, 30)), [tmp_path / "a.tif", tmp_path / "b.tif"]
     for values, path in zip(pair, paths, strict=True):

@@ -19,6 +19,7 @@ def test_a_pair_opens_ready_to_compare(qtbot, tmp_path, wait_idle):
         viewer.close()
 
 
+@pytest.mark.slow
 def test_the_demo_lays_out_its_pictures_and_maps(qtbot, wait_idle):
     viewer, widget = open_demo()
     try:

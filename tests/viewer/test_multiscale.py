@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from imageio.v3 import imread
+from napari.components import ViewerModel
 from qtpy.QtWidgets import QApplication
 from scipy.ndimage import label
 
@@ -189,3 +190,29 @@ def test_a_band_of_a_volume_follows_edits_to_the_arrays(viewer, small_pyramids, 
     assert value_at_band_3() < 0.999
     test[:] = reference
     assert value_at_band_3() == pytest.approx(1)
+
+
+def test_the_data_of_a_large_map_acts_as_its_array():
+    values = np.random.default_rng(0).uniform(0, 2, (1500, 1500)).astype(np.float32)
+    result = replace(cqm.mae(*noisy_pair((3, 20, 20))), map=values.copy())
+    (layer,) = cqm.show(result, ViewerModel())
+    assert layer.multiscale
+    assert layer.data[0].shape == (1500, 1500)
+    for use in (
+        lambda data: data.max(),
+        lambda data: data.mean(axis=0),
+        lambda data: data[10, 10],
+        lambda data: data[:20],
+        lambda data: data[data > 1],
+        lambda data: data == data,
+        lambda data: 2 * data + 1,
+        lambda data: values - data,
+        lambda data: (-data).T.astype(float),
+        np.isfinite,
+        np.nanmedian,
+    ):
+        np.testing.assert_array_equal(use(layer.data), use(values), strict=True)
+    layer.data[3, 4] = 7
+    assert result.map[3, 4] == 7
+    layer.data = values > 1
+    np.testing.assert_array_equal(layer.data, values > 1)

@@ -38,7 +38,7 @@ def test_raw_captures_become_an_aligned_pair(viewer, dock, press):
     assert "WHITEREF_capture_1.hdr" in page.status.text
     press(page, page.align.run_button)
     assert page.workspace.reference.name == "capture_1 reflectance"
-    assert "turned by 2.00° counterclockwise" in page.status.text
+    assert "rotated by 2.00° counterclockwise" in page.status.text
     after = fringes(viewer)
     press(page, page.view.before)
     assert fringes(viewer) > 3 * after
@@ -107,6 +107,6 @@ def test_compare_offers_to_align(viewer, dock, press, test):
     page = dock("Compare")
     page.measures.tick_only(["mse"])
     press(page, page.run_button)
-    press(page, page.status.buttons["Align"])
+    press(page, {**page.status.buttons, **page.scores.doubts.buttons}["Align"])
     press(page, page.run_button)
     assert page.workspace.picked.result.score == 0

@@ -19,7 +19,7 @@ def host(viewer):
 
 @pytest.fixture
 def panel(host, wait_idle):
-    widget = QualityPanel(host)
+    widget = QualityPanel(host.context)
     host.body.addWidget(widget)
     wait_idle(host)
     return widget

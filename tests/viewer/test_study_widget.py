@@ -56,9 +56,10 @@ def analyze(widget, title):
     widget.tabs.setCurrentIndex(ANALYZE)
     widget.analysis_page.form.set_value("analysis", title)
     drive.settle(widget)
-    return widget.analysis_page.finding
+    return widget.analysis_page.outcome
 
 
+@pytest.mark.slow
 def test_a_study_is_killed_halfway_and_resumed(widget, viewer, tmp_path, monkeypatch, save_as):
     folder = tmp_path / "study"
     drive.add_swatches(viewer)
@@ -242,8 +243,8 @@ def test_every_analysis_draws_and_its_call_runs(widget, tmp_path, method, count,
     titles = page.form.controls["analysis"].choices
     assert len(titles) == count + 1
     for title in titles[:count]:
-        finding = analyze(widget, title)
-        assert finding is not None, widget.status.text
+        outcome = analyze(widget, title)
+        assert outcome is not None, widget.status.text
         assert widget.status.level != "error", widget.status.text
         assert page.plot.getPlotItem().titleLabel.text == "Simulated answers"
         assert page.plot.getPlotItem().items
@@ -252,7 +253,7 @@ def test_every_analysis_draws_and_its_call_runs(widget, tmp_path, method, count,
         with allowing(""):
             exec(widget.python_call, names)
         if isinstance(names["result"], pd.DataFrame):
-            pd.testing.assert_frame_equal(names["result"], finding.table[names["result"].columns])
+            pd.testing.assert_frame_equal(names["result"], outcome.table[names["result"].columns])
 
 
 def test_a_sweep_brings_its_strengths_and_its_original(widget, viewer, tmp_path):
@@ -270,8 +271,8 @@ def test_a_kernel_is_fitted_to_two_layers_without_a_study(widget, viewer):
     page = widget.analysis_page
     page.reference.choose(cqm.show(cube, viewer)[0])
     page.test.choose(cqm.show(versions["off 0.1"], viewer)[0])
-    finding = analyze(widget, "Kernel fitted to color differences")
-    assert list(finding.table["parameter"]) == ["sigma", "power"]
+    outcome = analyze(widget, "Kernel fitted to color differences")
+    assert list(outcome.table["parameter"]) == ["sigma", "power"]
 
 
 def test_a_csv_file_is_imported_or_refused_with_its_message(
@@ -374,7 +375,7 @@ def test_a_hasty_observer_is_pointed_out_and_unticked(widget, opened):
     drive.settle(widget)
     assert not widget.status.text
     exec(widget.python_call, names := {})
-    for table in (page.finding.table, names["result"]):
+    for table in (page.outcome.table, names["result"]):
         pd.testing.assert_frame_equal(table, expected)
     assert len(study.progress()) == 11
 
@@ -387,5 +388,5 @@ def test_a_code_page_is_chosen_from_a_list(widget, tmp_path):
     assert "Choose the encoding" in widget.status.buttons
     widget.analysis_page.form.set_value("encoding", "koi8_r")
     drive.settle(widget)
-    assert widget.analysis_page.finding.table["stimulus"].tolist() == ["шум"]
+    assert widget.analysis_page.outcome.table["stimulus"].tolist() == ["шум"]
     assert "encoding='koi8_r'" in widget.python_call

@@ -33,6 +33,7 @@ def printed(code, **variables):
     return done.stdout.split()
 
 
+@pytest.mark.slow
 def test_the_tiny_pairs_leave_the_presets_nothing_to_compile():
     printed(NOTHING_LEFT)
 

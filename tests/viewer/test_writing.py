@@ -107,3 +107,10 @@ def test_another_plugin_keeps_its_suffix_for_its_layers(tmp_path, suffix):
 def test_alpha_is_never_dropped_in_silence(tmp_path):
     with pytest.raises(cqm.CqmError, match="alpha channel"):
         write_image(str(tmp_path / "a.hdr"), noise((8, 9, 4), "u1"), {"rgb": True})
+
+
+def test_a_name_without_a_suffix_saves_a_cube_as_envi(tmp_path):
+    layer = layer_of(cube_data(cqm.as_cube(ramp(), wavelengths=WAVELENGTHS)))
+    assert layer.save(str(tmp_path / "x"), plugin="napari-cqm") == [str(tmp_path / "x.hdr")]
+    assert (tmp_path / "x.hdr").read_text().startswith("ENVI")
+    assert_values(cqm.open_cube(tmp_path / "x.hdr"), ramp())

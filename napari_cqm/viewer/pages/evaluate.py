@@ -1,4 +1,4 @@
-"""Running an evaluation, exporting it, and loading its pairs into the viewer."""
+"""The Evaluate page: several methods scored over a test set."""
 
 import tempfile
 from collections.abc import Callable
@@ -8,14 +8,10 @@ from typing import Any
 
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import (
-    QAbstractItemView,
     QFileDialog,
-    QHeaderView,
     QLineEdit,
     QListWidget,
     QListWidgetItem,
-    QTableWidget,
-    QTableWidgetItem,
     QTabWidget,
     QVBoxLayout,
     QWidget,
@@ -32,6 +28,7 @@ from napari_cqm.viewer.calls import Code, call
 from napari_cqm.viewer.layer_data import LayerData, cube_data, result_title
 from napari_cqm.viewer.layers import put_on_top
 from napari_cqm.viewer.widgets.base import CqmWidget
+from napari_cqm.viewer.widgets.context import Context
 from napari_cqm.viewer.widgets.controls import (
     ask_save_path,
     button,
@@ -42,12 +39,10 @@ from napari_cqm.viewer.widgets.controls import (
     row,
     tight,
 )
-from napari_cqm.viewer.widgets.messages import Notice
-from napari_cqm.viewer.widgets.tables import ROW_HEIGHT
+from napari_cqm.viewer.widgets.tables import TableView
 from napari_cqm.viewer.workspace import Score
 
 _EXPORTS = {".tex": "LaTeX table", ".md": "Markdown table", ".csv": "Every score as CSV"}
-_WIDEST_NAME = 130
 _PATH, _GIVEN_NAME = Qt.ItemDataRole.UserRole, Qt.ItemDataRole.UserRole + 1
 _STACK = "A file with a stack of scenes, such as a .mat or .npy file."
 
@@ -168,24 +163,17 @@ def _field(placeholder: str, tip: str) -> QLineEdit:
 class Results(QWidget):
     """A click calls `on_click` with the cell's scene, method and measure."""
 
-    def __init__(self, owner: CqmWidget, on_click: Callable[[str, str, str], object]) -> None:
+    def __init__(self, context: Context, on_click: Callable[[str, str, str], object]) -> None:
         super().__init__()
         self._on_click = on_click
         self.evaluation: Evaluation | None = None
         self.view = combo("The means, or one measure's scores.")
-        self.cells = QTableWidget()
-        self.cells.setEditTriggers(QAbstractItemView.EditTrigger.NoEditTriggers)
-        self.cells.setSelectionMode(QAbstractItemView.SelectionMode.SingleSelection)
-        self.cells.setWordWrap(False)
-        self.cells.setMinimumHeight(8 * ROW_HEIGHT)
-        self.cells.horizontalHeader().setSectionResizeMode(QHeaderView.ResizeMode.ResizeToContents)
-        self.cells.verticalHeader().setMinimumSectionSize(ROW_HEIGHT)
-        self.cells.verticalHeader().setDefaultSectionSize(ROW_HEIGHT)
-        self.cells.verticalHeader().setMaximumWidth(_WIDEST_NAME)
-        self.caption, self.notes = plain_label(), Notice(owner)
+        self.cells = TableView(context, frozen_names=True, scrolls=True)
+        self.caption, self.notes = plain_label(), context.notice()
         layout = tight(QVBoxLayout(self))
         for part in (self.view, self.cells, self.caption, self.notes):
-            layout.addWidget(part)
+            layout.addWidget(part, 100 * (part is self.cells))
+        layout.addStretch(1)
         self.view.activated.connect(self._fill)
         self.cells.cellClicked.connect(self._clicked)
 
@@ -202,22 +190,10 @@ class Results(QWidget):
     def _fill(self) -> None:
         assert self.evaluation is not None
         measure = self.view.currentData()
-        grid = self.evaluation.to_table(measure)
-        self.cells.clear()
-        self.cells.setRowCount(len(grid.rows))
-        self.cells.setColumnCount(len(grid.header) - 1)
-        self.cells.setHorizontalHeaderLabels(grid.header[1:])
-        self.cells.setVerticalHeaderLabels([row[0].text for row in grid.cells])
-        for row, (name, *cells) in enumerate(grid.cells):
-            for column, cell in enumerate(cells):
-                item = QTableWidgetItem(cell.text + cell.suffix)
-                item.setToolTip(plain_tip(f"{name.text}, {grid.header[column + 1]}"))
-                font = item.font()
-                font.setBold(cell.best)
-                item.setFont(font)
-                self.cells.setItem(row, column, item)
+        table = self.evaluation.to_table(measure)
+        self.cells.show_table(table)
         loaded = "its method's worst scene" if measure is None else "that pair"
-        self.caption.setText(f"Click a cell to load {loaded}. {grid.caption}")
+        self.caption.setText(f"Click a cell to load {loaded}. {table.caption}")
 
     def _clicked(self, row: int, column: int) -> None:
         table, measure = self.evaluation, self.view.currentData()
@@ -237,7 +213,7 @@ class EvaluateWidget(CqmWidget):
 
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__(napari_viewer)
-        self.inputs, self.results = Inputs(), Results(self, self.load)
+        self.inputs, self.results = Inputs(), Results(self.context, self.load)
         self.tabs = QTabWidget()
         self.tabs.addTab(self.inputs, "Inputs")
         self.tabs.addTab(self.results, "Table")
@@ -255,7 +231,7 @@ class EvaluateWidget(CqmWidget):
         self._loaded: list[Score] = []
 
     def run(self) -> None:
-        with self.reporting():
+        with self.context.reporting():
             references, methods, keywords = self.inputs.arguments()
             journal = Path(self._scratch.name, "scores.jsonl")
 
@@ -265,14 +241,14 @@ class EvaluateWidget(CqmWidget):
                     return evaluate(references, methods, **keywords, resume=journal)
 
             code = call("evaluate", references, methods, **keywords)
-            self.start_job(work, partial(self._show, code))
+            self.context.start_job(work, partial(self._show, code))
 
     def export(self) -> None:
         table = self.results.evaluation
         if table is not None and (path := ask_save_path(self, "results.tex", _EXPORTS)):
             writers = {".tex": table.to_latex, ".md": table.to_markdown, ".csv": table.to_csv}
             self.status.say("")
-            with self.reporting():
+            with self.context.reporting():
                 writers[path.suffix.lower()](path)
                 self.status.say([f"Saved {path}", self.status.text])
 
@@ -287,10 +263,10 @@ class EvaluateWidget(CqmWidget):
             return results, [cube_data(cube) for cube in (first.reference, first.test) if cube]
 
         code = f"{self._code}.compare({scene!r}, {method!r})"
-        self.start_job(work, lambda found: self._put(found[0], found[1], measure, code))
+        self.context.start_job(work, lambda found: self._put(found[0], found[1], measure, code))
 
-    def reported(self) -> Any:
-        return self.results.evaluation or super().reported()
+    def report_subject(self) -> Any:
+        return self.results.evaluation or super().report_subject()
 
     def _show(self, code: Code, table: Evaluation) -> None:
         self._code = code
@@ -298,7 +274,7 @@ class EvaluateWidget(CqmWidget):
         self.tabs.setTabEnabled(1, True)
         self.tabs.setCurrentIndex(1)
         self.export_button.setEnabled(True)
-        self.set_call(f"table = {code}")
+        self.context.set_call(f"table = {code}")
 
     def _put(self, results: Comparison, cubes: list[LayerData], measure: str, code: str) -> None:
         workspace = self.workspace

@@ -1,4 +1,4 @@
-"""Why the test differs from the reference, and how bad that is."""
+"""The Explain page: the causes of a difference, and its size on familiar scales."""
 
 import html
 from collections.abc import Callable, Mapping
@@ -20,7 +20,7 @@ from napari_cqm.measures.core.table import MEASURES
 from napari_cqm.pairs.pair import why_mismatched
 from napari_cqm.results.result import Result, explained
 from napari_cqm.viewer.calls import call
-from napari_cqm.viewer.layer_data import LayerData, cube_data, passing
+from napari_cqm.viewer.layer_data import LayerData, as_preview, cube_data
 from napari_cqm.viewer.layers import cube_of, put_on_top, remove_layer
 from napari_cqm.viewer.panel import open_page
 from napari_cqm.viewer.widgets.base import CqmWidget
@@ -55,7 +55,7 @@ class ShareBar(QWidget):
         order = sorted(shares, key=lambda cause: -shares[cause])
         self.shares = {cause: shares[cause] for cause in order if shares[cause]}
         lines = [f"{TITLES[cause]}: {percent(share)}" for cause, share in self.shares.items()]
-        self.setToolTip(plain_tip("\n".join(["Shares of the squared error", *lines])))
+        self.setToolTip(plain_tip("\n".join(["Fractions of the squared error", *lines])))
         self.setVisible(bool(self.shares))
         self.update()
 
@@ -74,7 +74,7 @@ class ShareBar(QWidget):
 
 
 class ExplainWidget(CqmWidget):
-    """Shares a pair's error among its causes, and puts a score on familiar scales."""
+    """Attributes a pair's error to its causes, and puts a score on familiar scales."""
 
     roles = ("reference", "test", "region")
 
@@ -82,7 +82,10 @@ class ExplainWidget(CqmWidget):
         super().__init__(napari_viewer)
         self.diagnosis: Diagnosis | None = None
         self.bar, self.causes, self.scales = ShareBar(), QTextBrowser(), QTextBrowser()
-        self.gain_plot, self.noise_plot = Plot(self, height=110), Plot(self, height=110)
+        self.gain_plot, self.noise_plot = (
+            Plot(self.context, height=110),
+            Plot(self.context, height=110),
+        )
         self.measure = combo("The measure whose score is matched, with its default options.")
         self.run_button = button("Explain", "Find out why the cubes differ.", self.run)
         self.match_button = button(
@@ -120,7 +123,7 @@ class ExplainWidget(CqmWidget):
         self, function: Callable[..., Any], show: Callable[[Any], None], *arguments: Any
     ) -> None:
         workspace = self.workspace
-        with self.reporting():
+        with self.context.reporting():
             workspace.choose()
             reference, test, region = workspace.reference, workspace.test, workspace.region
             mask = None if region is None else Drawing.of(region, reference)
@@ -131,12 +134,14 @@ class ExplainWidget(CqmWidget):
                     return function(*cubes, *arguments, mask=mask)
 
             def done(found: Any) -> None:
-                self.set_call(f"print({code})")
+                self.context.set_call(f"print({code})")
                 show(found)
 
-            self.start_job(partial(work, cube_of(reference), cube_of(test)), done, reference, test)
+            self.context.start_job(
+                partial(work, cube_of(reference), cube_of(test)), done, reference, test
+            )
 
-    def reported(self) -> Any:
+    def report_subject(self) -> Any:
         return self.diagnosis
 
     def _lay_out(self) -> None:
@@ -167,7 +172,7 @@ class ExplainWidget(CqmWidget):
             distort = Remedy("Go to Distort", partial(open_page, self.viewer, "Distort"))
             self.status.say("Open a second cube as the test, or make one.", remedies=[distort])
         elif reference is not None:
-            with self.reporting():
+            with self.context.reporting():
                 cubes = cube_of(reference), cube_of(test)
                 if problem := why_mismatched(*cubes):
                     self.status.warn(problem)
@@ -224,13 +229,13 @@ class ExplainWidget(CqmWidget):
         test = self.workspace.test
 
         def work() -> LayerData:
-            content = passing(cube_data(why.residual))
+            content = as_preview(cube_data(why.residual))
             limit = max(map(abs, content.options["contrast_limits"]))
             diverging = {"colormap": "PiYG", "contrast_limits": (-limit, limit)}
             return content._replace(options=content.options | diverging)
 
         show = partial(put_on_top, self.viewer, like=test, slot=_RESIDUAL_SLOT)
-        self.start_job(work, show, test)
+        self.context.start_job(work, show, test)
 
     def _show_visible(self) -> None:
         workspace = self.workspace

@@ -134,6 +134,15 @@ def scrolling(content: QWidget) -> QScrollArea:
     return area
 
 
+def scroll_to(widget: QWidget) -> None:
+    """Scroll the area that holds a widget until it is in view."""
+    area = widget.parentWidget()
+    while area is not None and not isinstance(area, QScrollArea):
+        area = area.parentWidget()
+    if area is not None:
+        area.ensureWidgetVisible(widget, 0, 0)
+
+
 def shrinking_tabs(least_height: int) -> QTabWidget:
     """Tabs that take the room that the rest of the page leaves."""
     tabs = QTabWidget()

@@ -1,10 +1,10 @@
 """Open and Save, which bypass napari's own reader and writer, and the offer to reopen a file."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from qtpy.QtCore import QUrl
 from qtpy.QtGui import QDesktopServices
@@ -14,12 +14,14 @@ from napari_cqm.cube import Cube, replaced
 from napari_cqm.errors import CqmError
 from napari_cqm.io.layers import full_resolution, path_read_elsewhere, why_misread
 from napari_cqm.io.save import result_cube, save_cube
+from napari_cqm.text import counted
 from napari_cqm.viewer.calls import call
 from napari_cqm.viewer.layer_data import LayerData, cube_data
 from napari_cqm.viewer.layers import cube_of, put_layer, replace_content, result_of
 from napari_cqm.viewer.map_pictures import save_map_picture
 from napari_cqm.viewer.reader import open_candidates, open_selection
 from napari_cqm.viewer.sample_layers import SAMPLE_PAIR, sample_contents
+from napari_cqm.viewer.widgets.context import Context
 from napari_cqm.viewer.widgets.controls import (
     ask_save_path,
     button,
@@ -28,10 +30,7 @@ from napari_cqm.viewer.widgets.controls import (
     row,
     tight,
 )
-from napari_cqm.viewer.widgets.messages import Notice, Remedy
-
-if TYPE_CHECKING:
-    from napari_cqm.viewer.widgets.base import CqmWidget
+from napari_cqm.viewer.widgets.messages import Remedy
 
 _CUBE_FILES = {".hdr": "ENVI", ".tif": "TIFF", ".zarr": "OME-Zarr"}
 _MAP_FILES = {".png": "Picture with its color bar"} | {
@@ -43,9 +42,12 @@ _EMPTY = "No cube is open. Open your own files, or start with the sample."
 class Files(QWidget):
     """A row of buttons, over a notice for an empty viewer or a misread layer."""
 
-    def __init__(self, owner: "CqmWidget") -> None:
+    def __init__(
+        self, context: Context, report_subject: Callable[[], Any], *, prompts: bool
+    ) -> None:
         super().__init__()
-        self._owner, self._viewer, self._workspace = owner, owner.viewer, owner.workspace
+        self._report_subject, self._prompts = report_subject, prompts
+        self._context, self._viewer, self._workspace = context, context.viewer, context.workspace
         self.open_button = button(
             "Open…", "Open one or more cubes, or all the band images of one.", self._ask_for_files
         )
@@ -56,50 +58,50 @@ class Files(QWidget):
             "Save cube", "Save a cube with its wavelengths and history.", self._list_cubes
         )
         self.save_map_button = button(
-            "Save map…", "Save the map on show, as a picture or as values.", self.save_map
+            "Save map…", "Save the visible map, as a picture or as values.", self.save_map
         )
         self.report_button = button(
             "Report…", "Save a report of this page's result, as one HTML file.", self.save_report
         )
-        self.notice = Notice(owner)
+        self.notice = context.notice()
         self.setStyleSheet("QPushButton { padding-left: 2px; padding-right: 2px }")
         layout = tight(QVBoxLayout(self))
         saving = self.save_cube_button, self.save_map_button, self.report_button
         layout.addWidget(row(self.open_button, self.folder_button, *saving))
         layout.addWidget(self.notice)
         for signal in (self._workspace.layers_changed, self._workspace.edited):
-            owner.lifetime.listen(signal, self._refresh)
+            context.lifetime.listen(signal, self._refresh)
         self._refresh()
 
     def open(self, paths: Sequence[str]) -> None:
         """Add the cubes in these files or folders. The last one becomes the test."""
-        self._owner.start_job(lambda: list(map(cube_data, open_selection(paths))), self._add)
+        self._context.start_job(lambda: list(map(cube_data, open_selection(paths))), self._add)
 
     def open_sample_pair(self) -> None:
-        self._owner.start_job(
+        self._context.start_job(
             lambda: [content for name in SAMPLE_PAIR for content in sample_contents(name)],
             self._add,
         )
 
     def save_cube(self, layer: Any) -> None:
-        with self._owner.reporting():
+        with self._context.reporting():
             if path := ask_save_path(self, file_name(layer, ".hdr"), _CUBE_FILES):
                 self._save(cube_of(layer), path, layer)
-                self._owner.set_call(call("save_cube", layer, str(path)))
+                self._context.set_call(call("save_cube", layer, str(path)))
 
     def save_map(self) -> None:
-        with self._owner.reporting():
+        with self._context.reporting():
             maps = [layer for layer in self._viewer.layers if result_of(layer) and layer.visible]
             active = self._viewer.layers.selection.active
             if not maps:
-                raise CqmError("No map is on show. Click a score on the Compare page.")
+                raise CqmError("No map is visible. Click a score on the Compare page.")
             layer = active if active in maps else maps[-1]
             kinds = _MAP_FILES if layer.ndim == 2 else _CUBE_FILES
             if not (path := ask_save_path(self, file_name(layer, next(iter(kinds))), kinds)):
                 return
             if path.suffix.lower() == ".png":
                 save_map_picture(layer, path)
-                self._owner.status.say(f"Saved {path}")
+                self._context.status.say(f"Saved {path}")
             else:
                 values = result_cube(result_of(layer), full_resolution(layer.data))
                 self._save(replaced(values, name=layer.name), path, layer)
@@ -107,20 +109,20 @@ class Files(QWidget):
     def save_report(self) -> None:
         from napari_cqm.reports.save import save_report
 
-        owner = self._owner
-        with owner.reporting():
-            if owner.jobs.busy:
+        context = self._context
+        with context.reporting():
+            if context.jobs.busy:
                 raise CqmError("Wait until the work has finished, or cancel it.")
-            if (result := owner.reported()) is None:
+            if (result := self._report_subject()) is None:
                 raise CqmError("There is no result to report yet. Run this page, or Compare.")
             if not (path := ask_save_path(self, "report.html", {".html": "Report"})):
                 return
             show = partial(QDesktopServices.openUrl, QUrl.fromLocalFile(str(path)))
             figures = partial(self._save_figures, result, path)
             remedies = [Remedy("Open it", show), Remedy("Save its figures…", figures)]
-            owner.start_job(
+            context.start_job(
                 partial(save_report, result, path, overwrite=True),
-                lambda _: owner.status.say(f"Saved {path}", remedies=remedies),
+                lambda _: context.status.say(f"Saved {path}", remedies=remedies),
             )
 
     def _save_figures(self, result: Any, report: Path) -> None:
@@ -128,15 +130,15 @@ class Files(QWidget):
 
         title = "Choose a folder for the figures"
         if folder := QFileDialog.getExistingDirectory(self, title, str(report.parent)):
-            self._owner.start_job(
+            self._context.start_job(
                 partial(save_figures, result, folder),
-                lambda _: self._owner.status.say(f"Saved each figure as a PDF in {folder}"),
+                lambda _: self._context.status.say(f"Saved each figure as a PDF in {folder}"),
             )
 
     def _save(self, cube: Cube, path: Path, layer: Any) -> None:
         # The dialog has asked about replacing this path, but not about a data file beside it.
         work = partial(save_cube, cube, path, overwrite=path.exists())
-        self._owner.start_job(work, lambda _: self._owner.status.say(f"Saved {path}"), layer)
+        self._context.start_job(work, lambda _: self._context.status.say(f"Saved {path}"), layer)
 
     def _add(self, contents: list[LayerData]) -> None:
         layers = [put_layer(self._viewer, content) for content in contents]
@@ -172,12 +174,16 @@ class Files(QWidget):
         has_cubes = bool(self._workspace.cubes)
         self.save_cube_button.setEnabled(has_cubes)
         self.save_map_button.setEnabled(any(map(result_of, self._viewer.layers)))
-        if not has_cubes and self._owner.needs_layers:
+        if not has_cubes and self._prompts:
             self.notice.say(
                 _EMPTY, remedies=[Remedy("Open the sample pair", self.open_sample_pair)]
             )
         elif problems := list(self._misread().values()):
-            rest = f" The same goes for {len(problems) - 1} more." if problems[1:] else ""
+            rest = (
+                f" The same applies to {counted(len(problems) - 1, 'more layer')}."
+                if problems[1:]
+                else ""
+            )
             remedies = Remedy("Reopen with napari-cqm", self._reopen), Remedy("Keep", self._accept)
             self.notice.warn(problems[0] + rest, remedies)
         else:
@@ -198,7 +204,7 @@ class Files(QWidget):
                 with self._workspace.replacing(layer):
                     replace_content(self._viewer, layer, content.named(layer.name))
 
-        self._owner.start_job(read, replace, *paths)
+        self._context.start_job(read, replace, *paths)
 
 
 def file_name(layer: Any, suffix: str) -> str:

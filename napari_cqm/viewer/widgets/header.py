@@ -1,8 +1,9 @@
 """The top of every page: the page selector, the file buttons and the chosen layers."""
 
 import math
+from collections.abc import Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from napari.utils import CyclicLabelColormap
@@ -12,12 +13,10 @@ from qtpy.QtWidgets import QMenu, QPushButton, QVBoxLayout, QWidget
 from napari_cqm.viewer.layer_data import layer_name
 from napari_cqm.viewer.layers import blank_labels, is_cube_layer, is_region_layer
 from napari_cqm.viewer.panel import PAGES, open_page
+from napari_cqm.viewer.widgets.context import Context
 from napari_cqm.viewer.widgets.controls import button, form, menu_button, menu_text, row, tight
 from napari_cqm.viewer.widgets.files import Files
 from napari_cqm.viewer.widgets.pickers import RolePicker, WavelengthRow
-
-if TYPE_CHECKING:
-    from napari_cqm.viewer.widgets.base import CqmWidget
 
 _MOST_PAGES_A_ROW = 5
 _SIDE_BUTTON_WIDTH = 68
@@ -34,13 +33,13 @@ _ROLES = {
 class PageSelector(QWidget):
     """A button for each page, in rows that fit the panel."""
 
-    def __init__(self, owner: "CqmWidget") -> None:
+    def __init__(self, context: Context, current: str | None) -> None:
         super().__init__()
-        self._viewer = owner.viewer
+        self._viewer = context.viewer
         self.buttons: dict[str, QPushButton] = {}
         for page in PAGES:
             control = button(page.name, page.summary, partial(open_page, self._viewer, page.name))
-            control.setProperty("current", page.shows(owner))
+            control.setProperty("current", page.name == current)
             self.buttons[page.name] = control
         layout = tight(QVBoxLayout(self))
         layout.setSpacing(1)
@@ -49,7 +48,7 @@ class PageSelector(QWidget):
             line = row(*(self.buttons[name] for name in names))
             line.layout().setSpacing(1)
             layout.addWidget(line)
-        owner.lifetime.listen(self._viewer.events.theme, self._restyle)
+        context.lifetime.listen(self._viewer.events.theme, self._restyle)
         self._restyle()
 
     def _restyle(self) -> None:
@@ -67,11 +66,13 @@ class PageSelector(QWidget):
 class Header(QWidget):
     """A view of the workspace, with a picker for each of the page's `roles`."""
 
-    def __init__(self, owner: "CqmWidget") -> None:
-        super().__init__(owner)
-        self._owner, self._workspace = owner, owner.workspace
-        self.pages, self.files = PageSelector(owner), Files(owner)
-        self.pickers = {role: RolePicker(owner, role, *_ROLES[role]) for role in owner.roles}
+    def __init__(
+        self, context: Context, page: str | None, roles: Sequence[str], files: Files
+    ) -> None:
+        super().__init__(context.widget)
+        self._context, self._workspace = context, context.workspace
+        self.pages, self.files = PageSelector(context, page), files
+        self.pickers = {role: RolePicker(context, role, *_ROLES[role]) for role in roles}
         self.more_button = menu_button(
             "More", "Further tests, to score and plot with this one.", self._list_tests
         )
@@ -85,7 +86,7 @@ class Header(QWidget):
                 role.capitalize(), row(picker, beside[role]) if role in beside else picker
             )
         cubes = [picker for role, picker in self.pickers.items() if role != "region"]
-        self.wavelengths = WavelengthRow(owner, *cubes)
+        self.wavelengths = WavelengthRow(context, *cubes)
 
         layout = tight(QVBoxLayout(self))
         layout.setContentsMargins(6, 2, 6, 0)
@@ -94,7 +95,7 @@ class Header(QWidget):
         layout.addWidget(self.files)
         layout.addLayout(fields)
         layout.addWidget(self.wavelengths)
-        owner.lifetime.listen(self._workspace.cubes_changed, self._on_cubes)
+        context.lifetime.listen(self._workspace.cubes_changed, self._on_cubes)
         self._on_cubes()
 
     def _on_cubes(self) -> None:
@@ -125,12 +126,12 @@ class Header(QWidget):
         self._workspace.choose(further_tests=[*rest, layer] if wanted else rest)
 
     def _paint(self) -> None:
-        with self._owner.reporting():
+        with self._context.reporting():
             reference = self._workspace.reference
             layer = blank_labels(reference, layer_name("Region", reference.name))
             shape = layer.data.shape
             layer.colormap = CyclicLabelColormap(colors=_PAINT_COLORS)
-            self._owner.viewer.add_layer(layer)
+            self._context.viewer.add_layer(layer)
             # An outline leaves what happens inside it in view.
             layer.contour, layer.opacity = max(max(shape) // 256, 1), 1
             layer.brush_size, layer.mode = max(min(max(shape) // 12, min(shape) // 2), 1), "paint"

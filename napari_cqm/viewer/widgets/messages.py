@@ -1,18 +1,15 @@
 """Messages in a page, each with the button that fixes it, and the progress of a job."""
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple
 
 from napari.utils.theme import get_theme
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QProgressBar, QVBoxLayout, QWidget
 
 from napari_cqm.notes import Note
-from napari_cqm.viewer.jobs import Jobs
+from napari_cqm.viewer.jobs import Jobs, Lifetime
 from napari_cqm.viewer.widgets.controls import button, menu_text, plain_label, plain_tip, row, tight
-
-if TYPE_CHECKING:
-    from napari_cqm.viewer.widgets.base import CqmWidget
 
 # napari's own warning and error colors are too faint as text on its backgrounds.
 _TEXT_COLORS = {
@@ -31,12 +28,30 @@ class Remedy(NamedTuple):
     action: Callable[[], object] | None
 
 
+RemedyFinder = Callable[[Note], Remedy | None]
+
+
+def reword(message: str, find_remedy: RemedyFinder) -> tuple[str, Remedy | None]:
+    """A message as a widget shows it: a button or a control stands in for advice about Python."""
+    if not isinstance(message, Note):
+        return message, None
+    problem, remedy = f"{message.problem.rstrip('.')}.", find_remedy(message)
+    if remedy is not None:
+        return problem, remedy
+    return (
+        f"{problem} In Python: {message.advice}"
+        if message.argument and message.advice
+        else message,
+        None,
+    )
+
+
 class Notice(QWidget):
     """A message and its buttons. It takes no room while it is empty."""
 
-    def __init__(self, owner: "CqmWidget") -> None:
+    def __init__(self, viewer: Any, lifetime: Lifetime, find_remedy: RemedyFinder) -> None:
         super().__init__()
-        self._owner = owner
+        self._viewer, self._find_remedy = viewer, find_remedy
         self.text = ""
         #: "note", "warning" or "error".
         self.level = "note"
@@ -49,23 +64,18 @@ class Notice(QWidget):
         for part in (self.message, self._button_row):
             layout.addWidget(part)
             part.hide()
-        owner.lifetime.listen(owner.viewer.events.theme, self._restyle)
+        lifetime.listen(viewer.events.theme, self._restyle)
 
     def say(
         self, text: str | Sequence[str], level: str = "note", remedies: Sequence[Remedy] = ()
     ) -> None:
-        """Show one message or several. One that is `Note` brings its own remedy."""
+        """Show one message or several. A `Note` brings its own remedy."""
         lines, actions = [], {label: action for label, action in remedies if action}
-        for line in filter(None, [text] if isinstance(text, str) else text):
-            if (
-                isinstance(line, Note)
-                and line.argument
-                and (remedy := self._owner.remedy_for(line.argument))
-            ):
-                if remedy.action is not None:
-                    actions[remedy.label] = remedy.action
-                line = f"{line.problem.rstrip('.')}."
+        for message in filter(None, [text] if isinstance(text, str) else text):
+            line, remedy = reword(message, self._find_remedy)
             lines.append(line)
+            if remedy is not None and remedy.action is not None:
+                actions[remedy.label] = remedy.action
         self.text, self.level = "\n".join(lines), level
         too_long = len(self.text) > _MOST_CHARACTERS
         self.message.setText(f"{self.text[:_MOST_CHARACTERS]}…" if too_long else self.text)
@@ -93,15 +103,17 @@ class Notice(QWidget):
         self._button_row.setVisible(bool(actions))
 
     def _restyle(self) -> None:
-        color = _TEXT_COLORS[get_theme(self._owner.viewer.theme).type].get(self.level)
+        color = _TEXT_COLORS[get_theme(self._viewer.theme).type].get(self.level)
         self.message.setStyleSheet(f"color: {color}" if color else "")
 
 
 class Status(Notice):
     """A notice, and while a job runs a progress bar with Cancel."""
 
-    def __init__(self, owner: "CqmWidget", jobs: Jobs) -> None:
-        super().__init__(owner)
+    def __init__(
+        self, viewer: Any, lifetime: Lifetime, find_remedy: RemedyFinder, jobs: Jobs
+    ) -> None:
+        super().__init__(viewer, lifetime, find_remedy)
         self._jobs = jobs
         self._pass_title: str | None = None
         self.bar = QProgressBar()

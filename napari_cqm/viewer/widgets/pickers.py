@@ -1,7 +1,7 @@
-"""Choosing layers, and giving a layer its wavelengths."""
+"""Layer pickers, and the prompt for missing wavelengths."""
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from qtpy.QtCore import QSignalBlocker, Qt, Signal
 from qtpy.QtWidgets import (
@@ -17,11 +17,9 @@ from qtpy.QtWidgets import (
 from napari_cqm.cube import replaced
 from napari_cqm.errors import CqmError
 from napari_cqm.viewer.layers import cube_of, is_cube_layer, store_cube
+from napari_cqm.viewer.widgets.context import Context
 from napari_cqm.viewer.widgets.controls import button, narrow, plain_label, plain_tip, row, tight
 from napari_cqm.viewer.workspace import first_cube
-
-if TYPE_CHECKING:
-    from napari_cqm.viewer.widgets.base import CqmWidget
 
 _VISIBLE_SPAN = (400.0, 700.0)
 
@@ -38,7 +36,7 @@ class LayerPicker(QComboBox):
 
     def __init__(
         self,
-        owner: "CqmWidget",
+        context: Context,
         tip: str,
         accepts: Callable[[Any], bool] = is_cube_layer,
         *,
@@ -48,13 +46,13 @@ class LayerPicker(QComboBox):
         super().__init__()
         narrow(self)
         self.setToolTip(plain_tip(tip))
-        self._viewer, self._accepts, self._none_text = owner.viewer, accepts, none_text
+        self._viewer, self._accepts, self._none_text = context.viewer, accepts, none_text
         self._default = default or (first_cube if none_text is None else lambda layers: None)
         self._entries: list[Any] = []
         self._settled = False
         self.layer: Any = None
-        owner.lifetime.listen(owner.workspace.layers_changed, self.refresh)
-        owner.lifetime.listen(owner.workspace.edited, self._on_edited)
+        context.lifetime.listen(context.workspace.layers_changed, self.refresh)
+        context.lifetime.listen(context.workspace.edited, self._on_edited)
         self.currentIndexChanged.connect(self._on_index)
         self.refresh()
 
@@ -117,19 +115,19 @@ class RolePicker(LayerPicker):
 
     def __init__(
         self,
-        owner: "CqmWidget",
+        context: Context,
         role: str,
         tip: str,
         accepts: Callable[[Any], bool],
         none_text: str | None,
     ) -> None:
-        workspace = owner.workspace
+        workspace = context.workspace
         super().__init__(
-            owner, tip, accepts, none_text=none_text, default=lambda _: getattr(workspace, role)
+            context, tip, accepts, none_text=none_text, default=lambda _: getattr(workspace, role)
         )
         self._workspace, self._role = workspace, role
         for signal in (workspace.cubes_changed, workspace.region_changed):
-            owner.lifetime.listen(signal, self.refresh)
+            context.lifetime.listen(signal, self.refresh)
 
     def choose(self, layer: Any) -> None:
         self._workspace.choose(**{self._role: layer})
@@ -141,9 +139,9 @@ class RolePicker(LayerPicker):
 class WavelengthRow(QWidget):
     """Offers wavelengths to the picked cubes that have none. It hides while all have them."""
 
-    def __init__(self, owner: "CqmWidget", *pickers: LayerPicker) -> None:
+    def __init__(self, context: Context, *pickers: LayerPicker) -> None:
         super().__init__()
-        self._owner, self._pickers = owner, pickers
+        self._context, self._pickers = context, pickers
         self.note = plain_label()
         self.first, self.last = (
             _nanometers(value, f"The wavelength of the {which} band.")
@@ -155,7 +153,7 @@ class WavelengthRow(QWidget):
         layout.addWidget(row(self.first, self.last, self.set_button))
         for picker in pickers:
             picker.changed.connect(self._refresh)
-        self.setParent(owner)
+        self.setParent(context.widget)
         self._refresh()
 
     def _lacking(self) -> list[Any]:
@@ -170,7 +168,7 @@ class WavelengthRow(QWidget):
         self.setVisible(bool(lacking))
 
     def _apply(self) -> None:
-        with self._owner.reporting():
+        with self._context.reporting():
             span = self.first.value(), self.last.value()
             for layer in self._lacking():
                 store_cube(layer, replaced(cube_of(layer), wavelengths=span))

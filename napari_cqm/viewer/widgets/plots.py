@@ -15,7 +15,7 @@ from qtpy.QtWidgets import QLineEdit, QSizePolicy
 from napari_cqm.errors import CqmError
 from napari_cqm.io.text.typed import typed_number
 from napari_cqm.sources import Array
-from napari_cqm.viewer.widgets.base import CqmWidget
+from napari_cqm.viewer.widgets.context import Context
 from napari_cqm.viewer.widgets.controls import ask_save_path, plain_tip
 
 # Hues that people with a color deficiency can tell apart, in a shade for each background.
@@ -49,10 +49,10 @@ class Plot(pg.PlotWidget):
     restyled = Signal()
 
     def __init__(
-        self, owner: CqmWidget, x_label: str = "", y_label: str = "", height: int = 160
+        self, context: Context, x_label: str = "", y_label: str = "", height: int = 160
     ) -> None:
         super().__init__(enableMenu=False)
-        self._owner, self._height = owner, height
+        self._context, self._height = context, height
         self._legend: Any = None
         self._labels = x_label, y_label
         self.setMinimumHeight(height * 3 // 4)
@@ -62,7 +62,7 @@ class Plot(pg.PlotWidget):
         for side in ("bottom", "left"):
             self.getAxis(side).enableAutoSIPrefix(False)
         self.showGrid(x=True, y=True, alpha=0.15)
-        owner.lifetime.listen(owner.viewer.events.theme, self._on_theme)
+        context.lifetime.listen(context.viewer.events.theme, self._on_theme)
         self._restyle()
 
     @property
@@ -115,9 +115,9 @@ class Plot(pg.PlotWidget):
     def ask_and_save(self, name: str = "plot.png") -> None:
         """Save the plot where the user says."""
         if path := ask_save_path(self, name, {".png": "PNG picture", ".svg": "SVG drawing"}):
-            with self._owner.reporting():
+            with self._context.reporting():
                 self.save(path)
-                self._owner.status.say(f"Saved {path}")
+                self._context.status.say(f"Saved {path}")
 
     def wheelEvent(self, event: QWheelEvent) -> None:
         # The plain wheel scrolls the panel.
@@ -131,7 +131,7 @@ class Plot(pg.PlotWidget):
 
     @property
     def _theme(self) -> Any:
-        return get_theme(self._owner.viewer.theme)
+        return get_theme(self._context.viewer.theme)
 
     def _on_theme(self) -> None:
         self._restyle()
@@ -148,7 +148,7 @@ class Plot(pg.PlotWidget):
 
 
 class Limit(QLineEdit):
-    """It remembers what the user gave for each measure."""
+    """The worst acceptable score: a text box, and a line to drag. It is kept for each measure."""
 
     #: The user changed it. The argument says whether by typing.
     changed = Signal(bool)
@@ -173,7 +173,7 @@ class Limit(QLineEdit):
             return None
         return number if abs(number) < 1e30 else None
 
-    def turn_to(self, measure: str, scores: Array, usual: float | None) -> None:
+    def set_measure(self, measure: str, scores: Array, usual: float | None) -> None:
         """Put the line on the plot: at the user's limit, the usual one, or amid the scores."""
         finite = scores[np.isfinite(scores)]
         if usual is None and finite.size:

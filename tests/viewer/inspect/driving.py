@@ -90,9 +90,8 @@ class User:
 
     def _on_canvas(self, y, x, cell=(0, 0)):
         viewer, camera = self.viewer, self.viewer.scene.camera
-        if viewer.canvas.grid.enabled:
-            # The cells have no size until they are drawn.
-            self.canvas.repaint()
+        # The view has no size until it is drawn.
+        viewer.screenshot(flash=False)
         size = np.array([self.canvas.height(), self.canvas.width()])
         middle = size * np.add(cell, 0.5) / viewer.canvas.grid.actual_shape(viewer.layers)
         return (middle + (np.array([y, x]) - camera.center[-2:]) * camera.zoom)[::-1]

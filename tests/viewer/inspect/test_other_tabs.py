@@ -21,7 +21,7 @@ def test_damage_shows_the_per_band_curve_and_the_histogram(
     tab = user.widget.damage
     user.open_tab(tab)
     assert_draws(tab.per_band, NM, results["mae"].per_band)
-    assert tab.key.entries[0].figure.endswith(f"at {NM[results['mae'].per_band.argmax()]} nm")
+    assert tab.legend.entries[0].value.endswith(f"at {NM[results['mae'].per_band.argmax()]} nm")
     counts, edges = np.histogram(results["mae"].map.astype(float), 64)
     bars = next(i for i in tab.histogram.getPlotItem().items if isinstance(i, pg.PlotCurveItem))
     np.testing.assert_allclose(bars.getData()[0], edges)

@@ -34,7 +34,7 @@ def test_hovering_plots_both_spectra_their_difference_and_the_maps(inspect, cube
     assert_draws(tab.plot, NM, reference, test)
     assert_draws(tab.difference, NM, test.astype(float) - reference)
     assert [entry.name for entry in tab.where.entries] == ["y 30, x 45 at 600 nm"]
-    assert float(tab.key.entries[0].figure) == reference[20]
+    assert float(tab.legend.entries[0].value) == reference[20]
     assert tab.map_values.entries[0][:2] == ("MAE", f"{result.map[30, 45]:.5g}")
     np.testing.assert_array_equal(user.run_copied_call()["spectrum_2"]["y 30, x 45"], test)
 
@@ -79,7 +79,7 @@ def test_a_click_pins_and_a_drag_or_a_tool_does_not(inspect, cubes, pair, viewer
     user.drag((10, 10), (12, 14))
     user.hover(7, 7)
     assert_draws(tab.plot, NM, *(pair[0][:, y, x] for y, x in ((5, 6), (20, 30), (7, 7))))
-    marks = [mark[:2] for mark in places.marks.overlay.marks]
+    marks = [mark[:2] for mark in places.marks.overlay.rings]
     np.testing.assert_allclose(marks, [(5, 6), (20, 30)], atol=0.3)
     assert list(user.run_copied_call()["pins"]) == ["wavelength", "y 5, x 6", "y 20, x 30"]
 
@@ -193,8 +193,8 @@ def test_layers_of_others_that_are_moved_renamed_and_removed(inspect, pair, view
 
     test.name = "<b>bold</b>"
     user.press(widget.header.wavelengths.set_button)
-    assert tab.key.entries[1].name == "<b>bold</b>"
-    assert "&lt;b&gt;" in tab.key.toolTip()
+    assert tab.legend.entries[1].name == "<b>bold</b>"
+    assert "&lt;b&gt;" in tab.legend.toolTip()
     assert_draws(tab.plot, NM, pair[0][:, 5, 7], pair[1][:, 5, 7])
     user.click(6, 8)
     viewer.layers.remove(test)

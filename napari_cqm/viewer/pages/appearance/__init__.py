@@ -1,4 +1,4 @@
-"""The Appearance widget."""
+"""The Appearance page."""
 
 from napari_cqm.viewer.pages.appearance.widget import AppearanceWidget
 

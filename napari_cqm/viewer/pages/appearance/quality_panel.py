@@ -1,4 +1,4 @@
-"""The quality part of the Appearance widget: what is measured, and what observers would say."""
+"""The Quality tab: measured attributes, and observers' typical ratings."""
 
 import math
 from functools import partial
@@ -18,7 +18,7 @@ from napari_cqm.quality.preference.model import (
 )
 from napari_cqm.sources import Array
 from napari_cqm.viewer.pages.appearance.quality_readout import QualityReadout
-from napari_cqm.viewer.widgets.base import CqmWidget
+from napari_cqm.viewer.widgets.context import Context
 from napari_cqm.viewer.widgets.controls import button, combo, heading, plain_label, plain_tip, tight
 from napari_cqm.viewer.widgets.plots import Plot
 
@@ -55,17 +55,17 @@ class QualityPanel(QWidget):
     #: Colorfulness (αβ) and vividness (kmax / max(k)) that the user asks to go to.
     setting_chosen = Signal(float, float)
 
-    def __init__(self, owner: CqmWidget) -> None:
+    def __init__(self, context: Context) -> None:
         super().__init__()
         self._setting = 1.0, 1.0
         self._fitted: _Fitted | None = None
         #: The fit behind each entry of `ratings`; a published one is made when first chosen.
         self._fits: dict[int, _Fitted] = {}
-        self._fitting, self._loading = owner.quiet_jobs(), owner.quiet_jobs()
-        self._status = owner.status
+        self._fitting, self._loading = context.quiet_jobs(), context.quiet_jobs()
+        self._status = context.status
 
-        self.readout = QualityReadout(owner)
-        self.plot = _SurfacePlot(owner)
+        self.readout = QualityReadout(context)
+        self.plot = _SurfacePlot(context)
         self.plot.setToolTip(plain_tip(_SURFACE_TIP))
         self.plot.picked.connect(self.setting_chosen)
         self.ratings = combo(_RATINGS_TIP)
@@ -163,8 +163,8 @@ class _SurfacePlot(Plot):
 
     picked = Signal(float, float)
 
-    def __init__(self, owner: CqmWidget) -> None:
-        super().__init__(owner, "Colorfulness αβ", "Vividness", height=150)
+    def __init__(self, context: Context) -> None:
+        super().__init__(context, "Colorfulness αβ", "Vividness", height=150)
         self._surface: Surface | None = None
         self.image = pg.ImageItem(axisOrder="row-major")
         self.image.setColorMap(pg.colormap.get("viridis"))

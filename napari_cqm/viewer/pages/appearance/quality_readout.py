@@ -12,7 +12,7 @@ from napari_cqm.quality.discriminability import measure_discriminability
 from napari_cqm.quality.naturalness import measure_naturalness
 from napari_cqm.quality.picture import color_picture, gray_picture
 from napari_cqm.sources import Array
-from napari_cqm.viewer.widgets.base import CqmWidget
+from napari_cqm.viewer.widgets.context import Context
 from napari_cqm.viewer.widgets.controls import heading, plain_label, plain_tip, tight
 
 _UNKNOWN = "–"
@@ -27,7 +27,7 @@ _TIPS = {
         "0 is sharp and 1 the limit, at 23 pixels a degree. In brackets, the spread of the edges "
         "in pixels of the preview, which may be smaller than the cube."
     ),
-    "Noise": "0 is clean and 1 the limit. In brackets, its deviation σ in gray levels of 255.",
+    "Noise": "0 is clean and 1 the limit. In brackets, its σ in gray levels of 255.",
     "Janssen": "Quality on 0 to 1: the mean of discriminability and memory colors.",
     "FUN": (
         "Quality on 0 to 1: the mean of fidelity (3D-SSIM against the original picture), "
@@ -50,11 +50,11 @@ _MEANINGS = {
 
 
 class QualityReadout(QWidget):
-    def __init__(self, owner: CqmWidget) -> None:
+    def __init__(self, context: Context) -> None:
         super().__init__()
-        self._jobs = owner.quiet_jobs()
+        self._jobs = context.quiet_jobs()
         self._jobs.failed.connect(self._clear)
-        #: The label that holds each figure, by its caption.
+        #: The label that holds each value, by its caption.
         self.figures = {name: plain_label(wrap=False) for name in _TIPS}
         self.hint = plain_label("Measured quality needs a true-color picture.")
         grid = tight(QGridLayout(self))
@@ -77,7 +77,7 @@ class QualityReadout(QWidget):
             self._jobs.cancel()
             self._clear()
         else:
-            self._jobs.start(partial(_figures, picture, original), self._show)
+            self._jobs.start(partial(_measure, picture, original), self._show)
 
     def _show(self, figures: dict[str, str]) -> None:
         for name, label in self.figures.items():
@@ -87,7 +87,7 @@ class QualityReadout(QWidget):
         self._show({})
 
 
-def _figures(picture: Array, original: Array | None) -> dict[str, str]:
+def _measure(picture: Array, original: Array | None) -> dict[str, str]:
     cube = as_cube(picture, rgb=True, data_range=1, name="the picture")
     color, gray = color_picture(cube), gray_picture(cube)
     colorful = measure_colorfulness(color, "m3", maps=False)
@@ -104,16 +104,16 @@ def _figures(picture: Array, original: Array | None) -> dict[str, str]:
         values["fidelity"] = combine.measure_fidelity(cube, before)
     figures = {
         "Colorfulness": f"{colorful.score:.1f}",
-        "Memory colors": _figure(values["naturalness"]),
-        "Blur": _figure(blur.score, f" ({blur.details['sigma']:.1f} px)"),
-        "Noise": _figure(noise.score, f" (σ {noise.details['sigma']:.1f})"),
+        "Memory colors": _format(values["naturalness"]),
+        "Blur": _format(blur.score, f" ({blur.details['sigma']:.1f} px)"),
+        "Noise": _format(noise.score, f" (σ {noise.details['sigma']:.1f})"),
     }
     for caption, power in (("Janssen", 1), ("FUN", 1), ("Minkowski", combine.EXPONENT)):
         weights = dict.fromkeys(combine.RULES[caption.lower()][1], 1.0)
         if weights.keys() <= values.keys():
-            figures[caption] = _figure(combine.weighted_mean(values, weights, power))
+            figures[caption] = _format(combine.weighted_mean(values, weights, power))
     return figures
 
 
-def _figure(value: float, extra: str = "") -> str:
+def _format(value: float, extra: str = "") -> str:
     return "undefined" if math.isnan(value) else f"{value:.2f}{extra}"

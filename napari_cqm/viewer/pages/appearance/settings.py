@@ -1,4 +1,4 @@
-"""The controls for α, β and kmax."""
+"""The controls for α, β and kmax, and for a quality ruler of such settings."""
 
 import math
 from collections.abc import Callable
@@ -15,8 +15,8 @@ from napari_cqm.viewer.widgets.controls import button, combo, form, plain_label,
 _NOTCHES = 200
 _KMAX_SPAN = (1.0, 100.0)
 _KMAX_HEADROOM = 3
-_ALPHA_TIP = "Below 1, colors fade: every band's deviation moves toward the smallest one."
-_BETA_TIP = "A factor on every band's deviation. Above 1, contrast and saturation rise."
+_ALPHA_TIP = "Below 1, colors fade: every band's standard deviation moves toward the smallest one."
+_BETA_TIP = "A factor on every band's standard deviation. Above 1, contrast and saturation rise."
 _KMAX_TIP = (
     "The new largest kurtosis. Above the cube's own, highlights and shadows grow stronger. "
     "Unticked, the histograms keep their shape."
@@ -65,11 +65,11 @@ class RulerTab(QWidget):
                 "Move a slider first: this ruler runs from the original to that setting."
             )
         between = []
-        for share in np.linspace(0, 1, self.steps.value())[1:-1]:
-            alpha, beta = (_rounded(1 + share * (value - 1)) for value in end[:2])
+        for fraction in np.linspace(0, 1, self.steps.value())[1:-1]:
+            alpha, beta = (_round(1 + fraction * (value - 1)) for value in end[:2])
             kmax = end.kmax
             if kmax is not None and np.isfinite(own_kurtosis):
-                kmax = _rounded(own_kurtosis * (kmax / own_kurtosis) ** share)
+                kmax = _round(own_kurtosis * (kmax / own_kurtosis) ** fraction)
             between.append(Setting(alpha, beta, kmax))
         return [tuple(setting) for setting in dict.fromkeys([Setting(), *between, end])]
 
@@ -77,7 +77,7 @@ class RulerTab(QWidget):
         self.steps.setEnabled(self.series.currentData() == "own")
 
 
-def _rounded(value: float) -> float:
+def _round(value: float) -> float:
     return float(f"{value:.4g}")
 
 
@@ -121,8 +121,10 @@ class NumberSlider(QWidget):
         self.put(self.value)
 
     def _on_slider(self, notch: int) -> None:
-        (low, high), share = self._span, notch / _NOTCHES
-        value = low * (high / low) ** share if self._logarithmic else low + share * (high - low)
+        (low, high), fraction = self._span, notch / _NOTCHES
+        value = (
+            low * (high / low) ** fraction if self._logarithmic else low + fraction * (high - low)
+        )
         with QSignalBlocker(self.box):
             self.box.setValue(float(f"{value:.3g}"))
         self.changed.emit()

@@ -1,4 +1,4 @@
-"""Each band's deviation and kurtosis, before and after."""
+"""Each band's standard deviation and kurtosis, before and after."""
 
 from typing import Any
 
@@ -8,7 +8,7 @@ from qtpy.QtWidgets import QLabel, QVBoxLayout, QWidget
 
 from napari_cqm.appearance.preview import Preview, Previewer
 from napari_cqm.sources import Array
-from napari_cqm.viewer.widgets.base import CqmWidget
+from napari_cqm.viewer.widgets.context import Context
 from napari_cqm.viewer.widgets.controls import plain_tip, tight
 from napari_cqm.viewer.widgets.plots import Plot
 
@@ -25,8 +25,8 @@ class _LabeledDecades(pg.AxisItem):
 
 
 class BeforeAndAfter(Plot):
-    def __init__(self, owner: CqmWidget, title: str, tip: str) -> None:
-        super().__init__(owner, height=110)
+    def __init__(self, context: Context, title: str, tip: str) -> None:
+        super().__init__(context, height=110)
         self._title = title
         self.setAxisItems({"left": _LabeledDecades("left")})
         self.getAxis("left").enableAutoSIPrefix(False)
@@ -58,11 +58,11 @@ class BeforeAndAfter(Plot):
 
 
 class StatisticsPlots(QWidget):
-    def __init__(self, owner: CqmWidget) -> None:
+    def __init__(self, context: Context) -> None:
         super().__init__()
         whole = "for the adjusted pixels at full size, before any clipping."
-        self.std = BeforeAndAfter(owner, "σ / range", f"Each band's deviation, {whole}")
-        self.kurtosis = BeforeAndAfter(owner, "Kurtosis", f"Each band's kurtosis, {whole}")
+        self.std = BeforeAndAfter(context, "σ / range", f"Each band's standard deviation, {whole}")
+        self.kurtosis = BeforeAndAfter(context, "Kurtosis", f"Each band's kurtosis, {whole}")
         self.key = QLabel()
         layout = tight(QVBoxLayout(self))
         layout.setSpacing(0)

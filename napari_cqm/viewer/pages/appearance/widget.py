@@ -1,4 +1,4 @@
-"""Steer a cube's colorfulness and vividness, watch a preview, and get the exact cube."""
+"""The Appearance page: a cube's colorfulness and vividness, with a live preview."""
 
 import math
 from collections.abc import Callable
@@ -19,7 +19,7 @@ from napari_cqm.viewer.pages.appearance import work
 from napari_cqm.viewer.pages.appearance.quality_panel import QualityPanel
 from napari_cqm.viewer.pages.appearance.settings import RulerTab, SettingControls
 from napari_cqm.viewer.pages.appearance.statistics_plots import StatisticsPlots
-from napari_cqm.viewer.widgets.base import CqmWidget, Debouncer
+from napari_cqm.viewer.widgets.base import CqmWidget
 from napari_cqm.viewer.widgets.controls import (
     button,
     combo,
@@ -38,7 +38,7 @@ _REGION_USES = {
     "Each label, and the rest": ("regions",),
 }
 _RANGE_TIP = (
-    "The share of values that were between 0 and the cube's range and now are not, counted on a "
+    "The fraction of values that were between 0 and the cube's range and now are not, counted on a "
     "sample of up to a million."
 )
 
@@ -61,8 +61,8 @@ class AppearanceWidget(CqmWidget):
         self._previewing = True
         self._awaits_paint = False
         # Not at once: napari may be partway through removing layers, or through a brush stroke.
-        self._catch_up = Debouncer(self, self._read)
-        self.previews = self.quiet_jobs(finish_running=True)
+        self._catch_up = self.context.debounce(self._read)
+        self.previews = self.context.quiet_jobs(finish_running=True)
 
         self.region_use = combo("Each area that changes is adjusted by its own statistics.")
         self.region_use.addItems(list(_REGION_USES))
@@ -75,7 +75,7 @@ class AppearanceWidget(CqmWidget):
         self.live.setToolTip("Show the setting as a layer. Untick to see what lies beneath.")
         self.clip = QCheckBox("Clip")
         self.clip.setToolTip("Clip the result to 0 and the cube's range.")
-        self.plots, self.quality = StatisticsPlots(self), QualityPanel(self)
+        self.plots, self.quality = StatisticsPlots(self.context), QualityPanel(self.context)
         self.ruler = RulerTab(self.add_ruler)
         self.apply_button = button("Apply", "Add the exact cube and its picture.", self.apply)
         self._lay_out()
@@ -96,7 +96,7 @@ class AppearanceWidget(CqmWidget):
     def apply(self) -> None:
         """Add the exact lazy cube and its picture."""
         setting = self.controls.setting
-        with self.reporting():
+        with self.context.reporting():
             subject = self._subject()
             code = call(
                 "adjust_appearance",
@@ -123,7 +123,7 @@ class AppearanceWidget(CqmWidget):
 
     def add_ruler(self) -> None:
         """Add a series of settings as one layer."""
-        with self.reporting():
+        with self.context.reporting():
             if self._previewer is None:
                 return
             own = self._previewer.model.largest_kurtosis()
@@ -188,12 +188,12 @@ class AppearanceWidget(CqmWidget):
             remove_layer(self.viewer, _PREVIEW_SLOT)
             self.workspace.choose()
             show(made)
-            self.set_call(*lines)
+            self.context.set_call(*lines)
 
         self._applying = True
         if self._previewer is None:
             self._read_for = None
-        self.start_job(job, done, self.workspace.reference)
+        self.context.start_job(job, done, self.workspace.reference)
 
     def _on_cubes(self) -> None:
         if self._read_for is not self.workspace.reference:
@@ -210,7 +210,7 @@ class AppearanceWidget(CqmWidget):
         self.previews.cancel()
         if not self._applying:
             self.jobs.cancel()
-        self._show_figures(None)
+        self._show_values(None)
         self.kurtosis_note.setText(_own_kurtosis_note(None))
         self.controls.fields.setRowVisible(self.region_use, self.workspace.region is not None)
         self.apply_button.setEnabled(self.workspace.reference is not None)
@@ -228,7 +228,7 @@ class AppearanceWidget(CqmWidget):
             return
         if self._read_for is None:
             self._read_for = layer
-            self.start_job(partial(work.prepare, self._subject()), self._on_read)
+            self.context.start_job(partial(work.prepare, self._subject()), self._on_read)
         elif self._previewer and self._previewer.model.is_ready_for(self.controls.setting):
             self._request_preview()
 
@@ -275,7 +275,7 @@ class AppearanceWidget(CqmWidget):
     def _on_preview(self, found: tuple[Preview, LayerData]) -> None:
         preview, content = found
         self._put_preview(content)
-        self._show_figures(preview)
+        self._show_values(preview)
         # The first preview does not wait for this.
         if self._previewer is not self._prepared and self._previewer and not self.previews.busy:
             self._prepared = self._previewer
@@ -289,7 +289,7 @@ class AppearanceWidget(CqmWidget):
             if active is not None and self.viewer.layers.selection.active is not active:
                 self.viewer.layers.selection.active = active
 
-    def _show_figures(self, preview: Preview | None) -> None:
+    def _show_values(self, preview: Preview | None) -> None:
         before, self._shown = self._shown, preview
         self.range_note.setText(_out_of_range_note(preview))
         self._show_in_tab()
@@ -334,9 +334,9 @@ def _out_of_range_note(preview: Preview | None) -> str:
     if preview is None:
         return "Pushed out of range: –"
     sides = [
-        f"{'<0.1%' if share < 0.001 else f'{share:.1%}'} {side}"
-        for share, side in ((preview.below, "below"), (preview.above, "above"))
-        if share
+        f"{'<0.1%' if fraction < 0.001 else f'{fraction:.1%}'} {side}"
+        for fraction, side in ((preview.below, "below"), (preview.above, "above"))
+        if fraction
     ]
     return f"Pushed out of range: {', '.join(sides) or 'none'}"
 

@@ -1,4 +1,4 @@
-"""What the widget does in the background. Nothing here touches Qt or a viewer."""
+"""The page's background jobs. Nothing here touches Qt or a viewer."""
 
 from contextlib import suppress
 from dataclasses import dataclass
@@ -16,11 +16,11 @@ from napari_cqm.sources import ArraySource
 from napari_cqm.sources.cache import memory_limit
 from napari_cqm.viewer.layer_data import (
     LayerData,
+    as_preview,
     color_data,
     derived_data,
     derived_name,
     layer_name,
-    passing,
     picture_data,
     series_data,
 )
@@ -47,7 +47,7 @@ class Subject:
 def prepare(subject: Subject) -> Previewer | LayerData:
     """While the mask marks nothing, there is only the original picture to paint on."""
     if subject.mask and not subject.mask.plane(subject.cube.shape[1:]).any():
-        return passing(color_data(subject.cube, "").named(_preview_name(subject.cube)))
+        return as_preview(color_data(subject.cube, "").named(_preview_name(subject.cube)))
     return Previewer(subject.model())
 
 
@@ -60,7 +60,7 @@ def prepare_for_kmax(previewer: Previewer) -> None:
 
 def preview(previewer: Previewer, setting: Setting, clip: bool) -> tuple[Preview, LayerData]:
     found, name = previewer.preview(setting, clip), _preview_name(previewer.model.cube)
-    return found, passing(picture_data(found.picture, name, previewer.step))
+    return found, as_preview(picture_data(found.picture, name, previewer.step))
 
 
 def _preview_name(cube: Cube) -> str:

@@ -1,4 +1,4 @@
-"""The Compare widget."""
+"""The Compare page."""
 
 from napari_cqm.viewer.pages.compare.widget import CompareWidget
 

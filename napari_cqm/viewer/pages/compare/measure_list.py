@@ -9,7 +9,7 @@ from qtpy.QtWidgets import QHeaderView, QTreeWidget, QTreeWidgetItem, QVBoxLayou
 from napari_cqm.cube import Cube
 from napari_cqm.measures.core.spec import Measure
 from napari_cqm.measures.core.table import MEASURES
-from napari_cqm.viewer.widgets.base import CqmWidget
+from napari_cqm.viewer.widgets.context import Context
 from napari_cqm.viewer.widgets.controls import plain_label, plain_tip, tight
 
 _NAME = Qt.ItemDataRole.UserRole
@@ -21,9 +21,9 @@ class MeasureList(QWidget):
 
     changed = Signal()
 
-    def __init__(self, owner: CqmWidget) -> None:
+    def __init__(self, context: Context) -> None:
         super().__init__()
-        self._viewer = owner.viewer
+        self._viewer = context.viewer
         #: Why each measure that cannot run on the chosen cubes cannot.
         self.reasons: dict[str, str] = {}
         self.items: dict[str, QTreeWidgetItem] = {}
@@ -36,7 +36,7 @@ class MeasureList(QWidget):
         self.tree.setMinimumHeight(70)
         self.tree.setSelectionMode(QTreeWidget.SelectionMode.NoSelection)
         self.tree.header().setSectionResizeMode(0, QHeaderView.ResizeMode.ResizeToContents)
-        owner.lifetime.listen(owner.viewer.events.theme, self._restyle)
+        context.lifetime.listen(context.viewer.events.theme, self._restyle)
         self._restyle()
         self.meaning = plain_label(_HINT)
         self.meaning.setAlignment(Qt.AlignmentFlag.AlignTop)

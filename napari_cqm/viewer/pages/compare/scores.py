@@ -4,27 +4,25 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from napari.utils.theme import get_theme
 from qtpy.QtCore import QSignalBlocker, Qt
-from qtpy.QtGui import QColor, QFontMetrics
-from qtpy.QtWidgets import QAbstractItemView, QHeaderView, QTableWidgetItem, QVBoxLayout, QWidget
+from qtpy.QtGui import QColor
+from qtpy.QtWidgets import QVBoxLayout, QWidget
 
+from napari_cqm.notes import unique_notes
 from napari_cqm.results.result import explained
+from napari_cqm.results.table import Cell, Table
 from napari_cqm.viewer.layer_data import short_name, volume_data
 from napari_cqm.viewer.layers import find_layer, keep_layer, put_on_top
 from napari_cqm.viewer.show import MAP_SLOT
-from napari_cqm.viewer.widgets.base import CqmWidget, Debouncer
+from napari_cqm.viewer.widgets.context import Context
 from napari_cqm.viewer.widgets.controls import button, plain_label, plain_tip, row, tight
-from napari_cqm.viewer.widgets.tables import ROW_HEIGHT, Table
+from napari_cqm.viewer.widgets.tables import TableView
 from napari_cqm.viewer.workspace import FROM_LAYER, Score, Version
 
-_MOST_ROWS = 8
-# The column of names takes what the scores leave, between these widths.
-_NAME_WIDTHS = 84, 170
-_BEST = QColor(40, 170, 90, 110)
 
+class Entry(NamedTuple):
+    """The score in one cell."""
 
-class Cell(NamedTuple):
     score: Score
     #: One label of the region, or None for all of it.
     label: int | None = None
@@ -52,146 +50,92 @@ class Group(NamedTuple):
         return ", ".join(words)
 
 
-def grouped(scores: Sequence[Score]) -> dict[Group, dict[Version | None, dict[str, Cell]]]:
-    """The cells, by group, test and column."""
-    groups: dict[Group, dict[Version | None, dict[str, Cell]]] = {}
+#: A group's entries, by test and column.
+Rows = dict[Version | None, dict[str, Entry]]
+
+
+def group_scores(scores: Sequence[Score]) -> dict[Group, Rows]:
+    groups: dict[Group, Rows] = {}
     for score in scores:
         for label in (None, *score.result.regions):
             tests = groups.setdefault(Group(score.reference, score.region, label), {})
-            tests.setdefault(score.test, {})[score.column] = Cell(score, label)
+            tests.setdefault(score.test, {})[score.column] = Entry(score, label)
     return groups
 
 
-def best_value(cells: Sequence[Cell]) -> float | None:
-    """The best of a column's scores, if two or more are up to date and they differ."""
-    ranked = [c for c in cells if not c.score.outdated and c.score.options != FROM_LAYER]
-    values = {cell.value for cell in ranked if not math.isnan(cell.value)}
-    if len(values) < 2:
-        return None
-    return max(values) if ranked[0].score.result.higher_is_better else min(values)
-
-
-class ScoreTable(Table):
+class ScoreTable(TableView):
     """Shows the workspace's scores, and picks the one that is clicked."""
 
-    def __init__(self, owner: CqmWidget) -> None:
-        super().__init__(owner)
-        self._workspace = owner.workspace
-        self._fit_later = Debouncer(owner, self._fit)
+    def __init__(self, context: Context) -> None:
+        super().__init__(context, frozen_names=True, scrolls=True)
+        self._workspace = context.workspace
         #: By row and column.
-        self.cells: dict[tuple[int, int], Cell] = {}
-        self.setSelectionBehavior(QAbstractItemView.SelectionBehavior.SelectItems)
-        self.setSelectionMode(QAbstractItemView.SelectionMode.SingleSelection)
-        self.setHorizontalScrollMode(QAbstractItemView.ScrollMode.ScrollPerPixel)
-        owner.lifetime.listen(owner.viewer.events.theme, self._restyle)
-        self._restyle()
-        names = self.verticalHeader()
-        names.show()
-        names.setTextElideMode(Qt.TextElideMode.ElideMiddle)
-        for header in (names, self.horizontalHeader()):
-            header.setSectionsClickable(False)
+        self.entries: dict[tuple[int, int], Entry] = {}
+        self._columns: dict[str, Score] = {}
+        self._heading_rows: list[int] = []
         self.cellClicked.connect(self._pick)
         self.currentCellChanged.connect(lambda row, column, *_: self._pick(row, column))
 
     def fill(self) -> None:
         scores = self._workspace.scores
-        columns = {score.column: score for score in scores}
-        self.frame, self.cells = _frame(scores), {}
-        with QSignalBlocker(self):
-            self.clearSpans()
-            self.setRowCount(0)
-            self.setColumnCount(len(columns))
-            for index, score in enumerate(columns.values()):
-                self.setHorizontalHeaderItem(index, _column_heading(score))
-            for group, tests in grouped(scores).items():
-                self._add_group(group, tests, list(columns))
+        self._columns = columns = {score.column: score for score in scores}
+        self.entries, self._heading_rows = {}, []
+        rows: list[list[Any]] = []
+        notes: list[Sequence[str]] = []
+        for group, tests in group_scores(scores).items():
+            self._heading_rows.append(len(rows))
+            rows.append(["", group.title, *[None] * (len(columns) - 1)])
+            notes.append(())
+            cells = {title: _cells(tests, title) for title in columns}
+            for test, entries in tests.items():
+                for column, title in enumerate(columns):
+                    if title in entries:
+                        self.entries[len(rows), column] = entries[title]
+                name = short_name(test.label, group.reference) if test else ""
+                rows.append([name, *(cells[title].get(test) for title in columns)])
+                notes.append(unique_notes(n for each in entries.values() for n in each.score.notes))
+        header = ["", *map(_column_heading, columns.values())]
+        self.show_table(Table(header, rows, notes=notes), _frame(scores))
         self.mark_picked()
-        self._fit()
 
     def mark_picked(self) -> None:
         picked, here = self._workspace.picked, (self.currentRow(), self.currentColumn())
-        places = [place for place, cell in self.cells.items() if cell.score is picked]
+        places = [place for place, entry in self.entries.items() if entry.score is picked]
         if here not in places:
             with QSignalBlocker(self):
                 self.setCurrentCell(*(places[0] if places else (-1, -1)))
 
-    def copy(self, rows: Sequence[int] = ()) -> None:
-        # The exported rows are not the rows on screen.
-        super().copy()
-
-    def resizeEvent(self, event: Any) -> None:
-        super().resizeEvent(event)
-        self._fit_later.request()
-
-    def _restyle(self) -> None:
-        picked = get_theme(self._owner.viewer.theme).current.as_hex()
-        self.setStyleSheet(
-            "* { font-size: 8pt } QHeaderView::section { padding: 0 } "
-            f"QTableView::item:selected {{ background: {picked} }}"
-        )
-
-    def _add_group(
-        self, group: Group, tests: dict[Any, dict[str, Cell]], columns: list[str]
-    ) -> None:
-        # A heading is a row's only item, and is no score to be picked.
-        top = self._add_row("")
-        self.setItem(top, 0, _item(group.title, group.title))
-        self.item(top, 0).setFlags(Qt.ItemFlag.ItemIsEnabled)
-        if len(columns) > 1:
-            self.setSpan(top, 0, 1, len(columns))
-        for test in tests:
-            self._add_row(short_name(test.label, group.reference) if test else "")
-        for column, title in enumerate(columns):
-            cells = {
-                n: each[title] for n, each in enumerate(tests.values(), top + 1) if title in each
-            }
-            best, digits = best_value(list(cells.values())), _digits(list(cells.values()))
-            for number, cell in cells.items():
-                self.cells[number, column] = cell
-                self.setItem(number, column, _score_item(cell, best, digits))
-
-    def _add_row(self, name: str) -> int:
-        number = int(self.rowCount())
-        self.insertRow(number)
-        self.setVerticalHeaderItem(number, _item(name, name))
-        return number
-
-    def _fit(self) -> None:
-        header = self.horizontalHeader()
-        header.setSectionResizeMode(QHeaderView.ResizeMode.Fixed)
-        widths = [self._width_of(self.horizontalHeaderItem(n)) for n in range(self.columnCount())]
-        for number, column in self.cells:
-            widths[column] = max(widths[column], self._width_of(self.item(number, column)))
-        room = self.width() - 2 * self.frameWidth()
-        if self.rowCount() > _MOST_ROWS:
-            room -= self.verticalScrollBar().sizeHint().width()
-        names = min(max(room - sum(widths), _NAME_WIDTHS[0]), _NAME_WIDTHS[1])
-        self.verticalHeader().setFixedWidth(names)
-        spare = room - names - sum(widths)
-        for column, width in enumerate(widths):
-            header.resizeSection(column, width + max(spare, 0) // len(widths))
-        bar = self.horizontalScrollBar().sizeHint().height() if spare < 0 else 0
-        rows = min(self.rowCount(), _MOST_ROWS) * ROW_HEIGHT
-        self.setFixedHeight(header.sizeHint().height() + rows + bar + 2 * self.frameWidth() + 2)
-
-    def _width_of(self, item: QTableWidgetItem) -> int:
-        font = self.font()
-        font.setBold(item.font().bold())
-        return int(QFontMetrics(font).size(0, item.text()).width()) + 8
+    def _decorate(self, view: TableView) -> None:
+        for column, score in enumerate(self._columns.values()):
+            better = "Higher" if score.result.higher_is_better else "Lower"
+            tip = f"{score.column}. {better} is closer to the reference. {explained(score.result)}"
+            view.horizontalHeaderItem(column).setToolTip(plain_tip(tip.strip()))
+        for number in self._heading_rows:
+            view.item(number, 0).setFlags(Qt.ItemFlag.ItemIsEnabled)
+            if view.columnCount() > 1:
+                view.setSpan(number, 0, 1, view.columnCount())
+        for place, entry in self.entries.items():
+            item = view.item(*place)
+            item.setToolTip(plain_tip(_tip(entry)))
+            if entry.score.outdated:
+                font = item.font()
+                font.setStrikeOut(True)
+                item.setFont(font)
+                item.setForeground(QColor("gray"))
 
     def _pick(self, number: int, column: int) -> None:
-        if cell := self.cells.get((number, column)):
-            self._workspace.pick(cell.score)
+        if entry := self.entries.get((number, column)):
+            self._workspace.pick(entry.score)
 
 
 class Scores(QWidget):
     """The table, what its picked score is, and what can be done with them."""
 
-    def __init__(self, owner: CqmWidget) -> None:
-        super().__init__(owner)
-        self._owner, self._viewer, self._workspace = owner, owner.viewer, owner.workspace
-        self.table = ScoreTable(owner)
-        self.note = plain_label()
+    def __init__(self, context: Context) -> None:
+        super().__init__(context.widget)
+        self._context, self._viewer, self._workspace = context, context.viewer, context.workspace
+        self.table = ScoreTable(context)
+        self.note, self.doubts = plain_label(), context.notice()
         self.keep_button = button(
             "Keep map", "Keep this map as a layer when you pick another score.", self._keep
         )
@@ -207,11 +151,11 @@ class Scores(QWidget):
         self.clear_button = button("Clear", "Empty the table.", self._workspace.clear)
         buttons = self.keep_button, self.volume_button, self.copy_button, self.export_button
         layout = tight(QVBoxLayout(self))
-        for part in (self.table, self.note, row(*buttons, self.clear_button)):
+        for part in (self.table, self.note, self.doubts, row(*buttons, self.clear_button)):
             layout.addWidget(part)
-        self._refill = Debouncer(owner, self._fill)
-        owner.lifetime.listen(self._workspace.scores_changed, self._refill.request)
-        owner.lifetime.listen(self._workspace.picked_changed, self._show_picked)
+        self._refill = context.debounce(self._fill)
+        context.lifetime.listen(self._workspace.scores_changed, self._refill.request)
+        context.lifetime.listen(self._workspace.picked_changed, self._show_picked)
         self._fill()
 
     def _fill(self) -> None:
@@ -229,6 +173,7 @@ class Scores(QWidget):
             bool(score and score.result.map is not None and not score.is_flat)
         )
         self.volume_button.setEnabled(bool(score and score.result.volume is not None))
+        self.doubts.warn(score.notes if score else ())
         stale = score is None and any(each.outdated for each in self._workspace.scores)
         self.note.setText(
             "Struck-out scores are out of date. Run again." if stale else _describe(score)
@@ -237,11 +182,11 @@ class Scores(QWidget):
     def _keep(self) -> None:
         if (layer := find_layer(self._viewer, MAP_SLOT)) is not None:
             keep_layer(layer)
-            self._owner.status.say(f"Kept {layer.name}.")
+            self._context.status.say(f"Kept {layer.name}.")
 
     def _add_volume(self) -> None:
         if (score := self._workspace.picked) is not None:
-            with self._owner.reporting():
+            with self._context.reporting():
                 content = volume_data(score.result, score.label)
                 slot = "volume", score.column, *(each and each.name for each in score.row)
                 put_on_top(self._viewer, content, like=score.layer, slot=slot)
@@ -249,7 +194,7 @@ class Scores(QWidget):
 
 def _describe(score: Score | None) -> str:
     if score is None:
-        return "Click a score to see its map. The best is bold."
+        return "Click a score to see its map. Bold is closest to the reference."
     if score.outdated:
         return f"Out of date: {' and '.join(score.outdated)}."
     about_map = "In the map, damage is bright."
@@ -260,46 +205,50 @@ def _describe(score: Score | None) -> str:
     return f"{explained(score.result)} {about_map}".strip()
 
 
-def _item(text: str, tip: str) -> QTableWidgetItem:
-    item = QTableWidgetItem(text)
-    item.setToolTip(plain_tip(tip) if tip else "")
-    return item
-
-
-def _column_heading(score: Score) -> QTableWidgetItem:
+def _column_heading(score: Score) -> str:
     result = score.result
     variant = score.title.removeprefix(result.title).strip()
-    arrow, better = ("↑", "Higher") if result.higher_is_better else ("↓", "Lower")
+    arrow = "↑" if result.higher_is_better else "↓"
     lines = [result.title, f"{result.unit} {arrow}".strip(), score.options]
     if variant:
         lines[:2] = f"{result.title} {arrow}", f"{variant} {result.unit}".strip()
-    tip = f"{score.column}. {better} is better. {explained(result)}"
-    return _item("\n".join(filter(None, lines)), tip.strip())
+    return "\n".join(filter(None, lines))
 
 
-def _score_item(cell: Cell, best: float | None, digits: int) -> QTableWidgetItem:
-    score, result = cell.score, cell.score.result
-    lines = [f"{cell.value:.10g} {result.unit}", result.convention, *result.notes]
+def _tip(entry: Entry) -> str:
+    score, result = entry.score, entry.score.result
+    lines = [f"{entry.value:.10g} {result.unit}", result.convention]
+    lines += [note.problem for note in score.notes]
     if origin := result.details.get("range_origin"):
         lines.append(f"Range from {origin}.")
     if score.outdated:
         lines.append(_describe(score))
-    item = _item(f"{cell.value:.{digits}g}", "\n".join(filter(None, lines)))
-    item.setTextAlignment(Qt.AlignmentFlag.AlignRight | Qt.AlignmentFlag.AlignVCenter)
-    font = item.font()
-    if score.outdated:
-        font.setStrikeOut(True)
-        item.setForeground(QColor("gray"))
-    elif cell.value == best:
-        font.setBold(True)
-        item.setBackground(_BEST)
-    item.setFont(font)
-    return item
+    return "\n".join(filter(None, lines))
 
 
-def _digits(cells: Sequence[Cell]) -> int:
+def _cells(tests: Rows, column: str) -> dict[Version | None, Cell]:
+    """One group's cells in a column, by test."""
+    entries = {test: row[column] for test, row in tests.items() if column in row}
+    closest, digits = _closest(list(entries.values())), _digits(list(entries.values()))
+    return {
+        test: Cell(entry.value, f"{entry.value:.{digits}g}", entry in closest)
+        for test, entry in entries.items()
+    }
+
+
+def _closest(entries: Sequence[Entry]) -> list[Entry]:
+    """Those nearest to the reference, if up-to-date scores differ and these have no notes."""
+    ranked = [e for e in entries if not e.score.outdated and e.score.options != FROM_LAYER]
+    values = {entry.value for entry in ranked if not math.isnan(entry.value)}
+    if len(values) < 2:
+        return []
+    best = max(values) if ranked[0].score.result.higher_is_better else min(values)
+    return [entry for entry in ranked if entry.value == best and not entry.score.notes]
+
+
+def _digits(entries: Sequence[Entry]) -> int:
     """Four digits, or as many as tell the scores from each other and from a perfect 1."""
-    values = {1.0, *(cell.value for cell in cells if math.isfinite(cell.value))}
+    values = {1.0, *(entry.value for entry in entries if math.isfinite(entry.value))}
     return next((n for n in range(4, 8) if len({f"{v:.{n}g}" for v in values}) == len(values)), 8)
 
 
@@ -323,8 +272,9 @@ def _frame(scores: Sequence[Score]) -> Any:
             "note": _describe(cell.score) if cell.score.outdated else "",
             "ideal": cell.score.result.best,
             "meaning": cell.score.result.meaning,
+            "notes": " ".join(cell.score.notes),
         }
-        for group, tests in grouped(scores).items()
+        for group, tests in group_scores(scores).items()
         for test, cells in tests.items()
         for cell in cells.values()
     )

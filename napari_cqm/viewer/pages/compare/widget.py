@@ -1,21 +1,20 @@
-"""Tick some measures, and get each test's scores and maps."""
+"""The Compare page: each test's scores and maps."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import islice
 from typing import Any
 
 from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QCheckBox
 
 from napari_cqm.cube import Cube
-from napari_cqm.errors import CqmError, warn
+from napari_cqm.errors import CqmError, collected, warn
 from napari_cqm.io.layers import Drawing
 from napari_cqm.measures.core.compare import compare
 from napari_cqm.measures.core.dark_pixels import DARK, MIN_BRIGHTNESS
 from napari_cqm.measures.core.table import MEASURES, PRESETS, find_measure
-from napari_cqm.notes import as_note
+from napari_cqm.notes import Note, as_note
 from napari_cqm.pairs.pair import why_mismatched
 from napari_cqm.preparation.wavelengths import resample
 from napari_cqm.progress import current_monitor, monitored
@@ -54,10 +53,15 @@ class _Run:
 
     def scores(self) -> list[Score]:
         found = []
-        for name, result in compare(*self.cubes, self.names, **self.keywords).items():
+        with collected(silently=True) as warnings:
+            results = compare(*self.cubes, self.names, **self.keywords)
+        # A warning that is one result's note is no doubt about the others.
+        own = {note for result in results.values() for note in result.notes}
+        shared = tuple(warning for warning in warnings if warning not in own)
+        for name, result in results.items():
             measure, title = find_measure(name), result_title(name, result)
             options, code = self.words[measure.name], f"{self.code}[{name!r}]"
-            found.append(Score(result, name, title, *self.versions, options, code, measure))
+            found.append(Score(result, name, title, *self.versions, options, code, measure, shared))
         return found
 
 
@@ -73,7 +77,7 @@ class CompareWidget(CqmWidget):
         self.remedies = {
             "resample": Remedy("Resample the test to match", self._resample),
             MIN_BRIGHTNESS.name: Remedy("Leave out dark pixels", self._leave_out_dark),
-            "align": Remedy("Align", partial(align_tests, self)),
+            "align": Remedy("Align", partial(align_tests, self.context)),
         }
         self.by_label = QCheckBox("Each label")
         self.by_label.setToolTip("Also score each label or shape of the region by itself.")
@@ -81,9 +85,9 @@ class CompareWidget(CqmWidget):
         self.preset.setPlaceholderText("Your own choice")
         for name in PRESETS:
             self.preset.addItem(_PRESET_LABELS.get(name, name), name)
-        self.measures, self.options = MeasureList(self), MeasureOptions()
+        self.measures, self.options = MeasureList(self.context), MeasureOptions()
         self.run_button = button("Run", "Compute the ticked measures in one pass.", self.run)
-        self.scores = Scores(self)
+        self.scores = Scores(self.context)
         self._lay_out()
 
         for signal in (self.workspace.cubes_changed, self.workspace.region_changed):
@@ -98,7 +102,7 @@ class CompareWidget(CqmWidget):
     def run(self) -> None:
         """Start the ticked measures on every test, in the background."""
         workspace = self.workspace
-        with self.reporting():
+        with self.context.reporting():
             if not workspace.tests:
                 return
             workspace.choose()
@@ -111,9 +115,21 @@ class CompareWidget(CqmWidget):
                 self.status.say(skipped or "Tick at least one measure.", "error")
                 return
             done = partial(self._finish, [run.code for run in runs])
-            self.start_job(
+            self.context.start_job(
                 partial(_score, runs, skipped), done, workspace.reference, *workspace.tests
             )
+
+    def remedy_for(self, note: Note) -> Remedy | None:
+        if remedy := super().remedy_for(note):
+            return remedy
+        options = (option for name in self.measures.ticked for option in MEASURES[name].options)
+        if any(option.name == note.argument for option in options):
+            return Remedy("Show the options", self._show_options)
+        return None
+
+    def _show_options(self) -> None:
+        self.options.advanced.setChecked(True)
+        self.tabs.setCurrentWidget(self.options)
 
     def _plan(self, test: Any, skipped: list[str]) -> _Run | None:
         """What to compute for a test. The reasons for what cannot be are added to `skipped`."""
@@ -160,8 +176,8 @@ class CompareWidget(CqmWidget):
             mapped = [score for score in ours if score.result.map is not None]
             workspace.pick((same or mapped or ours)[0])
         listed = calls[0] if len(calls) == 1 else f"[{', '.join(calls)}]"
-        self.set_call(f"results = {listed}", call("show", Code("results")))
-        self.status.say([*_sameness(scores), *_first_note(scores)])
+        self.context.set_call(f"results = {listed}", call("show", Code("results")))
+        self.status.say(_describe_identical(scores))
 
     def _lay_out(self) -> None:
         fields = form()
@@ -185,7 +201,7 @@ class CompareWidget(CqmWidget):
             distort = Remedy("Go to Distort", partial(open_page, self.viewer, "Distort"))
             self.status.say("Open a second cube as the test, or make one.", remedies=[distort])
         elif count:
-            with self.reporting():
+            with self.context.reporting():
                 cubes = cube_of(workspace.reference), cube_of(workspace.tests[0])
                 self.measures.set_cubes(cubes)
                 if workspace.reference is workspace.test:
@@ -197,7 +213,7 @@ class CompareWidget(CqmWidget):
 
     def _resample(self) -> None:
         """Put each test whose wavelengths differ on the reference's."""
-        with self.reporting():
+        with self.context.reporting():
             reference, tests = cube_of(self.workspace.reference), self.workspace.tests
             cubes = {layer: cube_of(layer) for layer in tests}
             unlike = {
@@ -219,7 +235,7 @@ class CompareWidget(CqmWidget):
                 self.workspace.choose(test=first, further_tests=rest)
 
             if unlike:
-                self.start_job(work, done, *unlike)
+                self.context.start_job(work, done, *unlike)
 
     def _leave_out_dark(self) -> None:
         for name in self.measures.ticked:
@@ -273,13 +289,7 @@ def _score(runs: Sequence[_Run], skipped: Sequence[str]) -> list[Score]:
     return scores
 
 
-def _first_note(scores: Sequence[Score]) -> list[str]:
-    """Why a score may mislead. Each score's own note is in its tooltip."""
-    notes = ((score, note) for score in scores for note in score.result.notes)
-    return [as_note(note).about(score.title) for score, note in islice(notes, 1)]
-
-
-def _sameness(scores: Sequence[Score]) -> list[str]:
+def _describe_identical(scores: Sequence[Score]) -> list[str]:
     """A line for each test in which no measure found a difference."""
     lines = []
     for test in dict.fromkeys(score.test for score in scores):

@@ -12,7 +12,7 @@ from napari_cqm.experiments.rate_curves import RateDistortion
 from napari_cqm.io.codecs.table import CODECS
 from napari_cqm.measures.core.spec import Measure
 from napari_cqm.metadata.history import BITS_PER_SAMPLE
-from napari_cqm.viewer.widgets.base import CqmWidget
+from napari_cqm.viewer.widgets.context import Context
 from napari_cqm.viewer.widgets.controls import plain_label, tight
 from napari_cqm.viewer.widgets.plots import Limit, Plot, log_ticks, nearest_point
 
@@ -25,12 +25,12 @@ class Curves(QWidget):
     #: The (codec, rate) of the point that was clicked.
     picked = Signal(object)
 
-    def __init__(self, owner: CqmWidget) -> None:
+    def __init__(self, context: Context) -> None:
         super().__init__()
         self._result: RateDistortion | None = None
         self._measure: Measure | None = None
         self._places: dict[Point, tuple[float, float]] = {}
-        self.plot = Plot(owner, height=190)
+        self.plot = Plot(context, height=190)
         self.plot.setMouseEnabled(x=False, y=False)
         self.plot.hideButtons()
         #: The page lays it out, as a limit needs no curves.
@@ -69,7 +69,7 @@ class Curves(QWidget):
             self.plot.getPlotItem().legend.setOffset((-2, -2 if measure.higher_is_better else 2))
         scores = np.array([y for _, y in self._places.values()])
         usual = _USUAL_LIMITS.get(measure.name, 0.99 if measure.best == 1 else None)
-        self.limit.turn_to(measure.name, scores, usual)
+        self.limit.set_measure(measure.name, scores, usual)
         for item in (self.ring, self.points):
             self.plot.addItem(item)
         self._read_off(True)
@@ -93,7 +93,7 @@ class Curves(QWidget):
         )
         self.plot.getAxis("bottom").setTicks(log_ticks(result.to_frame()[BITS_PER_SAMPLE]))
         unit = f" ({measure.unit})" if measure.unit else ""
-        self.plot.set_labels("Bits a sample", measure.title + unit)
+        self.plot.set_labels("Bits per sample", measure.title + unit)
 
     def _read_off(self, refit: bool) -> None:
         result, measure, limit = self._result, self._measure, self.limit.value

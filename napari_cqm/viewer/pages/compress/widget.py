@@ -1,4 +1,4 @@
-"""Compress a layer to a goal, compare codecs on it, and save the coded bytes."""
+"""The Compress page: compression to a goal, and rate-distortion curves."""
 
 from collections.abc import Callable
 from functools import partial
@@ -23,7 +23,7 @@ from napari_cqm.viewer.calls import Code, call
 from napari_cqm.viewer.layers import cube_of, put_on_top
 from napari_cqm.viewer.pages.compress.curves import Curves, Point
 from napari_cqm.viewer.pages.distort.contents import CubeContent, cube_content
-from napari_cqm.viewer.widgets.base import CqmWidget, Debouncer
+from napari_cqm.viewer.widgets.base import CqmWidget
 from napari_cqm.viewer.widgets.controls import (
     ask_save_path,
     button,
@@ -42,7 +42,7 @@ _GOALS = {
     "keep": "Keep the score within the limit",
     "": "Lose nothing",
     "max_error": "Largest error, in stored units",
-    "rate": "Rate, in bits a sample",
+    "rate": "Rate, in bits per sample",
 }
 
 
@@ -54,12 +54,12 @@ class CompressWidget(CqmWidget):
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__(napari_viewer)
         self.result: RateDistortion | None = None
-        #: The compressed cube on show, and the Python that makes it.
+        #: The compressed cube visible, and the Python that makes it.
         self.coded: Cube | None = None
         self._coded_call = ""
         self._cube: Cube | None = None
         self._compared = set(USUAL_CODECS)
-        self._reveal = Debouncer(self, self._scroll_to_end, delay_ms=50)
+        self._reveal = self.context.debounce(self._scroll_to_end, delay_ms=50)
         self._make_controls()
         self._lay_out()
         self.remedies = {
@@ -81,7 +81,7 @@ class CompressWidget(CqmWidget):
         return MEASURES[self.measure.currentData() or "psnr"]
 
     def _make_controls(self) -> None:
-        self.curves = Curves(self)
+        self.curves = Curves(self.context)
         self.measure = combo("The measure to keep, plot and map, with its default options.")
         self.goal = combo("What decides how small the cube gets.")
         for keyword, label in _GOALS.items():
@@ -98,16 +98,18 @@ class CompressWidget(CqmWidget):
         )
         self.codecs = menu_button("Codecs", "The codecs to draw curves of.", self._list_codecs)
         self.rates = QLineEdit(" ".join(f"{rate:g}" for rate in RATES))
-        self.rates.setToolTip(plain_tip("The rates to try, in bits a sample, with spaces between."))
+        self.rates.setToolTip(
+            plain_tip("The rates to try, in bits per sample, with spaces between.")
+        )
         self.curves_button = button("Draw curves", "Try each codec at each rate.", self._run_curves)
         self.save_button = button(
-            "Save compressed…", "Store the coded bytes of the cube on show.", self._save
+            "Save compressed…", "Store the coded bytes of the cube visible.", self._save
         )
         self.export_button = button(
             "Export curves…", "Save the curves as a report or a table.", self._export
         )
 
-    def reported(self) -> Any:
+    def report_subject(self) -> Any:
         return self.result
 
     def _lay_out(self) -> None:
@@ -136,7 +138,7 @@ class CompressWidget(CqmWidget):
     def _on_cubes(self) -> None:
         cube = None
         if self.workspace.reference is not None:
-            with self.reporting():
+            with self.context.reporting():
                 cube = cube_of(self.workspace.reference)
         if not (cube and self._cube and cube.source is self._cube.source):
             self.result = self.coded = None
@@ -173,7 +175,7 @@ class CompressWidget(CqmWidget):
         return {"drop_bad_bands": True} if self.drop.isChecked() and self.drop.isVisible() else {}
 
     def _compress(self) -> None:
-        with self.reporting():
+        with self.context.reporting():
             layer, codec = self.workspace.reference, self.codec.currentData()
             keywords, goal = self._dropping(), self.goal.currentData()
             if goal == "keep":
@@ -189,7 +191,7 @@ class CompressWidget(CqmWidget):
             self._show(make, call("compress", layer, codec, **keywords), None)
 
     def _run_curves(self) -> None:
-        with self.reporting():
+        with self.context.reporting():
             layer, cube = self.workspace.reference, cube_of(self.workspace.reference)
             if not self._compared:
                 raise CqmError("Tick at least one codec under Codecs.")
@@ -205,10 +207,12 @@ class CompressWidget(CqmWidget):
                 self._draw()
                 self._reveal.request()
                 curves = call("rate_distortion", layer, *arguments, **keywords)
-                self.set_call(f"curves = {curves}", "print(curves)")
+                self.context.set_call(f"curves = {curves}", "print(curves)")
                 self.status.say("Drag the limit, or click a point to see its cube.")
 
-            self.start_job(partial(rate_distortion, cube, *arguments, **keywords), done, layer)
+            self.context.start_job(
+                partial(rate_distortion, cube, *arguments, **keywords), done, layer
+            )
 
     def _show_point(self, point: Point) -> None:
         if self.result is not None:
@@ -241,20 +245,22 @@ class CompressWidget(CqmWidget):
             workspace.pick(score)
             self.coded, self._coded_call = content.cube, f"coded = {made}"
             self.curves.mark_shown(point)
-            self.set_call(self._coded_call, "cqm.show(coded, viewer)")
+            self.context.set_call(self._coded_call, "cqm.show(coded, viewer)")
             scored = f"{result.title} {result.score:.5g} {result.unit}".strip()
             codec = CODECS[content.cube.metadata["history"][-1]["codec"]].title
-            self.status.say(f"On show: {codec}, {describe_size(content.cube)}; {scored}.")
+            self.status.say(f"Showing {codec}, {describe_size(content.cube)}; {scored}.")
             self._enable()
 
-        self.start_job(work, done, source)
+        self.context.start_job(work, done, source)
 
     def _save(self) -> None:
         name = file_name(self.workspace.reference, "_small.zarr")
         if self.coded and (path := ask_save_path(self, name, {".zarr": "Coded Zarr store"})):
-            self.set_call(self._coded_call, call("save_cube", Code("coded"), str(path), coded=True))
+            self.context.set_call(
+                self._coded_call, call("save_cube", Code("coded"), str(path), coded=True)
+            )
             work = partial(save_cube, self.coded, path, overwrite=True, coded=True)
-            self.start_job(work, lambda _: self.status.say(f"Saved {path}"))
+            self.context.start_job(work, lambda _: self.status.say(f"Saved {path}"))
 
     def _export(self) -> None:
         kinds = {".html": "Report", ".csv": "CSV table"}
@@ -262,4 +268,4 @@ class CompressWidget(CqmWidget):
             work: Callable[[], object] = partial(save_report, self.result, path, overwrite=True)
             if path.suffix.lower() == ".csv":
                 work = partial(write_csv, self.result.to_frame(), path)
-            self.start_job(work, lambda _: self.status.say(f"Saved {path}"))
+            self.context.start_job(work, lambda _: self.status.say(f"Saved {path}"))

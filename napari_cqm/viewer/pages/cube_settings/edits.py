@@ -19,14 +19,14 @@ from napari_cqm.sources.masked import unmasked
 from napari_cqm.viewer.calls import Code, call
 from napari_cqm.viewer.widgets.forms import number_text
 
-# The array that a cube was turned from, and its band axis, so that a wrong pick can be undone.
-_TURNED: weakref.WeakKeyDictionary[Source, tuple[Any, int]] = weakref.WeakKeyDictionary()
+# The array that a cube was transposed from, and its band axis, so that a wrong pick can be undone.
+_TRANSPOSED: weakref.WeakKeyDictionary[Source, tuple[Any, int]] = weakref.WeakKeyDictionary()
 _SPAN = re.compile(r"([\d.,]+)\s*(?:nm)?\s*(?:-|–|to|\.\.|…)\s*([\d.,]+\s*\D*)")
 
 
 @dataclass
 class Edits:
-    """What the user changed. `facts` holds the text of wavelengths, data_range and nodata."""
+    """The user's changes. `facts` holds the text of wavelengths, data_range and nodata."""
 
     variable: str | None = None
     band_axis: int | None = None
@@ -41,17 +41,17 @@ def axis_choice(cube: Cube) -> tuple[tuple[int, ...], int] | None:
         if origin.stored_shape is None or origin.band_axis is None:
             return None
         return origin.stored_shape, origin.band_axis
-    if turned := _TURNED.get(unmasked(cube.source)[0]):
+    if turned := _TRANSPOSED.get(unmasked(cube.source)[0]):
         array, axis = turned
         return tuple(array.shape), axis
     return None if cube.rgb or cube.shape[0] == 1 or cube.parent else (cube.shape, 0)
 
 
-def edited(cube: Cube, edits: Edits) -> Cube:
+def apply_edits(cube: Cube, edits: Edits) -> Cube:
     """The cube with the edits made. It may open a file, so it belongs in a job."""
     facts = {key: _PARSERS[key](text) for key, text in edits.facts.items()}
     if (edits.variable, edits.band_axis, edits.calibrate) != (None, None, None):
-        cube = _reopened(cube, edits, facts.get("wavelengths"))
+        cube = _reopen(cube, edits, facts.get("wavelengths"))
     nodata = facts.pop("nodata", None)
     return as_cube(replaced(cube, **facts), nodata=nodata, rgb=edits.rgb)
 
@@ -104,13 +104,13 @@ def _span(wavelengths: Array | None) -> tuple[float, float] | None:
     return ends if even else None
 
 
-def _reopened(cube: Cube, edits: Edits, wavelengths: Array | None) -> Cube:
+def _reopen(cube: Cube, edits: Edits, wavelengths: Array | None) -> Cube:
     origin = origin_of(cube)
     if origin is None:
         stored = unmasked(cube.source)[0]
-        array = _TURNED[stored][0] if stored in _TURNED else to_dask(stored)
+        array = _TRANSPOSED[stored][0] if stored in _TRANSPOSED else to_dask(stored)
         new = as_cube(array, band_axis=edits.band_axis, rgb=False, name=cube.name)
-        _TURNED[new.source] = array, edits.band_axis or 0
+        _TRANSPOSED[new.source] = array, edits.band_axis or 0
     else:
         same_array = edits.variable is None
         new = open_cube(

@@ -1,4 +1,4 @@
-"""Cube settings: correct what a file said, or left unsaid, about a layer."""
+"""The Cube settings page, which corrects or completes a file's metadata."""
 
 from functools import partial
 from pathlib import Path
@@ -15,8 +15,8 @@ from napari_cqm.viewer.layer_data import LayerData, cube_data
 from napari_cqm.viewer.layers import cube_of, replace_content, set_contrast, store_cube
 from napari_cqm.viewer.pages.cube_settings.edits import (
     Edits,
+    apply_edits,
     axis_choice,
-    edited,
     python_call,
     typed_facts,
     wavelength_text,
@@ -41,7 +41,7 @@ _OPTIONS = (
     text_option(
         "nodata",
         "No-data values",
-        "The stored values that mark a missing voxel, with spaces between, or auto.",
+        "The stored values that mark missing data, with spaces between, or auto.",
     ),
     Option(
         "calibrate",
@@ -66,7 +66,9 @@ class CubeSettingsWidget(CqmWidget):
         self._cube: Cube | None = None
         #: The form's values as the layer has them.
         self._shown: dict[str, Any] = {}
-        self.picker = LayerPicker(self, "The layer to correct.", default=self._selected_or_last)
+        self.picker = LayerPicker(
+            self.context, "The layer to correct.", default=self._selected_or_last
+        )
         self.summary = plain_label()
         defaults = {
             option.name: "" if option.name in _PLACEHOLDERS else None for option in _OPTIONS
@@ -129,7 +131,7 @@ class CubeSettingsWidget(CqmWidget):
         self.copy_button.setEnabled(False)
         self.settings.setVisible(layer is not None)
         if layer is not None:
-            with self.reporting():
+            with self.context.reporting():
                 self._cube = cube_of(layer)
                 self._fill(self._cube)
         self.apply_button.setEnabled(self._cube is not None)
@@ -165,7 +167,7 @@ class CubeSettingsWidget(CqmWidget):
     def _start(self, cube: Cube, edits: Edits) -> None:
         layer = self.picker.layer
         done = partial(self._change_layer, layer, cube, edits)
-        self.start_job(partial(_work, cube, edits), done, layer)
+        self.context.start_job(partial(_work, cube, edits), done, layer)
 
     def _change_layer(
         self, layer: Any, old: Cube, edits: Edits, made: tuple[Cube, LayerData | None]
@@ -173,7 +175,7 @@ class CubeSettingsWidget(CqmWidget):
         cube, content = made
         if content is not None and (cube.source is not old.source or cube.rgb != old.rgb):
             if edits.band_axis is not None and (before := axis_choice(old)):
-                _turn(layer, before[1], edits.band_axis)
+                _transpose(layer, before[1], edits.band_axis)
             if edits.variable is None:
                 content = content.named(layer.name)
             with self.workspace.replacing(layer):
@@ -183,14 +185,14 @@ class CubeSettingsWidget(CqmWidget):
                 set_contrast(layer, content.options["contrast_limits"])
             store_cube(layer, cube)
         self.picker.choose(layer)
-        self.set_call(f"cube = {python_call(cube, layer, edits)}")
+        self.context.set_call(f"cube = {python_call(cube, layer, edits)}")
         self.status.say("Applied. The file is unchanged; Save cube keeps these settings.")
 
     def _ask_list(self) -> None:
         kinds = "Wavelengths (*.txt *.csv *.tsv *.dat *.wl *.hdr);;All files (*)"
         if path := QFileDialog.getOpenFileName(self, "Read wavelengths", "", kinds)[0]:
             take = partial(self._take_list, self.picker.layer, Path(path))
-            self.start_job(partial(read_wavelengths, path), take)
+            self.context.start_job(partial(read_wavelengths, path), take)
 
     def _take_list(self, layer: Any, path: Path, wavelengths: Any) -> None:
         if layer is not self.picker.layer or self._cube is None:
@@ -207,14 +209,14 @@ class CubeSettingsWidget(CqmWidget):
 
 
 def _work(cube: Cube, edits: Edits) -> tuple[Cube, LayerData | None]:
-    new = edited(cube, edits)
+    new = apply_edits(cube, edits)
     looks_alike = (new.source, new.rgb, new.nodata) == (cube.source, cube.rgb, cube.nodata)
     if looks_alike and not (new.rgb and new.data_range != cube.data_range):
         return new, None
     return new, cube_data(new)
 
 
-def _turn(layer: Any, old_axis: int, new_axis: int) -> None:
+def _transpose(layer: Any, old_axis: int, new_axis: int) -> None:
     """Keep each axis's scale and shift with it when another becomes the band axis."""
     old, new = ([axis, *(n for n in range(3) if n != axis)] for axis in (old_axis, new_axis))
     if layer.ndim == 3:

@@ -1,4 +1,4 @@
-"""The Distort widget."""
+"""The Distort page."""
 
 from napari_cqm.viewer.pages.distort.widget import DistortWidget
 

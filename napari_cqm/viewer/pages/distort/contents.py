@@ -27,7 +27,7 @@ class CubeContent(NamedTuple):
 def cube_content(cube: Cube, *, in_color: bool) -> CubeContent:
     bands = derived_data(cube)
     if BYTES in cube.metadata:
-        # Otherwise every band on show would decode all of a large cube.
+        # Otherwise showing each band would decode all of a large cube.
         stage(cube.source, (1, 1, 1))
     if COMPRESSION_RATIO in cube.metadata and bands.data.ndim == 3 and not cube.rgb:
         _read_one_band(bands, cube.name)

@@ -13,14 +13,14 @@ from napari_cqm.experiments.sweeps import Sweep
 from napari_cqm.measures.core.table import find_measure
 from napari_cqm.metadata.history import COMPRESSION_RATIO
 from napari_cqm.sources import Array
-from napari_cqm.viewer.widgets.base import CqmWidget
+from napari_cqm.viewer.widgets.context import Context
 from napari_cqm.viewer.widgets.controls import combo, plain_label, plain_tip, row, tight
 from napari_cqm.viewer.widgets.plots import Limit, Plot, log_ticks, nearest_point
 
 _USUAL_THRESHOLD = 0.98
 # Fractions and ratios that span more than this factor go on a logarithmic axis.
 _LOG_SPAN = 12
-# A point is labeled if it is this share of the axis away from the others that are.
+# A point is labeled if it is this fraction of the axis away from the others that are.
 _LABEL_GAP = 0.08
 _POINT_SIZE, _RING_SIZE = 10, 18
 
@@ -31,7 +31,7 @@ class SweepView(QWidget):
     #: The strength of the point that was clicked.
     picked = Signal(object)
 
-    def __init__(self, owner: CqmWidget) -> None:
+    def __init__(self, context: Context) -> None:
         super().__init__()
         self.result: Sweep | None = None
         self._shown: float | None = None
@@ -40,7 +40,7 @@ class SweepView(QWidget):
         self.by_ratio = QCheckBox("By ratio")
         self.by_ratio.setChecked(True)
         self.by_ratio.setToolTip(plain_tip("Plot against the compression ratio."))
-        self.plot = Plot(owner, height=170)
+        self.plot = Plot(context, height=170)
         self.plot.setMouseEnabled(x=False, y=False)
         self.plot.hideButtons()
         self.points = pg.ScatterPlotItem(hoverable=True, hoverSize=_POINT_SIZE + 4, tip=self._tip)
@@ -103,7 +103,7 @@ class SweepView(QWidget):
         for side in ("bottom", "left"):
             self.plot.getAxis(side).resizeEvent()
         self.plot.curve(self._x, self._y)
-        self.threshold.turn_to(name, self._y, _USUAL_THRESHOLD if measure.best == 1 else None)
+        self.threshold.set_measure(name, self._y, _USUAL_THRESHOLD if measure.best == 1 else None)
         for item in (self.ring, self.points):
             self.plot.addItem(item)
         self._numbers = []

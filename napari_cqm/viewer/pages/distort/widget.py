@@ -1,4 +1,4 @@
-"""Distort a layer once, or over a series of strengths with each one measured."""
+"""The Distort page: one distortion, or a measured sweep over its strengths."""
 
 import dataclasses
 from collections.abc import Callable, Hashable, Sequence
@@ -23,7 +23,7 @@ from napari_cqm.viewer.layer_data import LayerData
 from napari_cqm.viewer.layers import cube_of, put_on_top
 from napari_cqm.viewer.pages.distort.contents import CubeContent, cube_content, series_content
 from napari_cqm.viewer.pages.distort.sweep_view import SweepView
-from napari_cqm.viewer.widgets.base import CqmWidget, Debouncer
+from napari_cqm.viewer.widgets.base import CqmWidget
 from napari_cqm.viewer.widgets.controls import (
     StayingMenu,
     ask_save_path,
@@ -38,7 +38,6 @@ from napari_cqm.viewer.widgets.controls import (
     tight,
 )
 from napari_cqm.viewer.widgets.forms import OptionForm
-from napari_cqm.viewer.widgets.messages import Notice
 
 
 class DistortionForm(QWidget):
@@ -132,7 +131,7 @@ class DistortWidget(CqmWidget):
         #: Written anew each time, as the layer may have been renamed.
         self._sweep_call: Callable[[], str] = str
         self._sweeping = False
-        self._reveal_plot = Debouncer(self, self._scroll_to_end, delay_ms=50)
+        self._reveal_plot = self.context.debounce(self._scroll_to_end, delay_ms=50)
         self._make_controls()
         self._lay_out()
         self.lifetime.listen(self.workspace.cubes_changed, self._refresh)
@@ -156,7 +155,7 @@ class DistortWidget(CqmWidget):
         for name, distortion in DISTORTIONS.items():
             self.kind.addItem(distortion.title, name)
         self._pages = {name: DistortionForm(each) for name, each in DISTORTIONS.items()}
-        self.hint = Notice(self)
+        self.hint = self.context.notice()
         self.in_color = QCheckBox("Show in color too")
         self.in_color.setChecked(True)
         self.in_color.setToolTip(plain_tip("Add a color picture, which reads the whole cube once."))
@@ -166,7 +165,7 @@ class DistortWidget(CqmWidget):
         self.sweep_button = button(
             "Run sweep", "Measure every strength in the series.", self._sweep
         )
-        self.view = SweepView(self)
+        self.view = SweepView(self.context)
         self.layer_button = button(
             "Add as layer", "Add the whole sweep as one layer with a slider.", self._add_series
         )
@@ -177,18 +176,18 @@ class DistortWidget(CqmWidget):
             lambda: self.view.plot.ask_and_save("sweep.png"),
         )
 
-    def reported(self) -> Any:
-        return self.view.result or super().reported()
+    def report_subject(self) -> Any:
+        return self.view.result or super().report_subject()
 
     def _lay_out(self) -> None:
-        self.body.addWidget(_labeled({"Distortion": self.kind}))
+        self.body.addWidget(_form_of({"Distortion": self.kind}))
         for page in self._pages.values():
             self.body.addWidget(page)
         self.body.addWidget(self.hint)
         self.body.addWidget(row(self.in_color, self.apply_button))
         self.body.addWidget(heading("Sweep: how much can it take?"))
         self.body.addWidget(
-            _labeled({"Series": self.series, "Measures": row(self.measures, self.sweep_button)})
+            _form_of({"Series": self.series, "Measures": row(self.measures, self.sweep_button)})
         )
         self.sweep_button.setFixedWidth(100)
         self.body.addWidget(self.view, 100)
@@ -242,7 +241,7 @@ class DistortWidget(CqmWidget):
             self._enable()
 
     def _apply(self) -> None:
-        with self.reporting():
+        with self.context.reporting():
             layer, distortion = self.workspace.reference, self.distortion
             cube = cube_of(layer)
             (strength,) = distortion.checked(cube, [self.page.strength()])
@@ -254,16 +253,16 @@ class DistortWidget(CqmWidget):
                 self._put_cube(layer, content, (distortion.name, *keywords.items()))
                 self.view.mark_shown(None)
                 made = call(distortion.function.__name__, layer, **keywords)
-                self.set_call(f"distorted = {made}", "cqm.show(distorted, viewer)")
+                self.context.set_call(f"distorted = {made}", "cqm.show(distorted, viewer)")
 
-            self.start_job(
+            self.context.start_job(
                 lambda: cube_content(distortion.function(cube, **keywords), in_color=in_color),
                 done,
                 layer,
             )
 
     def _sweep(self) -> None:
-        with self.reporting():
+        with self.context.reporting():
             layer, distortion = self.workspace.reference, self.distortion
             cube = cube_of(layer)
             text = self.series.text().strip() or self.series.placeholderText()
@@ -287,10 +286,10 @@ class DistortWidget(CqmWidget):
                 self.view.show_sweep(result)
                 self._reveal_plot.request()
                 self._sweep_call = partial(call, "sweep", layer, *arguments, **keywords)
-                self.set_call(f"result = {self._sweep_call()}", "print(result)")
+                self.context.set_call(f"result = {self._sweep_call()}", "print(result)")
                 self.status.say(f"Swept {cube.name}. Click a point to show its cube.")
 
-            self.start_job(partial(sweep, cube, *arguments, **keywords), done, layer)
+            self.context.start_job(partial(sweep, cube, *arguments, **keywords), done, layer)
             self._sweeping = True
             self._enable()
 
@@ -302,10 +301,10 @@ class DistortWidget(CqmWidget):
             self._put_cube(self._swept, content, "point")
             self.view.mark_shown(strength)
             shown = f"cqm.show(result.cubes[{strength!r}], viewer)"
-            self.set_call(f"result = {self._sweep_call()}", shown)
+            self.context.set_call(f"result = {self._sweep_call()}", shown)
 
         work = partial(cube_content, result.cubes[strength], in_color=self.in_color.isChecked())
-        self.start_job(work, done, self._swept)
+        self.context.start_job(work, done, self._swept)
 
     def _add_series(self) -> None:
         if (result := self.view.result) is None:
@@ -314,16 +313,18 @@ class DistortWidget(CqmWidget):
         def done(content: LayerData) -> None:
             slot, step = ("sweep", self._swept.unique_id, result.distortion), content.step
             layer = put_on_top(self.viewer, content, like=self._swept, slot=slot)
-            self.set_call(f"result = {self._sweep_call()}", "cqm.show(result.cubes, viewer)")
+            self.context.set_call(
+                f"result = {self._sweep_call()}", "cqm.show(result.cubes, viewer)"
+            )
             thinned = f" Its pictures keep one pixel in {step} each way." if step > 1 else ""
             self.status.say(f"Added {layer.name}; its slider steps through the series.{thinned}")
 
-        self.start_job(partial(series_content, result), done, self._swept)
+        self.context.start_job(partial(series_content, result), done, self._swept)
 
     def _save_csv(self) -> None:
         result = self.view.result
         if result and (path := ask_save_path(self, "sweep.csv", {".csv": "CSV table"})):
-            with self.reporting():
+            with self.context.reporting():
                 write_csv(result.to_frame(), path)
                 self.status.say(f"Saved {path}")
 
@@ -350,7 +351,7 @@ class DistortWidget(CqmWidget):
         self.status.say(note)
 
 
-def _labeled(controls: dict[str, QWidget]) -> QWidget:
+def _form_of(controls: dict[str, QWidget]) -> QWidget:
     holder = QWidget()
     layout = form(holder)
     for label, control in controls.items():

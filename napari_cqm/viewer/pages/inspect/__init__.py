@@ -1,11 +1,11 @@
-"""The Inspect widget.
+"""The Inspect page.
 
 `widget`    The page: the map's picker, the tabs and the exports.
 `subjects`  The chosen cubes and where they lie; `bands` ties them to napari's slider.
 `spectra_tab`, `damage_tab`, `statistics_tab`, `color_tab`    One tab each, on `tab`.
 `places`    Pins, points and regions; `readings` reads their spectra, in jobs.
 `spots`, `pictures`, `side_by_side`, `marks`    What the widget does to the canvas.
-`band_plot`, `key`, `exporting`    Drawing curves, naming them and saving them.
+`band_plot`, `legend`, `export`    Drawing curves, naming them and saving them.
 """
 
 from napari_cqm.viewer.pages.inspect.widget import InspectWidget

@@ -11,7 +11,7 @@ from qtpy.QtCore import QCoreApplication, QEvent, Qt
 
 from napari_cqm.sources import Array
 from napari_cqm.viewer.pages.inspect.bands import BandLink
-from napari_cqm.viewer.widgets.base import CqmWidget
+from napari_cqm.viewer.widgets.context import Context
 from napari_cqm.viewer.widgets.plots import Plot
 
 # One width for all, so that plots above one another line up.
@@ -54,8 +54,8 @@ class Curve(NamedTuple):
 class BandPlot(Plot):
     """Draws groups of curves. A group is replaced without touching the others."""
 
-    def __init__(self, owner: CqmWidget, link: BandLink, label: str, height: int) -> None:
-        super().__init__(owner, "", label, height)
+    def __init__(self, context: Context, link: BandLink, label: str, height: int) -> None:
+        super().__init__(context, "", label, height)
         self._link = link
         self._groups: dict[str, Sequence[Curve]] = {}
         self._items: dict[str, dict[Any, Any]] = defaultdict(dict)
@@ -131,7 +131,7 @@ class BandPlot(Plot):
         smooth = sum(curve.x.size for curve in self._groups[group]) <= _MOST_SMOOTH_POINTS
         for style, parts in lines.items():
             x, y = np.hstack(parts)
-            line = new[style] = old.pop(style, None) or self._added(pg.PlotCurveItem())
+            line = new[style] = old.pop(style, None) or self._add_item(pg.PlotCurveItem())
             line.setData(x, y, pen=style.pen(self), connect="finite", antialias=smooth)
             line.setZValue(style.width)
             # A band between two gaps has no line to show it.
@@ -139,8 +139,8 @@ class BandPlot(Plot):
             if (alone := ~gaps[1:-1] & gaps[:-2] & gaps[2:]).any():
                 dots = pg.ScatterPlotItem(x[alone], y[alone], size=4, pen=None)
                 dots.setBrush(self.color(style.color))
-                new[style, "dots"] = self._added(dots)
-        new |= {("shade", index): self._added(shade) for index, shade in enumerate(shades)}
+                new[style, "dots"] = self._add_item(dots)
+        new |= {("shade", index): self._add_item(shade) for index, shade in enumerate(shades)}
         for item in old.values():
             self.removeItem(item)
         self._items[group] = new
@@ -159,7 +159,7 @@ class BandPlot(Plot):
         shade.setBrush(pg.mkBrush(color))
         return shade
 
-    def _added(self, item: Any) -> Any:
+    def _add_item(self, item: Any) -> Any:
         self.addItem(item, ignoreBounds=True)
         return item
 

@@ -5,7 +5,7 @@ from qtpy.QtCore import QObject, Signal
 
 from napari_cqm.viewer.captions import set_caption
 from napari_cqm.viewer.pages.inspect.subjects import Subjects
-from napari_cqm.viewer.widgets.base import CqmWidget
+from napari_cqm.viewer.widgets.context import Context
 
 
 class BandLink(QObject):
@@ -13,14 +13,14 @@ class BandLink(QObject):
 
     moved = Signal()
 
-    def __init__(self, owner: CqmWidget, subjects: Subjects) -> None:
-        super().__init__(owner)
-        self._viewer, self._subjects = owner.viewer, subjects
+    def __init__(self, context: Context, subjects: Subjects) -> None:
+        super().__init__(context.widget)
+        self._viewer, self._subjects = context.viewer, subjects
         self.band: int | None = None
         subjects.changed.connect(self._follow)
         subjects.touched.connect(self._follow)
-        owner.lifetime.listen(self._viewer.dims.events.point, self._follow)
-        owner.lifetime.at_end(lambda: set_caption(self._viewer, id(self), None))
+        context.lifetime.listen(self._viewer.dims.events.point, self._follow)
+        context.lifetime.at_end(lambda: set_caption(self._viewer, id(self), None))
 
     @property
     def position(self) -> float | None:

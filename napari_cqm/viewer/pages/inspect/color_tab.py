@@ -16,11 +16,11 @@ from napari_cqm.sources import Array
 from napari_cqm.viewer.pages.inspect.band_plot import BandPlot, Curve, Style
 from napari_cqm.viewer.pages.inspect.bands import BandLink
 from napari_cqm.viewer.pages.inspect.export import curves_frame
-from napari_cqm.viewer.pages.inspect.legend import Entry, Key
+from napari_cqm.viewer.pages.inspect.legend import Legend, LegendEntry
 from napari_cqm.viewer.pages.inspect.pictures import Pictures
 from napari_cqm.viewer.pages.inspect.subjects import Subjects
 from napari_cqm.viewer.pages.inspect.tab import NO_CUBE, Tab
-from napari_cqm.viewer.widgets.base import CqmWidget, Debouncer
+from napari_cqm.viewer.widgets.context import Context
 from napari_cqm.viewer.widgets.controls import combo, form, plain_label, row
 from napari_cqm.viewer.widgets.plots import Plot
 
@@ -53,10 +53,10 @@ class ColorTab(Tab):
     #: The pictures came or went.
     changed = Signal()
 
-    def __init__(self, owner: CqmWidget, subjects: Subjects, link: BandLink) -> None:
-        super().__init__(owner, subjects, link)
-        self.pictures = Pictures(owner, subjects)
-        self._light_jobs = owner.quiet_jobs()
+    def __init__(self, context: Context, subjects: Subjects, link: BandLink) -> None:
+        super().__init__(context, subjects, link)
+        self.pictures = Pictures(context, subjects)
+        self._light_jobs = context.quiet_jobs()
         self._bands_set_for: bytes | None = None
         self._spectrum: list[Curve] = []
         self._resetting = False
@@ -78,13 +78,13 @@ class ColorTab(Tab):
         self.exposure.setToolTip("One stop more doubles the light.")
         self.stops = plain_label(wrap=False)
         self.note = plain_label()
-        self.plot = BandPlot(owner, link, "", 150)
-        self.key = Key(self.plot)
+        self.plot = BandPlot(context, link, "", 150)
+        self.legend = Legend(self.plot)
         self.lines = [pg.InfiniteLine(movable=True) for _ in _CHANNELS]
         self._lay_out()
 
-        self._update_later = Debouncer(owner, self._update)
-        self._last_removed = Debouncer(owner, self._untick_if_gone)
+        self._update_later = context.debounce(self._update)
+        self._last_removed = context.debounce(self._untick_if_gone)
         self.showing.toggled.connect(self._on_showing)
         self.showing.clicked.connect(lambda showing: setattr(self, "declined", not showing))
         for box in (self.mode, self.illuminant, self.observer):
@@ -96,7 +96,7 @@ class ColorTab(Tab):
         subjects.changed.connect(self._on_cubes)
         self.pictures.rendered.connect(self.changed)
         self.plot.restyled.connect(self._show_options)
-        owner.lifetime.listen(self._viewer.layers.events.removing, self._on_removing)
+        context.lifetime.listen(self._viewer.layers.events.removing, self._on_removing)
 
     @property
     def is_true_color(self) -> bool:
@@ -119,8 +119,8 @@ class ColorTab(Tab):
         frame = curves_frame(self.plot.curves, self._subjects.overlay.in_nm)
         return frame.drop(columns="band") if self.is_true_color else frame
 
-    def picture_parts(self) -> list[Plot | Key]:
-        return [self.key, self.plot]
+    def picture_parts(self) -> list[Plot | Legend]:
+        return [self.legend, self.plot]
 
     def _lay_out(self) -> None:
         self._fields = form()
@@ -133,7 +133,7 @@ class ColorTab(Tab):
         self.stops.setMinimumWidth(self.stops.fontMetrics().horizontalAdvance("+0.0 stops") + 8)
         self.column.addLayout(self._fields)
         self.column.addWidget(self.note)
-        self.column.addWidget(self.key)
+        self.column.addWidget(self.legend)
         self.column.addWidget(self.plot, 1)
         self.column.addWidget(self._with_progress(self.pictures.jobs))
         for line in self.lines:
@@ -257,7 +257,7 @@ class ColorTab(Tab):
 
     def _show_curves(self, curves: list[Curve]) -> None:
         self.plot.show_curves(curves, steady=not self.is_true_color)
-        self.key.show_entries([Entry(curve.name, "", curve.style) for curve in curves])
+        self.legend.show_entries([LegendEntry(curve.name, "", curve.style) for curve in curves])
 
 
 def _channel_box(name: str) -> QDoubleSpinBox:

@@ -15,10 +15,10 @@ from napari_cqm.viewer.layer_data import layer_name, short_name
 from napari_cqm.viewer.pages.inspect.band_plot import AXIS_WIDTH, BandPlot, Curve, Style
 from napari_cqm.viewer.pages.inspect.bands import BandLink
 from napari_cqm.viewer.pages.inspect.export import curves_frame
-from napari_cqm.viewer.pages.inspect.legend import Entry, Key, figure
+from napari_cqm.viewer.pages.inspect.legend import Legend, LegendEntry, format_value
 from napari_cqm.viewer.pages.inspect.subjects import Subjects
 from napari_cqm.viewer.pages.inspect.tab import Tab
-from napari_cqm.viewer.widgets.base import CqmWidget, Debouncer
+from napari_cqm.viewer.widgets.context import Context
 from napari_cqm.viewer.widgets.controls import plain_label
 from napari_cqm.viewer.widgets.plots import Plot
 from napari_cqm.viewer.workspace import Score
@@ -34,17 +34,19 @@ _FLOOR = np.log10(0.5)
 class DamageTab(Tab):
     file_stem = "damage"
 
-    def __init__(self, owner: CqmWidget, subjects: Subjects, link: BandLink) -> None:
-        super().__init__(owner, subjects, link)
-        self._jobs = owner.quiet_jobs()
+    def __init__(self, context: Context, subjects: Subjects, link: BandLink) -> None:
+        super().__init__(context, subjects, link)
+        self._jobs = context.quiet_jobs()
         self._result: Result | None = None
         #: The counts and the bin edges.
         self.bins: tuple[Array, Array] | None = None
         self.summary, self.band_note = plain_label(), plain_label()
-        self.per_band = BandPlot(owner, link, "", 130)
+        self.per_band = BandPlot(context, link, "", 130)
         self.per_band.from_zero = False
-        self.key = Key(self.per_band, "The results of this measure, with each one's worst band.")
-        self.histogram = Plot(owner, "", "Pixels", 130)
+        self.legend = Legend(
+            self.per_band, "The results of this measure, with each one's worst band."
+        )
+        self.histogram = Plot(context, "", "Pixels", 130)
         self.histogram.setToolTip("How many pixels have each value. The line marks the cursor's.")
         self.histogram.getAxis("left").setWidth(AXIS_WIDTH)
         self.histogram.setMouseEnabled(x=False, y=False)
@@ -56,10 +58,10 @@ class DamageTab(Tab):
         self.histogram.addItem(self._bars)
         self.histogram.addItem(self.cursor_line, ignoreBounds=True)
         self.summary.setAlignment(Qt.AlignmentFlag.AlignTop)
-        for part in (self.summary, self.key, self.per_band, self.band_note, self.histogram):
+        for part in (self.summary, self.legend, self.per_band, self.band_note, self.histogram):
             self.column.addWidget(part, isinstance(part, Plot))
 
-        self._refresh_later = Debouncer(owner, self._refresh)
+        self._refresh_later = context.debounce(self._refresh)
         for signal in (subjects.touched, subjects.changed):
             signal.connect(self._refresh_later.request)
         self.histogram.restyled.connect(self._draw_histogram)
@@ -87,8 +89,10 @@ class DamageTab(Tab):
         whole = [p.astype({c: "Int64" for c in ("band", "pixels") if c in p}) for p in parts]
         return pd.concat(whole, axis=1) if parts else None
 
-    def picture_parts(self) -> list[Plot | Key]:
-        return [part for part in (self.key, self.per_band, self.histogram) if not part.isHidden()]
+    def picture_parts(self) -> list[Plot | Legend]:
+        return [
+            part for part in (self.legend, self.per_band, self.histogram) if not part.isHidden()
+        ]
 
     def _refresh(self) -> None:
         score = self._subjects.score
@@ -115,7 +119,7 @@ class DamageTab(Tab):
         lines = [f"result = {self._subjects.code_for(score)}", "per_band = result.per_band"]
         if result.map is not None:
             lines.append(f"spots = {call('worst_spots', Code('result'))}")
-        self._owner.set_call(*lines)
+        self._context.set_call(*lines)
 
     def _axis(self, result: Result) -> Overlay:
         """The result's bands. Its cubes may have been given wavelengths since it was computed."""
@@ -135,13 +139,13 @@ class DamageTab(Tab):
                 text = (
                     ""
                     if worst is None
-                    else f"{figure(values[worst])} at {axis.describe_band(worst)}"
+                    else f"{format_value(values[worst])} at {axis.describe_band(worst)}"
                 )
-                entries.append(Entry(name, text and f"worst {text}", style))
+                entries.append(LegendEntry(name, text and f"worst {text}", style))
             self.per_band.set_labels(axis.axis_label, _with_unit(result.title, result.unit))
             self.per_band.set_span(axis.positions[:1])
         self.per_band.show_curves(curves)
-        self.key.show_entries(entries)
+        self.legend.show_entries(entries)
         self.per_band.setVisible(bool(curves))
         note = ""
         if result is not None and not curves:
@@ -154,7 +158,7 @@ class DamageTab(Tab):
     def _alike(self, score: Score) -> dict[str, Array]:
         """The per-band values of this score, and of the same measure for the further tests."""
         found = {}
-        for other in (score, *self._owner.workspace.scores):
+        for other in (score, *self._context.workspace.scores):
             test, values = other.test, other.result.per_band
             if (
                 test is None

@@ -9,7 +9,7 @@ from qtpy.QtGui import QImage, QPainter
 
 from napari_cqm.errors import CqmError
 from napari_cqm.viewer.pages.inspect.band_plot import Curve
-from napari_cqm.viewer.pages.inspect.legend import Key
+from napari_cqm.viewer.pages.inspect.legend import Legend
 from napari_cqm.viewer.widgets.plots import Plot
 
 if TYPE_CHECKING:
@@ -42,7 +42,7 @@ def curves_frame(curves: Sequence[Curve], in_nm: bool) -> "pd.DataFrame":
     return frame
 
 
-def save_picture(parts: Sequence[Plot | Key], path: Path) -> None:
+def save_picture(parts: Sequence[Plot | Legend], path: Path) -> None:
     """Write plots and their keys, one above the other, as SVG or PNG."""
     width = max(part.width() for part in parts) + 2 * _MARGIN
     box = QRect(0, 0, width, sum(part.height() for part in parts) + 2 * _MARGIN)
@@ -64,7 +64,7 @@ def save_picture(parts: Sequence[Plot | Key], path: Path) -> None:
         raise CqmError(f"Cannot write {path}. Check that its folder exists and is writable.")
 
 
-def _paint(target: Any, parts: Sequence[Plot | Key], box: QRect) -> bool:
+def _paint(target: Any, parts: Sequence[Plot | Legend], box: QRect) -> bool:
     painter = QPainter()
     if not painter.begin(target):
         return False
@@ -72,7 +72,7 @@ def _paint(target: Any, parts: Sequence[Plot | Key], box: QRect) -> bool:
         painter.fillRect(box, next(p for p in parts if isinstance(p, Plot)).backgroundBrush())
         painter.translate(_MARGIN, _MARGIN)
         for part in parts:
-            if isinstance(part, Key):
+            if isinstance(part, Legend):
                 part.paint(painter)
             else:
                 area = QRectF(0, 0, part.width(), part.height())

@@ -11,10 +11,10 @@ from napari_cqm.inspection.overlay import Overlay
 from napari_cqm.sources.cache import fits_in_memory
 from napari_cqm.values import value_range
 from napari_cqm.viewer.calls import call
-from napari_cqm.viewer.layer_data import LayerData, color_data, passing
+from napari_cqm.viewer.layer_data import LayerData, as_preview, color_data
 from napari_cqm.viewer.layers import find_layer, put_layer
 from napari_cqm.viewer.pages.inspect.subjects import Subjects
-from napari_cqm.viewer.widgets.base import CqmWidget
+from napari_cqm.viewer.widgets.context import Context
 
 _SLOTS = (("inspect picture", "reference"), ("inspect picture", "test"))
 
@@ -32,11 +32,11 @@ class Pictures(QObject):
     #: The layers were added or updated.
     rendered = Signal()
 
-    def __init__(self, owner: CqmWidget, subjects: Subjects) -> None:
-        super().__init__(owner)
-        self._owner, self._viewer, self._subjects = owner, owner.viewer, subjects
+    def __init__(self, context: Context, subjects: Subjects) -> None:
+        super().__init__(context.widget)
+        self._context, self._viewer, self._subjects = context, context.viewer, subjects
         # Finishing the picture under way lets a slider be followed as it moves.
-        self.jobs = owner.quiet_jobs(finish_running=True)
+        self.jobs = context.quiet_jobs(finish_running=True)
         self._renderings: list[_Rendering] = []
         self._options: dict[str, Any] = {}
         subjects.moved.connect(self._move)
@@ -52,7 +52,7 @@ class Pictures(QObject):
         overlay, names = self._subjects.overlay, [layer.name for layer in self._subjects.pair]
         if not all(fits_in_memory(cube.source.nbytes) for cube in overlay.cubes):
             self.jobs.cancel()
-        self.jobs.start(partial(_rendered, overlay, names, options), partial(self._take, options))
+        self.jobs.start(partial(_render, overlay, names, options), partial(self._take, options))
 
     def remove(self) -> None:
         self._forget()
@@ -71,7 +71,7 @@ class Pictures(QObject):
                 picture = call("to_false_color", cube, **self._options, stretch_like=like)
             lines.append(f"viewer.add_image({picture}, rgb=True)")
         if lines:
-            self._owner.set_call(*lines)
+            self._context.set_call(*lines)
 
     def _forget(self) -> None:
         self.jobs.cancel()
@@ -99,7 +99,7 @@ class Pictures(QObject):
                 put_layer(self._viewer, rendering.content, like=like, slot=slot)
 
 
-def _rendered(overlay: Overlay, names: Sequence[str], options: dict[str, Any]) -> list[_Rendering]:
+def _render(overlay: Overlay, names: Sequence[str], options: dict[str, Any]) -> list[_Rendering]:
     renderings, reference = [], overlay.cubes[0]
     for index, name in enumerate(names):
         cube: Cube = overlay.cubes[index]
@@ -117,5 +117,5 @@ def _rendered(overlay: Overlay, names: Sequence[str], options: dict[str, Any]) -
             **options,
         )
         content = content.named(f"{('Reference', 'Test')[index]}, {content.options['name']}")
-        renderings.append(_Rendering(passing(content), borrowed, alike))
+        renderings.append(_Rendering(as_preview(content), borrowed, alike))
     return renderings

@@ -13,13 +13,13 @@ from napari_cqm.inspection.places import moved
 from napari_cqm.io.layers import Drawing, to_world
 from napari_cqm.sources import Array
 from napari_cqm.viewer.calls import call
+from napari_cqm.viewer.jobs import Lifetime
 from napari_cqm.viewer.layers import transform_events
-from napari_cqm.viewer.pages.inspect.marks import Mark, Marks
+from napari_cqm.viewer.pages.inspect.marks import Marks
 from napari_cqm.viewer.pages.inspect.readings import MOST_PLACES, Probe, Reading
 from napari_cqm.viewer.pages.inspect.subjects import Subjects, locate
-from napari_cqm.viewer.widgets.base import CqmWidget, Debouncer, Lifetime
+from napari_cqm.viewer.widgets.context import Context
 from napari_cqm.viewer.widgets.controls import button, plain_label, row, tight
-from napari_cqm.viewer.widgets.messages import Status
 from napari_cqm.viewer.widgets.pickers import LayerPicker
 from napari_cqm.viewer.widgets.plots import Plot
 
@@ -53,21 +53,26 @@ class Places(QWidget):
 
     changed = Signal()
 
-    def __init__(self, owner: CqmWidget, subjects: Subjects, plot: Plot) -> None:
-        super().__init__(owner)
-        self._owner, self._viewer, self._subjects, self._plot = owner, owner.viewer, subjects, plot
+    def __init__(self, context: Context, subjects: Subjects, plot: Plot) -> None:
+        super().__init__(context.widget)
+        self._context, self._viewer, self._subjects, self._plot = (
+            context,
+            context.viewer,
+            subjects,
+            plot,
+        )
         #: In the reference's pixels, so that they move with it.
         self._pins: dict[int, Array] = {}
         self._pinned: dict[int, Reading] = {}
         self._drawn: list[Reading] = []
         self.all: list[Place] = []
-        self.marks = Marks(owner)
-        self._pin_jobs, self._layer_jobs = owner.quiet_jobs(), owner.quiet_jobs()
-        self._read_layer_later = Debouncer(owner, self._read_layer, _EDIT_DELAY_MS)
+        self.marks = Marks(context)
+        self._pin_jobs, self._layer_jobs = context.quiet_jobs(), context.quiet_jobs()
+        self._read_layer_later = context.debounce(self._read_layer, _EDIT_DELAY_MS)
         self._watching = Lifetime()
 
         self.layer = LayerPicker(
-            owner,
+            context,
             "A Points layer gives a curve for each point. A Shapes or Labels layer gives each "
             "region's mean, shaded one standard deviation to either side.",
             lambda layer: isinstance(layer, (Points, Shapes, Labels)),
@@ -80,13 +85,13 @@ class Places(QWidget):
         self.list.setSelectionMode(QAbstractItemView.SelectionMode.MultiSelection)
         self.list.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
         self.list.setIconSize(QSize(10, 10))
-        self.progress = Status(owner, self._layer_jobs)
+        self.progress = context.progress_bar(self._layer_jobs)
         layout = tight(QVBoxLayout(self))
         layout.addWidget(row(plain_label("Layer", wrap=False), self.layer, self.clear_button))
         layout.addWidget(self.list)
         layout.addWidget(self.progress)
 
-        owner.lifetime.at_end(self._watching.end)
+        context.lifetime.at_end(self._watching.end)
         self.layer.changed.connect(self._on_layer)
         self.list.itemSelectionChanged.connect(self._show)
         self.list.delete_pressed.connect(self._unpin_selected)
@@ -193,7 +198,7 @@ class Places(QWidget):
             if self._drawn and self.layer.layer is not None:
                 lines.append(f"places{suffix} = {call('spectra_at', layer, self.layer.layer)}")
         if lines:
-            self._owner.set_call(*lines)
+            self._context.set_call(*lines)
 
     def _fill(self) -> None:
         # The first colors are the cubes' own, under the cursor.
@@ -220,5 +225,5 @@ class Places(QWidget):
         self._show()
 
     def _show(self) -> None:
-        self.marks.show([Mark.at(p.reading.world, self._plot.color(p.color)) for p in self.shown])
+        self.marks.show([(p.reading.world, self._plot.color(p.color)) for p in self.shown])
         self.changed.emit()

@@ -84,7 +84,7 @@ class Probe:
                 (a[label], f) for a, f in zip(own, prints, strict=True) if label in a
             )
             spectra = [
-                _scaled(one.get(label), gain)
+                _scale(one.get(label), gain)
                 for one, gain in zip(found, self.overlay.gains, strict=True)
             ]
             size = int(area.inside.sum())
@@ -94,7 +94,7 @@ class Probe:
         return readings, len(every_label) - len(labels)
 
 
-def _scaled(spectrum: Spectrum | None, gain: float) -> Spectrum | None:
+def _scale(spectrum: Spectrum | None, gain: float) -> Spectrum | None:
     if spectrum is None or spectrum.spread is None:
         return None
     return Spectrum(spectrum.values * gain, spectrum.spread * gain)

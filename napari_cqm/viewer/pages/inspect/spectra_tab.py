@@ -14,12 +14,12 @@ from napari_cqm.viewer.calls import call
 from napari_cqm.viewer.pages.inspect.band_plot import BandPlot, Curve, Style, in_one_frame
 from napari_cqm.viewer.pages.inspect.bands import BandLink
 from napari_cqm.viewer.pages.inspect.export import curves_frame
-from napari_cqm.viewer.pages.inspect.legend import Entry, Key, figure
+from napari_cqm.viewer.pages.inspect.legend import Legend, LegendEntry, format_value
 from napari_cqm.viewer.pages.inspect.places import Places
 from napari_cqm.viewer.pages.inspect.readings import Probe, Reading
 from napari_cqm.viewer.pages.inspect.subjects import Subjects, locate
 from napari_cqm.viewer.pages.inspect.tab import NO_CUBE, Tab
-from napari_cqm.viewer.widgets.base import CqmWidget, Debouncer
+from napari_cqm.viewer.widgets.context import Context
 from napari_cqm.viewer.widgets.controls import button, plain_label
 from napari_cqm.viewer.widgets.plots import Plot
 from napari_cqm.viewer.workspace import Score
@@ -39,8 +39,8 @@ class SpectraTab(Tab):
     #: There is a new `reading`.
     probed = Signal()
 
-    def __init__(self, owner: CqmWidget, subjects: Subjects, link: BandLink) -> None:
-        super().__init__(owner, subjects, link)
+    def __init__(self, context: Context, subjects: Subjects, link: BandLink) -> None:
+        super().__init__(context, subjects, link)
         #: What is under the cursor, or was when it left the cubes.
         self.reading: Reading | None = None
         self.cursor_curves: list[Curve] = []
@@ -50,31 +50,33 @@ class SpectraTab(Tab):
         self._pixels: object = None
         self._world: Any = None
         # Finishing the read under way keeps curves coming while the mouse moves.
-        self._jobs = owner.quiet_jobs(finish_running=True)
+        self._jobs = context.quiet_jobs(finish_running=True)
         self._last_error: str | None = None
         self._jobs.failed.connect(partial(setattr, self, "_last_error"))
-        self._probe_again = Debouncer(owner, self._on_touched)
+        self._probe_again = context.debounce(self._on_touched)
 
         self.hint = plain_label()
-        self.plot = BandPlot(owner, link, "Value", 110)
-        self.difference = BandPlot(owner, link, "Difference", 110)
+        self.plot = BandPlot(context, link, "Value", 110)
+        self.difference = BandPlot(context, link, "Difference", 110)
         self.difference.centered = True
         self.plot.follow(self.difference)
         # New text in a label would have the whole tab laid out and painted again at each move.
-        self.where = Key(self.plot)
-        self.key = Key(self.plot, "Each cube's value at the marker, and its difference.")
-        self.map_values = Key(self.plot, "Each map's value at this pixel.", columns=2, most_rows=3)
-        self.places = Places(owner, subjects, self.plot)
+        self.where = Legend(self.plot)
+        self.legend = Legend(self.plot, "Each cube's value at the marker, and its difference.")
+        self.map_values = Legend(
+            self.plot, "Each map's value at this pixel.", columns=2, most_rows=3
+        )
+        self.places = Places(context, subjects, self.plot)
         self.unpack_button = button(
             "Unpack for fast hovering",
             "This cube is stored in blocks so large that one spectrum takes decoding much of it. "
             "Copy it to a scratch file, which lasts while its layer does.",
             self._unpack,
         )
-        self._saved_key = Key(self.plot, columns=2, most_rows=30)
-        self._saved_key.setParent(self)
-        self._saved_key.hide()
-        for part in (self.unpack_button, self.hint, self.where, self.key):
+        self._saved_legend = Legend(self.plot, columns=2, most_rows=30)
+        self._saved_legend.setParent(self)
+        self._saved_legend.hide()
+        for part in (self.unpack_button, self.hint, self.where, self.legend):
             self.column.addWidget(part)
         self.column.addWidget(self.plot, 3)
         self.column.addWidget(self.difference, 2)
@@ -83,7 +85,7 @@ class SpectraTab(Tab):
 
         subjects.changed.connect(self._on_cubes)
         subjects.touched.connect(self._probe_again.request)
-        link.moved.connect(self._show_figures)
+        link.moved.connect(self._show_values)
         self.places.changed.connect(self._draw_places)
         viewer = self._viewer
         for callbacks, callback in (
@@ -91,7 +93,7 @@ class SpectraTab(Tab):
             (viewer.mouse_drag_callbacks, self._on_press),
         ):
             callbacks.append(callback)
-            owner.lifetime.at_end(partial(callbacks.remove, callback))
+            context.lifetime.at_end(partial(callbacks.remove, callback))
 
     def point_at(self, world: Any) -> None:
         """Show the spectra at a (y, x) point of the world, if a cube lies there."""
@@ -118,19 +120,19 @@ class SpectraTab(Tab):
         curves = self.plot.curves + self.difference.curves
         return curves_frame(curves, self._subjects.overlay.in_nm) if curves else None
 
-    def picture_parts(self) -> list[Plot | Key]:
-        entries = [Entry(e.name, "", e.style) for e in self.key.entries]
-        entries += [Entry(p.reading.title, "", Style(p.color)) for p in self.places.shown]
-        self._saved_key.setFixedWidth(self.plot.width())
-        self._saved_key.show_entries(entries)
-        parts: list[Plot | Key] = [self._saved_key, self.plot, self.difference]
+    def picture_parts(self) -> list[Plot | Legend]:
+        entries = [LegendEntry(e.name, "", e.style) for e in self.legend.entries]
+        entries += [LegendEntry(p.reading.title, "", Style(p.color)) for p in self.places.shown]
+        self._saved_legend.setFixedWidth(self.plot.width())
+        self._saved_legend.show_entries(entries)
+        parts: list[Plot | Legend] = [self._saved_legend, self.plot, self.difference]
         return parts if len(self._subjects.layers) > 1 else parts[:2]
 
     def _on_move(self, viewer: Any, event: Any) -> None:
-        if self._owner.visibleRegion().isEmpty():
+        if self._context.widget.visibleRegion().isEmpty():
             return
         if viewer.dims.ndisplay == 2:
-            with self._owner.reporting():
+            with self._context.reporting():
                 self.point_at(np.array(event.position[-2:]))
         elif self._subjects.layers:
             self._say(hint="Switch to the 2D view to point at spectra.")
@@ -149,7 +151,7 @@ class SpectraTab(Tab):
                 return
             if event.type != "mouse_move":
                 break
-        with self._owner.reporting():
+        with self._context.reporting():
             self.places.toggle_pin(world)
 
     def _on_cubes(self) -> None:
@@ -176,8 +178,8 @@ class SpectraTab(Tab):
             self.point_at(self._world)
 
     def _take(self, found: tuple[Reading | None, dict[Any, float]]) -> None:
-        if found[0] is not self.reading and self._owner.status.text == self._last_error:
-            self._owner.status.say("")
+        if found[0] is not self.reading and self._context.status.text == self._last_error:
+            self._context.status.say("")
         self.reading = found[0]
         self.map_readings = {m: found[1].get(m, np.nan) for m in self._mapped_scores()}
         spectra, differences = self._curves(self.reading, None) if self.reading else ([], [])
@@ -186,10 +188,10 @@ class SpectraTab(Tab):
             self.plot.show_curves(spectra, "cursor", steady=True)
             self.difference.show_curves(differences, "cursor", steady=True)
         self.map_values.show_entries([_map_entry(*pair) for pair in self.map_readings.items()])
-        self._show_figures()
+        self._show_values()
         self.probed.emit()
         # The mouse crosses the image on its way to the button, and must not undo a deliberate act.
-        if self._owner.python_call in ("", self._own_call):
+        if self._context.python_call in ("", self._own_call):
             self._record_call()
 
     def _draw_places(self) -> None:
@@ -222,7 +224,7 @@ class SpectraTab(Tab):
                 differences.append(Curve(name, overlay.positions[0], change, alone))
         return spectra, differences
 
-    def _show_figures(self) -> None:
+    def _show_values(self) -> None:
         overlay, reading, band = self._subjects.overlay, self.reading, self._link.band
         if band is None and overlay.cubes and overlay.cubes[0].shape[0] == 1:
             band = 0
@@ -233,11 +235,11 @@ class SpectraTab(Tab):
             if spectrum is not None and band is not None:
                 value = overlay.at_reference_bands(index, spectrum.values)[band]
                 first = first if index else value
-                text = figure(value)
+                text = format_value(value)
                 if index and not np.isnan(value - first):
-                    text = f"Δ {figure(value - first, signed=True)}    {text}"
-            entries.append(Entry(layer.name, text, Style(index, index)))
-        self.key.show_entries(entries)
+                    text = f"Δ {format_value(value - first, signed=True)}    {text}"
+            entries.append(LegendEntry(layer.name, text, Style(index, index)))
+        self.legend.show_entries(entries)
         if reading is None:
             self._say(hint=_HINT if overlay.cubes else NO_CUBE)
         else:
@@ -248,10 +250,10 @@ class SpectraTab(Tab):
     def _say(self, *, hint: str = "", where: str = "") -> None:
         self.hint.setText(hint)
         self.hint.setVisible(bool(hint))
-        self.where.show_entries([Entry(where)] if where else [])
+        self.where.show_entries([LegendEntry(where)] if where else [])
 
     def _mapped_scores(self) -> list[Score]:
-        """The pair's scores that have a map, with the one on show first."""
+        """The pair's scores that have a map, with the visible one first."""
         scores = [score for score in self._subjects.scores if score.result.map is not None]
         return sorted(scores, key=lambda score: score is not self._subjects.score)
 
@@ -264,8 +266,8 @@ class SpectraTab(Tab):
                 name = f"spectrum_{number}" if layers[1:] else "spectrum"
                 if pixel:
                     lines.append(f"{name} = {call('spectra_at', layer, [pixel])}")
-            self._owner.set_call(*lines)
-            self._own_call = self._owner.python_call
+            self._context.set_call(*lines)
+            self._own_call = self._context.python_call
 
     def _unpack(self) -> None:
         cubes = self._subjects.overlay.cubes
@@ -274,7 +276,7 @@ class SpectraTab(Tab):
             for cube in filter(is_slow_to_probe, cubes):
                 stage(cube.source, (cube.shape[0], 1, 1))
 
-        self._owner.jobs.start(
+        self._context.jobs.start(
             unpack,
             lambda _: self.unpack_button.hide(),
         )
@@ -284,6 +286,6 @@ def _map_values(maps: Sequence[tuple[Score, Any, Any]]) -> dict[Score, float]:
     return {score: float(values[pixel]) for score, values, pixel in maps if pixel is not None}
 
 
-def _map_entry(score: Score, value: float) -> Entry:
+def _map_entry(score: Score, value: float) -> LegendEntry:
     unit = "" if np.isnan(value) else map_unit(score.result)
-    return Entry(score.label, f"{figure(value)} {unit}".strip())
+    return LegendEntry(score.label, f"{format_value(value)} {unit}".strip())

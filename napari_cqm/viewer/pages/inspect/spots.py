@@ -1,4 +1,4 @@
-"""Stepping the camera and the slider through the most damaged places."""
+"""Buttons that take the camera and the slider to a map's worst spots."""
 
 from functools import partial
 from typing import Any
@@ -10,9 +10,9 @@ from qtpy.QtWidgets import QHBoxLayout, QWidget
 from napari_cqm.inspection.damage import Spot, worst_spots
 from napari_cqm.viewer.calls import call
 from napari_cqm.viewer.pages.inspect.bands import BandLink
-from napari_cqm.viewer.pages.inspect.marks import Mark, Marks
+from napari_cqm.viewer.pages.inspect.marks import Marks
 from napari_cqm.viewer.pages.inspect.subjects import Subjects
-from napari_cqm.viewer.widgets.base import CqmWidget
+from napari_cqm.viewer.widgets.context import Context
 from napari_cqm.viewer.widgets.controls import button, tight
 from napari_cqm.viewer.workspace import Score
 
@@ -27,15 +27,20 @@ class Spots(QWidget):
     #: The camera is on a spot, at this (y, x) of the world.
     arrived = Signal(object)
 
-    def __init__(self, owner: CqmWidget, subjects: Subjects, link: BandLink) -> None:
-        super().__init__(owner)
-        self._owner, self._viewer, self._subjects, self._link = owner, owner.viewer, subjects, link
-        self._jobs = owner.quiet_jobs()
+    def __init__(self, context: Context, subjects: Subjects, link: BandLink) -> None:
+        super().__init__(context.widget)
+        self._context, self._viewer, self._subjects, self._link = (
+            context,
+            context.viewer,
+            subjects,
+            link,
+        )
+        self._jobs = context.quiet_jobs()
         self._score: Score | None = None
         self._view_before: dict[str, Any] = {}
         self.spots: list[Spot] | None = None
         self.index: int | None = None
-        self.marks = Marks(owner)
+        self.marks = Marks(context)
         self.previous_button = button("<", "Go to the previous spot.", partial(self.step, -1))
         self.next_button = button(">", "Go to the next spot.", partial(self.step, 1))
         self.button = button(
@@ -62,10 +67,10 @@ class Spots(QWidget):
             self._jobs.start(lambda: worst_spots(score.result), self._take)
             return
         if not self.spots:
-            self._owner.status.say("This map has the same value everywhere, so no spot is worst.")
+            self._context.status.say("This map has the same value everywhere, so no spot is worst.")
             return
         self.index = 0 if self.index is None else (self.index + by) % len(self.spots)
-        with self._owner.reporting():
+        with self._context.reporting():
             self._visit(score, self.spots[self.index])
 
     def leave(self) -> None:
@@ -97,7 +102,7 @@ class Spots(QWidget):
             self._link.go_to(spot.band)
         self._mark()
         self.arrived.emit(world)
-        self._owner.set_call(f"spots = {call('worst_spots', self._subjects.code_for(score))}")
+        self._context.set_call(f"spots = {call('worst_spots', self._subjects.code_for(score))}")
 
     def _on_map(self) -> None:
         score = self._subjects.score
@@ -114,4 +119,4 @@ class Spots(QWidget):
             return
         self.button.setText(f"{self.index + 1} of {len(self.spots)}")
         world = self._subjects.footprint_of(self._score).in_world(self.spots[self.index][:2])
-        self.marks.show([Mark.at(world, "white")])
+        self.marks.show([(world, "white")])

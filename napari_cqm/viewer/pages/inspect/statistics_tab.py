@@ -1,4 +1,4 @@
-"""Each band's mean, deviation and kurtosis, for the chosen cubes."""
+"""Each band's mean, standard deviation and kurtosis, for the chosen cubes."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -10,47 +10,47 @@ from napari_cqm.viewer.calls import call
 from napari_cqm.viewer.pages.inspect.band_plot import BandPlot, Curve, Style
 from napari_cqm.viewer.pages.inspect.bands import BandLink
 from napari_cqm.viewer.pages.inspect.export import curves_frame
-from napari_cqm.viewer.pages.inspect.legend import Entry, Key, figure
+from napari_cqm.viewer.pages.inspect.legend import Legend, LegendEntry, format_value
 from napari_cqm.viewer.pages.inspect.subjects import Subjects
 from napari_cqm.viewer.pages.inspect.tab import NO_CUBE, Tab
-from napari_cqm.viewer.widgets.base import CqmWidget, Debouncer
+from napari_cqm.viewer.widgets.context import Context
 from napari_cqm.viewer.widgets.controls import button, plain_label
 from napari_cqm.viewer.widgets.plots import Plot
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_LABELS = {"mean": "Mean", "std": "Deviation", "kurtosis": "Kurtosis"}
+_LABELS = {"mean": "Mean", "std": "Std. dev.", "kurtosis": "Kurtosis"}
 
 
 class StatisticsTab(Tab):
     file_stem = "band_statistics"
 
-    def __init__(self, owner: CqmWidget, subjects: Subjects, link: BandLink) -> None:
-        super().__init__(owner, subjects, link)
-        self._jobs = owner.quiet_jobs()
+    def __init__(self, context: Context, subjects: Subjects, link: BandLink) -> None:
+        super().__init__(context, subjects, link)
+        self._jobs = context.quiet_jobs()
         self._found: list[BandStatistics] = []
         self._known: dict[Cube, BandStatistics] = {}
         self.note = plain_label()
-        self.plots = {name: BandPlot(owner, link, label, 115) for name, label in _LABELS.items()}
+        self.plots = {name: BandPlot(context, link, label, 115) for name, label in _LABELS.items()}
         lowest = self.plots["kurtosis"]
         lowest.from_zero = False
         self.plots["mean"].follow(lowest)
         self.plots["std"].follow(lowest)
-        self.key = Key(lowest, "Mean, standard deviation and kurtosis (3 for a Gaussian).")
+        self.legend = Legend(lowest, "Mean, standard deviation and kurtosis (3 for a Gaussian).")
         self.compute_button = button("Compute", "Read each cube once for these.", self._compute)
         self.column.addWidget(self.note)
-        self.column.addWidget(self.key)
+        self.column.addWidget(self.legend)
         for plot in self.plots.values():
             self.column.addWidget(plot, 5 if plot is lowest else 4)
         self.column.addWidget(self.compute_button)
         self.progress = self._with_progress(self._jobs)
         self.column.addWidget(self.progress)
 
-        self._enter_later = Debouncer(owner, self.enter)
+        self._enter_later = context.debounce(self.enter)
         subjects.changed.connect(self._on_cubes)
         subjects.touched.connect(self._draw)
-        link.moved.connect(self._show_figures)
+        link.moved.connect(self._show_values)
         self._jobs.busy_changed.connect(self._offer_button)
 
     def enter(self) -> None:
@@ -61,8 +61,8 @@ class StatisticsTab(Tab):
         curves = [curve for plot in self.plots.values() for curve in plot.curves]
         return curves_frame(curves, self._subjects.overlay.in_nm) if curves else None
 
-    def picture_parts(self) -> list[Plot | Key]:
-        return [self.key, *self.plots.values()]
+    def picture_parts(self) -> list[Plot | Legend]:
+        return [self.legend, *self.plots.values()]
 
     def _on_cubes(self) -> None:
         self._jobs.cancel()
@@ -74,7 +74,7 @@ class StatisticsTab(Tab):
 
     def _compute(self) -> None:
         cubes, layers = self._subjects.overlay.cubes, self._subjects.layers
-        self._owner.set_call(
+        self._context.set_call(
             *(
                 f"statistics{f'_{n}' if layers[1:] else ''} = {call('band_statistics', layer)}"
                 for n, layer in enumerate(layers, start=1)
@@ -104,20 +104,22 @@ class StatisticsTab(Tab):
                     for index, found in enumerate(self._found)
                 ]
             )
-        self._show_figures()
+        self._show_values()
         self._offer_button()
 
-    def _show_figures(self) -> None:
+    def _show_values(self) -> None:
         overlay, band, entries = self._subjects.overlay, self._link.band, []
         for index, layer in enumerate(self._subjects.layers):
             rows = [plot.curves[index].y for plot in self.plots.values() if self._found]
-            figures = [
-                figure(overlay.at_reference_bands(index, y)[band]) for y in rows if band is not None
+            values = [
+                format_value(overlay.at_reference_bands(index, y)[band])
+                for y in rows
+                if band is not None
             ]
-            entries.append(Entry(layer.name, "   ".join(figures), Style(index, index)))
-        self.key.show_entries(entries)
+            entries.append(LegendEntry(layer.name, "   ".join(values), Style(index, index)))
+        self.legend.show_entries(entries)
         at_band = "" if band is None else f" at {overlay.describe_band(band)}"
-        self.note.setText(f"Mean, deviation and kurtosis{at_band}" if entries else NO_CUBE)
+        self.note.setText(f"Mean, standard deviation and kurtosis{at_band}" if entries else NO_CUBE)
 
     def _offer_button(self, *_: object) -> None:
         wanting = bool(self._subjects.layers) and not self._found

@@ -1,4 +1,4 @@
-"""The cubes that the widget looks at, and where they lie in the world."""
+"""The inspected cubes, and their footprints in world coordinates."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,9 +12,10 @@ from napari_cqm.inspection.places import Pixel, moved, pixel_at
 from napari_cqm.io.layers import to_world
 from napari_cqm.sources import Array
 from napari_cqm.viewer.calls import Code
+from napari_cqm.viewer.jobs import Lifetime
 from napari_cqm.viewer.layer_data import RESULT_KEY
 from napari_cqm.viewer.layers import cube_of, result_of, transform_events
-from napari_cqm.viewer.widgets.base import CqmWidget, Lifetime
+from napari_cqm.viewer.widgets.context import Context
 from napari_cqm.viewer.workspace import Score
 
 
@@ -68,24 +69,24 @@ class Subjects(QObject):
     changed = Signal()
     #: A layer was renamed or moved, or a score came, went or was picked.
     touched = Signal()
-    #: A chosen cube was moved, scaled or turned.
+    #: A chosen cube was moved, scaled or rotated.
     moved = Signal()
 
-    def __init__(self, owner: CqmWidget) -> None:
-        super().__init__(owner)
-        self._owner, self._workspace = owner, owner.workspace
+    def __init__(self, context: Context) -> None:
+        super().__init__(context.widget)
+        self._context, self._workspace = context, context.workspace
         self.layers: list[Any] = []
         self.overlay = Overlay([])
         self._watching = Lifetime()
-        owner.lifetime.at_end(self._watching.end)
+        context.lifetime.at_end(self._watching.end)
         workspace = self._workspace
-        owner.lifetime.listen(workspace.cubes_changed, self.refresh)
+        context.lifetime.listen(workspace.cubes_changed, self.refresh)
         for signal in (
             workspace.layers_changed,
             workspace.scores_changed,
             workspace.picked_changed,
         ):
-            owner.lifetime.listen(signal, self._on_touched)
+            context.lifetime.listen(signal, self._on_touched)
 
     @property
     def footprints(self) -> list[Footprint]:
@@ -126,15 +127,15 @@ class Subjects(QObject):
     def refresh(self) -> None:
         """Take the cubes from the workspace again."""
         layers, cubes = [], []
-        self._owner.status.say("")
-        with self._owner.reporting():
+        self._context.status.say("")
+        with self._context.reporting():
             for layer in dict.fromkeys([self._workspace.reference, *self._workspace.tests]):
                 if layer is not None:
                     cubes.append(cube_of(layer))
                     layers.append(layer)
         self.layers, self.overlay = layers, Overlay(cubes)
         if notes := self.overlay.notes():
-            self._owner.status.say(notes)
+            self._context.status.say(notes)
         self.changed.emit()
         self._on_touched()
 

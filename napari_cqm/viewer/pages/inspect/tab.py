@@ -1,4 +1,4 @@
-"""What the tabs have in common."""
+"""The base class of the tabs."""
 
 from typing import TYPE_CHECKING
 
@@ -6,9 +6,9 @@ from qtpy.QtWidgets import QVBoxLayout, QWidget
 
 from napari_cqm.viewer.jobs import Jobs
 from napari_cqm.viewer.pages.inspect.bands import BandLink
-from napari_cqm.viewer.pages.inspect.legend import Key
+from napari_cqm.viewer.pages.inspect.legend import Legend
 from napari_cqm.viewer.pages.inspect.subjects import Subjects
-from napari_cqm.viewer.widgets.base import CqmWidget
+from napari_cqm.viewer.widgets.context import Context
 from napari_cqm.viewer.widgets.controls import tight
 from napari_cqm.viewer.widgets.messages import Status
 from napari_cqm.viewer.widgets.plots import Plot
@@ -25,9 +25,9 @@ class Tab(QWidget):
     #: For the names of exported files.
     file_stem = ""
 
-    def __init__(self, owner: CqmWidget, subjects: Subjects, link: BandLink) -> None:
-        super().__init__(owner)
-        self._owner, self._viewer = owner, owner.viewer
+    def __init__(self, context: Context, subjects: Subjects, link: BandLink) -> None:
+        super().__init__(context.widget)
+        self._context, self._viewer = context, context.viewer
         self._subjects, self._link = subjects, link
         self.column = tight(QVBoxLayout(self))
         self.column.setContentsMargins(0, 4, 0, 0)
@@ -39,10 +39,10 @@ class Tab(QWidget):
         """The plotted numbers, or None if there are none."""
         raise NotImplementedError
 
-    def picture_parts(self) -> list[Plot | Key]:
+    def picture_parts(self) -> list[Plot | Legend]:
         """What a saved picture shows, from the top."""
         raise NotImplementedError
 
     def _with_progress(self, jobs: Jobs) -> Status:
         """A progress bar for this tab's own work, so that no tab cancels another's."""
-        return Status(self._owner, jobs)
+        return self._context.progress_bar(jobs)

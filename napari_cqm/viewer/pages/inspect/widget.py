@@ -1,4 +1,4 @@
-"""See the spectra behind a map."""
+"""The Inspect page: the spectra behind a map."""
 
 from typing import Any
 
@@ -16,7 +16,7 @@ from napari_cqm.viewer.pages.inspect.spots import Spots
 from napari_cqm.viewer.pages.inspect.statistics_tab import StatisticsTab
 from napari_cqm.viewer.pages.inspect.subjects import Subjects
 from napari_cqm.viewer.show import show_map
-from napari_cqm.viewer.widgets.base import CqmWidget, Debouncer
+from napari_cqm.viewer.widgets.base import CqmWidget
 from napari_cqm.viewer.widgets.controls import ask_save_path, button, combo, form, row
 
 _SPOTS_WIDTH = 136
@@ -30,17 +30,17 @@ class InspectWidget(CqmWidget):
 
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__(napari_viewer)
-        self.subjects = subjects = Subjects(self)
+        self.subjects = subjects = Subjects(self.context)
         self.map = combo("The measure whose map to show. The Compare page computes them.")
         self.map.setPlaceholderText("None")
-        link = BandLink(self, subjects)
-        self.spectra = SpectraTab(self, subjects, link)
-        self.damage = DamageTab(self, subjects, link)
-        self.statistics = StatisticsTab(self, subjects, link)
-        self.color = ColorTab(self, subjects, link)
-        self.spots = Spots(self, subjects, link)
+        link = BandLink(self.context, subjects)
+        self.spectra = SpectraTab(self.context, subjects, link)
+        self.damage = DamageTab(self.context, subjects, link)
+        self.statistics = StatisticsTab(self.context, subjects, link)
+        self.color = ColorTab(self.context, subjects, link)
+        self.spots = Spots(self.context, subjects, link)
         self._grid = SideBySide(self.viewer)
-        self._arrange_later = Debouncer(self, self._arrange)
+        self._arrange_later = self.context.debounce(self._arrange)
         self._colored_for_grid = False
         self.side_by_side = button(
             "Side by side",
@@ -92,7 +92,7 @@ class InspectWidget(CqmWidget):
         for tab, title, tip in (
             (self.spectra, "Spectra", "Spectra under the cursor, at pins, points and regions."),
             (self.damage, "Damage", "The map's histogram, and its measure band by band."),
-            (self.statistics, "Bands", "Each band's mean, deviation and kurtosis."),
+            (self.statistics, "Bands", "Each band's mean, standard deviation and kurtosis."),
             (self.color, "Color", "The cubes in true or false color."),
         ):
             self.tabs.setTabToolTip(self.tabs.addTab(tab, title), tip)
@@ -147,7 +147,7 @@ class InspectWidget(CqmWidget):
         from napari_cqm.io.text.tables import write_csv
 
         tab = self.tabs.currentWidget()
-        with self.reporting():
+        with self.context.reporting():
             if (frame := tab.frame()) is None:
                 raise CqmError(_NOTHING_PLOTTED)
             if path := ask_save_path(self, f"{tab.file_stem}.csv", {".csv": "CSV table"}):
@@ -156,7 +156,7 @@ class InspectWidget(CqmWidget):
 
     def _save(self) -> None:
         tab, kinds = self.tabs.currentWidget(), {".png": "PNG picture", ".svg": "SVG drawing"}
-        with self.reporting():
+        with self.context.reporting():
             if tab.frame() is None:
                 raise CqmError(_NOTHING_PLOTTED)
             if path := ask_save_path(self, f"{tab.file_stem}.png", kinds):

@@ -15,7 +15,7 @@ from napari_cqm.viewer.calls import Code, call
 from napari_cqm.viewer.layer_data import LayerData, derived_data
 from napari_cqm.viewer.layers import bring_into_view, cube_of, put_on_top
 from napari_cqm.viewer.pages.prepare.pair_view import PairView
-from napari_cqm.viewer.widgets.base import CqmWidget
+from napari_cqm.viewer.widgets.context import Context
 from napari_cqm.viewer.widgets.controls import button, plain_label, row, tight
 from napari_cqm.viewer.widgets.forms import OptionForm
 
@@ -24,13 +24,13 @@ _MARK_COLORS = {"reference": "red", "test": "cyan"}
 
 
 def align_tests(
-    page: CqmWidget,
+    context: Context,
     tests: list[Any] | None = None,
     after: Callable[[], object] = lambda: None,
     **options: Any,
 ) -> None:
     """Put these tests, or all, on the reference's grid. Each result takes its test's role."""
-    workspace, reference = page.workspace, page.workspace.reference
+    workspace, reference = context.workspace, context.workspace.reference
     tests = tests or workspace.tests
 
     def work() -> list[tuple[str, LayerData]]:
@@ -41,25 +41,25 @@ def align_tests(
         workspace.choose()
         before, made = workspace.tests, {}
         for old, (_, content) in zip(tests, results, strict=True):
-            made[old], old.visible = put_on_top(page.viewer, content, like=reference), False
+            made[old], old.visible = put_on_top(context.viewer, content, like=reference), False
         first, *rest = [made.get(layer, layer) for layer in before] or made.values()
         workspace.choose(test=first, further_tests=rest)
         calls = (Code(f"{call('align', reference, test, **options)}.test") for test in tests)
-        page.set_call(*(call("show", each) for each in calls))
-        page.status.say([description for description, _ in results])
+        context.set_call(*(call("show", each) for each in calls))
+        context.status.say([description for description, _ in results])
         after()
 
-    with page.reporting():
+    with context.reporting():
         if not tests:
             raise CqmError("Choose a test to align with the reference.")
         fixed, cubes = cube_of(reference), [cube_of(test) for test in tests]
-        page.start_job(work, done, reference, *tests)
+        context.start_job(work, done, reference, *tests)
 
 
 class AlignTab(QWidget):
-    def __init__(self, page: CqmWidget, view: PairView) -> None:
+    def __init__(self, context: Context, view: PairView) -> None:
         super().__init__()
-        self._page, self._view = page, view
+        self._context, self._view = context, view
         self._marks: dict[str, Any] = {}
         self.options = OptionForm("Align", _OPTIONS, option_defaults(align, _OPTIONS))
         self.run_button = button("Align", "Put the test on the reference's pixels.", self._run)
@@ -80,25 +80,27 @@ class AlignTab(QWidget):
         layout.addStretch()
 
     def _run(self) -> None:
-        with self._page.reporting():
-            test, options = self._page.workspace.test, self.options.values()
-            align_tests(self._page, test and [test], self._finish, points=self._points(), **options)
+        with self._context.reporting():
+            test, options = self._context.workspace.test, self.options.values()
+            align_tests(
+                self._context, test and [test], self._finish, points=self._points(), **options
+            )
 
     def _finish(self) -> None:
         # The marks belong to the test as it lay before.
         for layer in self._mark_layers().values():
-            self._page.viewer.layers.remove(layer)
+            self._context.viewer.layers.remove(layer)
         self._view.turn_on()
 
     def _mark_layers(self) -> dict[str, Any]:
         return {
-            role: each for role, each in self._marks.items() if each in self._page.viewer.layers
+            role: each for role, each in self._marks.items() if each in self._context.viewer.layers
         }
 
     def _mark(self, role: str) -> None:
-        page, viewer = self._page, self._page.viewer
-        if (cube := getattr(page.workspace, role)) is None:
-            page.status.fail(f"Choose a {role} first.")
+        context, viewer = self._context, self._context.viewer
+        if (cube := getattr(context.workspace, role)) is None:
+            context.status.fail(f"Choose a {role} first.")
             return
         self._view.turn_off()
         bring_into_view(viewer, cube)
@@ -111,11 +113,11 @@ class AlignTab(QWidget):
             layer.visible = each == role
         viewer.layers.selection.active = self._marks[role]
         self._marks[role].mode = "add"
-        page.status.say(f"Click places in {cube.name} that you can find in both cubes.")
+        context.status.say(f"Click places in {cube.name} that you can find in both cubes.")
 
     def _points(self) -> Any:
         """The marked pairs in the cubes' pixels, or None."""
-        marks, workspace = self._mark_layers(), self._page.workspace
+        marks, workspace = self._mark_layers(), self._context.workspace
         ours, theirs = (
             list(points_of(marks[role], getattr(workspace, role))) if role in marks else []
             for role in _MARK_COLORS

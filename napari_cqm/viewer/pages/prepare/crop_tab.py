@@ -12,8 +12,8 @@ from napari_cqm.preparation.binning import SPATIAL, SPECTRAL, bin_cube
 from napari_cqm.preparation.crop import box_around, crop
 from napari_cqm.viewer.calls import Code, call
 from napari_cqm.viewer.layers import cube_of, is_region_layer
-from napari_cqm.viewer.pages.prepare.steps import Made, StepTab
-from napari_cqm.viewer.widgets.base import CqmWidget
+from napari_cqm.viewer.pages.prepare.steps import StepResult, StepTab
+from napari_cqm.viewer.widgets.context import Context
 from napari_cqm.viewer.widgets.controls import button, form, row
 from napari_cqm.viewer.widgets.forms import OptionForm
 from napari_cqm.viewer.widgets.pickers import LayerPicker
@@ -29,10 +29,10 @@ _BINS = SPATIAL, SPECTRAL
 
 
 class CropTab(StepTab):
-    def __init__(self, page: CqmWidget) -> None:
-        super().__init__(page)
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
         tip = "A Shapes or Labels layer. The box around what it marks is kept."
-        self.region = LayerPicker(page, tip, is_region_layer, none_text="Whole image")
+        self.region = LayerPicker(context, tip, is_region_layer, none_text="Whole image")
         draw = partial(start_drawing, self, self.region, "Crop rectangle")
         self.draw_button = button("Draw", "Drag a rectangle on the image.", draw)
         self.span = OptionForm("Crop", [_SPAN], {"wavelengths": None})
@@ -51,29 +51,29 @@ class CropTab(StepTab):
         self.column.addWidget(self.note)
         self.column.addStretch()
 
-    def _plan_crop(self, layer: Any) -> tuple[Callable[[], Made], Code]:
+    def _plan_crop(self, layer: Any) -> tuple[Callable[[], StepResult], Code]:
         cube, region, span = cube_of(layer), self.region.layer, self.span.values()
         if region is None and not span:
             raise CqmError("Draw a rectangle, or type the wavelengths to keep.")
         drawing = None if region is None else Drawing.of(region, layer)
 
-        def make() -> Made:
+        def make() -> StepResult:
             box = slice(0, None), slice(0, None)
             rows, columns = box_around(checked_mask(drawing, cube.shape[1:])) if drawing else box
             part = crop(cube, (rows, columns), **span)
-            return Made(part, _size(part.shape), (rows.start, columns.start))
+            return StepResult(part, _size(part.shape), (rows.start, columns.start))
 
         return make, call("crop", layer, region=region, **span)
 
-    def _plan_bin(self, layer: Any) -> tuple[Callable[[], Made], Code]:
+    def _plan_bin(self, layer: Any) -> tuple[Callable[[], StepResult], Code]:
         cube, bins = cube_of(layer), self.bins.values()
         if not bins:
             raise CqmError("Type how many pixels or bands make one.")
         side = bins.get("spatial", 1)
 
-        def make() -> Made:
+        def make() -> StepResult:
             binned = bin_cube(cube, **bins)
-            return Made(binned, _size(binned.shape), ((side - 1) / 2, (side - 1) / 2), side)
+            return StepResult(binned, _size(binned.shape), ((side - 1) / 2, (side - 1) / 2), side)
 
         return make, call("bin_cube", layer, **bins)
 
@@ -84,13 +84,13 @@ class CropTab(StepTab):
 
 def start_drawing(tab: StepTab, picker: LayerPicker, name: str) -> None:
     """Give a picker an empty Shapes layer, on which a drag draws a rectangle."""
-    viewer = tab.page.viewer
+    viewer = tab.context.viewer
     if picker.layer is not None and picker.layer.name == name:
         viewer.layers.remove(picker.layer)
     layer = viewer.add_shapes(name=name, ndim=2, edge_color="yellow", face_color="transparent")
     layer.mode = "add_rectangle"
     picker.choose(layer)
-    tab.page.status.say("Drag a rectangle on the image.")
+    tab.context.status.say("Drag a rectangle on the image.")
 
 
 def _size(shape: tuple[int, int, int]) -> str:

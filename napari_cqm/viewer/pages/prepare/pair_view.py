@@ -1,4 +1,4 @@
-"""The pair in one picture, red and cyan or in turns, which shows where it is out of line."""
+"""A red-cyan or flickering overlay of the pair, which shows misalignment."""
 
 import itertools
 from collections.abc import Iterator
@@ -13,9 +13,9 @@ from napari_cqm.cube import Cube
 from napari_cqm.preparation.alignment.pictures import read_picture, shared_bands
 from napari_cqm.preparation.alignment.warp import interpolate, overlap_mask
 from napari_cqm.sources import Array
-from napari_cqm.viewer.layer_data import passing, picture_data
+from napari_cqm.viewer.layer_data import as_preview, picture_data
 from napari_cqm.viewer.layers import cube_of, find_layer, put_on_top, remove_layer
-from napari_cqm.viewer.widgets.base import CqmWidget, Debouncer
+from napari_cqm.viewer.widgets.context import Context
 from napari_cqm.viewer.widgets.controls import combo, tight
 
 SLOT = "pair view"
@@ -24,29 +24,29 @@ _FLICKER_MS = 500
 
 
 class PairView(QWidget):
-    """Its layer is on the canvas only while the page is on show."""
+    """Its layer is on the canvas only while the page is visible."""
 
-    def __init__(self, page: CqmWidget) -> None:
+    def __init__(self, context: Context) -> None:
         super().__init__()
-        self._page, self._jobs = page, page.quiet_jobs()
+        self._context, self._jobs = context, context.quiet_jobs()
         self.mode = combo(
-            "Red-cyan shows the reference in red and the test in cyan, so edges that are out of "
-            "line get colored fringes. Flicker shows them in turns."
+            "Red-cyan shows the reference in red and the test in cyan, so misaligned "
+            "edges get colored fringes. Flicker shows them in turns."
         )
         self.mode.addItems([_OFF, _RED_CYAN, _FLICKER])
         self.before = QCheckBox("Before")
-        self.before.setToolTip("Show the test as it lay before it was aligned.")
+        self.before.setToolTip("Show the test as it was before it was aligned.")
         layout = tight(QHBoxLayout(self))
         layout.addWidget(self.mode)
         layout.addWidget(self.before)
         self._frames: Iterator[Array] = iter(())
         self._timer = QTimer(self)
         self._timer.timeout.connect(self._next_frame)
-        self._update = Debouncer(page, self._refresh)
+        self._update = context.debounce(self._refresh)
         self.mode.currentIndexChanged.connect(self._update.request)
         self.before.toggled.connect(self._update.request)
-        page.lifetime.listen(page.workspace.cubes_changed, self._update.request)
-        page.lifetime.at_end(self._clear)
+        context.lifetime.listen(context.workspace.cubes_changed, self._update.request)
+        context.lifetime.at_end(self._clear)
 
     def turn_on(self) -> None:
         self.before.setChecked(False)
@@ -65,7 +65,7 @@ class PairView(QWidget):
         super().hideEvent(event)
 
     def _refresh(self) -> None:
-        reference, test = self._page.workspace.reference, self._page.workspace.test
+        reference, test = self._context.workspace.reference, self._context.workspace.test
         cube = None if test is None else cube_of(test)
         original = None if cube is None else _before_aligning(cube)
         self.before.setEnabled(original is not None)
@@ -83,20 +83,20 @@ class PairView(QWidget):
         flickers = self.mode.currentText() == _FLICKER
         frames = [(ours,) * 3, (theirs,) * 3] if flickers else [(ours, theirs, theirs)]
         contents = [picture_data(np.dstack(each), self.mode.currentText(), step) for each in frames]
-        put_on_top(self._page.viewer, passing(contents[-1]), like=like, slot=SLOT)
+        put_on_top(self._context.viewer, as_preview(contents[-1]), like=like, slot=SLOT)
         self._frames = itertools.cycle([content.data for content in contents])
         self._timer.stop()
         if flickers:
             self._timer.start(_FLICKER_MS)
 
     def _next_frame(self) -> None:
-        if (layer := find_layer(self._page.viewer, SLOT)) is None:
+        if (layer := find_layer(self._context.viewer, SLOT)) is None:
             self.turn_off()
         else:
             layer.data = next(self._frames)
 
     def _clear(self) -> None:
-        remove_layer(self._page.viewer, SLOT)
+        remove_layer(self._context.viewer, SLOT)
         self._jobs.cancel()
         self._timer.stop()
 
@@ -114,10 +114,10 @@ def _gray_pair(reference: Cube, test: Cube) -> tuple[Array, Array, int]:
     laid = interpolate(theirs.values, matrix, shape, 0)
     laid[~overlap_mask(matrix, shape, theirs.values.shape)] = np.nan
     shared = np.isfinite(ours.values + laid)
-    return _stretched(ours.values, shared), _stretched(laid, shared), int(ours.step)
+    return _stretch(ours.values, shared), _stretch(laid, shared), int(ours.step)
 
 
-def _stretched(values: Array, shared: Array) -> Array:
-    """Stretched by the pixels that both have, so that what is in line comes out gray."""
+def _stretch(values: Array, shared: Array) -> Array:
+    """Stretched by the pixels that both have, so that aligned content comes out gray."""
     low, high = np.percentile(values[shared], (1, 99)) if shared.any() else (0, 1)
     return np.asarray(np.sqrt(np.clip((values - low) / ((high - low) or 1), 0, 1)))

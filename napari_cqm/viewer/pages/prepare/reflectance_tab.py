@@ -20,8 +20,8 @@ from napari_cqm.viewer.calls import Code, call
 from napari_cqm.viewer.layer_data import LayerData, cube_data
 from napari_cqm.viewer.layers import cube_of, is_cube_layer, is_region_layer, put_layer
 from napari_cqm.viewer.pages.prepare.crop_tab import start_drawing
-from napari_cqm.viewer.pages.prepare.steps import Made, StepTab
-from napari_cqm.viewer.widgets.base import CqmWidget
+from napari_cqm.viewer.pages.prepare.steps import StepResult, StepTab
+from napari_cqm.viewer.widgets.context import Context
 from napari_cqm.viewer.widgets.controls import button, form, row
 from napari_cqm.viewer.widgets.forms import OptionForm
 from napari_cqm.viewer.widgets.pickers import LayerPicker
@@ -42,15 +42,15 @@ _BESIDE = "Find beside the file"
 
 
 class ReflectanceTab(StepTab):
-    def __init__(self, page: CqmWidget) -> None:
-        super().__init__(page)
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
         self.white = LayerPicker(
-            page,
+            context,
             "A capture of a white panel, or a Shapes or Labels layer on a white tile in the scene.",
             lambda layer: is_cube_layer(layer) or is_region_layer(layer),
             none_text=_BESIDE,
         )
-        self.dark = LayerPicker(page, "A capture with the shutter closed.", none_text=_BESIDE)
+        self.dark = LayerPicker(context, "A capture with the shutter closed.", none_text=_BESIDE)
         self.options = OptionForm(
             "Reflectance", _OPTIONS, option_defaults(to_reflectance, _OPTIONS)
         )
@@ -81,7 +81,7 @@ class ReflectanceTab(StepTab):
             raise CqmError("That is reflectance already. Choose a raw capture.")
         return layers
 
-    def _plan(self, layer: Any) -> tuple[Callable[[], Made], Code]:
+    def _plan(self, layer: Any) -> tuple[Callable[[], StepResult], Code]:
         raw, options, white = cube_of(layer), self.options.values(), self.white.layer
         layers = {
             "white_tile" if is_region_layer(white) else "white": white,
@@ -93,22 +93,22 @@ class ReflectanceTab(StepTab):
             if each is not None
         }
 
-        def make() -> Made:
+        def make() -> StepResult:
             cube = to_reflectance(raw, **references, **options)
-            return Made(cube, describe_calibration(cube))
+            return StepResult(cube, describe_calibration(cube))
 
         return make, call("to_reflectance", layer, **layers, **options)
 
     def _ask_for_file(self, picker: LayerPicker) -> None:
         def add(content: LayerData) -> None:
             # The pair must stay as it is, although a newer cube comes.
-            self.page.workspace.choose(test=self.page.workspace.test)
-            layer = put_layer(self.page.viewer, content)
+            self.context.workspace.choose(test=self.context.workspace.test)
+            layer = put_layer(self.context.viewer, content)
             layer.visible = False
             picker.choose(layer)
 
         if path := QFileDialog.getOpenFileName(self, "Open a reference")[0]:
-            self.page.start_job(lambda: cube_data(open_cube(path)), add)
+            self.context.start_job(lambda: cube_data(open_cube(path)), add)
 
 
 def _is_raw(layer: Any) -> bool:

@@ -1,4 +1,4 @@
-"""What the Reflectance and the Crop tabs share: one step, done to either cube or to both."""
+"""The base of the Reflectance and Crop tabs: one step, applied to either cube or to both."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,7 +12,7 @@ from napari_cqm.io.layers import to_world
 from napari_cqm.viewer.calls import Code, call
 from napari_cqm.viewer.layer_data import LayerData, derived_data
 from napari_cqm.viewer.layers import put_on_top
-from napari_cqm.viewer.widgets.base import CqmWidget
+from napari_cqm.viewer.widgets.context import Context
 from napari_cqm.viewer.widgets.controls import combo, plain_label, tight
 
 _TARGETS = {
@@ -22,11 +22,11 @@ _TARGETS = {
 }
 
 
-class Made(NamedTuple):
+class StepResult(NamedTuple):
     """A step's result."""
 
     cube: Cube
-    #: What to tell the user of it.
+    #: Its description for the user.
     note: str
     #: The center of its first pixel, and the side of each, in the old cube's pixels.
     start: tuple[float, float] = (0, 0)
@@ -34,13 +34,13 @@ class Made(NamedTuple):
 
 
 #: Given a layer: the work to run in the background, and the Python that repeats it.
-Planner = Callable[[Any], tuple[Callable[[], Made], Code]]
+Planner = Callable[[Any], tuple[Callable[[], StepResult], Code]]
 
 
 class StepTab(QWidget):
-    def __init__(self, page: CqmWidget) -> None:
+    def __init__(self, context: Context) -> None:
         super().__init__()
-        self.page = page
+        self.context = context
         self.targets = combo("Which of the pair to change.")
         self.targets.addItems(list(_TARGETS))
         #: What the last step made. The status line is left to its warnings.
@@ -50,37 +50,37 @@ class StepTab(QWidget):
 
     def chosen_layers(self) -> dict[str, Any]:
         """The layers to change, by role."""
-        workspace = self.page.workspace
+        workspace = self.context.workspace
         layers = {role: getattr(workspace, role) for role in _TARGETS[self.targets.currentText()]}
         if not any(layers.values()):
             raise CqmError("Choose a cube first.")
         return {role: layer for role, layer in layers.items() if layer is not None}
 
     def run(self, plan: Planner, after: Callable[[], object] = lambda: None) -> None:
-        page = self.page
+        context = self.context
 
-        def work() -> dict[str, tuple[Made, LayerData]]:
+        def work() -> dict[str, tuple[StepResult, LayerData]]:
             results = {role: make() for role, (make, _) in plans.items()}
             return {role: (made, derived_data(made.cube)) for role, made in results.items()}
 
-        def done(results: dict[str, tuple[Made, LayerData]]) -> None:
-            page.workspace.choose()
+        def done(results: dict[str, tuple[StepResult, LayerData]]) -> None:
+            context.workspace.choose()
             new = {role: self._put(*result, layers[role]) for role, result in results.items()}
-            page.workspace.choose(**new)
+            context.workspace.choose(**new)
             lines = [f"{role} = {code}" for role, (_, code) in plans.items()]
-            page.set_call(*lines, call("show", [Code(role) for role in plans]))
+            context.set_call(*lines, call("show", [Code(role) for role in plans]))
             notes = {layers[role].name: made.note for role, (made, _) in results.items()}
             self.note.setText("\n".join(f"{name}: {note}" for name, note in notes.items()))
             after()
 
-        with page.reporting():
+        with context.reporting():
             layers = self.chosen_layers()
             plans = {role: plan(layer) for role, layer in layers.items()}
-            page.start_job(work, done, *layers.values())
+            context.start_job(work, done, *layers.values())
 
-    def _put(self, made: Made, content: LayerData, old: Any) -> Any:
+    def _put(self, made: StepResult, content: LayerData, old: Any) -> Any:
         """Show the new cube in place of the old one, and where its pixels were."""
-        layer = put_on_top(self.page.viewer, content._replace(step=made.side), like=old)
+        layer = put_on_top(self.context.viewer, content._replace(step=made.side), like=old)
         old.visible = False
         # A layer's translation comes before its affine.
         offset = np.linalg.solve(

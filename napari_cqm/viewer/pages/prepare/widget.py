@@ -1,4 +1,4 @@
-"""From raw captures to a pair that can be compared."""
+"""The Prepare page: from raw captures to a pair that can be compared."""
 
 from typing import Any
 
@@ -20,9 +20,9 @@ class PrepareWidget(CqmWidget):
 
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__(napari_viewer)
-        self.view = PairView(self)
-        self.reflectance, self.crop = ReflectanceTab(self), CropTab(self)
-        self.align = AlignTab(self, self.view)
+        self.view = PairView(self.context)
+        self.reflectance, self.crop = ReflectanceTab(self.context), CropTab(self.context)
+        self.align = AlignTab(self.context, self.view)
         self.remedies = {"points": Remedy("Mark points", self.align.mark_reference.click)}
         self.tabs = QTabWidget()
         self.tabs.addTab(self.reflectance, "Reflectance")

@@ -1,4 +1,4 @@
-"""The Study widget: set a study up, run its observers, and analyze their answers."""
+"""The Study page: set a study up, run its observers, and analyze their answers."""
 
 from napari_cqm.viewer.pages.study.widget import StudyWidget
 

@@ -10,7 +10,7 @@ from napari_cqm import studies
 from napari_cqm.errors import CqmError
 from napari_cqm.sources import Array
 from napari_cqm.viewer.calls import Code, call
-from napari_cqm.viewer.pages.study.answers import Opened
+from napari_cqm.viewer.pages.study.answers import AnswerSet
 
 _JUDGED = ("pairs", "rating", "ranking")
 _ANSWERS = Code("answers")
@@ -38,14 +38,14 @@ class Chart:
     x: str = ""
     y: str = ""
     labels: tuple[str, str] = ("", "")
-    #: What is drawn, if it is not the finding's table.
+    #: What is drawn, if it is not the outcome's table.
     points: pd.DataFrame | None = None
     boundaries: list[float] = field(default_factory=list)
     image: Array | None = None
 
 
 @dataclass(frozen=True)
-class Finding:
+class AnalysisResult:
     """The result of an analysis, as the page shows it."""
 
     table: pd.DataFrame
@@ -64,10 +64,10 @@ class Analysis:
     methods: tuple[str, ...]
     #: The controls that it reads.
     controls: tuple[str, ...]
-    run: Callable[[Any, Choices], Finding]
+    run: Callable[[Any, Choices], AnalysisResult]
     needs_study: bool = False
 
-    def suits(self, opened: Opened | None) -> bool:
+    def suits(self, opened: AnswerSet | None) -> bool:
         if not self.methods:
             return True
         if opened is None or (self.needs_study and opened.study is None):
@@ -75,14 +75,18 @@ class Analysis:
         return opened.method in self.methods
 
 
-def _analyze(name: str, opened: Opened, *arguments: Any, **options: Any) -> tuple[Any, list[str]]:
+def _analyze(
+    name: str, opened: AnswerSet, *arguments: Any, **options: Any
+) -> tuple[Any, list[str]]:
     opened.warn_again()
     result = getattr(studies, name)(opened.study or opened.answers, *arguments, **options)
     return result, [f"result = {call(f'studies.{name}', _ANSWERS, *arguments, **options)}"]
 
 
-def _scale(name: str, column: str, label: str, note: str) -> Callable[[Opened, Choices], Finding]:
-    def run(opened: Opened, choices: Choices) -> Finding:
+def _scale(
+    name: str, column: str, label: str, note: str
+) -> Callable[[AnswerSet, Choices], AnalysisResult]:
+    def run(opened: AnswerSet, choices: Choices) -> AnalysisResult:
         table, code = _analyze(name, opened, pool_scenes=choices.pool_scenes)
         boundaries = []
         if name == "categorical_scale":
@@ -95,7 +99,7 @@ def _scale(name: str, column: str, label: str, note: str) -> Callable[[Opened, C
         }
         text = f"{note} Bars are 95% intervals."
         chart = Chart("dots", column, "stimulus", (label, ""), boundaries=boundaries)
-        return Finding(table, shown, chart, code, text)
+        return AnalysisResult(table, shown, chart, code, text)
 
     return run
 
@@ -109,35 +113,35 @@ def _attribute(choices: Choices) -> str:
     return choices.attribute
 
 
-def _preference(opened: Opened, choices: Choices) -> Finding:
+def _preference(opened: AnswerSet, choices: Choices) -> AnalysisResult:
     table, code = _analyze("preference_distribution", opened, _attribute(choices))
     shown = {name: name for name in ("value", "fraction", "density")}
     note = "How often each value was an observer's favorite in a scene."
     chart = Chart("curve", "value", "density", (_attribute(choices), "Density"))
-    return Finding(table, shown, chart, code, note)
+    return AnalysisResult(table, shown, chart, code, note)
 
 
-def _loss(opened: Opened, choices: Choices) -> Finding:
+def _loss(opened: AnswerSet, choices: Choices) -> AnalysisResult:
     table, code = _analyze("quality_loss", opened, _attribute(choices))
     best = table["value"][table["jnd"].idxmax()]
     shown = {name: name for name in ("value", "jnd", "low", "high")}
     labels = f"{choices.attribute} from the best", "Quality (JNDs)"
     note = f"Quality is best at {choices.attribute} = {best:.3g}. Bars are 95% intervals."
-    return Finding(table, shown, Chart("curve", "offset", "jnd", labels), code, note)
+    return AnalysisResult(table, shown, Chart("curve", "offset", "jnd", labels), code, note)
 
 
-def _agreement(opened: Opened, choices: Choices) -> Finding:
+def _agreement(opened: AnswerSet, choices: Choices) -> AnalysisResult:
     table, code = _analyze("agreement", opened, scores=choices.scores)
     shown = {name: name for name in ("measure", "spearman", "pearson", "kendall")}
     labels = "Spearman's correlation", ""
     note = (
-        "The best first. Kendall's figure is the mean over single observers, so it is lower. The "
+        "The best first. Kendall's tau is the mean over single observers, so it is lower. The "
         "export adds each psychometric fit."
     )
-    return Finding(table, shown, Chart("dots", "spearman", "measure", labels), code, note)
+    return AnalysisResult(table, shown, Chart("dots", "spearman", "measure", labels), code, note)
 
 
-def _pidm(opened: Opened, choices: Choices) -> Finding:
+def _pidm(opened: AnswerSet, choices: Choices) -> AnalysisResult:
     assert opened.study is not None
     assert choices.stimulus is not None
     scene, name = choices.stimulus
@@ -156,24 +160,24 @@ def _pidm(opened: Opened, choices: Choices) -> Finding:
         code.append(f"result = cqm.studies.pidm_deviation(pidm, answers.maps{where})")
     table = table.assign(simulated=True) if opened.simulated else table
     note = f"Observers: {len(marks)}. White is identical, and black not alike."
-    return Finding(table, shown, Chart("map", image=mean), code, note)
+    return AnalysisResult(table, shown, Chart("map", image=mean), code, note)
 
 
-def _kernel(opened: Opened, choices: Choices) -> Finding:
+def _kernel(opened: AnswerSet, choices: Choices) -> AnalysisResult:
     fit, code = _analyze("fit_kernel", opened, kernel=choices.kernel)
-    return _kernel_finding(fit, code, "Observers")
+    return _kernel_outcome(fit, code, "Observers")
 
 
-def _kernel_to_colors(_: Opened | None, choices: Choices) -> Finding:
+def _kernel_to_colors(_: AnswerSet | None, choices: Choices) -> AnalysisResult:
     if len(choices.cubes) < 2:
         raise CqmError("Pick a reference and a test cube, whose color differences the fit follows.")
     cubes, codes = zip(*choices.cubes, strict=True)
     fit = studies.fit_kernel_to_colors(*cubes, kernel=choices.kernel)
     code = call("studies.fit_kernel_to_colors", *codes, kernel=choices.kernel)
-    return _kernel_finding(fit, [f"result = {code}"], "CIE76 difference")
+    return _kernel_outcome(fit, [f"result = {code}"], "CIE76 difference")
 
 
-def _kernel_finding(fit: Any, code: list[str], observed: str) -> Finding:
+def _kernel_outcome(fit: Any, code: list[str], observed: str) -> AnalysisResult:
     rows = [(name, value) for name, value in fit.parameters.items() if isinstance(value, float)]
     table = pd.DataFrame(rows, columns=["parameter", "value"])
     table = table.assign(simulated=True) if "simulated" in fit.points else table
@@ -183,7 +187,7 @@ def _kernel_finding(fit: Any, code: list[str], observed: str) -> Finding:
     )
     shown, labels = {"parameter": "parameter", "value": "value"}, (observed, "Fitted similarity")
     chart = Chart("scatter", "observed", "similarity", labels, points=fit.points)
-    return Finding(table, shown, chart, code, note)
+    return AnalysisResult(table, shown, chart, code, note)
 
 
 ANALYSES = (
@@ -199,7 +203,12 @@ ANALYSES = (
         "Categorical scale",
         ("rating",),
         ("pool_scenes",),
-        _scale("categorical_scale", "scale", "Standard deviations", "Dashes part the categories."),
+        _scale(
+            "categorical_scale",
+            "scale",
+            "Standard deviations",
+            "Dashed lines separate the categories.",
+        ),
     ),
     Analysis(
         "Mean ranks",

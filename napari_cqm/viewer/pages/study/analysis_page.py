@@ -13,25 +13,27 @@ from superqt import QCollapsible
 from napari_cqm.io.text.encodings import CODE_PAGES
 from napari_cqm.io.text.tables import write_csv
 from napari_cqm.options import Option
+from napari_cqm.results.table import Table
 from napari_cqm.studies.analysis.answers import TOO_QUICK, quicker_than
 from napari_cqm.viewer.layer_data import LayerData
 from napari_cqm.viewer.layers import cube_of, put_layer
 from napari_cqm.viewer.pages.study import charts
-from napari_cqm.viewer.pages.study.analyses import ANALYSES, Analysis, Choices, Finding
-from napari_cqm.viewer.pages.study.answers import Opened
+from napari_cqm.viewer.pages.study.analyses import ANALYSES, Analysis, AnalysisResult, Choices
+from napari_cqm.viewer.pages.study.answers import AnswerSet
 from napari_cqm.viewer.pages.study.tick_list import TickList
-from napari_cqm.viewer.widgets.base import CqmWidget
+from napari_cqm.viewer.widgets.context import Context
 from napari_cqm.viewer.widgets.controls import (
     ask_save_path,
     button,
     plain_label,
     row,
+    scroll_to,
     tight,
 )
 from napari_cqm.viewer.widgets.forms import OptionForm
 from napari_cqm.viewer.widgets.pickers import LayerPicker
 from napari_cqm.viewer.widgets.plots import Plot
-from napari_cqm.viewer.widgets.tables import Table
+from napari_cqm.viewer.widgets.tables import TableView
 
 TABLE_FILES = "Tables (*.csv *.tsv *.txt);;All files (*)"
 _NO_SCORES = "Choose a CSV file…"
@@ -62,14 +64,14 @@ _OPTIONS = (
 
 
 class AnalysisPage(QWidget):
-    def __init__(self, owner: CqmWidget, reread: Callable[[str | None], object]) -> None:
+    def __init__(self, context: Context, reread: Callable[[str | None], object]) -> None:
         """`reread` reads the open file again in another encoding."""
         super().__init__()
-        self._owner, self._jobs, self._reread = owner, owner.quiet_jobs(), reread
-        self._opened: Opened | None = None
+        self._context, self._jobs, self._reread = context, context.quiet_jobs(), reread
+        self._opened: AnswerSet | None = None
         self._scores: str | None = None
         self._stale = True
-        self.finding: Finding | None = None
+        self.outcome: AnalysisResult | None = None
         defaults = dict.fromkeys(option.name for option in _OPTIONS) | {"kernel": "rbf"}
         self.form = OptionForm("Analysis", _OPTIONS, defaults)
         encodings = {f"{title}: {page}": page for page, title in CODE_PAGES.items()}
@@ -85,9 +87,9 @@ class AnalysisPage(QWidget):
             "In a column that is not one of our measures, higher is taken as better.",
             self._choose_scores,
         )
-        self.reference = LayerPicker(owner, "The original cube.", none_text="Choose a cube")
-        self.test = LayerPicker(owner, "A changed version of it.", none_text="Choose a cube")
-        self.note, self.plot, self.table = plain_label(), Plot(owner), Table(owner, most_rows=10)
+        self.reference = LayerPicker(context, "The original cube.", none_text="Choose a cube")
+        self.test = LayerPicker(context, "A changed version of it.", none_text="Choose a cube")
+        self.note, self.plot, self.table = plain_label(), Plot(context), TableView(context)
         self.layer_button = button(
             "Add as a layer", "Put the mean map in the viewer.", self._add_layer
         )
@@ -123,7 +125,7 @@ class AnalysisPage(QWidget):
         self._jobs.failed.connect(lambda _: self.note.setText(""))
         self.show_opened(None)
 
-    def show_opened(self, opened: Opened | None) -> None:
+    def show_opened(self, opened: AnswerSet | None) -> None:
         same = bool(opened and self._opened and opened.path == self._opened.path)
         excluded = self._excluded() if same else ()
         self._opened = opened
@@ -152,18 +154,18 @@ class AnalysisPage(QWidget):
 
     def show_observers(self) -> None:
         self.observer_box.expand(animate=False)
-        self._owner.scroll_area.ensureWidgetVisible(self.observers)
+        scroll_to(self.observers)
 
     def show_encodings(self) -> None:
         choice = self.form.controls["encoding"].native
-        self._owner.scroll_area.ensureWidgetVisible(choice)
+        scroll_to(choice)
         choice.showPopup()
 
     def put_away(self) -> None:
         """Clear the warnings, which could tell the next observer what others chose."""
         self._jobs.cancel()
         self._stale = True
-        self._owner.status.say("")
+        self._context.status.say("")
 
     def showEvent(self, event: Any) -> None:
         super().showEvent(event)
@@ -201,14 +203,14 @@ class AnalysisPage(QWidget):
         self._stale = not self.isVisible()
         if self._stale:
             return
-        self._owner.status.say("")
+        self._context.status.say("")
         if analysis.methods and opened is not None and opened.answers.empty:
             self.note.setText("There are no answers yet. Run an observer first.")
         elif not analysis.methods and None in (self.reference.layer, self.test.layer):
             first = "" if opened else "Open a study or import answers to analyze them. "
             self.note.setText(f"{first}To fit a kernel without observers, choose two cubes.")
         else:
-            with self._owner.reporting():
+            with self._context.reporting():
                 choices = self._choices(analysis, several_scenes)
                 self.note.setText("Working…")
                 self._jobs.start(
@@ -229,33 +231,33 @@ class AnalysisPage(QWidget):
             cubes=[(cube_of(layer), layer) for layer in layers],
         )
 
-    def _show(self, finding: Finding | None) -> None:
-        self.finding = finding
-        has_rows = finding is not None and not finding.table.empty
-        self.plot.setVisible(finding is not None)
-        self.plot_button.setEnabled(finding is not None)
+    def _show(self, outcome: AnalysisResult | None) -> None:
+        self.outcome = outcome
+        has_rows = outcome is not None and not outcome.table.empty
+        self.plot.setVisible(outcome is not None)
+        self.plot_button.setEnabled(outcome is not None)
         self.table.setVisible(has_rows)
         self.table_button.setEnabled(has_rows)
-        self.layer_button.setVisible(finding is not None and finding.chart.image is not None)
-        self.note.setText(finding.note if finding else "")
-        if finding is None:
+        self.layer_button.setVisible(outcome is not None and outcome.chart.image is not None)
+        self.note.setText(outcome.note if outcome else "")
+        if outcome is None:
             return
-        shown = finding.table[list(finding.shown)].copy()
+        shown = outcome.table[list(outcome.shown)].copy()
         for column in {"stimulus", "measure"} & set(shown):
-            shown[column] = charts.row_names(finding.table, column)
-        if finding.chart.kind != "scatter":
+            shown[column] = charts.row_names(outcome.table, column)
+        if outcome.chart.kind != "scatter":
             shown = shown.round(3)
-        self.table.show_frame(finding.table, shown)
-        self.table.setHorizontalHeaderLabels([_heading(text) for text in finding.shown.values()])
+        shown.columns = [_heading(text) for text in outcome.shown.values()]
+        self.table.show_table(Table.from_frame(shown), outcome.table)
         self._draw()
         source = []
         if self._opened is not None and self._chosen().methods:
             source = [f"answers = {replace(self._opened, excluded=self._excluded()).code}"]
-        self._owner.set_call(*source, *finding.code)
+        self._context.set_call(*source, *outcome.code)
 
     def _draw(self) -> None:
-        if self.finding is not None:
-            charts.draw(self.plot, self.finding, "simulated" in self.finding.table)
+        if self.outcome is not None:
+            charts.draw(self.plot, self.outcome, "simulated" in self.outcome.table)
 
     def _choose_scores(self) -> None:
         chosen, _ = QFileDialog.getOpenFileName(self, "The measures' scores", "", TABLE_FILES)
@@ -268,23 +270,23 @@ class AnalysisPage(QWidget):
         self.scores.setText(Path(path).name[-30:].replace("&", "&&") if path else own)
 
     def _add_layer(self) -> None:
-        if self.finding is not None and self._opened is not None:
+        if self.outcome is not None and self._opened is not None:
             kind = "Simulated PIDM" if self._opened.simulated else "PIDM"
             name = f"{kind}: {self.form.controls['stimulus'].current_choice}"
             options = {"name": name, "rgb": False, "contrast_limits": (0, 1)}
             slot = "pidm", str(self._opened.path), name
-            put_layer(self._owner.viewer, LayerData(self.finding.chart.image, options), slot=slot)
+            put_layer(self._context.viewer, LayerData(self.outcome.chart.image, options), slot=slot)
 
     def _export_answers(self) -> None:
         opened = self._opened
         if opened and (path := ask_save_path(self, "answers.csv", {".csv": "CSV table"})):
-            self._owner.jobs.start(
+            self._context.jobs.start(
                 lambda: write_csv(opened.answers, path),
-                lambda _: self._owner.status.say(f"Saved {path}"),
+                lambda _: self._context.status.say(f"Saved {path}"),
             )
 
 
-def _painted_stimuli(opened: Opened | None) -> dict[str, tuple[str, str]]:
+def _painted_stimuli(opened: AnswerSet | None) -> dict[str, tuple[str, str]]:
     """{label: (scene, stimulus)} for those that have a painted map."""
     if opened is None or opened.method != "pidm":
         return {}

@@ -1,13 +1,12 @@
-"""What the widget knows of the study or table that it has open."""
+"""The answers of the open study or table."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import pandas as pd
 
-from napari_cqm.errors import CqmError, warn
+from napari_cqm.errors import CqmError, collected, warn
 from napari_cqm.notes import Note
-from napari_cqm.progress import monitored
 from napari_cqm.studies.analysis.answers import read_answers, study_of
 from napari_cqm.studies.analysis.judgments import is_simulated, method_of
 from napari_cqm.studies.analysis.preference import attributes_of
@@ -18,7 +17,7 @@ from napari_cqm.viewer.calls import call
 
 
 @dataclass(frozen=True)
-class Opened:
+class AnswerSet:
     path: Path
     #: None for answers from a CSV file.
     study: Study | None
@@ -26,16 +25,15 @@ class Opened:
     progress: pd.DataFrame | None
     attributes: list[str]
     #: What was guessed or left out on reading, which bears on every result.
-    warnings: list[str]
+    warnings: list[Note]
     #: The code page that the user chose for a CSV file.
     encoding: str | None
     #: The observers whose answers are not among `answers`.
     excluded: tuple[str, ...] = ()
 
     @classmethod
-    def read(cls, path: Path, encoding: str | None = None) -> "Opened":
-        warnings: list[str] = []
-        with monitored(warn=warnings.append):
+    def read(cls, path: Path, encoding: str | None = None) -> "AnswerSet":
+        with collected(silently=True) as warnings:
             study = study_of(path)
             answers = read_answers(study or path, encoding=encoding)
             progress = study.progress() if study else None
@@ -52,7 +50,7 @@ class Opened:
         opened.warn_again()
         return opened
 
-    def without(self, observers: tuple[str, ...]) -> "Opened":
+    def without(self, observers: tuple[str, ...]) -> "AnswerSet":
         if not observers:
             return self
         if (is_excluded := self.answers["observer"].isin(observers)).all():
@@ -71,7 +69,7 @@ class Opened:
     @property
     def needs_encoding(self) -> bool:
         """Whether it is a file in a code page, which was guessed or chosen."""
-        arguments = (each.argument for each in self.warnings if isinstance(each, Note))
+        arguments = (each.argument for each in self.warnings)
         return self.encoding is not None or "encoding" in arguments
 
     def warn_again(self) -> None:

@@ -1,4 +1,4 @@
-"""Drawing a finding."""
+"""Drawing an outcome."""
 
 import math
 
@@ -8,7 +8,7 @@ import pyqtgraph as pg
 from qtpy.QtCore import Qt
 
 from napari_cqm.measures.core.table import MEASURES
-from napari_cqm.viewer.pages.study.analyses import Finding
+from napari_cqm.viewer.pages.study.analyses import AnalysisResult
 from napari_cqm.viewer.widgets.plots import Plot
 
 _MOST_POINTS = 2000
@@ -28,29 +28,29 @@ def row_names(table: pd.DataFrame, column: str) -> list[str]:
     return list(table[column])
 
 
-def draw(plot: Plot, finding: Finding, simulated: bool) -> None:
+def draw(plot: Plot, outcome: AnalysisResult, simulated: bool) -> None:
     plot.clear()
-    plot.set_labels(*finding.chart.labels)
+    plot.set_labels(*outcome.chart.labels)
     plot.setTitle("Simulated answers" if simulated else None, color=plot.text_color, size="9pt")
-    is_map = finding.chart.kind == "map"
+    is_map = outcome.chart.kind == "map"
     for side in ("left", "bottom"):
         plot.showAxis(side, not is_map)
     plot.getAxis("left").setTicks(None)
     plot.getAxis("left").setWidth(None)
     plot.setAspectLocked(is_map)
-    plot.invertY(finding.chart.kind in ("map", "dots"))
+    plot.invertY(outcome.chart.kind in ("map", "dots"))
     plot.setMouseEnabled(False, False)
     plot.hideButtons()
-    rows = len(finding.table) if finding.chart.kind == "dots" else 9
+    rows = len(outcome.table) if outcome.chart.kind == "dots" else 9
     plot.setFixedHeight(int(np.clip((80 if simulated else 56) + rows * _ROW_HEIGHT, *_HEIGHTS)))
     plot.enableAutoRange()
     painters = {"dots": _dots, "curve": _curve, "scatter": _scatter, "map": _map}
-    painters[finding.chart.kind](plot, finding)
+    painters[outcome.chart.kind](plot, outcome)
 
 
-def _dots(plot: Plot, finding: Finding) -> None:
-    table = finding.table
-    values, places = table[finding.chart.x].to_numpy(float), np.arange(len(table), dtype=float)
+def _dots(plot: Plot, outcome: AnalysisResult) -> None:
+    table = outcome.table
+    values, places = table[outcome.chart.x].to_numpy(float), np.arange(len(table), dtype=float)
     scenes = pd.factorize(table["scene"])[0] if "scene" in table else np.zeros(len(table), int)
     for index in np.unique(scenes):
         own = (scenes == index) & ~np.isnan(values)
@@ -59,37 +59,37 @@ def _dots(plot: Plot, finding: Finding) -> None:
             pen = pg.mkPen(plot.color(index), width=1.5)
             plot.addItem(pg.ErrorBarItem(x=values[own], y=places[own], width=reach[own], pen=pen))
         _points(plot, values[own], places[own], index, pen=None)
-    for boundary in finding.chart.boundaries:
+    for boundary in outcome.chart.boundaries:
         pen = pg.mkPen(plot.text_color, style=Qt.PenStyle.DashLine)
         plot.addItem(pg.InfiniteLine(boundary, pen=pen))
-    names = [_shortened(name) for name in row_names(table, finding.chart.y)]
+    names = [_elide(name) for name in row_names(table, outcome.chart.y)]
     axis = plot.getAxis("left")
     axis.setTicks([list(zip(places, names, strict=True))])
     axis.setWidth(max(map(plot.fontMetrics().horizontalAdvance, names)) + 12)
     plot.setYRange(-0.7, len(table) - 0.3, padding=0)
-    if finding.chart.x == "spearman":
+    if outcome.chart.x == "spearman":
         plot.setXRange(np.nanmin(values, initial=0), 1, padding=0.05)
 
 
-def _curve(plot: Plot, finding: Finding) -> None:
-    table = finding.table
-    x, y = table[finding.chart.x].to_numpy(float), table[finding.chart.y].to_numpy(float)
+def _curve(plot: Plot, outcome: AnalysisResult) -> None:
+    table = outcome.table
+    x, y = table[outcome.chart.x].to_numpy(float), table[outcome.chart.y].to_numpy(float)
     if "low" in table:
         reach = (table["high"] - table["low"]).to_numpy(float)
         plot.addItem(pg.ErrorBarItem(x=x, y=y, height=reach, pen=pg.mkPen(plot.color(0))))
     _points(plot, x, y, 0)
 
 
-def _scatter(plot: Plot, finding: Finding) -> None:
-    points = finding.table if finding.chart.points is None else finding.chart.points
+def _scatter(plot: Plot, outcome: AnalysisResult) -> None:
+    points = outcome.table if outcome.chart.points is None else outcome.chart.points
     points = points.iloc[:: math.ceil(len(points) / _MOST_POINTS)]
-    x, y = points[finding.chart.x].to_numpy(float), points[finding.chart.y].to_numpy(float)
+    x, y = points[outcome.chart.x].to_numpy(float), points[outcome.chart.y].to_numpy(float)
     _points(plot, x, y, 0, pen=None, symbolSize=7 if len(points) < 200 else 2)
 
 
-def _map(plot: Plot, finding: Finding) -> None:
+def _map(plot: Plot, outcome: AnalysisResult) -> None:
     plot.addItem(
-        pg.ImageItem(finding.chart.image, levels=(0, 1), axisOrder="row-major", autoDownsample=True)
+        pg.ImageItem(outcome.chart.image, levels=(0, 1), axisOrder="row-major", autoDownsample=True)
     )
 
 
@@ -98,6 +98,6 @@ def _points(plot: Plot, x: object, y: object, index: int, **style: object) -> No
     plot.curve(x, y, index, None, **dots | style)
 
 
-def _shortened(name: str) -> str:
+def _elide(name: str) -> str:
     # Names often differ only at their end.
     return name if len(name) <= _LONGEST_NAME else f"{name[:8]}…{name[9 - _LONGEST_NAME :]}"

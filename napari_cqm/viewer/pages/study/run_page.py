@@ -4,20 +4,21 @@ from collections.abc import Callable
 
 from qtpy.QtWidgets import QLineEdit, QVBoxLayout, QWidget
 
+from napari_cqm.results.table import Table
 from napari_cqm.studies.session import Session
 from napari_cqm.studies.storage.journal import name_key
 from napari_cqm.studies.study import Study
-from napari_cqm.viewer.pages.study.answers import Opened
+from napari_cqm.viewer.pages.study.answers import AnswerSet
 from napari_cqm.viewer.pages.study.observer_window import ObserverWindow
-from napari_cqm.viewer.widgets.base import CqmWidget
+from napari_cqm.viewer.widgets.context import Context
 from napari_cqm.viewer.widgets.controls import button, form, plain_label, plain_tip, tight
-from napari_cqm.viewer.widgets.tables import Table
+from napari_cqm.viewer.widgets.tables import TableView
 
 
 class RunPage(QWidget):
-    def __init__(self, owner: CqmWidget, on_ended: Callable[[], object]) -> None:
+    def __init__(self, context: Context, on_ended: Callable[[], object]) -> None:
         super().__init__()
-        self._owner, self._on_ended = owner, on_ended
+        self._context, self._on_ended = context, on_ended
         self._study: Study | None = None
         self._begun: list[str] = []
         self.session_window: ObserverWindow | None = None
@@ -28,7 +29,7 @@ class RunPage(QWidget):
             plain_tip("It is stored with the answers. The same name resumes where it stopped.")
         )
         self.start_button = button("", "Cover the screen and show the instructions.", self._start)
-        self.progress = Table(owner, most_rows=14)
+        self.progress = TableView(context)
         self.progress.cellClicked.connect(lambda row, _: self.observer.setText(self._begun[row]))
         self.observer.textChanged.connect(self._refresh)
         self.observer.returnPressed.connect(self.start_button.click)
@@ -39,15 +40,17 @@ class RunPage(QWidget):
         layout.addLayout(fields)
         layout.addWidget(self.progress)
         layout.addStretch(1)
-        owner.lifetime.at_end(self._abandon)
+        context.lifetime.at_end(self._abandon)
         self.show_opened(None)
 
-    def show_opened(self, opened: Opened | None) -> None:
+    def show_opened(self, opened: AnswerSet | None) -> None:
         self._study = opened.study if opened else None
         progress = opened.progress if opened else None
         self._begun = [] if progress is None else list(progress["observer"])
         if progress is not None:
-            self.progress.show_frame(progress)
+            self.progress.show_table(
+                Table.from_frame(progress.rename(columns=str.capitalize)), progress
+            )
         self.progress.setVisible(bool(self._begun))
         self.note.setText(
             "Enter the next observer, or click one below to resume. Every answer is saved as it "
@@ -67,12 +70,12 @@ class RunPage(QWidget):
     def _start(self) -> None:
         if (study := self._study) is not None and self.session_window is None:
             name = self.observer.text()
-            self._owner.status.say("")
-            self._owner.jobs.start(lambda: study.session(name), lambda it: self._begin(study, it))
+            self._context.status.say("")
+            self._context.jobs.start(lambda: study.session(name), lambda it: self._begin(study, it))
 
     def _begin(self, study: Study, session: Session) -> None:
         if session.trial is None:
-            self._owner.status.say(f"{session.observer} has answered all {session.total} trials.")
+            self._context.status.say(f"{session.observer} has answered all {session.total} trials.")
             return
         self.session_window = ObserverWindow(study, session)
         self.session_window.ended.connect(lambda error: self._end(session, error))
@@ -85,9 +88,9 @@ class RunPage(QWidget):
         window.deleteLater()
         saved = f"{session.observer}: {session.done} of {session.total} answers are saved."
         if error:
-            self._owner.status.fail(f"{error}\n{saved}")
+            self._context.status.fail(f"{error}\n{saved}")
         else:
-            self._owner.status.say(saved)
+            self._context.status.say(saved)
         if session.trial is None:
             self.observer.clear()
         self._on_ended()

@@ -1,4 +1,4 @@
-"""Where things lie on the observer's screen, and how they are drawn. All of it is gray."""
+"""The layout and painting of the observer's screen, all in neutral gray."""
 
 import math
 from dataclasses import dataclass

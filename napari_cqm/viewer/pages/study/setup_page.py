@@ -27,10 +27,11 @@ from napari_cqm.studies.measurements import USUAL_MEASURES
 from napari_cqm.studies.storage.journal import name_key
 from napari_cqm.studies.storage.manifest import METHODS
 from napari_cqm.viewer.calls import Code, call
+from napari_cqm.viewer.jobs import Lifetime
 from napari_cqm.viewer.layer_data import SERIES_KEY
 from napari_cqm.viewer.layers import cube_of, is_cube_layer
 from napari_cqm.viewer.pages.study.tick_list import TickList
-from napari_cqm.viewer.widgets.base import CqmWidget, Lifetime
+from napari_cqm.viewer.widgets.context import Context
 from napari_cqm.viewer.widgets.controls import (
     button,
     plain_label,
@@ -106,16 +107,16 @@ class PickedScene:
 class StimulusList(TickList):
     """The viewer's images, rulers and sweeps."""
 
-    def __init__(self, owner: CqmWidget) -> None:
+    def __init__(self, context: Context) -> None:
         super().__init__(
             "Ticked images make one scene together. A ruler or sweep is a scene by itself.", 104
         )
-        self._viewer = owner.viewer
+        self._viewer = context.viewer
         self._watching = Lifetime()
-        owner.lifetime.at_end(self._watching.end)
+        context.lifetime.at_end(self._watching.end)
         events = self._viewer.layers.events
         for emitter in (events.inserted, events.removed, events.reordered):
-            owner.lifetime.listen(emitter, self._refresh)
+            context.lifetime.listen(emitter, self._refresh)
         self._refresh()
 
     def _refresh(self) -> None:
@@ -172,13 +173,13 @@ def _lineage(cube: Cube) -> list[Cube]:
 
 
 class SetupPage(QWidget):
-    def __init__(self, owner: CqmWidget, on_created: Callable[[Path], object]) -> None:
+    def __init__(self, context: Context, on_created: Callable[[Path], object]) -> None:
         super().__init__()
-        self._owner, self._on_created = owner, on_created
+        self._context, self._on_created = context, on_created
         self._kept: list[PickedScene] = []
-        self.stimuli = StimulusList(owner)
+        self.stimuli = StimulusList(context)
         self.reference = LayerPicker(
-            owner,
+            context,
             "The original, which the measures score each stimulus against. To have it judged too, "
             "tick it above.",
             none_text="Their common original",
@@ -202,7 +203,7 @@ class SetupPage(QWidget):
             self.stimuli,
             self.summary,
             row(plain_label("Reference", wrap=False), self.reference),
-            WavelengthRow(owner, self.reference),
+            WavelengthRow(context, self.reference),
             row(self.keep_button, self.clear_button),
             self.form,
             row(plain_label("Folder", wrap=False), self.folder, self.browse_button),
@@ -223,7 +224,7 @@ class SetupPage(QWidget):
         self.instructions.setStyleSheet("QPlainTextEdit { border: 1px solid gray }")
         self.measures = TickList("They run once, when the study is created.", 104)
         self._list_measures(USUAL_MEASURES)
-        self._owner.lifetime.listen(MEASURES.changed, self._on_measure_added)
+        self._context.lifetime.listen(MEASURES.changed, self._on_measure_added)
         self.more = QCollapsible("More options")
         tight(self.more.layout())
         tight(self.more.content().layout())
@@ -265,7 +266,7 @@ class SetupPage(QWidget):
         except CqmError as error:
             scenes = []
             self.summary.setText(str(error))
-        self.create_button.setEnabled(bool(scenes) and not self._owner.jobs.busy)
+        self.create_button.setEnabled(bool(scenes) and not self._context.jobs.busy)
 
     def _describe(self, scenes: list[PickedScene]) -> str:
         if not scenes:
@@ -285,7 +286,7 @@ class SetupPage(QWidget):
         return text
 
     def _keep_scene(self) -> None:
-        with self._owner.reporting():
+        with self._context.reporting():
             self._kept = self._scenes()
             self.stimuli.tick([])
             self.reference.choose(None)
@@ -317,7 +318,7 @@ class SetupPage(QWidget):
             self._browse()
         if not (folder := self.folder.text().strip()):
             return
-        with self._owner.reporting():
+        with self._context.reporting():
             scenes, options = self._scenes(), self._options()
             stimuli = {scene.name: scene.stimuli for scene in scenes}
             references = {scene.name: scene.reference for scene in scenes}
@@ -330,11 +331,11 @@ class SetupPage(QWidget):
             )
 
             def created(path: Path) -> None:
-                self._owner.set_call(f"study = {code}")
+                self._context.set_call(f"study = {code}")
                 self._on_created(path)
 
-            self._owner.status.say("")
-            self._owner.jobs.start(
+            self._context.status.say("")
+            self._context.jobs.start(
                 lambda: create_study(folder, stimuli, reference=references, **options).folder,
                 created,
             )

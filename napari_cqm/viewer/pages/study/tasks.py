@@ -1,4 +1,4 @@
-"""What an observer sees and does in one trial of each method. Nothing here knows a name."""
+"""An observer's task in one trial, for each method. No task knows a stimulus's name."""
 
 import string
 from collections.abc import Callable

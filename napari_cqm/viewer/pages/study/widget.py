@@ -7,7 +7,7 @@ from typing import Any
 from qtpy.QtWidgets import QFileDialog, QTabBar, QWidget
 
 from napari_cqm.viewer.pages.study.analysis_page import TABLE_FILES, AnalysisPage
-from napari_cqm.viewer.pages.study.answers import Opened
+from napari_cqm.viewer.pages.study.answers import AnswerSet
 from napari_cqm.viewer.pages.study.run_page import RunPage
 from napari_cqm.viewer.pages.study.setup_page import SetupPage
 from napari_cqm.viewer.widgets.base import CqmWidget
@@ -20,8 +20,8 @@ SET_UP, RUN, ANALYZE = range(3)
 class StudyWidget(CqmWidget):
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__(napari_viewer)
-        self.opened: Opened | None = None
-        self._reading = self.quiet_jobs()
+        self.opened: AnswerSet | None = None
+        self._reading = self.context.quiet_jobs()
         self.title = plain_label()
         self.title.hide()
         self.open_button = button("Open study…", "Choose a study's folder.", self._ask_for_study)
@@ -32,9 +32,9 @@ class StudyWidget(CqmWidget):
         )
         self.tabs = QTabBar()
         self.tabs.setDrawBase(False)
-        self.setup_page = SetupPage(self, self.open)
-        self.run_page = RunPage(self, self._reread)
-        self.analysis_page = AnalysisPage(self, self._reread)
+        self.setup_page = SetupPage(self.context, self.open)
+        self.run_page = RunPage(self.context, self._reread)
+        self.analysis_page = AnalysisPage(self.context, self._reread)
         self.remedies = {
             "exclude": Remedy("Choose observers", self.analysis_page.show_observers),
             "encoding": Remedy("Choose the encoding", self.analysis_page.show_encodings),
@@ -60,17 +60,17 @@ class StudyWidget(CqmWidget):
 
     def open(self, path: str | os.PathLike[str]) -> None:
         """Open a study's folder, or a CSV file of answers."""
-        self._reading.start(lambda: Opened.read(Path(path)), self._on_opened)
+        self._reading.start(lambda: AnswerSet.read(Path(path)), self._on_opened)
 
-    def _on_opened(self, opened: Opened) -> None:
+    def _on_opened(self, opened: AnswerSet) -> None:
         self.tabs.setCurrentIndex(RUN if opened.study else ANALYZE)
         self._show(opened)
 
     def _reread(self, encoding: str | None = None) -> None:
         if (opened := self.opened) is not None:
-            self._reading.start(lambda: Opened.read(opened.path, encoding), self._show)
+            self._reading.start(lambda: AnswerSet.read(opened.path, encoding), self._show)
 
-    def _show(self, opened: Opened) -> None:
+    def _show(self, opened: AnswerSet) -> None:
         self.opened = opened
         self.title.setText(opened.summary)
         self.title.setToolTip(plain_tip(str(opened.path)))
