@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from napari_cqm.metadata.camera import regroup_settings
+
 #: The metadata key for each of ENVI's gain and offset fields.
 ENVI_GAIN_KEYS = {
     "data gain values": "data_gains",
@@ -24,7 +26,7 @@ def picked_bands(metadata: Mapping[str, Any], count: int, picked: Sequence[int])
             new[key] = [metadata[key][band] for band in picked]
     for key, entries in _header_lists(metadata, count).items():
         new["header"][key] = ", ".join(entries[band].strip() for band in picked)
-    return new
+    return new | regroup_settings(metadata, count, np.array(picked)[:, None])
 
 
 def without_bands(metadata: Mapping[str, Any], count: int) -> dict[str, Any]:
@@ -33,7 +35,7 @@ def without_bands(metadata: Mapping[str, Any], count: int) -> dict[str, Any]:
     if isinstance(header := metadata.get("header"), Mapping):
         stale = {"default bands", *_header_lists(metadata, count)}
         new["header"] = {key: text for key, text in header.items() if key not in stale}
-    return new
+    return new | regroup_settings(metadata, count, None)
 
 
 def _header_lists(metadata: Mapping[str, Any], count: int) -> dict[str, list[str]]:

@@ -195,6 +195,11 @@ def transform_tags(transform: Array, tags: Metadata) -> dict[str, Any]:
     return kept | {"transformation": [a, b, 0.0, east, d, e, 0.0, north, *[0.0] * 7, 1.0]}
 
 
+def from_pixel_centers(transform: Array) -> Array:
+    """Our transform, from one whose (0, 0) is the first pixel's center."""
+    return np.asarray(transform @ [[1, 0, -0.5], [0, 1, -0.5], [0, 0, 1]])
+
+
 def _geo_keys(tags: Any) -> dict[int, int]:
     entries = tags.get("keys", ()) if isinstance(tags, Mapping) else ()
     return dict(zip(entries[4::4], entries[7::4], strict=False))

@@ -9,6 +9,7 @@ import numpy as np
 from napari_cqm.cube import Cube, replaced
 from napari_cqm.errors import CqmError, warn
 from napari_cqm.io.inputs import as_cube
+from napari_cqm.metadata.camera import regroup_settings
 from napari_cqm.metadata.history import with_step
 from napari_cqm.metadata.position import regrid_position
 from napari_cqm.options import Option
@@ -82,6 +83,8 @@ def _binned_bands(cube: Cube, size: int) -> dict[str, Any]:
     """The attributes that change when every `size` bands become one."""
     good = _group_bands(cube.good_bands, size)
     metadata = metadata_for_new_bands(cube, len(good))
+    groups = _group_bands(np.arange(cube.shape[0]), size)
+    metadata |= regroup_settings(cube.metadata, cube.shape[0], groups)
     changes = {"good_bands": good.any(axis=1), "rgb": False, "metadata": metadata}
     if cube.wavelengths is None:
         return changes

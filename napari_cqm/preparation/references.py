@@ -11,8 +11,7 @@ import numpy as np
 from napari_cqm.cube import Cube, describe_wavelengths
 from napari_cqm.errors import CqmError, warn
 from napari_cqm.io.inputs import as_cube
-from napari_cqm.io.text.numerals import is_number
-from napari_cqm.io.text.tables import read_grid
+from napari_cqm.io.text.tables import read_grid, spectrum_rows
 from napari_cqm.io.wavelengths.units import to_nanometers
 from napari_cqm.metadata.position import transform_of
 from napari_cqm.notes import Note
@@ -120,10 +119,7 @@ def panel_reflectance(given: Any, raw: Cube) -> Array:
 def _read_table(path: Any) -> Array:
     """The first two columns of the rows that start with a number."""
     grid = read_grid(path)
-    rows = [row for row in grid.rows if is_number(row.cells[0])]
-    for row in rows:
-        if len(row.cells) < 2 or not is_number(row.cells[1]):
-            raise CqmError(f"{path}, line {row.line}: expected a wavelength and a reflectance.")
+    rows = spectrum_rows(grid, "a reflectance")
     columns = (grid.numbers([(row.line, row.cells[i]) for row in rows]) for i in (0, 1))
     return np.column_stack(list(columns))
 

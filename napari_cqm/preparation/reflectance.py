@@ -8,10 +8,11 @@ import numpy as np
 
 from napari_cqm.cube import Cube, replaced
 from napari_cqm.errors import CqmError, warn
-from napari_cqm.io.conventions.cameras import reference_beside, stated_exposures
+from napari_cqm.io.conventions.cameras import reference_beside
 from napari_cqm.io.inputs import as_cube
 from napari_cqm.io.masks import checked_mask
 from napari_cqm.metadata.bands import ENVI_GAIN_KEYS
+from napari_cqm.metadata.camera import camera_setting, signal_ratio
 from napari_cqm.metadata.data_range import RangeOrigin
 from napari_cqm.metadata.history import with_step
 from napari_cqm.notes import Note
@@ -199,15 +200,17 @@ def _references(
 
 
 def _stated_exposures(raw: Cube, white: Cube) -> tuple[float, float] | None:
-    ours, theirs = stated_exposures(raw), stated_exposures(white)
-    times = [(ours[key], theirs[key]) for key in ours if key in theirs]
-    if len({round(first / second, 4) for first, second in times}) > 1:
+    ours, theirs = (camera_setting(c.metadata, "exposure", c.shape[0]) for c in (raw, white))
+    if ours is None or theirs is None or (ours.field != theirs.field and not ours.certain):
+        return None
+    ratio = signal_ratio("exposure", ours, theirs)
+    if ratio is None or not np.allclose(ratio, ratio[0], rtol=1e-4):
         problem = (
             f"The sensors of {raw.name} differ in how their exposure compares with the white's."
         )
         advice = "Calibrate each sensor's bands apart, with exposures=(capture, white)."
         raise CqmError(Note(problem, advice, argument="exposures"))
-    return times[0] if times else None
+    return ours.values[0], theirs.values[0]
 
 
 def _saturation(raw: Cube, white: Cube | None, given: float | None) -> tuple[float, int]:

@@ -265,5 +265,5 @@ def test_a_lamps_columns_are_found_and_a_bad_line_is_named(tmp_path, text):
     (path := tmp_path / "lamp.csv").write_text(text)
     assert parse_illuminant(str(path)) == [[400, 700], [0.5, 2]]
     path.write_text("nm,power\n400,0.5\n500,n/a\n")
-    with pytest.raises(cqm.CqmError, match="Line 3"):
+    with pytest.raises(cqm.CqmError, match=r"(?i)line 3"):
         parse_illuminant(str(path))

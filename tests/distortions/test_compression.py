@@ -205,3 +205,19 @@ def test_the_klt_is_within_half_a_decibel_of_a_plain_one_whose_basis_is_free(nam
     plain = unit * imagecodecs.jpeg2k_decode(stream, planar=True).reshape(scores.shape)
     ours = cqm.compress(cube, rate=8 * len(stream) / scores.size)
     assert decibels(ours, cube) > decibels(plain, scores) - 0.5
+
+
+@pytest.mark.parametrize("offset", [0.01, 0.5, 0.99])
+@pytest.mark.parametrize("refuses_mixed_signs", [False, True])
+def test_jpegxl_keeps_floats_of_both_signs(monkeypatch, offset, refuses_mixed_signs):
+    encode = imagecodecs.jpegxl_encode
+
+    def as_libjxl_0_13(values, **options):
+        if len(np.unique(np.signbit(values))) > 1:
+            raise imagecodecs.JpegxlError("JxlEncoderProcessOutput", 1)
+        return encode(values, **options)
+
+    if refuses_mixed_signs:
+        monkeypatch.setattr(imagecodecs, "jpegxl_encode", as_libjxl_0_13)
+    values = np.random.default_rng(0).random((3, 20, 30), np.float32) - np.float32(offset)
+    np.testing.assert_array_equal(cqm.compress(values, "jpegxl"), values)

@@ -250,3 +250,19 @@ def test_a_single_band(tmp_path):
     assert_values(
         cqm.open_cube(mission_file(tmp_path / "a.nc", {"y": 7, "x": 9}, variables)), VALUES[:1]
     )
+
+
+def test_a_dimension_called_sample_is_x_only_beside_a_line():
+    values = np.moveaxis(ramp(), 0, -1)
+    assert cqm.as_cube(xr.DataArray(values, dims=("sample", "point", "band"))).shape == (6, 4, 5)
+    assert cqm.as_cube(xr.DataArray(values, dims=("sample", "line", "band"))).shape == (6, 5, 4)
+
+
+def test_the_first_bands_tags_that_rioxarray_copies_are_no_cause_for_a_warning():
+    names = tuple(f"band {i} ({450 + 50 * i} Nanometers)" for i in range(6))
+    tags = {"wavelength": 450.0, "wavelength_units": "Nanometers", "bbl": 1, "fwhm": 7.0}
+    cube = cqm.as_cube(
+        xr.DataArray(ramp(), dims=("band", "y", "x"), attrs=tags | {"long_name": names})
+    )
+    assert cube.wavelengths.tolist() == list(range(450, 701, 50))
+    assert "fwhm" not in cube.metadata

@@ -238,6 +238,7 @@ def test_no_pickle_is_loaded(tmp_path):
     assert not (tmp_path / "loaded").exists()
 
 
+@pytest.mark.filterwarnings("ignore:.*has no chunk files")
 def test_a_chunk_past_the_limit_is_refused(tmp_path):
     shape = (2**11, 2**11, 2**11)
     zarr.create_array(tmp_path / "a.zarr", shape=shape, chunks=shape, dtype="u2")
@@ -288,7 +289,7 @@ def test_content_counts_for_more_than_the_suffix(tmp_path):
         ("a.h5", b"<!DOCTYPE html>", "web page"),
         ("a.nc", b"CDF\x01", "NetCDF-3"),
         ("b.raw", b"1234", "no ENVI header"),
-        ("a.xyz", b"1234", "no format"),
+        ("a.xyz", b"1234", "not in a supported format"),
     ]:
         (tmp_path / name).write_bytes(content)
         with pytest.raises(cqm.CqmError, match=f"{name}.*{cause}"):

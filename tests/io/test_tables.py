@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import napari_cqm as cqm
-from napari_cqm.io.text.tables import csv_text, read_table, write_csv
+from napari_cqm.io.text.tables import csv_text, read_grid, read_table, spectrum_rows, write_csv
 from tests.io.files import header_text
 
 TABLE = {"name": ["Zoë", "a, b"], "count": [1, 20], "score": [0.5, -12.25]}
@@ -182,3 +182,28 @@ def test_a_few_words_settle_a_common_code_page(file, encoding, words):
     content = "name,value\n" + "".join(f"{word},1\n" for word in words.split())
     with pytest.warns(cqm.CqmWarning, match="not Unicode"):
         assert read_table(file(content.encode(encoding)))["name"].tolist() == words.split()
+
+
+@pytest.mark.parametrize("cell", ["55O", "n/a", "", "#N/A", "S50"])
+@pytest.mark.parametrize("line", [2, 4, 7])
+def test_a_broken_wavelength_is_named_by_its_line(tmp_path, cell, line):
+    rows = ["wavelength,value", *(f"{nm},0.9" for nm in range(450, 701, 50))]
+    rows[line - 1] = f"{cell},0.9"
+    (file := tmp_path / "a.csv").write_text("\n".join(rows))
+    for read in (cqm.read_wavelengths, lambda path: spectrum_rows(read_grid(path), "a value")):
+        with pytest.raises(cqm.CqmError, match=f"line {line}:"):
+            read(file)
+
+
+def test_titles_comments_and_footers_are_not_broken_rows(tmp_path):
+    text = "Serial,12345\n400,0.9\n# second scan\n\n500,0.8,ok\nMean,0.85\n"
+    (file := tmp_path / "a.csv").write_text(text)
+    assert [row.line for row in spectrum_rows(read_grid(file), "a value")] == [2, 5]
+
+
+def test_an_empty_line_is_a_blank_cell_only_where_a_wavelength_is_missing(tmp_path):
+    (file := tmp_path / "a.txt").write_text("400\n410\n\n420\n430\n440\n")
+    assert len(cqm.read_wavelengths(file)) == 5
+    file.write_text("400\n410\n\n430\n440\n450\n")
+    with pytest.raises(cqm.CqmError, match="line 3"):
+        cqm.read_wavelengths(file)

@@ -11,7 +11,7 @@ from napari_cqm.distortions.spec import Distortion
 from napari_cqm.distortions.table import find_distortion
 from napari_cqm.errors import CqmError
 from napari_cqm.io.text.numerals import is_number
-from napari_cqm.io.text.tables import read_grid
+from napari_cqm.io.text.tables import read_grid, spectrum_rows
 from napari_cqm.measures.core.spec import ILLUMINANT, OBSERVER, Measure
 from napari_cqm.options import Option
 
@@ -73,13 +73,12 @@ def parse_illuminant(text: str) -> cie.Illuminant:
 def _read_spectrum(path: str) -> list[list[float]]:
     """[wavelengths, power] from two columns in either order. Text beside them is ignored."""
     grid = read_grid(path)
-    rows = [row for row in grid.rows if is_number(row.cells[0])]
+    rows = spectrum_rows(grid, "a power")
     wanted = f"{path} must hold two columns of numbers: wavelength in nm, and power."
     if len(rows) < 2:
         raise CqmError(wanted)
     for line, cells in rows:
-        numeric = [is_number(cell) and not re.search("(?i)nan|inf", cell) for cell in cells]
-        if numeric[:2] != [True, True] or any(numeric[2:]):
+        if any(map(is_number, cells[2:])):
             raise CqmError(f"{wanted} Line {line} does not.")
     columns = [grid.numbers([(row.line, row.cells[i]) for row in rows]) for i in (0, 1)]
     above = grid.rows[: grid.rows.index(rows[0])]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
 
 import imagecodecs
 import numpy as np
@@ -58,13 +59,23 @@ def _encode_jpegxl(values: Array, precision: Precision) -> bytes:
             values, max(precision.step, precision.whole) if exact else span / _MAX_LEVEL, _MAX_LEVEL
         )
         levels = quantizer.levels(values, np.uint16)
-    return bytes(quantizer) + imagecodecs.jpegxl_encode(
-        stack_bands(levels),
+    encode = partial(
+        imagecodecs.jpegxl_encode,
         lossless=exact,
         distance=0 if exact else distance,
         effort=3,
         numthreads=1,
     )
+    try:
+        return bytes(quantizer) + encode(stack_bands(levels))
+    except imagecodecs.JpegxlError:
+        if precision.step:
+            raise
+    # libjxl 0.13 refuses floats of both signs. The block stores those of the rarer sign exactly.
+    dropped = np.signbit(levels)
+    if 2 * dropped.sum() > dropped.size:
+        quantizer, dropped = Quantizer(0, -1), ~dropped
+    return bytes(quantizer) + encode(stack_bands(np.abs(np.where(dropped, 0, levels))))
 
 
 def _decode_jpegxl(data: bytes, shape: Shape) -> Iterable[Array]:

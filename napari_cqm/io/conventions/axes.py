@@ -73,7 +73,9 @@ def named_axes(names: Sequence[str], shape: Sequence[int]) -> Axes | None:
     kept = list(range(3)) if len(shape) == 3 else long_axes
     if len(bands) == 1 and len(kept) == 3 and bands[0] in kept:
         band, y, x = with_bands_at(kept, kept.index(bands[0]))
-        return (band, x, y) if xs == [y] or ys == [x] else (band, y, x)
+        # Without "line" beside it, "sample" may as well count a scanner's lines.
+        x_first = xs == [y] and "sample" not in names[y].lower()
+        return (band, x, y) if x_first or ys == [x] else (band, y, x)
     return None
 
 

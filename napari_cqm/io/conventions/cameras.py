@@ -1,13 +1,10 @@
-"""What a camera's software leaves with a raw capture: its references and its exposure time."""
+"""Finding the white and dark references that a camera's software saves beside a capture."""
 
-import re
 from pathlib import Path
 
 from napari_cqm.cube import Cube
 from napari_cqm.errors import CqmError
-from napari_cqm.io.files.limits import HEADER_BYTES
-from napari_cqm.io.files.paths import first_bytes, fold_case
-from napari_cqm.io.formats.envi.files import header_beside
+from napari_cqm.io.files.paths import fold_case
 
 # Each reference's name without its suffix, as Specim and as Headwall write it.
 _NAMES = {
@@ -15,11 +12,6 @@ _NAMES = {
     "dark": ("DARKREF_{}", "darkReference"),
     "white_dark": ("WHITEDARKREF_{}",),
 }
-# Specim's tint (one for each sensor), Resonon's shutter, HySpex's time and Headwall's comment.
-_EXPOSURE = re.compile(
-    r"(?im)^[ \t;]*(tint\d?|shutter|integration time|exposure(?: time)?(?: ?\(\w+\))?)[ \t]*="
-    r"[ \t]*(\d+\.?\d*)[ \t\r]*$"
-)
 
 
 def reference_beside(raw: Cube, role: str) -> Path | None:
@@ -39,13 +31,3 @@ def reference_beside(raw: Cube, role: str) -> Path | None:
             if (file := files.get(fold_case(name + suffix))) and file != path:
                 return file
     return None
-
-
-def stated_exposures(cube: Cube) -> dict[str, float]:
-    """The exposure times in a cube's ENVI header, by the name of their field."""
-    path = Path(cube.metadata.get("path", ""))
-    if not path.is_file():
-        return {}
-    header = path if path.suffix.lower() == ".hdr" else header_beside(path)
-    text = first_bytes(header, HEADER_BYTES).decode("latin-1") if header else ""
-    return {key.lower(): float(value) for key, value in _EXPOSURE.findall(text) if float(value)}

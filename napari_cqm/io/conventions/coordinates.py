@@ -99,11 +99,24 @@ def describe_variable(
     names = [_axis_name(chosen, axis, scale, variables) for axis, scale in enumerate(scales)]
     axes = named_axes(names, chosen.shape)
     band_axes = range(len(chosen.shape)) if axes is None else [a for a in axes[:1] if a is not None]
+    if axes is not None and axes[0] is not None and chosen.shape[axes[0]] > 1:
+        _drop_first_band_tags(declared, chosen)
     _add_band_lists(declared, chosen, band_axes, scales, variables, origin)
     _add_scalars(declared, chosen, variables)
     if axes is not None:
         _add_position(declared, chosen, scales[axes[1]], scales[axes[2]], variables)
     return declared, axes
+
+
+def _drop_first_band_tags(declared: FileMetadata, chosen: Variable) -> None:
+    """rioxarray copies the first band's tags to the array, and names all bands in `long_name`."""
+    if declared.wavelengths is not None and np.size(declared.wavelengths) == 1:
+        declared.wavelengths = None
+        declared.fwhm = None if np.size(declared.fwhm) == 1 else declared.fwhm
+    declared.good_bands = None if np.size(declared.good_bands) == 1 else declared.good_bands
+    names = chosen.attributes.get("long_name")
+    if declared.band_names is None and isinstance(names, (list, tuple)):
+        declared.band_names = [str(name) for name in names]
 
 
 def _coordinate(chosen: Variable, axis: int, variables: list[Variable]) -> Variable | None:

@@ -8,6 +8,7 @@ import numpy as np
 from napari_cqm.cube import Cube, replaced
 from napari_cqm.io.conventions.metadata import FileMetadata, as_floats
 from napari_cqm.metadata.bands import ENVI_GAIN_KEYS
+from napari_cqm.metadata.camera import CAMERA_SETTINGS
 from napari_cqm.metadata.history import with_step
 from napari_cqm.sources import Array, DerivedSource, Region, Source
 from napari_cqm.sources.masked import storable
@@ -16,7 +17,8 @@ from napari_cqm.values import valid_source
 
 def apply_gains(cube: Cube) -> Cube:
     """A lazy cube of ``stored * gain + offset``, with NaN at invalid voxels."""
-    metadata = {k: value for k, value in cube.metadata.items() if k not in ENVI_GAIN_KEYS.values()}
+    stale = CAMERA_SETTINGS, *ENVI_GAIN_KEYS.values()
+    metadata = {key: value for key, value in cube.metadata.items() if key not in stale}
     gains, offsets = metadata.pop("gains"), metadata.pop("offsets")
     valid = valid_source(cube)
     source = DerivedSource(

@@ -25,6 +25,8 @@ from napari_cqm.text import listed
 _HEIGHT = re.compile(r"n?(lines?|rows?)|h|height|nl|ny")
 _WIDTH = re.compile(r"n?(col(umn)?s?|samples?)|w|width|nc|nx")
 _NUMBERED = re.compile(r"(.*?)(\d+(?:\.\d+)?)")
+# A letter may follow a band's number, as in Sentinel-2's B8A.
+_LETTERED = re.compile(r"(?i)(.*(?<![a-z])b(?:and)?_?)(\d+)[a-z]")
 _ANCILLARY = re.compile(
     r"(?i).*(^|[/_ ])(unc|uncert\w*|err(or)?s?|qual(ity)?|qa|flags?|mask)(_\w*)?"
 )
@@ -97,8 +99,10 @@ def _band_series(arrays: list[Variable]) -> dict[str, list[Variable]]:
     """Images on one grid whose names differ only in a number, as GDAL's Band1, Band2 do."""
     groups = defaultdict(list)
     for each in arrays:
-        if len(each.shape) == 2 and each.axis_names and (name := _NUMBERED.fullmatch(each.name)):
-            groups[name[1], each.shape, each.kind].append((float(name[2]), each))
+        name = _NUMBERED.fullmatch(each.name) or _LETTERED.fullmatch(each.name)
+        if name and len(each.shape) == 2 and each.axis_names:
+            order = float(name[2]), each.name[name.end(2) :]
+            groups[name[1], each.shape, each.kind].append((order, each))
     return {
         f"{prefix}#": [each for _, each in sorted(members, key=itemgetter(0))]
         for (prefix, _, _), members in groups.items()
@@ -117,7 +121,8 @@ def _stack_series(
     declared.band_names = [band.name.rpartition("/")[2] for band in bands]
     numbers = [float(found[2]) for band in bands if (found := _NUMBERED.fullmatch(band.name))]
     # Ocean color products name their bands Rrs_412, Rrs_443 and so on.
-    if declared.wavelengths is None and min(numbers) >= 300 and np.diff(numbers).min() > 1:
+    like_nanometers = len(numbers) == len(bands) and min(numbers) >= 300
+    if declared.wavelengths is None and like_nanometers and np.diff(numbers).min() > 1:
         declared.wavelengths = numbers
     _, y, x = axes or (None, 0, 1)
     stack = StackedArray(arrays)

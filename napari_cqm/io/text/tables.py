@@ -13,7 +13,7 @@ from napari_cqm.errors import CqmError
 from napari_cqm.io.files.atomic import write_text
 from napari_cqm.io.text.delimited import NO_SEPARATOR, Row, TextTable, split_rows, without_titles
 from napari_cqm.io.text.encodings import read_text
-from napari_cqm.io.text.numerals import is_number
+from napari_cqm.io.text.numerals import is_number, parse_number
 from napari_cqm.typing import PathLike
 
 if TYPE_CHECKING:
@@ -21,6 +21,9 @@ if TYPE_CHECKING:
 
 # Apostrophes count too, so that reading takes off exactly the one that writing put on.
 _FORMULA = re.compile(r"'*(\s*[=+\-@]|[\t\r])")
+COMMENT = re.compile(r"(?!#N/A|#[A-Z/0]+[!?])(#|%|//)")
+#: A spreadsheet's placeholder for a missing number, or a number with a typo.
+BROKEN_NUMBER = re.compile(r"|[-?]|n/?a|null|#\S+|\d\S*|[a-z]\d[\d.,]+", re.IGNORECASE)
 _MISSING = {"", "na", "n/a", "#n/a", "null"}
 
 
@@ -60,6 +63,34 @@ def read_grid(path: PathLike, **decoding: Any) -> TextTable:
     if not grid.rows:
         raise CqmError(f"{path} is empty.")
     return grid
+
+
+def spectrum_rows(grid: TextTable, quantity: str) -> list[Row]:
+    """The rows of a table whose first two columns are a wavelength and `quantity`.
+
+    Titles, comments and footers are skipped. Any other row without two numbers is an error.
+    """
+    rows = [row for row in grid.rows if not COMMENT.match(row.cells[0])]
+    numeric = [index for index, row in enumerate(rows) if is_number(row.cells[0])]
+    start, stop = (numeric[0], numeric[-1] + 1) if numeric else (0, 0)
+    if start and _is_broken_row(rows[start - 1]):
+        start -= 1
+    if numeric and stop < len(rows) and _is_broken_row(rows[stop]):
+        stop += 1
+    for line, cells in rows[start:stop]:
+        for cell in [*cells, ""][:2]:
+            if not is_number(cell) or not np.isfinite(parse_number(cell) or 0):
+                raise CqmError(
+                    f"{grid.name}, line {line}: expected a wavelength and {quantity}, but found "
+                    f"{cell!r}."
+                )
+    return rows[start:stop]
+
+
+def _is_broken_row(row: Row) -> bool:
+    """Whether a row next to the numbers is a mistyped one of them, rather than a title."""
+    first, second = [*row.cells, ""][:2]
+    return bool(BROKEN_NUMBER.fullmatch(first)) and is_number(second)
 
 
 def csv_text(frame: "pd.DataFrame", *, separator: str = ",") -> str:

@@ -12,7 +12,7 @@ from napari_cqm.io.files.paths import as_path
 from napari_cqm.io.text.delimited import NO_SEPARATOR, Row, TextTable, split_rows
 from napari_cqm.io.text.encodings import read_text
 from napari_cqm.io.text.numerals import is_number
-from napari_cqm.io.text.tables import is_one_column
+from napari_cqm.io.text.tables import BROKEN_NUMBER, COMMENT, is_one_column
 from napari_cqm.io.wavelengths import units
 from napari_cqm.notes import Note
 from napari_cqm.sources import Array
@@ -21,9 +21,7 @@ from napari_cqm.typing import PathLike
 
 _HEADING = re.compile(r"wave|welle|longueur|longitud|aallon|lambda|λ|cent(er|re)|\b(c?wl|wvl)\b")
 _OTHER_HEADING = re.compile(r"fwhm|width|breite|resolution|error")
-_COMMENT = re.compile(r"(?!#N/A|#[A-Z/0]+[!?])(#|%|//)")
-# A spreadsheet's placeholder for a missing number, or a number with a typo.
-_BROKEN_VALUE = re.compile(r"|[-?]|n/?a|null|#\S+|\d\S*", re.IGNORECASE)
+
 _WITH_UNIT = re.compile(r"(?<=\d) ?(nm|[uµμ]m|cm-1)\b", re.IGNORECASE)
 
 
@@ -94,6 +92,7 @@ def parse_wavelengths(text: str, name: str, unit: str = "") -> Array:
     for (line, cell), value in zip(cells, values, strict=True):
         if not 0 < value < np.inf:
             raise CqmError(f"{name}, line {line}: a wavelength must be above 0, not {cell}.")
+    _check_no_blank_cell(grid, cells, values)
     if len(suffixes) > 1 and units.find_unit(label) is None:
         raise CqmError(f"{name} mixes units. Give all the wavelengths in one.")
     unit = unit or _unit_in(label) or next(iter(suffixes), None) or ""
@@ -101,6 +100,18 @@ def parse_wavelengths(text: str, name: str, unit: str = "") -> Array:
     if nanometers is None:
         raise CqmError(f"{name} holds band numbers, not wavelengths.")
     return nanometers
+
+
+def _check_no_blank_cell(grid: TextTable, cells: list[tuple[int, str]], values: Array) -> None:
+    """In a single column, a blank cell is an empty line. The values show whether one is missing."""
+    if len(values) < 4:
+        return
+    lines, steps = np.array([line for line, _ in cells]), np.abs(np.diff(values))
+    blank, used = np.diff(lines) - 1, {row.line for row in grid.rows}
+    missing = np.isclose(steps, (blank + 1) * np.median(steps), rtol=0.1) & (blank > 0)
+    for line in lines[:-1][missing] + 1:
+        if line not in used:
+            raise CqmError(f"{grid.name}, line {line}: expected a wavelength, but it is blank.")
 
 
 def _unit_in(label: str) -> str | None:
@@ -111,7 +122,7 @@ def _unit_in(label: str) -> str | None:
 
 def _find_list(grid: TextTable) -> tuple[str, list[tuple[int, str]]]:
     """The label of the wavelengths, and their (line, text) cells."""
-    rows = [row for row in grid.rows if not _COMMENT.match(row.cells[0])]
+    rows = [row for row in grid.rows if not COMMENT.match(row.cells[0])]
     start = next((index for index, row in enumerate(rows) if _holds_values(row, rows)), None)
     if start is None:
         raise CqmError(f"{grid.name} holds no wavelengths. List one number for each band.")
@@ -124,7 +135,7 @@ def _find_list(grid: TextTable) -> tuple[str, list[tuple[int, str]]]:
     if len(labeled) == 1 or (len(body) == 1 and not (above and len(above[-1].cells) > 1)):
         row = (labeled or body)[0]
         first = row.cells[0]
-        is_name = not _BROKEN_VALUE.fullmatch(first) and not re.search(r"\d", first)
+        is_name = not BROKEN_NUMBER.fullmatch(first) and not re.search(r"\d", first)
         skip = int(not is_number(first) and (_is_heading(first) or is_name))
         return f"{first * skip} {titles}", _numeric_cells(grid, [row], slice(skip, None))
     width = max(len(row.cells) for row in body)
@@ -159,7 +170,7 @@ def _is_broken_first_value(above: list[Row]) -> bool:
     if len(cells) > 1 or _is_heading(cells[0]) or units.find_unit(cells[0]):
         return False
     under_heading = bool(earlier) and _is_heading(earlier[-1].cells[0])
-    return bool(_BROKEN_VALUE.fullmatch(cells[0]) or (under_heading and re.search(r"\d", cells[0])))
+    return bool(BROKEN_NUMBER.fullmatch(cells[0]) or (under_heading and re.search(r"\d", cells[0])))
 
 
 def _is_heading(cell: str) -> bool:

@@ -15,16 +15,20 @@ from napari_cqm.io.conventions.metadata import FileMetadata, as_floats
 from napari_cqm.io.conventions.record import Record, read_record
 from napari_cqm.io.files.limits import BANDS, HEADER_BYTES
 from napari_cqm.io.files.paths import NotACubeError
+from napari_cqm.io.formats.envi.camera import header_settings
 from napari_cqm.io.text.encodings import read_text
 from napari_cqm.io.text.numerals import parse_number
 from napari_cqm.io.wavelengths.units import find_unit
 from napari_cqm.metadata.bands import ENVI_GAIN_KEYS
+from napari_cqm.metadata.camera import CAMERA_SETTINGS, settings_entry
 from napari_cqm.metadata.position import geotiff_tags, same_position
 from napari_cqm.notes import Note
 
 DATA_TYPES = {1: "u1", 2: "i2", 3: "i4", 4: "f4", 5: "f8", 12: "u2", 13: "u4", 14: "i8", 15: "u8"}
 INTERLEAVES = {"bsq": "byx", "bil": "ybx", "bip": "yxb"}
 RECORD_FIELD = "napari cqm"
+# Not a field: `parse_fields` gathers the comment lines under this name.
+_COMMENTS = ";"
 #: Fields of free text, and their keys in a cube's metadata.
 TEXT_FIELDS = {
     "description": "description",
@@ -45,7 +49,7 @@ KNOWN_FIELDS = (
     *_LAYOUT_FIELDS,
     *_NUMBER_FIELDS,
     *TEXT_FIELDS,
-    *("file type", "wavelength units", "band names", "data file", RECORD_FIELD),
+    *("file type", "wavelength units", "band names", "data file", RECORD_FIELD, _COMMENTS),
 )
 _SPELLINGS = {field.replace(" ", ""): field for field in KNOWN_FIELDS} | {
     "wavelengths": "wavelength",
@@ -93,11 +97,14 @@ def parse_fields(text: str, name: str) -> dict[str, str]:
     """Each field's text without its braces, under its name in lower case."""
     fields: dict[str, str] = {}
     lines = text.split("\n")
+    comments: list[str] = []
     index = 0
     while index < len(lines):
         key, equals, value = lines[index].partition("=")
         index += 1
         key = " ".join(re.split(r"[\s_-]+", key.lower())).strip()
+        if equals and key.startswith(";"):
+            comments.append(lines[index - 1])
         if not equals or not key or key.startswith((";", "#", "//")):
             continue
         key = _SPELLINGS.get(key.replace(" ", ""), key)
@@ -114,7 +121,7 @@ def parse_fields(text: str, name: str) -> dict[str, str]:
                 "the wrong one."
             )
         fields[key] = value
-    return fields
+    return fields | ({_COMMENTS: "\n".join(comments)} if comments else {})
 
 
 def header_layout(fields: dict[str, str], name: str) -> Layout:
@@ -180,8 +187,21 @@ def header_metadata(fields: dict[str, str], name: str) -> FileMetadata:
         if values is not None and len(values) in (1, bands) and np.isfinite(values).all():
             declared.extra[key] = np.resize(values, int(min(bands or 1, BANDS))).tolist()
     text = unquote("".join(fields.get(RECORD_FIELD, "").split()))
-    if text and (record := read_record(text, name)):
+    record = read_record(text, name) if text else None
+    if record:
         _add_record(declared, record)
+    count = int(bands) if bands and 0 < bands <= BANDS else 1
+    free_text = f"{fields.get('description', '')}\n{fields.get(_COMMENTS, '')}"
+    settings = header_settings(others, free_text, count)
+    saved = record.saved.extra.get(CAMERA_SETTINGS) if record else None
+    if record and isinstance(saved, dict):
+        # The record follows crops and binning, so it wins unless a field was edited since.
+        old = record.saved.extra.get("header")
+        before = header_settings(old if isinstance(old, dict) else {}, free_text, count)
+        edited = {key: each for key, each in settings.items() if each != before.get(key)}
+        declared.extra[CAMERA_SETTINGS] = saved | settings_entry(edited).get(CAMERA_SETTINGS, {})
+    else:
+        declared.extra |= settings_entry(settings)
     return declared
 
 

@@ -9,6 +9,14 @@ from napari_cqm.io.formats import PICTURE, TIFF
 
 _NUMBER = re.compile(r"([0-9]+(?:\.[0-9]+)?)")
 _WHOLE_NUMBER = re.compile(r"([0-9]+)")
+# A letter may follow a band's number, as in Sentinel-2's B8A and ASTER's B3N.
+_BAND_LETTER = re.compile(r"(?<![a-z])(b(?:and)?_?#)[a-z](?![a-z#])")
+# Sentinel-2's and Landsat's products skip band numbers, and keep masks beside the bands.
+_SATELLITE_BAND = re.compile(r"(T\d\d[A-Z]{3}_\d{8}T\d{6}|L[COTEM]0\d_L[12]\w+)_B\d.*")
+
+
+def is_satellite_band(file: Path) -> bool:
+    return bool(_SATELLITE_BAND.fullmatch(file.stem))
 
 
 def is_image(path: Path) -> bool:
@@ -53,4 +61,9 @@ def series_in(files: list[Path]) -> dict[str, list[Path]]:
     groups: dict[str, list[Path]] = defaultdict(list)
     for file in files:
         groups[(_NUMBER.sub("#", file.stem) + file.suffix).lower()].append(file)
+    for pattern in list(groups):
+        plain = _BAND_LETTER.sub(r"\1", pattern)
+        # Several files with one letter are a series of their own.
+        if plain != pattern and len(groups[pattern]) == 1 and plain in groups:
+            groups[plain] = in_natural_order(groups[plain] + groups.pop(pattern))
     return {pattern: members for pattern, members in groups.items() if len(members) > 1}

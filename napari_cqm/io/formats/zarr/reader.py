@@ -1,6 +1,7 @@
 """Zarr stores: a plain array, a group such as xarray writes, or OME-Zarr."""
 
 import base64
+import importlib
 import json
 import struct
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -12,8 +13,9 @@ from typing import Any
 import numpy as np
 import zarr
 
-from napari_cqm.errors import CqmError
+from napari_cqm.errors import CqmError, warn
 from napari_cqm.io.conventions.attributes import shared_attributes
+from napari_cqm.io.conventions.axes import named_axes
 from napari_cqm.io.conventions.cf import declared_dtype
 from napari_cqm.io.conventions.coordinates import Variable
 from napari_cqm.io.conventions.metadata import FileMetadata, ReadResult, as_floats
@@ -26,9 +28,15 @@ from napari_cqm.io.formats.zarr.coded import CODEC_NAME, CodedArray
 from napari_cqm.io.text.encodings import read_text
 from napari_cqm.metadata import position
 from napari_cqm.metadata.bands import PER_BAND_KEYS
+from napari_cqm.notes import Note
 from napari_cqm.sources import Array
 
 _DEEPEST_GROUP = 16
+_CODEC_KEYS = ("filters", "compressor", "codecs")
+_REQUIRED_KEYS: dict[Any, set[str]] = {
+    2: {"shape", "chunks", "dtype", "order"},
+    3: {"shape", "data_type", "chunk_grid", "chunk_key_encoding", "codecs"},
+}
 # The attribute under which `_walk` notes the folders of an OME image's smaller levels.
 _LEVELS = "napari_cqm_levels"
 
@@ -45,7 +53,10 @@ def read(path: Path, variable: str | None) -> ReadResult:
     found = find_cube(root, variables, variable)
     found.array.paths = (root,)
     attributes = next((each.attributes for each in variables if each.name == found.variable), {})
-    found.declared.extra |= _position(attributes)
+    _add_position(found, attributes)
+    if isinstance(found.array, ZarrArray) and found.array.has_no_chunks():
+        problem = f"{root} has no chunk files, so every value reads as its fill value."
+        warn(Note(problem, "Check that it was written and copied completely.", kind="empty_store"))
     found.levels = _levels(attributes)
     if KEY in attributes and (record := read_record(attributes[KEY], str(root))):
         found.declared = _with_record(found.declared, record, found.array.shape)
@@ -72,16 +83,45 @@ def _levels(attributes: Mapping[str, Any]) -> list[StoredArray]:
     return levels
 
 
-def _position(attributes: Mapping[str, Any]) -> dict[str, Any]:
-    """The position in the attributes of Zarr's conventions for maps."""
-    numbers = as_floats(attributes.get("spatial:transform", ()))
-    if numbers is None or len(numbers) != 6:
-        return {}
-    metadata = {"coordinate_system": attributes["proj:wkt2"]} if "proj:wkt2" in attributes else {}
-    code = str(attributes.get("proj:code")).removeprefix("EPSG:")
-    tags = position.projection_tags(metadata, int(code) if code.isdigit() else None)
-    transform = np.vstack([numbers.reshape(2, 3), [0, 0, 1]])
-    return metadata | {"geotiff": position.transform_tags(transform, tags)}
+def _add_position(found: ReadResult, attributes: Mapping[str, Any]) -> None:
+    """Apply Zarr's spatial and proj conventions, and GDAL's own attribute for the projection."""
+    gdal = attributes.get("_CRS") if isinstance(attributes.get("_CRS"), dict) else None
+    wkt = attributes.get("proj:wkt2") or (gdal or {}).get("wkt")
+    projection = {"coordinate_system": str(wkt)} if wkt else {}
+    code = _epsg_code(attributes)
+    transform = _transform(attributes, found)
+    if transform is None and (wkt or code):
+        transform = position.transform_of(found.declared.extra)
+    if transform is not None:
+        extra = found.declared.extra | projection
+        tags = position.projection_tags(projection or extra, code)
+        found.declared.extra = extra | {"geotiff": position.transform_tags(transform, tags)}
+
+
+def _epsg_code(attributes: Mapping[str, Any]) -> int | None:
+    code = attributes.get("proj:code") or attributes.get("proj:epsg")
+    with suppress(KeyError, TypeError):
+        code = code or "{authority}:{code}".format(**attributes["proj:projjson"]["id"])
+    digits = str(code).upper().removeprefix("EPSG:")
+    return int(digits) if digits.isdigit() else None
+
+
+def _transform(attributes: Mapping[str, Any], found: ReadResult) -> Array | None:
+    _, y, x = found.axes or (None, -2, -1)
+    height, width = (1, *found.array.shape)[y + (y >= 0)], found.array.shape[x]
+    # A group's transform is for the arrays of its shape, not for coarser ones beside them.
+    fits = list(attributes.get("spatial:shape") or (height, width)) == [height, width]
+    on_nodes = attributes.get("spatial:registration") == "node"
+    numbers, box = (as_floats(attributes.get(f"spatial:{k}") or ()) for k in ("transform", "bbox"))
+    if fits and numbers is not None and len(numbers) in (6, 9):
+        transform = np.vstack([numbers[:6].reshape(2, 3), [0, 0, 1]])
+    elif box is not None and len(box) == 4 and position.transform_of(found.declared.extra) is None:
+        across = (box[2] - box[0]) / max(width - on_nodes, 1)
+        down = (box[1] - box[3]) / max(height - on_nodes, 1)
+        transform = np.array([[across, 0, box[0]], [0, down, box[3]], [0, 0, 1]])
+    else:
+        return None
+    return position.from_pixel_centers(transform) if on_nodes else transform
 
 
 def _with_record(stated: FileMetadata, record: Record, shape: tuple[int, ...]) -> FileMetadata:
@@ -126,7 +166,15 @@ def _walk(folder: Path, name: str, inherited: dict[str, Any]) -> Iterator[Variab
         yield _variable(folder, name or folder.stem, node, attributes)
         return
     prefix = f"{name}/" if name else ""
-    if "multiscales" in attributes:
+    if isinstance(pyramid := attributes.get("multiscales"), dict) and "layout" in pyramid:
+        # GeoZarr's pyramid, whose first asset is the full resolution.
+        first = pyramid["layout"][0]
+        asset = first.get("asset") or first["path"]
+        if _is_inside(folder / asset, folder):
+            shared = _georeferencing(attributes | first) | shared_attributes(own)
+            yield from _walk(folder / asset, prefix + asset, shared)
+            return
+    if isinstance(pyramid, list) and pyramid and "datasets" in pyramid[0]:
         image = attributes.pop("multiscales")[0]
         level, *smaller = (folder / each.get("path", "") for each in image["datasets"])
         if not _is_inside(level, folder):
@@ -137,10 +185,16 @@ def _walk(folder: Path, name: str, inherited: dict[str, Any]) -> Iterator[Variab
         attributes |= _channels(attributes.get("omero", {}).get("channels", []))
         yield from _walk(level, prefix + image["datasets"][0]["path"], attributes)
     elif name.count("/") < _DEEPEST_GROUP:
-        shared = shared_attributes(own)
+        shared = _georeferencing(attributes) | shared_attributes(own)
         for child in sorted(folder.iterdir()):
             if child.is_dir() and not child.is_symlink() and is_zarr(child):
                 yield from _walk(child, prefix + child.name, shared)
+
+
+def _georeferencing(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    return {
+        key: value for key, value in attributes.items() if key.startswith(("spatial:", "proj:"))
+    }
 
 
 def _is_inside(level: Path, folder: Path) -> bool:
@@ -162,7 +216,7 @@ def _variable(
         return Variable(name, shape, "text or records")
     if dtype.kind not in "biuf":
         return Variable(name, shape, dtype.name)
-    if "pickle" in json.dumps([node.get(key) for key in ("filters", "compressor", "codecs")]):
+    if "pickle" in json.dumps([node.get(key) for key in _CODEC_KEYS]):
         return Variable(name, shape, "pickled values, which are never loaded")
     names = node.get("dimension_names") or attributes.get("_ARRAY_DIMENSIONS")
     # xarray keeps no-data as version 2's fill value, or packed into version 3's attributes.
@@ -173,6 +227,9 @@ def _variable(
     if isinstance(packed := attributes.get("_FillValue"), str) and packed.endswith("="):
         attributes = attributes | {"_FillValue": struct.unpack("<d", base64.b64decode(packed))[0]}
     labels = [str(label) for label in names or attributes.get("axes") or ()]
+    plane = attributes.get("spatial:dimensions")
+    if isinstance(plane, list) and len(plane) == 2 and not named_axes(labels, shape):
+        labels = [dict(zip(plane, "yx", strict=True)).get(label, label) for label in labels]
     opener: Callable[[], StoredArray]
     opener = partial(ZarrArray, folder, declared_dtype(dtype, attributes))
     if CODEC_NAME in json.dumps(node.get("codecs")):
@@ -186,10 +243,43 @@ class ZarrArray(StoredArray):
 
     def __init__(self, folder: Path, dtype: np.dtype[Any]) -> None:
         # This holds a path and the array's description, and no open file.
-        self._array = zarr.open_array(folder, mode="r")
+        self._array = _open_array(folder)
         super().__init__(folder, self._array.shape or (1,), dtype, self._array.chunks)
         self.stamp = Stamp(next(filter(Path.is_file, (folder / name for name in ZARR_MARKERS))))
 
     def _read(self, box: Box) -> Array:
         values = np.atleast_1d(self._array[box if self._array.shape else ()])
         return values.astype(self.dtype, copy=False)
+
+    def has_no_chunks(self) -> bool:
+        return all(entry.name in (*ZARR_MARKERS, ".zattrs") for entry in self.path.iterdir())
+
+
+def _open_array(folder: Path) -> Any:
+    node = _json(folder / "zarr.json") or _json(folder / ".zarray")
+    _register_imagecodecs(node)
+    try:
+        array = zarr.open_array(folder, mode="r")
+    except (KeyError, ValueError, TypeError) as error:
+        if not node.keys() >= _REQUIRED_KEYS.get(node.get("zarr_format"), set()):
+            raise
+        raise CqmError(
+            f"{folder} uses a codec or feature that this installation of zarr lacks: {error}. "
+            "Install the package that provides it, or save the array with Zarr's own codecs."
+        ) from error
+    if node.get("zarr_format") != 2 or array.ndim < 2:
+        return array
+    # Stores from before 2021 do not declare their separator, and a wrong one reads as all fill.
+    first = next((entry for entry in folder.iterdir() if entry.name[0].isdigit()), None)
+    separator = "/" if first and first.is_dir() else "."
+    if first is None or separator == (node.get("dimension_separator") or "."):
+        return array
+    return zarr.Array.from_dict(array.store_path, node | {"dimension_separator": separator})
+
+
+def _register_imagecodecs(node: Mapping[str, Any]) -> None:
+    """imagecodecs has no entry points, so Zarr knows its codecs only once they are registered."""
+    if "imagecodecs_" in json.dumps([node.get(key) for key in _CODEC_KEYS]):
+        module = "imagecodecs.numcodecs" if node.get("zarr_format") == 2 else "imagecodecs.zarr"
+        with suppress(ImportError):
+            importlib.import_module(module).register_codecs(verbose=False)
