@@ -1,7 +1,7 @@
-"""Observer studies: make one, run it, and analyze its answers or those collected elsewhere.
+"""Observer studies: create and run one, and analyze its answers or imported ones.
 
-The names in ``__all__`` are public, and load on first use. Wherever answers are taken, so is a
-`Study`, its folder, a CSV file or a pandas table.
+The names in ``__all__`` are public, and load on first use. Every analysis takes a `Study`, its
+folder, a CSV file or a DataFrame.
 """
 
 import lazy_loader

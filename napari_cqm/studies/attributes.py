@@ -1,4 +1,4 @@
-"""The numbers that stimuli vary in, from the history of the steps that made them."""
+"""The numeric attributes of stimuli, from their processing history."""
 
 from collections import defaultdict
 from collections.abc import Collection, Sequence
@@ -7,7 +7,7 @@ from typing import Any
 from napari_cqm.distortions.table import DISTORTIONS
 from napari_cqm.studies.storage.manifest import Scene, Stimulus
 
-#: A number's key, and the kind of step that it belongs to.
+#: Values by their key and the kind of step that they belong to.
 _Numbers = dict[tuple[str, str], float]
 _APPEARANCE = "adjust_appearance"
 _CHOICES = {
@@ -18,7 +18,7 @@ _CHOICES = {
 def stimulus_attributes(
     scenes: Sequence[Scene], reserved: Collection[str]
 ) -> list[dict[str, float]]:
-    """Each stimulus's numbers by column name, for all the stimuli in order.
+    """Each stimulus's attributes by column name.
 
     A key that means different things to different stimuli, such as the sigma of noise and of blur,
     gets a column for each, as in "sigma (blur)".
@@ -28,7 +28,7 @@ def stimulus_attributes(
         for scene in scenes
         for stimulus in scene.stimuli
     ]
-    # A key alone stands for the last step that has it, if that is of one kind in all stimuli.
+    # A bare key means the last step that has it, if that step is of one kind in all stimuli.
     last_kinds = defaultdict(set)
     for each in numbers:
         for key, kind in dict(each.keys()).items():
@@ -46,7 +46,7 @@ def stimulus_attributes(
 
 
 def _numbers(stimulus: Stimulus, reserved: Collection[str]) -> _Numbers:
-    """Where two steps of one kind name a number, the later step counts."""
+    """If two steps of one kind have the same key, the later step wins."""
     return {
         (key, _kind_of(step)): value
         for step in stimulus.history
@@ -62,7 +62,7 @@ def _kind_of(step: dict[str, Any]) -> str:
 
 
 def _ruler_origin(scene: Scene, stimulus: Stimulus) -> _Numbers:
-    """A ruler's original has no step of its own, and lies at the setting that changes nothing."""
+    """A ruler's original has no step of its own, and gets the identity setting."""
     numbers = {key: v for (key, kind), v in _numbers(stimulus, ()).items() if kind == _APPEARANCE}
     for *before, step in (each.history for each in scene.stimuli if each.history):
         if step.get("operation") != _APPEARANCE:

@@ -1,19 +1,19 @@
-"""Making a study's folder from cubes."""
+"""Creating a study's folder from cubes."""
 
 import hashlib
 import io
 import numbers
-import os
 import shutil
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from napari_cqm import __version__
 from napari_cqm.color.cie import Illuminant, illuminant_name, illuminant_power
+from napari_cqm.color.spectra import why_no_color
 from napari_cqm.cube import Cube, replaced
 from napari_cqm.errors import CqmError, warn
 from napari_cqm.io.inputs import as_cube
@@ -22,7 +22,7 @@ from napari_cqm.measures.core.weights import Weighting
 from napari_cqm.pairs.pair import Pair, why_mismatched
 from napari_cqm.rendering.pictures import render
 from napari_cqm.studies import designs, measurements
-from napari_cqm.studies.storage.files import encode_png, write_whole, writing
+from napari_cqm.studies.storage.files import encode_png, write_atomically, writing
 from napari_cqm.studies.storage.journal import name_key
 from napari_cqm.studies.storage.manifest import (
     FILE_NAME,
@@ -34,13 +34,16 @@ from napari_cqm.studies.storage.manifest import (
     write_manifest,
 )
 from napari_cqm.studies.study import MAP_PREFIX, Study
-from napari_cqm.typing import CubeLike
+from napari_cqm.typing import CubeLike, PathLike
 from napari_cqm.values import value_range
 
-#: More than an 8K screen has.
+#: More pixels than an 8K screen has.
 _MOST_PIXELS = 40_000_000
 #: One for each letter key.
 _MOST_RANKED = 26
+
+
+_Stimuli: TypeAlias = Mapping[str, CubeLike] | Sequence[CubeLike]
 
 
 class _SceneCubes(NamedTuple):
@@ -50,11 +53,11 @@ class _SceneCubes(NamedTuple):
 
 
 def create_study(
-    folder: str | os.PathLike[str],
-    stimuli: Mapping[str, Any] | Sequence[CubeLike],
+    folder: PathLike,
+    stimuli: _Stimuli | Mapping[str, _Stimuli],
     *,
     method: str = "pairs",
-    reference: Any = None,
+    reference: CubeLike | Mapping[str, CubeLike] | None = None,
     show_reference: bool = False,
     question: str | None = None,
     instructions: str | None = None,
@@ -91,17 +94,17 @@ def create_study(
     repeats : int
         How often an observer gets each trial. Pairs change sides each time.
     max_pairs : int, optional
-        The most pairs of a scene that one observer gets. Each observer gets another choice.
+        The most pairs of a scene that one observer gets. Each observer gets a different subset.
     pause : float
         Seconds of plain gray between trials.
     zoom : int, optional
-        The most screen pixels for one of a picture's. By default, the most whole ones that fit.
+        The largest magnification. By default, the largest integer one that fits the screen.
     seed : int
-        With the observer's name, it settles the order and the sides.
+        With the observer's name, it determines the order and the sides.
     measures : list of str, optional
         Names as for `compare`. By default, those of eight common ones that the cubes allow.
     illuminant : str or array-like
-        The light that the pictures are rendered and the measures are run under.
+        The illuminant for rendering the pictures and for the measures.
     simulated : bool
         Whether a program will give the answers, as `simulate` does.
 
@@ -178,8 +181,8 @@ def _scenes(stimuli: Any, reference: Any) -> list[_SceneCubes]:
         if reference is not None and len(stimuli) > 1:
             raise CqmError("Each scene has its own reference. Give them as {scene: cube}.")
         reference = dict.fromkeys(stimuli, reference)
-    if stray := [scene for scene in reference if scene not in stimuli]:
-        raise CqmError(f"reference names the scene {stray[0]!r}, which stimuli does not have.")
+    if unknown := [scene for scene in reference if scene not in stimuli]:
+        raise CqmError(f"reference names the scene {unknown[0]!r}, which stimuli does not have.")
     return [
         _SceneCubes(
             name,
@@ -208,8 +211,8 @@ def _checked_names(given: Any, what: str) -> list[str]:
     for name in (" ".join(str(each).split()) for each in given):
         if not name or name_key(name) in names:
             raise CqmError(
-                f"Each {what} needs a name of its own, whatever the letter case, and {name!r} is "
-                f"not one. Rename it."
+                f"Each {what} needs a name of its own, ignoring letter case, and {name!r} is "
+                f"empty or taken. Rename it."
             )
         names[name_key(name)] = name
     return list(names.values())
@@ -218,14 +221,14 @@ def _checked_names(given: Any, what: str) -> list[str]:
 def _check_scene(scene: _SceneCubes, design: Design) -> None:
     count, method = len(scene.stimuli), design.method
     if method in ("pairs", "ranking") and count < 2:
-        raise CqmError(f"{scene.name} has one stimulus, and comparing takes two. Add another.")
+        raise CqmError(f"{scene.name} has one stimulus, and a comparison needs two. Add another.")
     if method == "ranking" and count > _MOST_RANKED:
         raise CqmError(
             f"{scene.name} has {count} stimuli, and at most {_MOST_RANKED} can be ranked at once. "
             "Use fewer, or paired comparison."
         )
     if scene.reference is None and (method == "pidm" or design.show_reference):
-        raise CqmError(f"Observers are to see a reference, and {scene.name} has none. Give it one.")
+        raise CqmError(f"This design shows a reference, and {scene.name} has none. Give it one.")
     cubes = [*scene.stimuli.values(), *filter(None, [scene.reference])]
     for cube in cubes:
         if cube.shape[1] * cube.shape[2] > _MOST_PIXELS:
@@ -244,7 +247,7 @@ def _check_scene(scene: _SceneCubes, design: Design) -> None:
 
 
 def _make_empty_folder(folder: Path) -> bool:
-    """Make sure of an empty folder, and tell whether it was there before."""
+    """Create the folder or check that it is empty, and return whether it existed."""
     with writing(folder):
         existed = folder.exists()
         if (folder / FILE_NAME).exists():
@@ -264,38 +267,39 @@ class _SceneWriter:
 
     def write(self, number: int, scene: _SceneCubes) -> Scene:
         # One range and one stretch for the scene, or each picture would get its own exposure.
-        standard = scene.reference or next(iter(scene.stimuli.values()))
-        scale = value_range(standard).value
-        original = standard
-        if standard.data_range is None:
-            standard = replaced(standard, data_range=scale)
-        reference, stimuli, renderings = None, [], set()
+        baseline = scene.reference or next(iter(scene.stimuli.values()))
+        scale = value_range(baseline).value
+        original = baseline
+        if baseline.data_range is None:
+            baseline = replaced(baseline, data_range=scale)
+        reference, stimuli, false_color = None, [], set()
         if scene.reference is not None:
             reference, label = self._save_picture(
-                f"{number:02}-reference", original.name, standard, standard
+                f"{number:02}-reference", original.name, baseline, baseline
             )
         for index, (name, cube) in enumerate(scene.stimuli.items(), 1):
-            stem, cube = f"{number:02}-{index:03}", _completed_from(standard, cube)
-            stimulus, label = self._save_picture(stem, name, cube, standard)
-            renderings.add(label)
+            stem, cube = f"{number:02}-{index:03}", _fill_in_from(baseline, cube)
+            stimulus, label = self._save_picture(stem, name, cube, baseline)
+            if why_no_color(cube):
+                false_color.add(label)
             if scene.reference is not None:
-                stimulus = self._save_measurements(stem, stimulus, standard, cube)
+                stimulus = self._save_measurements(stem, stimulus, baseline, cube)
             stimuli.append(stimulus)
-        if false := sorted(label for label in renderings if label.startswith("false")):
+        if false_color:
             warn(
-                f"Observers will see {scene.name} in {false[0]}. For true color, give it "
-                "wavelengths that cover 420-680 nm, and make the study again."
+                f"Observers will see {scene.name} in {min(false_color)}. For true color, give it "
+                "wavelengths that cover 420-680 nm, and create the study again."
             )
         return Scene(scene.name, tuple(stimuli), reference)
 
     def _save_picture(
-        self, stem: str, name: str, cube: Cube, standard: Cube
+        self, stem: str, name: str, cube: Cube, baseline: Cube
     ) -> tuple[Stimulus, str]:
-        like = standard if standard.shape[0] == cube.shape[0] else None
+        like = baseline if baseline.shape[0] == cube.shape[0] else None
         picture = render(cube, illuminant=self.illuminant, stretch_like=like)
         content = encode_png(np.rint(picture.values * 255).astype(np.uint8))
         relative = f"pictures/{stem}.png"
-        write_whole(self.folder / relative, content)
+        write_atomically(self.folder / relative, content)
         steps = cube.metadata.get("history")
         steps = steps if isinstance(steps, (list, tuple)) else ()
         history = [dict(step) for step in steps if isinstance(step, Mapping)]
@@ -319,17 +323,17 @@ class _SceneWriter:
                 arrays[MAP_PREFIX + name] = measurements.similarity_map(result)
         buffer, relative = io.BytesIO(), f"measured/{stem}.npz"
         np.savez_compressed(buffer, **arrays)
-        write_whole(self.folder / relative, buffer.getvalue())
+        write_atomically(self.folder / relative, buffer.getvalue())
         scores = {name: result.score for name, result in results.items()}
         return replace(stimulus, scores=scores, measured=relative)
 
 
-def _completed_from(standard: Cube, cube: Cube) -> Cube:
-    """The cube with the standard's range and wavelengths where it has none, as in a pair."""
+def _fill_in_from(baseline: Cube, cube: Cube) -> Cube:
+    """The cube with the baseline's range and wavelengths where it has none, as in a pair."""
     changes: dict[str, Any] = {}
-    if cube.shape[0] == standard.shape[0] and cube.rgb == standard.rgb:
+    if cube.shape[0] == baseline.shape[0] and cube.rgb == baseline.rgb:
         if cube.data_range is None:
-            changes["data_range"] = standard.data_range
+            changes["data_range"] = baseline.data_range
         if cube.wavelengths is None:
-            changes["wavelengths"] = standard.wavelengths
+            changes["wavelengths"] = baseline.wavelengths
     return replaced(cube, **changes)

@@ -1,6 +1,6 @@
-"""What an observer gets: which trials, in which order, on which sides and with which words.
+"""Trial designs: each observer's trials, their order, their sides and their wording.
 
-Order comes from SHA-256, not from a random generator, whose stream may change between releases.
+The order comes from SHA-256, not from a random generator, whose stream may change between releases.
 A resumed session depends on it, so a change here is a new version of the format.
 """
 
@@ -55,7 +55,7 @@ def trials_for(manifest: Manifest, observer: str) -> list[Trial]:
             for scene in manifest.scenes
             for shown in _screens(design, scene, repeat, [*salt, scene.name])
         ]
-        screens += _shuffled(block, [*salt, "order", repeat])
+        screens += _shuffle(block, [*salt, "order", repeat])
     return [Trial(number, *screen) for number, screen in enumerate(screens, 1)]
 
 
@@ -66,22 +66,22 @@ def _screens(
     if design.method == "rating":
         return [(name,) for name in names]
     if design.method == "ranking":
-        return [tuple(_shuffled(names, [*salt, "places", repeat]))]
+        return [tuple(_shuffle(names, [*salt, "places", repeat]))]
     pairs: list[tuple[str | None, ...]]
     if design.method == "pairs":
-        pairs = list(itertools.islice(_balanced_pairs(_shuffled(names, salt)), design.max_pairs))
+        pairs = list(itertools.islice(_balanced_pairs(_shuffle(names, salt)), design.max_pairs))
     else:
         # Half of the references go left; the first stimulus in the shuffle is as likely as any.
-        sides = itertools.cycle(_shuffled([1, -1], salt))
-        pairs = [(None, name)[:: next(sides)] for name in _shuffled(names, salt)]
+        sides = itertools.cycle(_shuffle([1, -1], salt))
+        pairs = [(None, name)[:: next(sides)] for name in _shuffle(names, salt)]
     return [pair[::-1] for pair in pairs] if repeat % 2 else pairs
 
 
 def _balanced_pairs(ring: list[str]) -> Iterator[tuple[str, str]]:
     """Every pair once: neighbors on the ring, then those two apart, and so on.
 
-    Wherever it is cut after the first lap, all stimuli are linked, and each is on the left about
-    as often as on the right.
+    If it is cut off anywhere after the first round, all stimuli are connected, and each is on the
+    left about as often as on the right.
     """
     count = len(ring)
     for step in range(1, count // 2 + 1):
@@ -89,7 +89,7 @@ def _balanced_pairs(ring: list[str]) -> Iterator[tuple[str, str]]:
             yield ring[start], ring[(start + step) % count]
 
 
-def _shuffled(items: Iterable[T], salt: list[Any]) -> list[T]:
+def _shuffle(items: Iterable[T], salt: list[Any]) -> list[T]:
     return sorted(
         items, key=lambda item: hashlib.sha256(json.dumps([*salt, item]).encode()).digest()
     )

@@ -1,4 +1,4 @@
-"""What a study keeps of its cubes, so that the analysis needs nothing but the folder."""
+"""The scores, maps and spectral samples that a study stores in place of its cubes."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -25,20 +25,20 @@ _SAMPLED_PIXELS = 4096
 def results_for(
     reference: Cube, test: Cube, measures: Sequence[str] | None, illuminant: Illuminant, maps: bool
 ) -> dict[str, Result]:
-    """The results of those measures that can run. Only one that was asked for by name is missed."""
+    """The results of the measures that can run. A named one that cannot gives a warning."""
     names = []
     for name in USUAL_MEASURES if measures is None else measures:
         if (reason := find_measure(name).why_unavailable(reference, test)) is None:
             names.append(name)
         elif measures is not None:
             warn(f"The study has no {name} scores for {reference.name}: {reason}.")
-    lit = [name for name in names if "illuminant" in find_measure(name).defaults]
-    options = {} if reference.rgb else {name: {"illuminant": illuminant} for name in lit}
+    colorimetric = [name for name in names if "illuminant" in find_measure(name).defaults]
+    options = {} if reference.rgb else {name: {"illuminant": illuminant} for name in colorimetric}
     return dict(compare(reference, test, names, options=options, maps=maps)) if names else {}
 
 
 def similarity_map(result: Result) -> Array:
-    """A measure's map on the observers' scale, from 0 (not alike at all) to 1 (identical)."""
+    """A measure's map on the observers' scale, from 0 (completely different) to 1 (identical)."""
     if result.map is None:
         raise CqmError(f"{result.title} has no map here. Choose a measure with one, and maps=True.")
     values = result.map
@@ -51,14 +51,14 @@ def similarity_map(result: Result) -> Array:
 
 
 def sampled_pixels(shape: tuple[int, ...], most: int = _SAMPLED_PIXELS) -> Array:
-    """(y, x) of all the pixels or of a fixed random choice of them, as (2, count)."""
+    """(y, x) of all the pixels or of a fixed random sample, as (2, count)."""
     count = shape[0] * shape[1]
     chosen = np.random.default_rng(0).choice(count, min(count, most), replace=False)
     return np.array(np.unravel_index(np.sort(chosen), shape), np.int32)
 
 
 def norms_at(pair: Pair, weighting: Weighting, pixels: Array) -> Array:
-    """The fields of a `Geometry` at these pixels, as (3, count): all that a kernel looks at."""
+    """The fields of a `Geometry` at these pixels, as (3, count). A kernel needs no more."""
     function = partial(_tile_norms, TileMaker.of(pair), weighting.weights, pixels)
     sources = [pair.reference.source, pair.test.source]
     norms = np.empty((3, pixels.shape[1]))

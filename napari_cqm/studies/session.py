@@ -1,4 +1,4 @@
-"""One observer's way through a study."""
+"""One observer's session."""
 
 import numbers
 from contextlib import suppress
@@ -12,7 +12,7 @@ from napari_cqm.errors import CqmError
 from napari_cqm.sources import Array
 from napari_cqm.studies.designs import Trial, trials_for
 from napari_cqm.studies.storage import journal
-from napari_cqm.studies.storage.files import decode_png, encode_png, read_whole, write_whole
+from napari_cqm.studies.storage.files import decode_png, encode_png, read_file, write_atomically
 from napari_cqm.studies.storage.manifest import Manifest, read_picture
 
 
@@ -28,7 +28,7 @@ class Session:
     def __init__(self, folder: Path, manifest: Manifest, observer: str) -> None:
         self.observer = " ".join(str(observer).split())
         if not self.observer:
-            raise CqmError("Give the observer a name or a code, to resume the session by.")
+            raise CqmError("Give the observer a name or a code, so that the session can resume.")
         self._folder, self._design = folder, manifest.design
         self._references = {scene.name: scene.reference for scene in manifest.scenes}
         self._stem = journal.file_stem(self.observer)
@@ -41,7 +41,7 @@ class Session:
                 raise CqmError(
                     f"Trial {number} in {self._journal.path} is not the one this study gives "
                     f"{self.observer}: the study was edited, or the file is from another study. "
-                    "Undo that, or go on under a new name."
+                    "Undo that, or continue under a new name."
                 )
 
     @property
@@ -72,11 +72,11 @@ class Session:
         ----------
         value : str, int, list or array-like
             The name of the chosen stimulus, a rating from 1, the names from best to worst, or a (y,
-            x) map from 0 (not alike at all) to 1 (identical).
+            x) map from 0 (completely different) to 1 (identical).
         seconds : float, optional
             How long the observer took.
         zoom : float, optional
-            How many screen pixels showed one of the picture's.
+            The magnification on the screen.
 
         Examples
         --------
@@ -142,7 +142,7 @@ class Session:
             top = len(self._design.categories)
             if isinstance(value, numbers.Real) and value in range(1, top + 1):
                 return int(float(value))
-            wanted = f"a whole number from 1 to {top}"
+            wanted = f"an integer from 1 to {top}"
         else:
             order = list(map(str, value)) if np.ndim(value) == 1 else []
             if sorted(order) == sorted(map(str, trial.shown)):
@@ -159,21 +159,21 @@ class Session:
         return np.ones(read_picture(self._folder, reference).shape[:2])
 
     def _keep_marks(self, marks: Any) -> Path:
-        """Save the current trial's map. Until a line of answers names it, it is only a draft."""
+        """Save the current trial's map. It is a draft until an answer refers to it."""
         values, shape = np.asarray(marks), self._blank_marks().shape
         if values.shape != shape or values.dtype.kind not in "biuf":
             raise CqmError(f"The map must be numbers of the picture's shape, {shape}.")
         if not ((values >= 0) & (values <= 1)).all():
-            raise CqmError("The map must run from 0 (not alike at all) to 1 (identical).")
+            raise CqmError("The map must run from 0 (completely different) to 1 (identical).")
         self._journal.check_unchanged()
-        write_whole(self._marks_path(), encode_png(np.rint(values * 255.0).astype(np.uint8)))
+        write_atomically(self._marks_path(), encode_png(np.rint(values * 255.0).astype(np.uint8)))
         return self._marks_path()
 
     def _draft_marks(self) -> Array:
         """The current trial's map as it was left."""
         path, blank = self._marks_path(), self._blank_marks()
         with suppress(CqmError):
-            if (draft := decode_png(read_whole(path), path)).shape == blank.shape:
+            if (draft := decode_png(read_file(path), path)).shape == blank.shape:
                 return draft / 255
         return blank
 

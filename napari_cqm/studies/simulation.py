@@ -1,4 +1,4 @@
-"""Simulated observers, for trying a design and its analysis before people come."""
+"""Simulated observers, for testing a design and its analysis."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -9,7 +9,7 @@ from napari_cqm.errors import CqmError
 from napari_cqm.studies.designs import Trial
 from napari_cqm.studies.study import Study
 
-# With this much normal noise on each stimulus, a difference of 1 is seen 3 times in 4.
+# With Gaussian noise of this standard deviation, a difference of 1 is seen 3 times in 4.
 _NOISE = 1.0484
 _MARKING_NOISE = 0.1
 
@@ -19,7 +19,7 @@ def simulate(
 ) -> Study:
     """Fill a study that was made with ``simulated=True`` with simulated answers.
 
-    An observer sees each stimulus's true quality plus normal noise, sized so that 1 JND is
+    An observer sees each stimulus's true quality plus Gaussian noise, scaled so that 1 JND is
     preferred 75% of the time. Categories are 1 JND wide, with 0 in the middle of the scale. Maps
     are marked in quarters, with noise of 0.1.
 
@@ -33,7 +33,7 @@ def simulate(
     observers : int
         How many observers answer.
     seed : int
-        Settles the noise.
+        The rng seed of the noise.
 
     Returns
     -------
@@ -64,19 +64,17 @@ def simulate(
     for number in range(1, observers + 1):
         session = study.session(f"simulated {number:02}")
         while trial := session.trial:
-            random = np.random.default_rng([seed, number, trial.number])
-            session.answer(_answer(study, trial, known, random))
+            rng = np.random.default_rng([seed, number, trial.number])
+            session.answer(_answer(study, trial, known, rng))
     return study
 
 
-def _answer(
-    study: Study, trial: Trial, known: Mapping[Any, Any], random: np.random.Generator
-) -> Any:
+def _answer(study: Study, trial: Trial, known: Mapping[Any, Any], rng: np.random.Generator) -> Any:
     names = [name for name in trial.shown if name is not None]
     true = np.array([known[trial.scene, name] for name in names], float)
     if study.method == "pidm":
-        return np.clip(np.rint(4 * random.normal(true[0], _MARKING_NOISE)) / 4, 0, 1)
-    seen = random.normal(true, _NOISE)
+        return np.clip(np.rint(4 * rng.normal(true[0], _MARKING_NOISE)) / 4, 0, 1)
+    seen = rng.normal(true, _NOISE)
     if study.method == "rating":
         top = len(study.categories)
         return int(np.clip(np.rint(seen[0] + (top + 1) / 2), 1, top))

@@ -1,6 +1,5 @@
-"""A study on the disk."""
+"""A study's folder, with its stimuli and answers."""
 
-import os
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
@@ -14,18 +13,19 @@ from napari_cqm.studies.attributes import stimulus_attributes
 from napari_cqm.studies.designs import trials_for
 from napari_cqm.studies.session import Session
 from napari_cqm.studies.storage import journal
-from napari_cqm.studies.storage.files import decode_png, read_whole
+from napari_cqm.studies.storage.files import decode_png, read_file
 from napari_cqm.studies.storage.manifest import (
     FILE_NAME,
     METHODS,
     Scene,
     Stimulus,
-    inside,
+    path_inside,
     read_manifest,
     read_measured,
     read_picture,
 )
 from napari_cqm.text import counted, listed
+from napari_cqm.typing import PathLike
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -43,8 +43,8 @@ _TRIAL_COLUMNS = ("trial", "seconds", "zoom", "time", "simulated")
 _RESERVED = {"observer", "scene", *_TRIAL_COLUMNS}.union(*_ANSWER_COLUMNS.values())
 
 
-def open_study(folder: str | os.PathLike[str], *, exclude: Collection[str] = ()) -> "Study":
-    """Open the study in a folder, to go on with it or to analyze it.
+def open_study(folder: PathLike, *, exclude: Collection[str] = ()) -> "Study":
+    """Open the study in a folder, to continue or to analyze it.
 
     Parameters
     ----------
@@ -56,7 +56,7 @@ def open_study(folder: str | os.PathLike[str], *, exclude: Collection[str] = ())
     Returns
     -------
     Study
-        The study, whose answers are read anew on each call.
+        The study, whose answers are read again on each call.
 
     Examples
     --------
@@ -85,12 +85,12 @@ def excluded_observers(exclude: Collection[str], observers: Iterable[str]) -> se
 class Study:
     """A study's folder. Get one from `create_study` or `open_study`.
 
-    It reads the answers anew on each call, so it is never out of date.
+    It reads the answers again on each call, so it is never out of date.
 
     Attributes
     ----------
     folder : Path
-        Where it lies.
+        Its location.
     method : str
         "pairs", "rating", "ranking" or "pidm".
     question : str
@@ -101,7 +101,7 @@ class Study:
         Whether its answers come from a program, not from people.
     """
 
-    def __init__(self, folder: str | os.PathLike[str], *, exclude: Collection[str] = ()) -> None:
+    def __init__(self, folder: PathLike, *, exclude: Collection[str] = ()) -> None:
         path = Path(folder).expanduser().absolute()
         self.folder = path.parent if path.name == FILE_NAME and path.is_file() else path
         self._manifest = read_manifest(self.folder)
@@ -126,7 +126,7 @@ class Study:
         Returns
         -------
         Session
-            The trials that are left, and the way to answer them.
+            The trials that are left, ready to be answered.
 
         Examples
         --------
@@ -140,7 +140,7 @@ class Study:
         return Session(self.folder, self._manifest, observer)
 
     def progress(self) -> "pd.DataFrame":
-        """How far each observer has come.
+        """Each observer's progress.
 
         Returns
         -------
@@ -165,7 +165,7 @@ class Study:
         return pd.DataFrame(rows, columns=["observer", "done", "total"])
 
     def stimuli(self) -> "pd.DataFrame":
-        """The stimuli, and the numbers that they vary in.
+        """The stimuli, and their numeric attributes.
 
         Returns
         -------
@@ -277,7 +277,7 @@ class Study:
         Returns
         -------
         list of numpy.ndarray
-            (y, x) maps from 0 (not alike at all) to 1 (identical). An observer's repeats are
+            (y, x) maps from 0 (completely different) to 1 (identical). An observer's repeats are
             averaged.
 
         Examples
@@ -299,8 +299,8 @@ class Study:
         painted: dict[str, list[Array]] = {}
         for record in self._records():
             if record["scene"] == scene_name and stimulus in record["shown"]:
-                path = inside(self.folder, record["answer"])
-                levels = decode_png(read_whole(path), path)
+                path = path_inside(self.folder, record["answer"])
+                levels = decode_png(read_file(path), path)
                 painted.setdefault(record["observer"], []).append(levels / np.float32(255))
         return [np.mean(repeats, axis=0) for repeats in painted.values()]
 

@@ -83,7 +83,7 @@ def test_the_psychometric_fit_is_the_binomial_optimum():
 
 @pytest.mark.parametrize("correct", [[10, 10, 10], [5, 5, 5], [5, 10, 10], [10, 7, 5]])
 def test_answers_without_a_slope_give_a_finite_curve_and_a_warning(correct):
-    with pytest.warns(cqm.CqmWarning, match="do not settle"):
+    with pytest.warns(cqm.CqmWarning, match="do not determine"):
         assert np.isfinite(studies.fit_psychometric([1, 2, 3], correct, trials=10)).all()
 
 
@@ -170,7 +170,7 @@ def test_vanishing_similarities_are_no_fit(tmp_path):
         tmp_path / "s", versions, method="rating", reference=cube, measures="sidm", simulated=True
     )
     studies.simulate(study, dict(zip(versions, [2, 1, 0, -1, -2], strict=True)))
-    with allowing("do not settle"):
+    with allowing("do not determine"):
         fit = studies.fit_kernel(study)
     points = fit.points
     assert points["similarity"].max() > 0.01
@@ -184,7 +184,7 @@ def test_a_kernel_that_can_only_single_out_the_original_is_not_called_settled(tm
         tmp_path / "s", stimuli, method="rating", reference=cube, measures="sidm", simulated=True
     )
     studies.simulate(study, dict(zip(stimuli, [2, -2, -1, 0, 1, 2], strict=True)))
-    with pytest.warns(cqm.CqmWarning, match="do not settle"):
+    with pytest.warns(cqm.CqmWarning, match="do not determine"):
         studies.fit_kernel(study)
 
 

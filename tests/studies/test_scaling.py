@@ -36,13 +36,13 @@ def test_the_solver_finds_what_a_general_optimizer_does():
     for _ in range(10):
         wins = random.poisson(random.choice([0, 1, 30], (6, 6))) * (1.0 - np.eye(6))
         wins += np.eye(6, k=1)
-        wins += angular.missing_dissent(wins)
+        wins += angular.pseudocounts(wins)
 
         def cost(scale, wins=wins):
-            return -(wins * angular.log_chance(scale[:, None] - scale)[0]).sum()
+            return -(wins * angular.log_probability(scale[:, None] - scale)[0]).sum()
 
         theirs = optimize.minimize(cost, np.zeros(6)).x
-        assert angular.most_likely(wins[None])[0] == pytest.approx(theirs - theirs.mean(), abs=1e-3)
+        assert angular.fit_scales(wins[None])[0] == pytest.approx(theirs - theirs.mean(), abs=1e-3)
 
 
 @pytest.mark.parametrize("pooled", [True, False])

@@ -189,7 +189,7 @@ def test_scores_are_those_of_compare_infinity_included(tmp_path):
 @pytest.mark.parametrize(
     ("stimuli", "options", "message"),
     [
-        (swatches("x"), {}, "comparing takes two"),
+        (swatches("x"), {}, "a comparison needs two"),
         (swatches("xX"), {}, "a name of its own"),
         ({}, {}, "Give the stimuli"),
         (swatches(), {"method": "pidm"}, "has none"),

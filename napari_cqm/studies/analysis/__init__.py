@@ -1,1 +1,1 @@
-"""From tables of answers to scales, and from scales to verdicts on the measures."""
+"""Scaling observers' answers, and validating the measures against them."""

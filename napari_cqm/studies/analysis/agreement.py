@@ -1,7 +1,6 @@
-"""How well each measure agrees with the observers."""
+"""Agreement between the measures and the observers."""
 
 from collections.abc import Collection
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,15 +10,21 @@ from napari_cqm.measures.core.table import MEASURES
 from napari_cqm.sources import Array
 from napari_cqm.studies.analysis.answers import AnswersLike, answers_of
 from napari_cqm.studies.analysis.judgments import as_pairs, flag_simulated, method_of, warn_if_few
-from napari_cqm.studies.analysis.psychometric import PsychometricFit, most_likely_curve
-from napari_cqm.studies.analysis.scores import Observed, correlation, painted_means, scores_for
+from napari_cqm.studies.analysis.psychometric import PsychometricFit, fit_curve
+from napari_cqm.studies.analysis.scores import (
+    Observed,
+    ScoresLike,
+    correlation,
+    painted_means,
+    scores_for,
+)
 from napari_cqm.text import listed
 
 _FEWEST_STIMULI = 3
 
 
 def agreement(
-    answers: AnswersLike, scores: Any = None, *, lower_is_better: Collection[str] = ()
+    answers: AnswersLike, scores: ScoresLike | None = None, *, lower_is_better: Collection[str] = ()
 ) -> pd.DataFrame:
     """The measures, ranked by how well they agree with the observers. 1 is perfect for each.
 
@@ -31,9 +36,9 @@ def agreement(
     Parameters
     ----------
     answers : Study, path or pandas.DataFrame
-        Answers by any method: a study, its folder, a CSV file or a table.
+        Answers by any method: a study, its folder, a CSV file or a DataFrame.
     scores : path, pandas.DataFrame or dict, optional
-        A table or CSV file with a stimulus column, a scene column if need be, and one for each
+        A table or CSV file with a stimulus column, a scene column if needed, and one for each
         measure; or ``{stimulus: compare(reference, stimulus)}``. By default, the study's own.
     lower_is_better : list of str
         Your own columns that fall as quality rises. The direction of our measures is known.
@@ -62,9 +67,9 @@ def agreement(
     table = answers_of(answers, "Agreement")
     observed = Observed.of(answers, table)
     scores = scores_for(answers, scores, observed.values.index)
-    falling = [lower_is_better] if isinstance(lower_is_better, str) else list(lower_is_better)
-    if stray := [name for name in falling if name not in scores]:
-        raise CqmError(f"lower_is_better names {stray[0]!r}; the scores are {listed(scores, 9)}.")
+    descending = [lower_is_better] if isinstance(lower_is_better, str) else list(lower_is_better)
+    if unknown := [name for name in descending if name not in scores]:
+        raise CqmError(f"lower_is_better names {unknown[0]!r}; the scores are {listed(scores, 9)}.")
     if scores.notna().any(axis=1).sum() < _FEWEST_STIMULI:
         raise CqmError(
             f"Agreement needs answers and scores for at least {_FEWEST_STIMULI} stimuli."
@@ -74,16 +79,18 @@ def agreement(
         for g in observed.groups(np.ones(len(scores), bool))
     ):
         raise CqmError("Observers judged all the stimuli alike, so there is nothing to agree with.")
-    choices = _Choices(answers, table, scores.index)
+    choices = _PairedChoices(answers, table, scores.index)
     rows = []
     for name, column in scores.items():
-        rising = column.to_numpy() * (-1 if name in falling or _lower_is_better(name) else 1)
+        ascending_scores = column.to_numpy() * (
+            -1 if name in descending or _lower_is_better(name) else 1
+        )
         rows.append(
             {
                 "measure": name,
-                **_correlations(observed, rising),
-                "kendall": choices.mean_kendall(rising),
-                **choices.psychometric(rising)._asdict(),
+                **_correlations(observed, ascending_scores),
+                "kendall": choices.mean_kendall(ascending_scores),
+                **choices.psychometric(ascending_scores)._asdict(),
                 "stimuli": int(column.notna().sum()),
             }
         )
@@ -117,7 +124,7 @@ def _correlations(observed: Observed, scores: Array) -> dict[str, float]:
     }
 
 
-class _Choices:
+class _PairedChoices:
     """Every choice between two stimuli that the answers hold or imply."""
 
     def __init__(self, answers: AnswersLike, table: pd.DataFrame, stimuli: pd.MultiIndex) -> None:
@@ -128,16 +135,22 @@ class _Choices:
         self._first, self._second = (
             stimuli.get_indexer(pd.MultiIndex.from_frame(pairs[["scene", side]])) for side in "ab"
         )
-        self._leaning = 2 * pairs["a_chosen"].to_numpy(float) - 1
+        self._preference = 2 * pairs["a_chosen"].to_numpy(float) - 1
         self._ranker = pairs.groupby(["observer", "scene"]).ngroup().to_numpy()
 
     def mean_kendall(self, scores: Array) -> float:
         difference = self._difference(scores)
         known = ~np.isnan(difference)
-        ours, theirs, ranker = np.sign(difference[known]), self._leaning[known], self._ranker[known]
-        together, *apart = (np.bincount(ranker, v) for v in (ours * theirs, ours**2, theirs**2))
-        norm = np.sqrt(apart[0] * apart[1])
-        return float((together[norm > 0] / norm[norm > 0]).mean()) if norm.any() else np.nan
+        predicted, observed, ranker = (
+            np.sign(difference[known]),
+            self._preference[known],
+            self._ranker[known],
+        )
+        concordance, *squares = (
+            np.bincount(ranker, v) for v in (predicted * observed, predicted**2, observed**2)
+        )
+        norm = np.sqrt(squares[0] * squares[1])
+        return float((concordance[norm > 0] / norm[norm > 0]).mean()) if norm.any() else np.nan
 
     def psychometric(self, scores: Array) -> PsychometricFit:
         difference = self._difference(scores)
@@ -145,8 +158,8 @@ class _Choices:
         strength = np.abs(difference[finite])
         if len(np.unique(strength)) < 2:
             return PsychometricFit(np.nan, np.nan, np.nan)
-        agreed = (1 + np.sign(difference[finite]) * self._leaning[finite]) / 2
-        return most_likely_curve(strength, agreed, np.ones(len(agreed)))
+        agreed = (1 + np.sign(difference[finite]) * self._preference[finite]) / 2
+        return fit_curve(strength, agreed, np.ones(len(agreed)))
 
     def _difference(self, scores: Array) -> Array:
         # A stimulus of a scene that has no scale has the position -1.

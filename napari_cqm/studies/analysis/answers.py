@@ -1,9 +1,9 @@
-"""The one door for answers, wherever they come from."""
+"""Read answers from a study, a file or a DataFrame."""
 
 import os
 from collections.abc import Collection, Mapping
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import pandas as pd
 
@@ -15,11 +15,12 @@ from napari_cqm.studies.analysis.judgments import method_of
 from napari_cqm.studies.storage.manifest import FILE_NAME, METHODS
 from napari_cqm.studies.study import Study, excluded_observers
 from napari_cqm.text import listed
+from napari_cqm.typing import PathLike
 
-#: A Study, its folder, a CSV file or a pandas table.
-AnswersLike: TypeAlias = Any
+#: A Study, its folder, a CSV file or a DataFrame.
+AnswersLike: TypeAlias = Study | PathLike | pd.DataFrame
 
-#: Seconds. About what it takes to press a key at a flash of light, with nothing to decide.
+#: In seconds: about the simple reaction time to a flash of light.
 TOO_QUICK = 0.2
 
 _ANSWER_WORDS = {"pairs": "pairs", "rating": "ratings", "ranking": "ranks", "pidm": "painted maps"}
@@ -37,7 +38,7 @@ def read_answers(
     Parameters
     ----------
     answers : Study, path or pandas.DataFrame
-        The answers: a study, its folder, a CSV file or a table.
+        The answers: a study, its folder, a CSV file or a DataFrame.
     columns : dict, optional
         Headings that are not among the common ones, as in ``{"observer": "Proband"}``. Letter case
         does not matter.
@@ -75,7 +76,7 @@ def quick_answers(answers: AnswersLike, *, seconds: float = TOO_QUICK) -> pd.Dat
     Parameters
     ----------
     answers : Study, path or pandas.DataFrame
-        Answers with a `seconds` column: a study, its folder, a CSV file or a table.
+        Answers with a `seconds` column: a study, its folder, a CSV file or a DataFrame.
     seconds : float
         The least time that a real answer takes.
 
@@ -99,7 +100,7 @@ def quicker_than(table: pd.DataFrame, seconds: float) -> pd.DataFrame:
     heading = next((name for name in table if name.lower() == "seconds"), None)
     if heading is None:
         return table.iloc[:0]
-    # One word makes text of the whole column, decimal commas and all.
+    # One word keeps the whole column as text, with any decimal commas.
     times = pd.to_numeric(table[heading].astype(str).str.replace(",", "."), errors="coerce")
     quick = table[times < seconds]
     if method_of(table) == "ranking" and "trial" in table:

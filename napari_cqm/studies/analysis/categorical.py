@@ -34,20 +34,20 @@ def categorical_scale(
     """Place the stimuli and the categories' boundaries on one scale, in standard deviations.
 
     Solves ``t[g] - s[j] = z[j, g]`` by least squares with ``Σ s = 0``, where z is the normal score
-    of the share of stimulus j's ratings up to category g (Hasler and Süsstrunk 2003, section 3).
-    Shares of 0 and 1 have no z. So a stimulus that got one rating from everyone is left out, with a
+    of the fraction of stimulus j's ratings up to category g (Hasler and Süsstrunk 2003, section 3).
+    Fractions of 0 and 1 have no z. So a stimulus with unanimous ratings is left out, with a
     warning, and it is an error if the rest fall into groups with no boundary in common.
 
     Parameters
     ----------
     answers : Study, path or pandas.DataFrame
-        Ratings: a study, its folder, a CSV file or a table.
+        Ratings: a study, its folder, a CSV file or a DataFrame.
     pool_scenes : bool
-        Whether a name means the same treatment in every scene, so that one scale serves for all.
+        Whether a name means the same treatment in every scene, so that all share one scale.
     confidence : float
-        The share of such intervals that hold the true value.
+        The confidence level of the intervals.
     seed : int
-        Settles the bootstrap's resamples.
+        The random seed of the bootstrap.
 
     Returns
     -------

@@ -1,4 +1,4 @@
-"""Trials, ratings, ranks and scores that were collected elsewhere."""
+"""Importing trials, ratings, ranks and scores from other software."""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -13,7 +13,7 @@ from napari_cqm.studies.storage.journal import name_key
 from napari_cqm.text import listed
 
 _TIES = dict.fromkeys(["tie", "same", "equal", "=", "0.5", "0,5", "0.50", "0,50"], 0.5)
-_TRUTHS = (
+_BOOLEANS = (
     dict.fromkeys(["true", "yes", "y", "wahr", "vrai", "verdadero", "vero", "tosi"], 1.0)
     | dict.fromkeys(["false", "no", "n", "falsch", "faux", "falso", "epätosi"], 0.0)
     | {"1": 1.0, "0": 0.0}
@@ -24,7 +24,7 @@ _SIDES = dict.fromkeys(["a", "left", "l", "first"], 1.0) | dict.fromkeys(
 _ANSWER_NAMES = {"a", "b", "a_chosen", "stimulus", "rating", "rank", "marks", "observer", "scene"}
 _QUESTION_HEADINGS = ("criterion", "attribute", "question", "task")
 #: Headings that say when or how an answer was given, not what it is about.
-_BOOKKEEPING = re.compile(
+_METADATA_HEADINGS = re.compile(
     "trial|repe|session|block|round|order|time|date|second|duration|latency|zoom|confiden|comment"
     "|note|mail|simulated|^(rep|run|rt)(ms|s|id)?$"
 )
@@ -45,15 +45,15 @@ def import_answers(source: Any, columns: Mapping[str, str], encoding: str | None
         _warn_of_other_answers(sheet, kind)
         answers, used = _judgments(sheet, kind), ["stimulus", kind]
     else:
-        return _from_wide(sheet)
+        return _from_wide_format(sheet)
     if "a" in answers:
         sheet.drop(answers["a"] == answers["b"], "compares a stimulus with itself")
-    who = {meaning: sheet.names(meaning)[0] for meaning in ("observer", "scene")}
-    table = pd.DataFrame(who | answers, index=sheet.values.index)
+    groups = {meaning: sheet.names(meaning)[0] for meaning in ("observer", "scene")}
+    table = pd.DataFrame(groups | answers, index=sheet.values.index)
     counted = "count" in found and ("a" in answers or "observer" not in found)
     if counted:
         used.append("count")
-    taken = [found.get(meaning) for meaning in [*who, *used]]
+    taken = [found.get(meaning) for meaning in [*groups, *used]]
     table = table.join(_other_columns(sheet, taken))
     _warn_of_unknown_grouping(sheet, table)
     if counted:
@@ -101,7 +101,7 @@ def _pairs(sheet: Sheet, meaning: str) -> dict[str, Any]:
     if meaning == "chosen":
         chosen = _choices(sheet, heading, cells, first.map(name_key), second.map(name_key))
     else:
-        chosen = _plain_digits(cells).map(_TRUTHS | _TIES)
+        chosen = _plain_digits(cells).map(_BOOLEANS | _TIES)
         if chosen.isna().any():
             sheet.refuse(chosen.isna(), heading, "1 or 0, true or false, or 0.5 for a tie")
         chosen = chosen if meaning == "a_chosen" else 1 - chosen
@@ -120,14 +120,14 @@ def _choices(
     readings = [by_name, cells.map(_SIDES).fillna(by_heading).fillna(ties)]
     if (digits == "2").any():
         readings.append(digits.map({"1": 1.0, "2": 0.0}).fillna(ties))
-    whole = [reading for reading in readings if reading.notna().all()]
-    if len(whole) > 1 and not whole[0].equals(whole[1]):
+    complete = [reading for reading in readings if reading.notna().all()]
+    if len(complete) > 1 and not complete[0].equals(complete[1]):
         warn(
             f"{sheet.name}: {heading} is read as the name of the chosen stimulus, but could be its "
             "side. If it is, write left and right."
         )
-    if whole:
-        return whole[0]
+    if complete:
+        return complete[0]
     if digits.isin(["0", "1"]).all():
         raise CqmError(
             f"{sheet.name}: {heading} does not say which side 1 stands for. Name the column "
@@ -177,7 +177,7 @@ def _other_columns(sheet: Sheet, taken: list[str | None]) -> pd.DataFrame:
     others = sheet.values[[h for h in sheet.values if h not in taken and h not in _ANSWER_NAMES]]
     for heading in list(others):
         if heading.lower() == "simulated":
-            flags = _plain_digits(sheet.texts(heading).str.lower()).map(_TRUTHS | {"": 0.0}) != 0
+            flags = _plain_digits(sheet.texts(heading).str.lower()).map(_BOOLEANS | {"": 0.0}) != 0
             others = others.drop(columns=heading).assign(simulated=flags)
         elif heading.lower() in _QUESTION_HEADINGS:
             asked = sheet.texts(heading).str.lower().unique()
@@ -190,7 +190,7 @@ def _other_columns(sheet: Sheet, taken: list[str | None]) -> pd.DataFrame:
 
 
 def _warn_of_unknown_grouping(sheet: Sheet, table: pd.DataFrame) -> None:
-    """A column under an unknown heading may be what tells repeated rows apart."""
+    """A column under an unknown heading may be what distinguishes repeated rows."""
     lacking = [meaning for meaning in ("observer", "scene") if meaning not in sheet.headings]
     keys = [name for name in ("observer", "scene", "a", "b", "stimulus") if name in table]
     if not (repeats := table.duplicated(keys).sum()):
@@ -206,7 +206,7 @@ def _warn_of_unknown_grouping(sheet: Sheet, table: pd.DataFrame) -> None:
             )
             return
         explained = (
-            _BOOKKEEPING.search(heading_key(heading)) or heading.lower() in _QUESTION_HEADINGS
+            _METADATA_HEADINGS.search(heading_key(heading)) or heading.lower() in _QUESTION_HEADINGS
         )
         if not explained and 2 * values.nunique() <= len(table):
             warn(
@@ -216,7 +216,7 @@ def _warn_of_unknown_grouping(sheet: Sheet, table: pd.DataFrame) -> None:
             return
 
 
-def _from_wide(sheet: Sheet) -> pd.DataFrame:
+def _from_wide_format(sheet: Sheet) -> pd.DataFrame:
     """Ratings with a row for each observer and a column for each stimulus, or the other way."""
     down = [meaning for meaning in ("observer", "stimulus") if meaning in sheet.headings]
     keys = [sheet.headings.get(meaning) for meaning in ("scene", *down)]
@@ -224,7 +224,7 @@ def _from_wide(sheet: Sheet) -> pd.DataFrame:
         heading
         for heading in sheet.values
         if heading not in keys
-        if sheet.is_numeric(heading) or not _BOOKKEEPING.search(heading_key(heading))
+        if sheet.is_numeric(heading) or not _METADATA_HEADINGS.search(heading_key(heading))
     ]
     long_form = _answer_of(sheet, "rating", "rank", "a_chosen", "chosen", "count")
     if long_form or len(down) != 1 or len(across) < 2 or not all(map(sheet.is_numeric, across)):
@@ -255,6 +255,6 @@ def _from_wide(sheet: Sheet) -> pd.DataFrame:
 
 
 def _summaries(observers: Iterable[str]) -> list[str]:
-    """The rows or columns that sum up the others. With no mean beside it, SD may be initials."""
+    """The summary rows or columns. Without a mean beside it, SD may be someone's initials."""
     found = [name for name in observers if heading_key(name) in _CENTERS | _SPREADS]
     return found if _CENTERS & set(map(heading_key, found)) else []

@@ -1,4 +1,4 @@
-"""What the analyses share: answers as pairs, the warnings on observers, and intervals."""
+"""Helpers of the analyses: answers as pairs, warnings about observers, and the bootstrap."""
 
 import numbers
 
@@ -45,7 +45,7 @@ def as_pairs(answers: pd.DataFrame) -> pd.DataFrame:
 
 
 def preference(answers: pd.DataFrame) -> pd.Series:
-    """Ratings or ranks, turned so that higher is better."""
+    """Ratings, or negated ranks, so that higher is better."""
     return answers["rating"] if method_of(answers) == "rating" else -answers["rank"]
 
 
@@ -61,7 +61,7 @@ def warn_if_few(answers: pd.DataFrame) -> None:
     elif len(observers) < _ENOUGH_OBSERVERS:
         warn(
             f"The answers are from {counted(len(observers), 'observer')}, and ISO "
-            f"20462 asks for {_ENOUGH_OBSERVERS}. The figures may not hold for other people."
+            f"20462 asks for {_ENOUGH_OBSERVERS}. The results may not generalize."
         )
 
 
@@ -86,8 +86,8 @@ def resampled_totals(
 ) -> tuple[Array, int]:
     """Bootstrap totals of each cell, as (resamples, size), and how many units were resampled.
 
-    `cells` and `amounts` are (answers, k). A resample gives each observer a random weight with mean
-    1. Unlike drawing them with replacement, that never loses a pair or makes one unanimous.
+    `cells` and `amounts` are (answers, k). This is the Bayesian bootstrap: each observer gets a
+    random weight with mean 1. Unlike drawing with replacement, it never loses a pair.
     """
     from scipy.sparse import coo_array
 
@@ -98,14 +98,14 @@ def resampled_totals(
     rows = np.repeat(units, cells.shape[1])
     by_unit = coo_array((amounts.ravel(), (cells.ravel(), rows)), (size, count)).tocsr()
     if not isinstance(seed, numbers.Integral) or seed < 0:
-        raise CqmError(f"seed must be a whole number of at least 0, not {seed!r}.")
+        raise CqmError(f"seed must be an integer of at least 0, not {seed!r}.")
     random = np.random.default_rng(seed)
     batches = (random.dirichlet(np.ones(count), _BATCH) for _ in range(_RESAMPLES // _BATCH))
     return np.vstack([count * (by_unit @ weights.T).T for weights in batches]), count
 
 
 def half_width(deviation: Array, units: int, confidence: float) -> Array:
-    """Student's interval from the deviation of resamples, which falls short for few units."""
+    """Half a t interval. The bootstrap's standard deviation is too small for few units."""
     from scipy.special import stdtrit
 
     freedom = max(units - 1, 1)

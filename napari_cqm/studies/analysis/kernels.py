@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from napari_cqm.color.cie import Illuminant
 from napari_cqm.errors import CqmError, warn
@@ -33,7 +34,7 @@ _LIMITS = {
     "sigmoid": {"gain": (0.1, 1e3), "offset": (0.01, 10.0)},
 }
 _MOST_PIXELS = 20_000
-# Scores that lie closer together than this are all one to a user, however well they correlate.
+# Scores closer together than this are equal in practice, however well they correlate.
 _LEAST_SPREAD = 1e-9
 
 
@@ -52,9 +53,9 @@ class KernelFit(NamedTuple):
 def fit_kernel(study: AnswersLike, *, kernel: str = "rbf") -> KernelFit:
     """Fit a kernel's parameters to a study that has a reference.
 
-    The fit raises Pearson's correlation of the SIDM score with the observers' values, or for
-    painted maps lowers the RMS difference from the mean PIDM. It uses the 4,096 pixels of each
-    stimulus that the study keeps. A parameter that the data do not settle gives a warning.
+    The fit maximizes Pearson's correlation of the SIDM score with the observers' values, or for
+    painted maps minimizes the RMS difference from the mean PIDM. It uses the 4,096 pixels of each
+    stimulus that the study keeps. A parameter that the data do not determine gives a warning.
 
     Parameters
     ----------
@@ -121,7 +122,7 @@ def fit_kernel_to_colors(
     reference: CubeLike,
     test: CubeLike,
     *,
-    differences: Any = "cie76",
+    differences: str | ArrayLike = "cie76",
     kernel: str = "rbf",
     illuminant: Illuminant = "D65",
 ) -> KernelFit:
@@ -139,7 +140,7 @@ def fit_kernel_to_colors(
     kernel : {"rbf", "polynomial", "sigmoid"}
         The kernel of `sidm` whose parameters are fitted.
     illuminant : str or array-like
-        The light for the color differences and the spectral weights.
+        The illuminant for the color differences and the spectral weights.
 
     Returns
     -------
@@ -242,8 +243,8 @@ def _search(
     """The best parameters, the cost before and after, and the similarities that they give."""
     from scipy.optimize import minimize
 
-    shaping = ("sigma", "power", "degree", "gain", "offset", "normalize")
-    defaults = {name: value for name, value in SIDM.defaults.items() if name in shaping}
+    names = ("sigma", "power", "degree", "gain", "offset", "normalize")
+    defaults = {name: value for name, value in SIDM.defaults.items() if name in names}
     limits = {name: span for name, span in _LIMITS[kernel].items() if name in defaults}
     bounds = np.log(list(limits.values()))
 
@@ -260,8 +261,13 @@ def _search(
     def cost_at(point: Any) -> float:
         return cost(similarity_at(point))
 
-    usual = [defaults[name] + (defaults["gain"] if name == "offset" else 0) for name in limits]
-    grid = [np.log(usual), *itertools.product(*(np.linspace(a, b, 9)[1:-1] for a, b in bounds))]
+    default_point = [
+        defaults[name] + (defaults["gain"] if name == "offset" else 0) for name in limits
+    ]
+    grid = [
+        np.log(default_point),
+        *itertools.product(*(np.linspace(a, b, 9)[1:-1] for a, b in bounds)),
+    ]
     options = {"xatol": 1e-4, "fatol": 1e-9}
     start = np.array(min(grid, key=cost_at))
     simplex = np.vstack([start, start + 0.3 * np.eye(len(start))])
@@ -272,13 +278,13 @@ def _search(
         bounds=bounds,
         options=options | {"initial_simplex": simplex},
     ).x
-    after, nudges = cost_at(best), 0.3 * np.eye(len(best))
-    flat = [min(cost_at(best + nudge), cost_at(best - nudge)) - after < 1e-7 for nudge in nudges]
-    unsettled = (np.abs(best[:, None] - bounds) < 0.05).any(axis=1) | flat
-    if unsettled.any():
+    after, steps = cost_at(best), 0.3 * np.eye(len(best))
+    flat = [min(cost_at(best + step), cost_at(best - step)) - after < 1e-7 for step in steps]
+    undetermined = (np.abs(best[:, None] - bounds) < 0.05).any(axis=1) | flat
+    if undetermined.any():
         warn(
-            f"The data do not settle {listed(itertools.compress(limits, unsettled))}: the fit "
-            "ended on a plateau or at a limit of the search. The kernel may not suit them."
+            f"The data do not determine {listed(itertools.compress(limits, undetermined))}: the "
+            "fit ended on a plateau or at a limit of the search. The kernel may not suit them."
         )
     parameters = {"kernel": kernel, **parameters_at(best)}
     return parameters, cost_at(grid[0]), after, similarity_at(best)

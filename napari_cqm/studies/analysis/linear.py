@@ -1,6 +1,6 @@
-"""A weighted sum of measures that follows the observers."""
+"""A weighted sum of measures fitted to the observers."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -8,23 +8,23 @@ import pandas as pd
 from napari_cqm.errors import CqmError, warn
 from napari_cqm.studies.analysis.answers import AnswersLike, answers_of
 from napari_cqm.studies.analysis.judgments import flag_simulated
-from napari_cqm.studies.analysis.scores import Observed, correlation, scores_for
+from napari_cqm.studies.analysis.scores import Observed, ScoresLike, correlation, scores_for
 from napari_cqm.text import listed
 
 
 class LinearMetric(NamedTuple):
-    #: Each `measure`'s `weight`, the first being 1 or -1, and its `deviation` over the fits.
+    #: Each `measure`'s `weight` (the first is 1 or -1), and its standard `deviation` over fits.
     weights: pd.DataFrame
-    #: Of the observers' values with predictions that never saw the stimulus they are for.
+    #: Between the observers' values and the leave-one-out predictions.
     correlation: float
     #: Scene, stimulus, `observed` and `predicted`.
     predictions: pd.DataFrame
 
 
 def fit_linear_metric(
-    answers: AnswersLike, scores: Any = None, *, measures: list[str] | None = None
+    answers: AnswersLike, scores: ScoresLike | None = None, *, measures: list[str] | None = None
 ) -> LinearMetric:
-    """The weights that correlate best with the observers, tested by leaving one stimulus out.
+    """The weights that correlate best with the observers, with leave-one-out validation.
 
     Each fit leaves out one stimulus and predicts it, and the weights are the fits' mean. Our choice
     is to predict on the observers' own scale, with an offset (one for each scene, on JND scales),
@@ -33,9 +33,9 @@ def fit_linear_metric(
     Parameters
     ----------
     answers : Study, path or pandas.DataFrame
-        Answers by any method: a study, its folder, a CSV file or a table.
+        Answers by any method: a study, its folder, a CSV file or a DataFrame.
     scores : path, pandas.DataFrame or dict, optional
-        A table or CSV file with a stimulus column, a scene column if need be, and one for each
+        A table or CSV file with a stimulus column, a scene column if needed, and one for each
         measure; or ``{stimulus: compare(reference, stimulus)}``. By default, the study's own.
     measures : list of str, optional
         The columns of `scores` to weight; all by default.
@@ -60,8 +60,8 @@ def fit_linear_metric(
     observed = Observed.of(answers, table)
     scores = scores_for(answers, scores, observed.values.index)
     measures = [measures] if isinstance(measures, str) else measures
-    if stray := [name for name in measures or () if name not in scores]:
-        raise CqmError(f"There are no scores for {stray[0]!r}, only for {listed(scores, 9)}.")
+    if unknown := [name for name in measures or () if name not in scores]:
+        raise CqmError(f"There are no scores for {unknown[0]!r}, only for {listed(scores, 9)}.")
     scores = scores[list(measures)] if measures else scores
     kept = np.isfinite(scores).all(axis=1).to_numpy()
     if (partly := ~kept & scores.notna().any(axis=1)).any():
@@ -82,7 +82,7 @@ def fit_linear_metric(
     if np.linalg.matrix_rank(design, tol=1e-8) < design.shape[1]:
         raise CqmError(
             f"One of {listed(scores, 9)} is constant or follows from the others, so the weights "
-            "are not settled. Name fewer with measures=."
+            "are not unique. Name fewer with measures=."
         )
     fits = np.array(
         [
@@ -94,7 +94,7 @@ def fit_linear_metric(
         raise CqmError(f"{scores.columns[0]} gets no weight. Name another one first in measures=.")
     if np.ptp(np.sign(fits[:, 0])):
         warn(
-            f"The weight of {scores.columns[0]} changes sign between fits. Put a steadier one "
+            f"The weight of {scores.columns[0]} changes sign between fits. Put a more stable one "
             "first."
         )
     weights = fits[:, :count] / units

@@ -29,19 +29,19 @@ def mean_opinion_scores(
     Parameters
     ----------
     answers : Study, path or pandas.DataFrame
-        Ratings: a study, its folder, a CSV file or a table.
+        Ratings: a study, its folder, a CSV file or a DataFrame.
     trim : bool
         Whether to drop each stimulus's highest and lowest rating.
     pool_scenes : bool
-        Whether a name means the same treatment in every scene, so that one scale serves for all.
+        Whether a name means the same treatment in every scene, so that all share one scale.
     confidence : float
-        The share of such intervals that hold the true value.
+        The confidence level of the intervals.
 
     Returns
     -------
     pandas.DataFrame
-        Scene, stimulus, `mos`, Student's interval from `low` to `high` (with the winsorized
-        deviation where two were dropped), and the number of `observers`.
+        Scene, stimulus, `mos`, the t interval from `low` to `high` (with the winsorized
+        standard deviation where two were dropped), and the number of `observers`.
 
     References
     ----------
@@ -71,16 +71,16 @@ def mean_ranks(
     Parameters
     ----------
     answers : Study, path or pandas.DataFrame
-        Ranks: a study, its folder, a CSV file or a table.
+        Ranks: a study, its folder, a CSV file or a DataFrame.
     pool_scenes : bool
-        Whether a name means the same treatment in every scene, so that one scale serves for all.
+        Whether a name means the same treatment in every scene, so that all share one scale.
     confidence : float
-        The share of such intervals that hold the true value.
+        The confidence level of the intervals.
 
     Returns
     -------
     pandas.DataFrame
-        Scene, stimulus, `mean_rank`, Student's interval from `low` to `high`, and the number of
+        Scene, stimulus, `mean_rank`, the t interval from `low` to `high`, and the number of
         `observers`. No rank is dropped.
 
     Examples
@@ -101,7 +101,7 @@ def by_observer(table: pd.DataFrame, column: str) -> pd.Series:
     return table.groupby(["scene", "stimulus", "observer"], sort=False)[column].mean()
 
 
-def trimmed(values: Array) -> Array:
+def trim_extremes(values: Array) -> Array:
     """The values without the highest and the lowest, if there are enough."""
     return np.sort(values)[1:-1] if len(values) >= _FEWEST_TO_TRIM else values
 
@@ -132,7 +132,7 @@ def _estimate(values: Array, trim: bool, confidence: float) -> tuple[float, floa
     from scipy.special import stdtrit
 
     count = len(values)
-    kept = trimmed(values) if trim else values
+    kept = trim_extremes(values) if trim else values
     if count == 1:
         return values[0], np.nan, np.nan
     error = np.clip(values, kept.min(), kept.max()).std(ddof=1) * np.sqrt(count) / len(kept)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from napari_cqm.errors import CqmError, warn
 from napari_cqm.sources import Array
@@ -23,13 +24,13 @@ from napari_cqm.studies.analysis.judgments import (
 from napari_cqm.text import listed
 
 
-def jnd(proportion: Any) -> Any:
-    """The difference in JNDs at which this share of forced choices goes one way.
+def jnd(proportion: ArrayLike) -> Any:
+    """The difference in JNDs that gives this proportion of forced choices.
 
     Parameters
     ----------
     proportion : float or array-like
-        The share of choices p, from 0 to 1.
+        The proportion of choices p, from 0 to 1.
 
     Returns
     -------
@@ -46,12 +47,12 @@ def jnd(proportion: Any) -> Any:
     1.0
     """
     try:
-        shares = np.asarray(proportion, float)
+        proportions = np.asarray(proportion, float)
     except (TypeError, ValueError):
         raise CqmError(f"A proportion is a number from 0 to 1, not {proportion!r}.") from None
-    if ((shares < 0) | (shares > 1)).any():
+    if ((proportions < 0) | (proportions > 1)).any():
         raise CqmError("A proportion lies between 0 and 1. Divide percentages by 100.")
-    values = 12 / np.pi * np.arcsin(np.sqrt(shares)) - 3
+    values = 12 / np.pi * np.arcsin(np.sqrt(proportions)) - 3
     return values if values.ndim else float(values)
 
 
@@ -63,9 +64,9 @@ def jnd_scale(
     confidence: float = 0.95,
     seed: int = 0,
 ) -> pd.DataFrame:
-    """Each stimulus's place in JNDs, from pairs that need not be complete, or ranks or ratings.
+    """Each stimulus's scale value in JNDs, from complete or incomplete pairs, ranks or ratings.
 
-    The scale is the most likely one if a stimulus that is d better is chosen with probability
+    The scale has the maximum likelihood if a stimulus that is d better is chosen with probability
     ``sin²(π (d + 3) / 12)``, the inverse of `jnd`, with an exponential tail past 2.5.
 
     Where no one ever chose against a stimulus, its lead has no upper limit: half a dissenting
@@ -75,15 +76,15 @@ def jnd_scale(
     Parameters
     ----------
     answers : Study, path or pandas.DataFrame
-        Pairs, ranks or ratings: a study, its folder, a CSV file or a table.
+        Pairs, ranks or ratings: a study, its folder, a CSV file or a DataFrame.
     pool_scenes : bool
-        Whether a name means the same treatment in every scene, so that one scale serves for all.
+        Whether a name means the same treatment in every scene, so that all share one scale.
     anchor : str, optional
         The stimulus at 0. By default the mean is.
     confidence : float
-        The share of such intervals that hold the true value.
+        The confidence level of the intervals.
     seed : int
-        Settles the bootstrap's resamples.
+        The random seed of the bootstrap.
 
     Returns
     -------
@@ -117,7 +118,7 @@ def jnd_scale(
 
 
 @dataclass(frozen=True)
-class Scale:
+class JndScale:
     """One scene's scale, with what its intervals need."""
 
     scene: str
@@ -135,12 +136,12 @@ class Scale:
         totals, units = resampled_totals(self.pairs["observer"], cells, amounts, count**2, seed)
         resampled = totals.reshape(-1, count, count)
         resampled += self.added
-        deviation = (angular.most_likely(resampled, self.values) @ shift.T).std(axis=0)
+        deviation = (angular.fit_scales(resampled, self.values) @ shift.T).std(axis=0)
         half = half_width(deviation, units, confidence)
         if self.added.any() or half.max() < 1e-6:
             from scipy.special import ndtri
 
-            # Unanimous answers resample to themselves, which would pass for certainty.
+            # Unanimous answers resample to themselves, which would give an interval of 0.
             variance = np.diag(
                 shift @ angular.covariance(self.wins + self.added, self.values) @ shift.T
             )
@@ -158,7 +159,7 @@ class Scale:
         )
 
 
-def scales_of(table: pd.DataFrame, *, pool_scenes: bool = False) -> list[Scale]:
+def scales_of(table: pd.DataFrame, *, pool_scenes: bool = False) -> list[JndScale]:
     """The scale of each scene that has one."""
     pairs = as_pairs(table)
     if pool_scenes:
@@ -172,10 +173,10 @@ def scales_of(table: pd.DataFrame, *, pool_scenes: bool = False) -> list[Scale]:
         if problem := _why_unlinked(wins, names, where):
             problems.append(problem)
             continue
-        added = angular.missing_dissent(wins)
+        added = angular.pseudocounts(wins)
         unanimous += [f"{names[i]} over {names[j]}{where}" for j, i in np.argwhere(added)]
-        values = angular.most_likely((wins + added)[None])[0]
-        scales.append(Scale(scene, names, own, wins, added, values))
+        values = angular.fit_scales((wins + added)[None])[0]
+        scales.append(JndScale(scene, names, own, wins, added, values))
     if not scales:
         raise CqmError(problems[0])
     for problem in problems:

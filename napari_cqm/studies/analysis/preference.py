@@ -1,4 +1,4 @@
-"""Which setting of an attribute observers like best, and what leaving it costs."""
+"""Preference distributions and quality loss functions of an attribute."""
 
 from collections.abc import Mapping
 
@@ -27,13 +27,13 @@ def preference_distribution(
 ) -> pd.DataFrame:
     """How often each value of an attribute is an observer's favorite.
 
-    In each scene an observer's favorite is the value that won the largest share of their choices,
-    and ties share the vote.
+    In each scene an observer's favorite is the value that won the largest fraction of their
+    choices, and ties share the vote.
 
     Parameters
     ----------
     answers : Study, path or pandas.DataFrame
-        Pairs, ranks or ratings: a study, its folder, a CSV file or a table.
+        Pairs, ranks or ratings: a study, its folder, a CSV file or a DataFrame.
     attribute : str or dict
         A column of `Study.stimuli` or of the answers, such as "alpha"; or ``{stimulus: value}``. A
         number that several distortions have is named with each, as in "sigma (blur)". Stimuli
@@ -62,8 +62,8 @@ def preference_distribution(
         pairs.assign(value=pairs["b"].map(float), won=1 - pairs["a_chosen"]),
     ]
     voters = ["observer", "scene"]
-    share = pd.concat(sides).groupby([*voters, "value"])["won"].mean()
-    favorite = share >= share.groupby(voters).transform("max") - 1e-12
+    wins = pd.concat(sides).groupby([*voters, "value"])["won"].mean()
+    favorite = wins >= wins.groupby(voters).transform("max") - 1e-12
     votes = (favorite / favorite.groupby(voters).transform("sum")).groupby("value").sum()
     values, fraction = votes.index.to_numpy(float), (votes / votes.sum()).to_numpy()
     warn_if_few(table)
@@ -87,15 +87,15 @@ def quality_loss(
     Parameters
     ----------
     answers : Study, path or pandas.DataFrame
-        Pairs, ranks or ratings: a study, its folder, a CSV file or a table.
+        Pairs, ranks or ratings: a study, its folder, a CSV file or a DataFrame.
     attribute : str or dict
         A column of `Study.stimuli` or of the answers, such as "alpha"; or ``{stimulus: value}``. A
         number that several distortions have is named with each, as in "sigma (blur)". Stimuli
         without a value are left out, with a warning.
     confidence : float
-        The share of such intervals that hold the true value.
+        The confidence level of the intervals.
     seed : int
-        Settles the bootstrap's resamples.
+        The random seed of the bootstrap.
 
     Returns
     -------

@@ -1,8 +1,9 @@
-"""The psychometric function of a two-way forced choice."""
+"""The psychometric function of a two-alternative forced choice."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.optimize import minimize
 from scipy.special import expit
 
@@ -22,18 +23,20 @@ class PsychometricFit(NamedTuple):
     log_likelihood: float
 
 
-def fit_psychometric(strength: Any, correct: Any, *, trials: Any = 1) -> PsychometricFit:
+def fit_psychometric(
+    strength: ArrayLike, correct: ArrayLike, *, trials: ArrayLike = 1
+) -> PsychometricFit:
     """Fit ``P = (1 + 1 / (1 + exp(-(x - midpoint) / spread))) / 2`` by maximum likelihood.
 
-    Answers that are all right, all guesses or a clean step do not settle the curve: they give a
-    finite one and a warning.
+    Answers that are all correct, all guesses or a clean step do not determine the curve: they give
+    a finite one and a warning.
 
     Parameters
     ----------
     strength : array-like
         Each x, which must rise with visibility.
     correct : array-like
-        The number of right answers at each strength.
+        The number of correct answers at each strength.
     trials : int or array-like
         The number of answers at each strength.
 
@@ -61,17 +64,17 @@ def fit_psychometric(strength: Any, correct: Any, *, trials: Any = 1) -> Psychom
         raise CqmError("Each strength must be finite, and each correct from 0 up to its trials.")
     if len(np.unique(x[total > 0])) < 2:
         raise CqmError("A psychometric function needs answers at two strengths or more.")
-    fit = most_likely_curve(x, right, total)
+    fit = fit_curve(x, right, total)
     chance = expit((np.unique(x) - fit.midpoint) / fit.spread)
     if np.count_nonzero((chance > 0.01) & (chance < 0.99)) < 2 or np.ptp(chance) < 0.1:
         warn(
-            "The answers do not rise gradually from guessing to certainty, so they do not settle "
-            "the midpoint and spread. Add strengths near the threshold, or turn their sign."
+            "The answers do not rise gradually from guessing to certainty, so they do not "
+            "determine the midpoint and spread. Add strengths near the threshold, or negate them."
         )
     return fit
 
 
-def most_likely_curve(strength: Array, right: Array, total: Array) -> PsychometricFit:
+def fit_curve(strength: Array, right: Array, total: Array) -> PsychometricFit:
     levels, level = np.unique(strength, return_inverse=True)
     right, wrong = (np.bincount(level, each) / total.sum() for each in (right, total - right))
     center, unit = levels.mean(), levels.std() or 1.0

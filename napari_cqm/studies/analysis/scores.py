@@ -1,8 +1,8 @@
-"""The observers' scale beside the measures' scores."""
+"""Matching the observers' scale values with the measures' scores."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,17 +12,20 @@ from napari_cqm.sources import Array
 from napari_cqm.studies.analysis.answers import AnswersLike, study_of
 from napari_cqm.studies.analysis.external import read_scores
 from napari_cqm.studies.analysis.judgments import ALL, method_of
-from napari_cqm.studies.analysis.opinion import by_observer, trimmed
+from napari_cqm.studies.analysis.opinion import by_observer, trim_extremes
 from napari_cqm.studies.analysis.paired import scales_of
 from napari_cqm.studies.storage.journal import name_key
 from napari_cqm.text import listed
+from napari_cqm.typing import PathLike
 
 KEYS = ["scene", "stimulus"]
+#: A CSV file, a DataFrame, or each stimulus's results from `compare`.
+ScoresLike: TypeAlias = PathLike | pd.DataFrame | Mapping[Any, Mapping[str, Any]]
 
 
 @dataclass(frozen=True)
 class Observed:
-    """What observers made of each stimulus, by scene and stimulus. Higher is better."""
+    """The observers' scale values, by scene and stimulus. Higher is better."""
 
     values: pd.Series
     #: Whether each scene has its own zero, as on a JND scale, so that only differences count.
@@ -33,7 +36,7 @@ class Observed:
         method = method_of(table)
         if method == "rating":
             groups = by_observer(table, "rating").groupby(KEYS, sort=False)
-            return cls(groups.agg(lambda ratings: trimmed(ratings.to_numpy()).mean()), False)
+            return cls(groups.agg(lambda ratings: trim_extremes(ratings.to_numpy()).mean()), False)
         if method == "pidm":
             return cls(painted_means(answers, table).groupby(KEYS, sort=False).mean(), False)
         values = {
@@ -52,7 +55,7 @@ class Observed:
         return [np.flatnonzero(kept & (scenes == scene)) for scene in scenes.unique()]
 
     def centered(self, values: Array, kept: Array) -> Array:
-        """The kept values less their group's mean."""
+        """The kept values minus their group's mean."""
         result = np.array(values, float)
         for group in filter(len, self.groups(kept)):
             result[group] -= result[group].mean(axis=0)
@@ -112,7 +115,7 @@ def correlation(first: Array, second: Array) -> float:
     """Pearson's coefficient, or NaN where either is constant."""
     if len(first) < 2 or not np.ptp(first) or not np.ptp(second):
         return np.nan
-    # The squares of tiny values would underflow, and pass for a perfect correlation.
+    # The squares of tiny values would underflow, and give a perfect correlation.
     return float(np.corrcoef(first / np.ptp(first), second / np.ptp(second))[0, 1])
 
 

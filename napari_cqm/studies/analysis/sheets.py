@@ -1,4 +1,4 @@
-"""A table from a file or from pandas, with its columns found by what they mean."""
+"""A table from a file or a DataFrame, whose columns are recognized by their headings."""
 
 import os
 import re
@@ -29,7 +29,7 @@ def _sides(*marks: str) -> str:
     return " ".join([*(mark for mark in marks if mark.isalpha()), *joined])
 
 
-#: The headings that each column goes by, the surest first, in lower case and without punctuation.
+#: The accepted headings of each column, most specific first, in lower case and without punctuation.
 HEADINGS = {
     "observer": "observer subject participant rater viewer judge assessor user worker",
     "scene": "scene content source reference original",
@@ -53,7 +53,7 @@ class Sheet:
     def __init__(self, source: Any, columns: Mapping[str, str], **decoding: Any) -> None:
         if not isinstance(columns, Mapping):
             raise CqmError(f'Give columns as in {{"observer": "Proband"}}, not {columns!r}.')
-        #: The meanings whose heading the caller named, which are no guess.
+        #: The meanings whose heading the caller named.
         self.given = set(columns)
         if isinstance(source, pd.DataFrame):
             self.name, self._row_word = "The table", "row"
@@ -70,7 +70,7 @@ class Sheet:
             self.values = read_table(grid, text=self._name_columns(columns))
         else:
             raise CqmError(
-                f"Expected a study, a CSV file or a pandas table, not {type(source).__name__}."
+                f"Expected a study, a CSV file or a DataFrame, not {type(source).__name__}."
             )
         if self.values.empty:
             raise CqmError(f"{self.name} has headings but no rows.")
@@ -104,7 +104,7 @@ class Sheet:
         return self.texts(heading).str.lower().isin(_BLANKS)
 
     def names(self, *meanings: str) -> list[pd.Series]:
-        """Columns that draw on one set of names, with one spelling for each name."""
+        """Columns that share one set of names, with one spelling for each name."""
         if meanings[0] not in self.headings:
             return [pd.Series(ALL, self.values.index)]
         columns = [self.texts(self.headings[meaning]) for meaning in meanings]
@@ -125,7 +125,7 @@ class Sheet:
         blank = self.is_blank(heading)
         numbers = pd.to_numeric(self.values[heading].astype(object).mask(blank), errors="coerce")
         if (bad := numbers.isna() & ~blank).any():
-            # One word makes text of the whole column, decimal commas and all.
+            # One word keeps the whole column as text, with any decimal commas.
             words = bad & ~self.texts(heading).map(is_number).astype(bool)
             self.refuse(words if words.any() else bad, heading, "a number")
         return numbers.astype(float)
@@ -185,11 +185,11 @@ class Sheet:
             for word in filter(free.__contains__, _PICTURES):
                 found.setdefault("scene", free[word])
         if not _ANSWERS & set(found):
-            for meaning in self._stimuli_in_disguise(found) - self.given:
+            for meaning in self._headings_that_are_stimuli(found) - self.given:
                 found.pop(meaning, None)
         return found
 
-    def _stimuli_in_disguise(self, found: Mapping[str, str]) -> set[str]:
+    def _headings_that_are_stimuli(self, found: Mapping[str, str]) -> set[str]:
         """Where ratings have a column for each stimulus, some are called A, B or Original."""
         scene, observer = found.get("scene", ""), found.get("observer")
         if observer is None or "stimulus" in found or heading_key(scene) not in _ORIGINALS:
@@ -210,5 +210,7 @@ def _without_percent(cell: str) -> str:
 
 
 def _as_text(cell: Any) -> str:
-    whole = isinstance(cell, (float, np.floating)) and float(cell).is_integer()
-    return str(int(cell)) if whole else unicodedata.normalize("NFC", " ".join(str(cell).split()))
+    is_integer = isinstance(cell, (float, np.floating)) and float(cell).is_integer()
+    return (
+        str(int(cell)) if is_integer else unicodedata.normalize("NFC", " ".join(str(cell).split()))
+    )

@@ -14,7 +14,7 @@ from napari_cqm.sources import Array
 
 @contextmanager
 def writing(path: Path) -> Iterator[None]:
-    """Make the file's folder, and turn the system's refusal into a message."""
+    """Create the file's folder, and turn an OSError into a CqmError."""
     try:
         if not path.parent.is_dir():
             path.parent.mkdir(parents=True, exist_ok=True)
@@ -27,20 +27,20 @@ def writing(path: Path) -> Iterator[None]:
         ) from None
 
 
-def write_whole(path: Path, content: bytes) -> None:
+def write_atomically(path: Path, content: bytes) -> None:
     """Leave either the old file or all of the new one on the disk."""
-    scratch = path.with_name(f".{path.name}.part")
+    temporary = path.with_name(f".{path.name}.part")
     with writing(path):
         try:
-            scratch.write_bytes(content)
-            flush(scratch)
-            scratch.replace(path)
+            temporary.write_bytes(content)
+            flush(temporary)
+            temporary.replace(path)
         finally:
-            scratch.unlink(missing_ok=True)
+            temporary.unlink(missing_ok=True)
         flush(path.parent)
 
 
-def read_whole(path: Path) -> bytes:
+def read_file(path: Path) -> bytes:
     try:
         return path.read_bytes()
     except OSError as error:

@@ -1,4 +1,4 @@
-"""One observer's answers: a file of JSON lines that only ever grows."""
+"""One observer's answers: an append-only file of JSON lines."""
 
 import hashlib
 import json
@@ -11,7 +11,7 @@ from typing import Any
 
 from napari_cqm.errors import CqmError, warn
 from napari_cqm.io.files.temporary import flush
-from napari_cqm.studies.storage.files import read_whole, writing
+from napari_cqm.studies.storage.files import read_file, writing
 
 FOLDER = "answers"
 SUFFIX = ".jsonl"
@@ -26,12 +26,12 @@ _FIELDS: dict[str, Any] = {
 
 
 def name_key(name: str) -> str:
-    """What is left of a name once letter case and spacing are set aside."""
+    """A name with its letter case and spacing normalized."""
     return unicodedata.normalize("NFC", " ".join(name.split())).casefold()
 
 
 def file_stem(observer: str) -> str:
-    """A file name that any system takes, and that no other observer's name leads to."""
+    """A portable file name that is unique to the observer."""
     key = name_key(observer)
     letters = re.sub(r"[^a-z0-9]+", "-", key)[:24].strip("-") or "observer"
     return f"{letters}-{hashlib.sha256(key.encode()).hexdigest()[:8]}"
@@ -40,19 +40,19 @@ def file_stem(observer: str) -> str:
 class Journal:
     def __init__(self, path: Path) -> None:
         self.path = path
-        content = read_whole(path) if path.exists() else b""
+        content = read_file(path) if path.exists() else b""
         self._size = len(content)
         #: The answers by trial number.
         self.records: dict[int, dict[str, Any]] = {}
         lines = content.split(b"\n")
         for number, line in enumerate(lines, 1):
-            if record := _parsed(line):
-                self._note(record)
+            if record := _parse_line(line):
+                self._apply(record)
             elif line.strip() and number < len(lines):
                 warn(f"Line {number} of {path} is damaged, so its trial counts as unanswered.")
         last = lines[-1]
         # A crash in the middle of a write leaves part of a line, which the next write replaces.
-        self._torn = 0 if _parsed(last) else len(last)
+        self._torn = 0 if _parse_line(last) else len(last)
         self._separator = b"\n" if last and not self._torn else b""
 
     def check_unchanged(self) -> None:
@@ -61,7 +61,7 @@ class Journal:
         if size != self._size:
             raise CqmError(
                 f"{self.path} has changed since this session began: the same observer may be "
-                "answering in another window. Start the session again to go on."
+                "answering in another window. Start the session again to continue."
             )
 
     def append(self, record: dict[str, Any]) -> None:
@@ -77,25 +77,25 @@ class Journal:
                     file.flush()
                     os.fsync(file.fileno())
             except BaseException:
-                self._forget_after(start)
+                self._roll_back(start)
                 raise
         if not start:
             flush(self.path.parent)
         self._size, self._torn, self._separator = start + len(line), 0, b""
-        self._note(record)
+        self._apply(record)
 
     def take_back(self, trial: int, time: str) -> None:
         """Make a trial unanswered again. Its line stays, and a marked copy of it cancels it."""
         self.append(self.records[trial] | {"taken_back": time})
 
-    def _note(self, record: dict[str, Any]) -> None:
+    def _apply(self, record: dict[str, Any]) -> None:
         if record.get("taken_back"):
             self.records.pop(record["trial"], None)
         else:
             self.records[record["trial"]] = record
 
-    def _forget_after(self, start: int) -> None:
-        """What a failed write left is ours, and must not pass for another window's answer."""
+    def _roll_back(self, start: int) -> None:
+        """Undo a failed write, so that it is not mistaken for another window's answer."""
         with suppress(OSError):
             os.truncate(self.path, start)
         with suppress(OSError):
@@ -103,12 +103,12 @@ class Journal:
             self._torn = self._size - start
 
 
-def _parsed(line: bytes) -> dict[str, Any] | None:
+def _parse_line(line: bytes) -> dict[str, Any] | None:
     try:
         record = json.loads(line)
     except ValueError:
         return None
-    whole = isinstance(record, dict) and all(
+    complete = isinstance(record, dict) and all(
         isinstance(record.get(name), kind) for name, kind in _FIELDS.items()
     )
-    return record if whole else None
+    return record if complete else None

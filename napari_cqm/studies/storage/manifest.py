@@ -1,4 +1,4 @@
-"""study.json: everything about a study that is settled before the first observer comes."""
+"""study.json: the design and the stimuli, which are fixed when a study is created."""
 
 import hashlib
 import io
@@ -14,7 +14,7 @@ import numpy as np
 
 from napari_cqm.errors import CqmError
 from napari_cqm.sources import Array
-from napari_cqm.studies.storage.files import decode_png, read_whole, write_whole
+from napari_cqm.studies.storage.files import decode_png, read_file, write_atomically
 
 FILE_NAME = "study.json"
 FORMAT = "napari-cqm study"
@@ -54,7 +54,7 @@ class Scene:
 
 @dataclass(frozen=True)
 class Design:
-    """How the stimuli are put before an observer."""
+    """How the stimuli are presented."""
 
     method: str
     question: str
@@ -75,7 +75,7 @@ class Design:
             if value is None and name in ("max_pairs", "zoom"):
                 continue
             if not isinstance(value, numbers.Integral) or int(value) < least:
-                raise CqmError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+                raise CqmError(f"{name} must be an integer of at least {least}, not {value!r}.")
             object.__setattr__(self, name, int(value))
         if not isinstance(self.pause, (int, float)) or not 0 <= self.pause <= 60:
             raise CqmError(f"pause must be 0 to 60 seconds, not {self.pause!r}.")
@@ -102,7 +102,7 @@ def check_method(method: object) -> None:
 def write_manifest(manifest: Manifest, folder: Path) -> None:
     content = {"format": FORMAT, "version": VERSION, **asdict(manifest)}
     text = json.dumps(_json_value(content), indent=1, ensure_ascii=False, allow_nan=False)
-    write_whole(folder / FILE_NAME, f"{text}\n".encode())
+    write_atomically(folder / FILE_NAME, f"{text}\n".encode())
 
 
 def read_manifest(folder: Path) -> Manifest:
@@ -111,7 +111,7 @@ def read_manifest(folder: Path) -> Manifest:
         raise CqmError(
             f"{folder} is not a study: it has no {FILE_NAME}. Choose the study's folder."
         )
-    text = read_whole(path)
+    text = read_file(path)
     try:
         content = json.loads(text)
         _check_version(content, path)
@@ -128,9 +128,9 @@ def read_manifest(folder: Path) -> Manifest:
 
 
 def read_picture(folder: Path, stimulus: Stimulus) -> Array:
-    """What observers see, if it is still as the study made it."""
-    path = inside(folder, stimulus.picture)
-    content = read_whole(path)
+    """A stimulus's picture, if it is unchanged since the study was created."""
+    path = path_inside(folder, stimulus.picture)
+    content = read_file(path)
     if hashlib.sha256(content).hexdigest() != stimulus.sha256:
         raise CqmError(
             f"{path} has changed since the study was made, so observers would not all see the "
@@ -143,8 +143,8 @@ def read_measured(folder: Path, stimulus: Stimulus) -> dict[str, Array]:
     """The measures' maps and the sampled spectra; none where there was no reference."""
     if stimulus.measured is None:
         return {}
-    path = inside(folder, stimulus.measured)
-    content = read_whole(path)
+    path = path_inside(folder, stimulus.measured)
+    content = read_file(path)
     try:
         with np.load(io.BytesIO(content), allow_pickle=False) as arrays:
             return dict(arrays)
@@ -152,8 +152,8 @@ def read_measured(folder: Path, stimulus: Stimulus) -> dict[str, Array]:
         raise CqmError(f"{path} is damaged. Restore it from a copy of the study.") from None
 
 
-def inside(folder: Path, relative: str) -> Path:
-    """The path of a file that the study names. A study may come from anyone."""
+def path_inside(folder: Path, relative: str) -> Path:
+    """The path of a study's file. A study is untrusted, so it may not point outside."""
     if PureWindowsPath(relative).anchor or ".." in PureWindowsPath(relative).parts:
         raise CqmError(f"The study in {folder} names {relative!r}, which lies outside its folder.")
     return folder / PurePosixPath(relative)
