@@ -6,7 +6,7 @@ from scipy import optimize, stats
 
 import napari_cqm as cqm
 from napari_cqm import studies
-from napari_cqm.studies.analysis import angular
+from napari_cqm.studies.analysis import paired
 from tests.studies.helpers import TRUTH, allowing, ratings, simulated_pairs, swatches
 
 
@@ -36,13 +36,13 @@ def test_the_solver_finds_what_a_general_optimizer_does():
     for _ in range(10):
         wins = random.poisson(random.choice([0, 1, 30], (6, 6))) * (1.0 - np.eye(6))
         wins += np.eye(6, k=1)
-        wins += angular.pseudocounts(wins)
+        wins += paired.pseudocounts(wins)
 
         def cost(scale, wins=wins):
-            return -(wins * angular.log_probability(scale[:, None] - scale)[0]).sum()
+            return -(wins * paired.log_probability(scale[:, None] - scale)[0]).sum()
 
         theirs = optimize.minimize(cost, np.zeros(6)).x
-        assert angular.fit_scales(wins[None])[0] == pytest.approx(theirs - theirs.mean(), abs=1e-3)
+        assert paired.fit_scales(wins[None])[0] == pytest.approx(theirs - theirs.mean(), abs=1e-3)
 
 
 @pytest.mark.parametrize("pooled", [True, False])

@@ -1,4 +1,4 @@
-"""Scales in just noticeable differences."""
+"""Scales in just noticeable differences, by maximum likelihood under the angular function."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 
 from napari_cqm.errors import CqmError, warn
 from napari_cqm.sources import Array
-from napari_cqm.studies.analysis import angular
 from napari_cqm.studies.analysis.answers import AnswersLike, answers_of
 from napari_cqm.studies.analysis.judgments import (
     ALL,
@@ -22,6 +21,12 @@ from napari_cqm.studies.analysis.judgments import (
     warn_if_few,
 )
 from napari_cqm.text import listed
+
+#: The angular function gives a choice against 3 JNDs a probability of 0, so one lapse would distort
+#: a whole scale. Past this many JNDs (98.3%) it continues as an exponential with the same slope.
+_TAIL_FROM = 2.5
+_BATCH_CELLS = 2**20
+_TOLERANCE = 1e-7
 
 
 def jnd(proportion: ArrayLike) -> Any:
@@ -136,15 +141,13 @@ class JndScale:
         totals, units = resampled_totals(self.pairs["observer"], cells, amounts, count**2, seed)
         resampled = totals.reshape(-1, count, count)
         resampled += self.added
-        deviation = (angular.fit_scales(resampled, self.values) @ shift.T).std(axis=0)
+        deviation = (fit_scales(resampled, self.values) @ shift.T).std(axis=0)
         half = half_width(deviation, units, confidence)
         if self.added.any() or half.max() < 1e-6:
             from scipy.special import ndtri
 
             # Unanimous answers resample to themselves, which would give an interval of 0.
-            variance = np.diag(
-                shift @ angular.covariance(self.wins + self.added, self.values) @ shift.T
-            )
+            variance = np.diag(shift @ _covariance(self.wins + self.added, self.values) @ shift.T)
             half = np.maximum(half, ndtri((1 + confidence) / 2) * np.sqrt(np.abs(variance)))
         values = shift @ self.values
         return pd.DataFrame(
@@ -173,9 +176,9 @@ def scales_of(table: pd.DataFrame, *, pool_scenes: bool = False) -> list[JndScal
         if problem := _why_unlinked(wins, names, where):
             problems.append(problem)
             continue
-        added = angular.pseudocounts(wins)
+        added = pseudocounts(wins)
         unanimous += [f"{names[i]} over {names[j]}{where}" for j, i in np.argwhere(added)]
-        values = angular.fit_scales((wins + added)[None])[0]
+        values = fit_scales((wins + added)[None])[0]
         scales.append(JndScale(scene, names, own, wins, added, values))
     if not scales:
         raise CqmError(problems[0])
@@ -192,7 +195,7 @@ def scales_of(table: pd.DataFrame, *, pool_scenes: bool = False) -> list[JndScal
 def _why_unlinked(wins: Array, names: list[str], where: str) -> str | None:
     if len(names) < 2:
         return f"{names[0]}{where} was compared with nothing, so it has no scale."
-    label = angular.groups(wins, "weak")
+    label = _components(wins, "weak")
     if not label.any():
         return None
     first, rest = (listed(np.array(names)[(label == 0) == side]) for side in (True, False))
@@ -208,3 +211,90 @@ def _cells(pairs: pd.DataFrame, names: list[str]) -> tuple[Array, Array]:
     chosen = pairs["a_chosen"].to_numpy(float)
     cells = np.column_stack([first * len(names) + second, second * len(names) + first])
     return cells, np.column_stack([chosen, 1 - chosen])
+
+
+def log_probability(difference: Array) -> tuple[Array, Array, Array]:
+    """The log probability of choosing what is better by `difference`, its slope and curvature."""
+    distance = np.abs(difference)
+    angle = np.pi / 12 * (3 - np.minimum(distance, _TAIL_FROM))
+    decay = np.pi / 6 / np.tan(angle)
+    growth = np.where(distance < _TAIL_FROM, np.pi**2 / 72 / np.sin(angle) ** 2, 0)
+    log_reversal = 2 * np.log(np.sin(angle)) - decay * np.maximum(distance - _TAIL_FROM, 0)
+    reversal = np.exp(log_reversal)
+    slope = decay * reversal / (1 - reversal)
+    worse = difference < 0
+    return (
+        np.where(worse, log_reversal, np.log1p(-reversal)),
+        np.where(worse, decay, slope),
+        np.where(worse, growth, slope * (decay + slope - growth / decay)),
+    )
+
+
+def fit_scales(wins: Array, start: Array | None = None) -> Array:
+    """Scales with mean 0, as (sets, n), for (sets, n, n) counts of a row chosen over a column."""
+    start = np.zeros(wins.shape[1]) if start is None else start
+    batch = max(_BATCH_CELLS // wins[0].size, 1)
+    return np.concatenate([_newton(wins[i : i + batch], start) for i in range(0, len(wins), batch)])
+
+
+def _covariance(wins: Array, scale: Array) -> Array:
+    """The scale's covariance from the Fisher information, if answers are independent."""
+    return np.linalg.pinv(_terms(wins[None], scale[None])[2][0], rcond=1e-9, hermitian=True)
+
+
+def _components(wins: Array, connection: str) -> Array:
+    """Each stimulus's connected component: "weak" if compared, "strong" if each beat the other."""
+    from scipy.sparse.csgraph import connected_components
+
+    return np.asarray(connected_components(wins > 0, connection=connection)[1])
+
+
+def pseudocounts(wins: Array) -> Array:
+    """The counts to add so that the scale is finite: none, unless a group never lost to the rest.
+
+    Half a dissenting answer is added between each such group and those directly below it.
+    """
+    from scipy.sparse.csgraph import shortest_path
+
+    label = _components(wins, "strong")
+    member = np.eye(label.max() + 1)[label]
+    between = member.T @ wins @ member
+    np.fill_diagonal(between, 0)
+    reaches = np.isfinite(shortest_path(between > 0)) & ~np.eye(len(between), dtype=bool)
+    next_below = (between > 0) & ~(reaches @ reaches)
+    fraction = np.divide(0.5, between, out=np.zeros_like(between), where=next_below)
+    return np.asarray((wins * fraction[np.ix_(label, label)]).T)
+
+
+def _terms(wins: Array, scales: Array) -> tuple[Array, Array, Array]:
+    value, slope, curvature = (
+        wins * term for term in log_probability(scales[:, :, None] - scales[:, None])
+    )
+    curvature = curvature + curvature.transpose(0, 2, 1)
+    information = curvature.sum(axis=2)[:, :, None] * np.eye(wins.shape[1]) - curvature
+    return value.sum(axis=(1, 2)), slope.sum(axis=2) - slope.sum(axis=1), information
+
+
+def _newton(wins: Array, start: Array) -> Array:
+    """Damped Newton's method, which converges because the log-likelihood is concave."""
+    count = wins.shape[1]
+    scales, length = np.tile(start, (len(wins), 1)), np.ones(len(wins))
+    value, gradient, information = _terms(wins, scales)
+    # The constant fixes the mean, and the ridge keeps the matrix invertible in the tails.
+    regularizer = 1 / count + 1e-6 * np.eye(count)
+    active = np.arange(len(wins))
+    for _ in range(500):
+        step = np.linalg.solve(information[active] + regularizer, gradient[active, :, None])[..., 0]
+        size = np.abs(step).max(axis=1)
+        step *= (length[active] / np.maximum(size, 1))[:, None]
+        moving = np.abs(step).max(axis=1) > _TOLERANCE
+        active, step = active[moving], step[moving]
+        if not active.size:
+            break
+        tried = _terms(wins[active], scales[active] + step)
+        better = tried[0] > value[active]
+        kept = active[better]
+        scales[kept] += step[better]
+        value[kept], gradient[kept], information[kept] = (term[better] for term in tried)
+        length[active] = np.where(better, np.minimum(2 * length[active], 1), length[active] / 4)
+    return np.asarray(scales - scales.mean(axis=1, keepdims=True))
