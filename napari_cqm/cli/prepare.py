@@ -167,11 +167,11 @@ def align(reference: str, source: str, output: str, **options: Any) -> None:
       napari-cqm align leaf.hdr photo.png aligned.tif --point 10 12 80 95 --point 60 70 410 480
     """
     import napari_cqm as cqm
-    from napari_cqm.io.save import refuse_own_files
+    from napari_cqm.io.guard import refuse_inputs
 
     target = Output(output, source, options["overwrite"])
     fixed = open_file(reference, options)
-    refuse_own_files(fixed, [target.path])
+    refuse_inputs([target.path], [fixed])
     found = cqm.align(
         fixed,
         open_file(source, options, test=True),

@@ -8,9 +8,8 @@ from dataclasses import replace
 from typing import Any
 
 from napari_cqm.cube import Cube, replaced
-from napari_cqm.distortions.encoder import Encoder
+from napari_cqm.distortions.encoder import Encoder, Trial, search_step
 from napari_cqm.distortions.spec import Distortion
-from napari_cqm.distortions.step_search import Trial, search_step
 from napari_cqm.errors import CqmError, warn
 from napari_cqm.io.codecs.block import NotExactError
 from napari_cqm.io.codecs.source import CodedSource, release

@@ -1,18 +1,18 @@
 """Compression by principal component analysis."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
 
 from napari_cqm.cube import Cube, replaced
 from napari_cqm.distortions.components import Components, principal_components
-from napari_cqm.distortions.projection import FromCachedScores, rebuilt, scores_of
 from napari_cqm.distortions.spec import Distortion
 from napari_cqm.io.inputs import as_cube
 from napari_cqm.metadata.history import COMPRESSION_RATIO, EXPLAINED_VARIANCE
 from napari_cqm.options import Option, document_options, fill_docstring
 from napari_cqm.sources import Array, Region, Source
+from napari_cqm.sources.cache import CACHE
 from napari_cqm.sources.derived import InPieces, Plan
 from napari_cqm.typing import CubeLike
 from napari_cqm.values import derive, valid_source
@@ -38,14 +38,14 @@ def pca_compress(cube: CubeLike, components: int) -> Cube:
     -------
     Cube
         A lazy float cube with the same units, range and wavelengths. Invalid voxels are unchanged.
-        ``metadata["explained_variance"]`` is the share of the variance that is kept.
+        ``metadata["explained_variance"]`` is the fraction of the variance that is kept.
         ``metadata["compression_ratio"]`` is ``N·B / (k·N + k·B + B)`` for N pixels, B bands in use
         and k components. It counts values, not bytes: those of the cube, over those of the scores,
         vectors and mean.
 
     Notes
     -----
-    Nothing is clipped. Bad and empty bands are left out, and a spectrum with gaps is fitted from
+    Nothing is clipped. Bad and empty bands are left out, and an incomplete spectrum is fitted from
     its valid bands.
 
     Examples
@@ -64,10 +64,10 @@ fill_docstring(pca_compress, options=document_options(pca_compress, [_COMPONENTS
 
 
 def _compressor(cube: Cube) -> Callable[..., Cube]:
-    return partial(_compressed, cube, principal_components(cube))
+    return partial(_compress, cube, principal_components(cube))
 
 
-def _compressed(cube: Cube, full_basis: Components, *, components: int) -> Cube:
+def _compress(cube: Cube, full_basis: Components, *, components: int) -> Cube:
     basis = full_basis.first(components)
     derived = partial(
         derive,
@@ -75,16 +75,16 @@ def _compressed(cube: Cube, full_basis: Components, *, components: int) -> Cube:
         name=f"{cube.name} PCA {components}",
         step={"operation": "pca_compress", "components": components},
     )
-    result = derived(partial(_projected, basis), whole_spectra=True)
-    by_band = derived(_as_rebuilt, others=[FromCachedScores(valid_source(cube), basis)])
+    result = derived(partial(_project_tile, basis), whole_spectra=True)
+    by_band = derived(_take_reconstruction, others=[FromCachedScores(valid_source(cube), basis)])
     (bands, count), pixels = basis.axes.shape, cube.shape[1] * cube.shape[2]
     total = basis.variances.sum()
-    figures = {
+    statistics = {
         COMPRESSION_RATIO: pixels * bands / (count * (pixels + bands) + bands),
         EXPLAINED_VARIANCE: float(basis.variances[:count].sum() / total) if total else 1.0,
     }
     source = _Reconstruction(result.source, by_band.source)
-    return replaced(result, source=source, metadata={**result.metadata, **figures})
+    return replaced(result, source=source, metadata={**result.metadata, **statistics})
 
 
 class _Reconstruction(InPieces):
@@ -100,11 +100,13 @@ class _Reconstruction(InPieces):
         return Plan(np.asarray, [(self._by_band, region)])
 
 
-def _projected(basis: Components, wanted: Region, given: Region, values: Array) -> Array:
-    return rebuilt(basis, wanted[0], scores_of(basis, values))
+def _project_tile(basis: Components, wanted: Region, given: Region, values: Array) -> Array:
+    return reconstruct(basis, wanted[0], scores_of(basis, values))
 
 
-def _as_rebuilt(wanted: Region, given: Region, values: Array, rebuilt_values: Array) -> Array:
+def _take_reconstruction(
+    wanted: Region, given: Region, values: Array, rebuilt_values: Array
+) -> Array:
     return rebuilt_values
 
 
@@ -121,3 +123,45 @@ PCA = Distortion(
     limit=lambda cube: cube.shape[0],
     prepare=_compressor,
 )
+
+
+def scores_of(basis: Components, values: Array) -> Array:
+    """The (component, y, x) scores of whole spectra, which have NaN where values are missing."""
+    spectra = basis.centered(values)
+    return np.asarray(basis.axes.T @ spectra, values.dtype).reshape(-1, *values.shape[1:])
+
+
+def reconstruct(basis: Components, bands: slice, scores: Array) -> Array:
+    """Some bands of the spectra with these scores. Bands that had no valid value are 0."""
+    rows = slice(*np.searchsorted(basis.bands, (bands.start, bands.stop)))
+    spectra = basis.axes[rows] @ scores.reshape(len(scores), -1)
+    spectra += basis.mean[rows, None]
+    values = np.zeros((bands.stop - bands.start, spectra.shape[1]), scores.dtype)
+    values[basis.bands[rows] - bands.start] = spectra
+    return values.reshape(-1, *scores.shape[1:])
+
+
+class FromCachedScores(Source):
+    """The reconstruction, band by band, from cached scores.
+
+    A viewer reads one band after another, and each needs the scores of the whole spectra. Values
+    that can be edited in place are not cached.
+    """
+
+    def __init__(self, valid: Source, basis: Components) -> None:
+        super().__init__(valid.shape, valid.dtype, paths=valid.paths)
+        self._valid, self._basis = valid, basis
+
+    def _read(self, region: Region) -> Array:
+        bands, rows, columns = region
+        place = rows.start, rows.stop, columns.start, columns.stop
+        scores = CACHE.get(self, place)
+        if scores is None:
+            spectra = self._valid.read((slice(0, self.shape[0]), rows, columns))
+            scores = scores_of(self._basis, spectra)
+            if self.unchanging:
+                CACHE.put(self, place, scores, evict_own=False)
+        return reconstruct(self._basis, bands, scores)
+
+    def leaves(self) -> Iterator[Source]:
+        return self._valid.leaves()

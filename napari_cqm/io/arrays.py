@@ -8,12 +8,13 @@ import dask.array as da
 import numpy as np
 
 from napari_cqm.cube import Cube, replaced
-from napari_cqm.errors import CqmError, warn
+from napari_cqm.errors import CqmError, collected, warn
 from napari_cqm.io.conventions.axes import checked_axis, cube_axes, suggests_bands_last
 from napari_cqm.io.conventions.cf import declared_dtype, unpacked_attributes, with_default_fill
 from napari_cqm.io.conventions.coordinates import Variable, describe_variable
 from napari_cqm.io.conventions.gains import apply_gains
 from napari_cqm.io.conventions.metadata import FileMetadata, make_cube
+from napari_cqm.io.conventions.notes import with_notes
 from napari_cqm.io.files.stored import Axes
 from napari_cqm.metadata.position import without_position
 from napari_cqm.notes import Note
@@ -80,6 +81,20 @@ def array_cube(
     name: str,
     declared: FileMetadata,
     axes: Axes | None = None,
+) -> Cube:
+    """Wrap an array. `rgb` is None to go by its shape and type."""
+    with collected() as notes:
+        cube = _build_cube(data, band_axis, rgb, name, declared, axes)
+    return with_notes(cube, notes)
+
+
+def _build_cube(
+    data: Any,
+    band_axis: int | None,
+    rgb: bool | None,
+    name: str,
+    declared: FileMetadata,
+    axes: Axes | None,
 ) -> Cube:
     array = _as_array(data, name)
     if isinstance(attributes := getattr(data, "attrs", None), Mapping):

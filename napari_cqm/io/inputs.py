@@ -6,17 +6,20 @@ from typing import Any, TypeGuard
 
 import numpy as np
 
-from napari_cqm.cube import BIT_DEPTH, Cube, replaced
-from napari_cqm.errors import CqmError
+from napari_cqm.cube import Cube, replaced
+from napari_cqm.errors import CqmError, collected
 from napari_cqm.io.arrays import array_cube, describe_array, only_data_array
 from napari_cqm.io.conventions.axes import checked_axis
 from napari_cqm.io.conventions.metadata import picture_range
 from napari_cqm.io.conventions.nodata import with_nodata
+from napari_cqm.io.conventions.notes import with_notes, without_notes
 from napari_cqm.io.layers import full_resolution, is_layer, layer_cube, warn_if_misread
 from napari_cqm.io.open import open_cube
 from napari_cqm.io.spectral_images import spectral_cube
 from napari_cqm.io.wavelengths.lists import given_wavelengths
+from napari_cqm.metadata.data_range import RangeOrigin
 from napari_cqm.notes import Note
+from napari_cqm.sources import Array
 from napari_cqm.typing import CubeLike, NoDataLike, PathLike, WavelengthsLike
 
 
@@ -69,9 +72,30 @@ def as_cube(
     >>> cqm.as_cube(np.zeros((40, 50, 3), np.uint8))
     <Cube 'array': sRGB, 40 x 50 pixels, uint8, range 255>
     """
-    wavelengths = given_wavelengths(wavelengths)
-    if rgb is None and wavelengths is not None and not is_layer(data):
-        rgb = None if isinstance(data, Cube) or _is_path(data) else False
+    centers = given_wavelengths(wavelengths)
+    if rgb is None and centers is not None:
+        is_array = not (isinstance(data, Cube) or _is_path(data) or is_layer(data))
+        rgb = False if is_array or (is_layer(data) and len(centers) == 4) else None
+    cube = _convert(data, centers, band_axis, rgb, name)
+    if nodata is not None:
+        cube = with_nodata(cube, nodata)
+    if data_range is not None:
+        cube = replaced(cube, data_range=data_range)
+    if rgb is not None and bool(rgb) != cube.rgb:
+        cube = replaced(cube, rgb=bool(rgb))
+        if rgb and cube.data_range is None and cube.parent is None:
+            white = picture_range(cube.dtype)
+            cube = replaced(cube, data_range=white, range_origin=RangeOrigin.BIT_DEPTH)
+    cube = without_notes(cube, wavelengths=wavelengths, data_range=data_range, nodata=nodata)
+    with collected() as notes:
+        warn_if_misread(data, cube, axis_given=band_axis is not None)
+    return with_notes(cube, notes)
+
+
+def _convert(
+    data: Any, wavelengths: Array | None, band_axis: int | None, rgb: bool | None, name: str | None
+) -> Cube:
+
     if isinstance(data, Cube):
         cube = data
         if band_axis is not None and checked_axis(band_axis, cube.name):
@@ -83,11 +107,7 @@ def as_cube(
         cube = layer_cube(data, band_axis, rgb)
     elif type(data).__module__.startswith("spectral."):
         cube = spectral_cube(data)
-    elif (
-        type(data).__module__.startswith("netCDF4")
-        and hasattr(data, "group")
-        and hasattr(data, "name")
-    ):
+    elif _is_netcdf_variable(data):
         variable = f"{data.group().path}/{data.name}"
         path = data.group().filepath()
         cube = open_cube(path, variable=variable, band_axis=band_axis, wavelengths=wavelengths)
@@ -100,20 +120,14 @@ def as_cube(
             if band_axis is None and axes is None and _has_planes(data, np.size(wavelengths)):
                 band_axis = 0
         cube = array_cube(data, band_axis, rgb, name or "array", declared, axes)
-    if nodata is not None:
-        cube = with_nodata(cube, nodata)
-    given = {"wavelengths": wavelengths, "data_range": data_range}
+    given = {"wavelengths": wavelengths, "name": None if name is None else str(name)}
     changes = {key: value for key, value in given.items() if value is not None}
-    if name is not None:
-        changes["name"] = str(name)
-    if rgb is not None and bool(rgb) != cube.rgb:
-        changes["rgb"] = bool(rgb)
-        if rgb and data_range is None and cube.data_range is None and cube.parent is None:
-            changes["data_range"] = picture_range(cube.dtype)
-            changes["range_origin"] = BIT_DEPTH
-    cube = replaced(cube, **changes) if changes else cube
-    warn_if_misread(data, cube, axis_given=band_axis is not None)
-    return cube
+    return replaced(cube, **changes) if changes else cube
+
+
+def _is_netcdf_variable(data: Any) -> bool:
+    is_netcdf = type(data).__module__.startswith("netCDF4")
+    return is_netcdf and hasattr(data, "group") and hasattr(data, "name")
 
 
 def _has_planes(data: Any, count: int) -> bool:

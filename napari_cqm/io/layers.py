@@ -11,10 +11,12 @@ import dask.array as da
 import numpy as np
 
 from napari_cqm.cube import LAYER_KEY, Cube, replaced
-from napari_cqm.errors import CqmError, muted, warn
+from napari_cqm.errors import CqmError, collected, muted, warn
 from napari_cqm.io.arrays import array_cube, describe_array
+from napari_cqm.io.conventions.alpha import add_alpha, is_mostly_opaque_or_clear, varies_like_a_band
 from napari_cqm.io.conventions.attributes import attribute_metadata
 from napari_cqm.io.conventions.metadata import FileMetadata
+from napari_cqm.io.conventions.notes import with_notes
 from napari_cqm.io.files.stored import Axes
 from napari_cqm.io.open import open_cube
 from napari_cqm.metadata.bands import PER_BAND_KEYS
@@ -22,7 +24,7 @@ from napari_cqm.metadata.position import without_position
 from napari_cqm.notes import Note
 from napari_cqm.sources import Array, DaskSource, Source
 from napari_cqm.sources.masked import MaskedSource, unmasked
-from napari_cqm.sources.views import SlicedSource
+from napari_cqm.sources.views import SlicedSource, TransposedSource
 
 _ELLIPSE_CORNERS = 180
 # dask names an array after the step that made it.
@@ -126,8 +128,11 @@ def layer_cube(layer: Any, band_axis: int | None, rgb: bool | None) -> Cube:
         band_axis = -1
     if not isinstance(known, Cube):
         declared, axes = _layer_metadata(array, layer.metadata, layer.name)
+        with collected() as notes:
+            if rgb is None and shown_as_rgb and array.shape[-1] == 4:
+                rgb = _take_alpha(array, declared, layer.name)
         rgb = shown_as_rgb if rgb is None else rgb
-        return array_cube(array, band_axis, rgb, layer.name, declared, axes)
+        return with_notes(array_cube(array, band_axis, rgb, layer.name, declared, axes), notes)
     if (shown := _shown_cube(array, shown_as_rgb)) is not None:
         array, band_axis = shown, 0
     if rgb is None:
@@ -147,6 +152,20 @@ def layer_cube(layer: Any, band_axis: int | None, rgb: bool | None) -> Cube:
     if source is known.source and known.name == layer.name:
         return known
     return replaced(known, source=source, name=layer.name)
+
+
+def _take_alpha(array: Any, declared: FileMetadata, name: str) -> bool:
+    """Whether a four-channel layer is a picture. If so, its alpha becomes a mask."""
+    channel = array_cube(array[..., 3:], -1, False, name, FileMetadata()).source
+    is_byte = channel.dtype == np.uint8
+    if np.size(declared.wavelengths) == 4 or not (is_byte or is_mostly_opaque_or_clear(channel)):
+        return False
+    if is_byte and varies_like_a_band(channel):
+        problem = f"The fourth channel of {name} was dropped as alpha, but varies like a band."
+        warn(Note(problem, "To keep it, pass rgb=False.", argument="rgb", value=False))
+    else:
+        add_alpha(declared, channel, name)
+    return True
 
 
 def _same_values(one: Source, other: Source) -> bool:
@@ -222,10 +241,13 @@ def why_misread(layer: Any, cube: Cube, *, axis_given: bool = False) -> str | No
     if sorted(cube.shape) not in (sorted(ours.shape), sorted(with_alpha)):
         return None
     lost = []
+    is_reoriented = isinstance(stored, (SlicedSource, TransposedSource))
     if cube.shape not in (ours.shape, with_alpha) and not axis_given:
-        lost.append("band axis")
+        is_rotated = is_reoriented and cube.shape[0] == ours.shape[0]
+        lost += [] if is_rotated else ["band axis"]
     if next(stored.leaves()) is not stored:
-        lost.append("orientation" if isinstance(stored, SlicedSource) else "calibration")
+        decoding = "color space" if ours.rgb else "calibration"
+        lost.append("orientation" if is_reoriented else decoding)
     if ours.wavelengths is not None and cube.wavelengths is None:
         lost.append("wavelengths")
     is_plain_byte = stored.dtype == np.uint8 and ours.data_range == 255

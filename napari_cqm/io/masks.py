@@ -4,19 +4,28 @@
 """
 
 import os
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from napari_cqm.cube import Cube
-from napari_cqm.errors import CqmError
+from napari_cqm.errors import CqmError, muted, warn
 from napari_cqm.io.formats import INDICES
-from napari_cqm.io.layers import Drawing, full_resolution, is_layer
+from napari_cqm.io.layers import Drawing, full_resolution, is_layer, path_read_elsewhere
 from napari_cqm.io.open import open_cube, origin_of
+from napari_cqm.metadata.data_range import RangeOrigin
+from napari_cqm.notes import Note
 from napari_cqm.sources import Array, Region
+from napari_cqm.text import listed
 from napari_cqm.tiling.maps import pixelwise, stitch_tiles, strips
 from napari_cqm.tiling.scheduler import serially
+
+# Lossy compression moves a level by less than this fraction of the largest one.
+_LEVEL_SPACING = 0.15
+# It leaves the channels of a gray picture this close to each other.
+_COLOR_NOISE = 24
 
 
 def checked_mask(mask: Any, image_shape: tuple[int, int], cube_layer: Any = None) -> Array:
@@ -42,11 +51,15 @@ def _whole_numbers(values: Array) -> Array:
 
 
 def _plane(given: Any, image_shape: tuple[int, int], keyword: str, cube_layer: Any) -> Array:
+    lossy = False
     if isinstance(given, (str, os.PathLike)):
-        given = open_cube(given)
+        with muted("color", "alpha"):
+            given = open_cube(given)
     if isinstance(given, Cube):
         given = label_image(given)
     given = full_resolution(given)
+    if path := path_read_elsewhere(given):
+        lossy = path.suffix.lower() in (".jpg", ".jpeg")
     if is_layer(given):
         given = Drawing.of(given, cube_layer)
     values = given.plane(image_shape) if isinstance(given, Drawing) else np.asarray(given)
@@ -61,26 +74,77 @@ def _plane(given: Any, image_shape: tuple[int, int], keyword: str, cube_layer: A
             f"{keyword} has shape {values.shape}, but the image is {tuple(image_shape)} as (y, x). "
             "Give a 2-D array of that shape."
         )
-    return values
+    return _restore_levels(values, keyword, lossy=True) if lossy else values
 
 
 def label_image(cube: Cube) -> Array:
     """A one-band cube's plane, or a palette picture's indices, with 0 for no-data."""
     origin = origin_of(cube)
-    if origin is not None and INDICES in origin.variables and cube.rgb:
-        cube = open_cube(origin.path, variable=INDICES)
+    if origin is not None and cube.rgb:
+        # Labels are the stored numbers, whatever color space the file declares.
+        variable = INDICES if INDICES in origin.variables else origin.variable
+        with muted():
+            stored = open_cube(origin.path, variable=variable, calibrate=False)
+        cube = stored if stored.rgb or variable == INDICES else cube
+    lossy = (origin is not None and origin.lossy) or any(
+        map(_is_lossy_step, cube.metadata.get("history", ()))
+    )
     name = cube.metadata.get("path", cube.name)
     if cube.shape[0] > 1 and not cube.rgb:
         raise CqmError(f"{name} has {cube.shape[0]} bands. A mask or label image needs one.")
     # A cluster's workers may not see this file.
     with serially():
-        return stitch_tiles(
-            partial(_labels, name, cube.nodata), [cube.source], title=f"Reading {name}"
-        )
+        function = partial(_labels, name, cube.nodata, _COLOR_NOISE if lossy else 0)
+        labels = stitch_tiles(function, [cube.source], title=f"Reading {name}")
+    is_picture = origin is not None and cube.range_origin == RangeOrigin.BIT_DEPTH
+    if lossy or (is_picture and _has_ringing(labels)):
+        return _restore_levels(labels, name, lossy=lossy)
+    return labels
 
 
-def _labels(name: str, nodata: float | None, wanted: Region, given: Region, values: Array) -> Array:
+def _is_lossy_step(step: Mapping[str, Any]) -> bool:
+    return step.get("operation") == "compress" and step.get("max_error") != 0
+
+
+def _labels(
+    name: str, nodata: float | None, tolerance: int, region: Region, padded: Region, values: Array
+) -> Array:
     values = np.where(np.isnan(values) | (values == nodata), values.dtype.type(0), values)
-    if (values != values[0]).any():
+    if len(values) > 1 and np.ptp(values, axis=0).max() > tolerance:
         raise CqmError(f"{name} is a color picture. Save the labels as gray levels or a palette.")
-    return np.asarray(values[0])
+    return np.asarray(values[len(values) // 2])
+
+
+def _has_ringing(labels: Array) -> bool:
+    """Whether a black-and-white mask went through lossy compression at some earlier time."""
+    if labels.dtype != np.uint8:
+        return False
+    counts = sum(np.bincount(part.ravel(), minlength=256) for _, (part,) in strips(labels))
+    dark, middle, bright = np.split(np.asarray(counts), [64, 192])
+    # Ringing fills the levels next to black and to white, and hardly reaches the middle.
+    return bool(dark[:4].all() and bright[-4:].all() and middle.sum() < 0.1 * dark[1:].sum())
+
+
+def _restore_levels(values: Array, name: str, *, lossy: bool) -> Array:
+    """Round each pixel to the nearest gray level that fills an area, undoing lossy compression."""
+    from scipy.ndimage import maximum_filter, minimum_filter
+
+    if values.dtype.kind not in "iu" or values.min() < 0 or not (top := int(values.max())):
+        return values
+    spacing = _LEVEL_SPACING * top
+    is_flat = maximum_filter(values, 3) - minimum_filter(values, 3) <= spacing / 2
+    counts = np.bincount(values[is_flat], minlength=top + 1)
+    levels = [] if values.min() > spacing else [0]
+    for level in np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)].tolist():
+        if all(abs(level - other) > spacing for other in levels):
+            levels.append(level)
+    # Thin lines have no flat pixels.
+    levels = sorted(levels if len(levels) > 1 or np.ptp(values) < 2 * spacing else {*levels, top})
+    nearest = np.abs(np.arange(top + 1)[:, None] - levels).argmin(axis=1)
+    if len(levels) > 2 or not lossy:
+        problem = (
+            f"{name} is blurred by lossy compression, so its values were rounded to the levels "
+            f"{listed(levels)}."
+        )
+        warn(Note(problem, "Save masks and labels as PNG or TIFF.", kind="lossy_mask"))
+    return np.asarray(np.array(levels, values.dtype)[nearest][values])

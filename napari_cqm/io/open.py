@@ -1,5 +1,6 @@
 """Opening a cube from any format."""
 
+import os
 import weakref
 from collections.abc import Sequence
 from contextlib import suppress
@@ -10,11 +11,13 @@ from typing import Any
 import numpy as np
 
 from napari_cqm.cube import Cube, replaced
-from napari_cqm.errors import CqmError, warn
+from napari_cqm.errors import CqmError, collected, warn
 from napari_cqm.io.conventions.axes import checked_axis, cube_axes, find_band_axis, with_bands_at
+from napari_cqm.io.conventions.color import convert_to_srgb
 from napari_cqm.io.conventions.gains import apply_gains, decode_source
 from napari_cqm.io.conventions.metadata import ReadResult, make_cube
 from napari_cqm.io.conventions.nodata import with_nodata
+from napari_cqm.io.conventions.notes import IGNORED_ARGUMENT, with_notes, without_notes
 from napari_cqm.io.files import limits
 from napari_cqm.io.files.paths import NotACubeError, as_path, check_readable, reading
 from napari_cqm.io.files.stored import Axes
@@ -23,11 +26,9 @@ from napari_cqm.io.formats import BAND_IMAGES, format_of, name_of
 from napari_cqm.io.wavelengths.lists import given_wavelengths
 from napari_cqm.metadata.position import without_position
 from napari_cqm.notes import Note
-from napari_cqm.sources import Source
+from napari_cqm.sources import Array, Source
 from napari_cqm.sources.masked import MaskedSource, unmasked
 from napari_cqm.typing import NoDataLike, PathLike, WavelengthsLike
-
-IGNORED_ARGUMENT = "ignored_argument"
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,7 @@ class Origin:
     calibrated: bool | None
     #: The file's pyramid levels, largest first.
     levels: tuple[Source, ...] = ()
+    lossy: bool = False
 
 
 _ORIGINS: weakref.WeakKeyDictionary[Source, Origin] = weakref.WeakKeyDictionary()
@@ -78,8 +80,8 @@ def open_cube(
     calibrate
         For a file whose gains differ between bands, or that has offsets: True gives
         ``stored * gain + offset`` as floats, and False the stored values. By default you get the
-        stored values and a warning. False also keeps ImageJ's calibration and a TIFF's
-        MinIsWhite from being applied.
+        stored values and a warning. False also turns off ImageJ's calibration, a TIFF's
+        MinIsWhite, and the conversion of a picture's color space to sRGB.
     nodata
         The stored value that marks a missing voxel, or a list of them. It replaces the file's.
         ``"auto"`` reads the cube, and adds a fill value if it finds one.
@@ -87,7 +89,7 @@ def open_cube(
     Returns
     -------
     Cube
-        A lazy cube. One that has a map position has north at the top.
+        A lazy cube. One that has a map position has north at the top, and a picture is upright.
 
     Raises
     ------
@@ -119,8 +121,27 @@ def file_cube(
     nodata: NoDataLike | None = None,
 ) -> Cube:
     """Build the cube that `find_array` found. `where` is None if it cannot be reopened alone."""
+    if isinstance(wavelengths, (str, os.PathLike)):
+        found.array.paths += (as_path(wavelengths),)
+    with collected() as notes:
+        options = variable, band_axis, given_wavelengths(wavelengths), data_range, calibrate, nodata
+        cube = _build_cube(where, first, found, *options)
+    cube = with_notes(cube, [*found.notes, *notes], first)
+    return without_notes(cube, wavelengths=wavelengths, data_range=data_range, nodata=nodata)
+
+
+def _build_cube(
+    where: Path | tuple[Path, ...] | None,
+    first: Path,
+    found: ReadResult,
+    variable: str | None,
+    band_axis: int | None,
+    wavelengths: Array | None,
+    data_range: float | None,
+    calibrate: bool | None,
+    nodata: NoDataLike | None,
+) -> Cube:
     label = f"{first} ({found.variable})" if len(found.variables) > 1 else str(first)
-    wavelengths = given_wavelengths(wavelengths)
     kept = _checked_array(found, label)
     name = name_of(first)
     if variable is not None and len(found.variables) > 1:
@@ -132,6 +153,10 @@ def file_cube(
         source = stored = found.array.source(axes)
         if found.decode and calibrate is not False:
             source = decode_source(source, found.decode, found.declared)
+        if found.color_space and calibrate is not False and axes == found.axes:
+            source = convert_to_srgb(source, found.color_space, found.declared, label)
+        elif found.color_space:
+            found.declared.rgb &= found.color_space.is_rgb
         cube = make_cube(source, found.declared, name, label)
     location = {"path": str(first)} | ({"variable": found.variable} if found.variable else {})
     cube = replaced(cube, metadata={**cube.metadata, **location})
@@ -162,6 +187,7 @@ def file_cube(
         bool(calibrate) if has_gains else None,
         # The levels of a cube that was flipped or calibrated would show something else.
         _fitting_levels(found, axes) if unmasked(cube.source)[0] is stored else (),
+        found.declared.lossy,
     )
     return cube
 
@@ -215,8 +241,9 @@ def find_array(path: Any, variable: str | None) -> tuple[Path | tuple[Path, ...]
     first = paths[0].parent if len(paths) > 1 else paths[0]
     with reading(first):
         kind = BAND_IMAGES if len(paths) > 1 else format_of(first)
-    with reading(first, kind.title):
+    with collected() as notes, reading(first, kind.title):
         found = kind.reader()(where, variable)
+    found.notes = notes
     if variable is not None and found.variable is None:
         problem = f"{first} holds a single array, so variable={variable!r} is ignored."
         warn(Note(problem, kind=IGNORED_ARGUMENT))

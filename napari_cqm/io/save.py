@@ -1,17 +1,18 @@
 """Saving a cube or a map in any format that can be written."""
 
-import os
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, Protocol, runtime_checkable
 
-from napari_cqm.cube import BIT_DEPTH, Cube, replaced
+from napari_cqm.cube import Cube, replaced
 from napari_cqm.errors import CqmError
 from napari_cqm.io.files.atomic import check_targets, replacing_all
-from napari_cqm.io.files.paths import as_path, is_inside
+from napari_cqm.io.files.paths import as_path
 from napari_cqm.io.formats import FORMATS, ZARR, Format
+from napari_cqm.io.guard import refuse_inputs
 from napari_cqm.io.inputs import as_cube
-from napari_cqm.metadata.data_range import Basis
+from napari_cqm.metadata.data_range import Basis, RangeOrigin
 from napari_cqm.metadata.history import WORST
 from napari_cqm.metadata.position import POSITION_KEYS
 from napari_cqm.typing import CubeLike, PathLike
@@ -48,7 +49,7 @@ def save_cube(
         Its suffix picks the format: ``.hdr`` for ENVI (or ``.img``, ``.dat``, ``.raw``, ``.bsq``,
         ``.bil``, ``.bip``), ``.zarr`` for OME-Zarr, ``.tif`` or ``.tiff`` for TIFF.
     overwrite
-        Whether to replace an existing file. The one that `cube` reads from is never replaced.
+        Whether to replace an existing file. A file that `cube` was made from is never replaced.
     coded
         Whether to store the compressed bytes of a cube from `compress`, in a ``.zarr`` store.
         Otherwise its decoded values are saved, at their full size.
@@ -64,28 +65,51 @@ def save_cube(
     """
     target = as_path(path)
     writer = _format_for(target).writer()
+    given = cube
     cube = result_cube(cube, cube.map) if isinstance(cube, _Scored) else as_cube(cube)
     if cube.dtype.itemsize > 8:
         raise CqmError(f"{cube.name} holds {cube.dtype} values. Convert them to float64 to save.")
     if coded:
         _check_coded(cube, target)
     try:
+        refuse_inputs([target], [given, cube])
         check_targets([target], overwrite)
         targets = writer.targets(target)
-        refuse_own_files(cube, targets)
+        refuse_inputs(targets, [given, cube])
     except OSError as error:
         raise CqmError(f"Cannot write {target}: {error.strerror or error}.") from error
     with replacing_all(targets, overwrite=overwrite) as temporaries:
-        if cube.data_range is None and cube.parent is not None:
-            # The file cannot point to the cube whose range this one shares.
-            shared = value_range(cube)
-            origin = BIT_DEPTH if shared.basis == Basis.BIT_DEPTH else shared.origin
-            cube = replaced(cube, data_range=shared.value, range_origin=origin)
+        cube = _with_inherited_range(cube)
         (writer.write_coded if coded else writer.write)(cube, temporaries)
     for suffix in _GDAL_SIDECARS:
         # They describe the file that was there before, and would override the new one.
         with suppress(OSError):
             Path(f"{targets[0]}{suffix}").unlink()
+
+
+def check_output(path: PathLike, inputs: Iterable[Any], *, overwrite: bool) -> None:
+    """Refuse an output that would replace an input, or that cannot be written.
+
+    `inputs` are as for `refuse_inputs`. A cube's path stands for all the files of its format.
+    """
+    target, inputs = as_path(path), list(inputs)
+    refuse_inputs([target], inputs)
+    check_targets([target], overwrite)
+    if any(target.suffix.lower() in kind.saved_as for kind in FORMATS):
+        refuse_inputs(_format_for(target).writer().targets(target), inputs)
+
+
+def _with_inherited_range(cube: Cube) -> Cube:
+    """A file cannot point to the cube whose range this one shares, so it gets a copy."""
+    if cube.data_range is not None or cube.parent is None:
+        return cube
+    shared = value_range(cube)
+    if shared.basis == Basis.GUESS:
+        return replaced(cube, guessed_range=shared)
+    if shared.origin == RangeOrigin.UINT8 and cube.dtype == "uint8":
+        return cube
+    origin = RangeOrigin.BIT_DEPTH if shared.basis == Basis.BIT_DEPTH else shared.origin
+    return replaced(cube, data_range=shared.value, range_origin=origin)
 
 
 def result_cube(result: Any, values: Any) -> Cube:
@@ -137,17 +161,3 @@ def _format_for(path: Path) -> Format:
         f"Cannot tell from its suffix how to save {path}. Use .hdr for ENVI, .zarr for OME-Zarr "
         "or .tif for TIFF."
     )
-
-
-def refuse_own_files(cube: Cube, targets: list[Path]) -> None:
-    """Refuse to write over, or into, anything that the cube reads."""
-    for read in cube.source.paths:
-        real = Path(os.path.realpath(read))
-        for target in targets:
-            place = Path(os.path.realpath(target))
-            same = target.exists() and read.exists() and target.samefile(read)
-            if same or is_inside(real, place) or is_inside(place, real):
-                raise CqmError(
-                    f"Cannot save over {target}, because {cube.name} reads its values from there. "
-                    "Choose another name."
-                )

@@ -36,9 +36,11 @@ _PICTURES: set[str] = set()
 class ArraySource(Source):
     """A NumPy array. It is not copied, and a memory map is read without keeping its pages."""
 
-    def __init__(self, array: Array, *, editable: bool | None = None) -> None:
+    def __init__(
+        self, array: Array, *, editable: bool | None = None, paths: tuple[Path, ...] = ()
+    ) -> None:
         mapped_file = getattr(array, "filename", None)
-        paths = (Path(mapped_file),) if mapped_file else ()
+        paths += (Path(mapped_file),) if mapped_file else ()
         editable = _is_editable(array) if editable is None else editable
         super().__init__(cast(Shape, array.shape), array.dtype, paths=paths, editable=editable)
         self._array = array

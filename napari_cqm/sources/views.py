@@ -78,6 +78,20 @@ class SlicedSource(View):
         return super().plan(region) if skips else self._plan_piece(region)
 
 
+class TransposedSource(View):
+    """`parent` with its rows and columns swapped."""
+
+    def __init__(self, parent: Source) -> None:
+        bands, height, width = parent.shape
+        super().__init__(parent, (bands, width, height), parent.dtype)
+
+    def _box(self, region: Region) -> Region:
+        return region[0], region[2], region[1]
+
+    def _maker(self, region: Region) -> Callable[[Array], Array]:
+        return partial(np.swapaxes, axis1=1, axis2=2)
+
+
 def _take_steps(steps: tuple[slice, ...], values: Array) -> Array:
     picked = values[steps]
     # A view would keep the skipped voxels in memory.

@@ -186,7 +186,7 @@ def test_an_envi_pair_in_capitals_opens_and_is_replaced(tmp_path, name):
 @pytest.mark.usefixtures("ignoring_case")
 def test_a_cube_is_not_saved_into_its_own_store_by_another_spelling(tmp_path):
     cqm.save_cube(OLD, tmp_path / "a.zarr")
-    with pytest.raises(cqm.CqmError, match="reads its values from there"):
+    with pytest.raises(cqm.CqmError, match="is an input"):
         cqm.save_cube(cqm.open_cube(tmp_path / "a.zarr"), tmp_path / "A.ZARR" / "b.tif")
 
 

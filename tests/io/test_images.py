@@ -265,7 +265,7 @@ def test_tiff_planes_that_are_not_rgb(tmp_path):
     tifffile.imwrite(tmp_path / "a.tif", values, photometric="rgb", planarconfig="separate")
     assert_values(cqm.open_cube(tmp_path / "a.tif"), values)
     Image.new("YCbCr", (9, 7)).save(tmp_path / "b.tif")
-    assert not cqm.open_cube(tmp_path / "b.tif").rgb
+    assert not cqm.open_cube(tmp_path / "b.tif", calibrate=False).rgb
 
 
 @pytest.mark.parametrize("kind", [2, 3, 5, 6])
@@ -326,7 +326,7 @@ def test_imagejs_calibration(tmp_path, calibration, true):
     np.testing.assert_allclose(cqm.open_cube(path), true(VALUES.astype(float)), rtol=1e-6)
     assert_values(cqm.open_cube(path, calibrate=False), VALUES)
     tifffile.imwrite(path, VALUES, imagej=True, metadata={"cf": 21})
-    with pytest.warns(cqm.CqmWarning, match="calibration .* cannot be applied"):
+    with pytest.warns(cqm.CqmWarning, match="unsupported ImageJ calibration"):
         assert_values(cqm.open_cube(path), VALUES)
 
 

@@ -92,7 +92,9 @@ def test_other_plugins_layers(metadata):
 
 def test_other_kinds_of_layer():
     assert_values(cqm.as_cube(Image([VALUES, VALUES[:, ::2, ::2]], multiscale=True)), VALUES)
-    picture = cqm.as_cube(Image(PICTURE, rgb=True))
+    with pytest.warns(cqm.CqmWarning, match="dropped as alpha"):
+        picture = cqm.as_cube(Image(PICTURE, rgb=True))
+    assert cqm.as_cube(Image(PICTURE, rgb=True), rgb=False).shape[0] == 4
     assert picture.rgb
     assert_values(picture, PICTURE.transpose(2, 0, 1)[:3])
     with pytest.raises(cqm.CqmError, match="Points layer"):

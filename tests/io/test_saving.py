@@ -164,7 +164,7 @@ def test_nothing_is_lost(tmp_path, small_tiles, suffix):
     before, old = contents(tmp_path), cqm.open_cube(path)
     with pytest.raises(cqm.CqmError, match="overwrite=True"):
         cqm.save_cube(new, path)
-    with pytest.raises(cqm.CqmError, match="reads its values from there"):
+    with pytest.raises(cqm.CqmError, match="is an input"):
         cqm.save_cube(cqm.add_noise(old, sigma=0.1), path, overwrite=True)
 
     def disk_full():

@@ -50,14 +50,15 @@ class Output:
         from PIL import Image
 
         from napari_cqm.io.files.atomic import replacing
-        from napari_cqm.io.save import refuse_own_files, save_cube
+        from napari_cqm.io.guard import refuse_inputs
+        from napari_cqm.io.save import save_cube
         from napari_cqm.rendering.pictures import render
 
         if not self.is_picture:
             save_cube(cube, self.path, overwrite=self._overwrite)
             say_progress(f"Saved {self._given}")
             return
-        refuse_own_files(cube, [self.path])
+        refuse_inputs([self.path], [cube])
         picture = render(cube, illuminant=illuminant)
         with replacing(self.path, overwrite=self._overwrite) as temporary:
             Image.fromarray((255 * picture.values).round().astype("uint8")).save(temporary)

@@ -23,11 +23,11 @@ def block_shape(shape: Shape) -> Shape:
     """Whole spectra in near-square blocks of even size. It depends on nothing but the shape."""
     bands, height, width = shape
     pixels = min(max(_BLOCK_VOXELS // bands, _SMALLEST_SIDE**2), _LARGEST_SIDE**2)
-    columns = _even_share(width, max(math.isqrt(pixels), pixels // height))
-    return bands, _even_share(height, pixels // columns), columns
+    columns = _even_part(width, max(math.isqrt(pixels), pixels // height))
+    return bands, _even_part(height, pixels // columns), columns
 
 
-def _even_share(size: int, most: int) -> int:
+def _even_part(size: int, most: int) -> int:
     return math.ceil(size / math.ceil(size / most))
 
 

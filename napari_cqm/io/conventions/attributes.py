@@ -8,6 +8,7 @@ import numpy as np
 
 from napari_cqm.io.conventions.metadata import FileMetadata, as_floats
 from napari_cqm.io.text.encodings import decode_text
+from napari_cqm.metadata.data_range import RangeOrigin
 
 WAVELENGTH_NAME = re.compile(
     r"(?!good|bad|valid|use|num|min|max|nwave)"
@@ -54,7 +55,7 @@ def attribute_metadata(attributes: Mapping[str, Any]) -> FileMetadata:
         fwhm_unit=text("fwhmunits", "fwhmunit"),
         good_bands=first("bbl", "goodbands", "goodwavelengths"),
         data_range=first("datarange", "reflectancescalefactor"),
-        range_origin="the file's scale factor",
+        range_origin=RangeOrigin.SCALE_FACTOR,
         nodata=[each for value in fills for each in np.ravel(value).tolist()] or None,
         gains=first("scalefactor"),
         offsets=first("addoffset"),

@@ -3,22 +3,35 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from napari_cqm.cube import BIT_DEPTH, Cube, replaced
+from napari_cqm.cube import Cube, replaced
 from napari_cqm.errors import warn
 from napari_cqm.io.conventions.nodata import with_more_missing
 from napari_cqm.io.files.stored import Axes, StoredArray
 from napari_cqm.io.wavelengths import units
 from napari_cqm.metadata import position
+from napari_cqm.metadata.data_range import RangeOrigin, ValueRange
 from napari_cqm.notes import Note
 from napari_cqm.sources import Array, Source
 from napari_cqm.sources.masked import Missing, sliced
+from napari_cqm.sources.views import TransposedSource
 
-#: The `range_origin` of a range that is one over the gain of every band.
-COMMON_GAIN = "the file's gain"
+if TYPE_CHECKING:
+    from napari_cqm.io.conventions.color import ColorSpace
+
+# For each EXIF orientation: whether to transpose, and then to flip the rows and the columns.
+_ORIENTATIONS = {
+    2: (False, False, True),
+    3: (False, True, True),
+    4: (False, True, False),
+    5: (True, False, False),
+    6: (True, False, True),
+    7: (True, True, True),
+    8: (True, True, False),
+}
 
 
 @dataclass
@@ -33,7 +46,7 @@ class FileMetadata:
     band_names: Sequence[str] | None = None
     good_bands: Any = None
     data_range: Any = None
-    range_origin: str = "the file"
+    range_origin: RangeOrigin = RangeOrigin.FILE
     #: One value or several, which count in any band.
     nodata: Any = None
     #: The other ways in which the file marks missing data.
@@ -43,6 +56,13 @@ class FileMetadata:
     rgb: bool = False
     #: Whether the rows run south to north, and the columns east to west.
     flips: tuple[bool, bool] = (False, False)
+    #: The EXIF or TIFF orientation, from 1 to 8.
+    orientation: Any = 1
+    #: Whether the values went through lossy compression.
+    lossy: bool = False
+    #: A range that was guessed before the file was saved, and the doubts that were saved with it.
+    guessed_range: ValueRange | None = None
+    notes: tuple[Note, ...] = ()
     #: Whether napari-cqm wrote the file, in which case unusual values are trusted.
     ours: bool = False
     #: Further entries for `Cube.metadata`.
@@ -64,14 +84,19 @@ class ReadResult:
     variable: str | None = None
     #: Converts stored values to the ones that the format's own software shows.
     decode: Callable[[Array], Array] | None = None
+    #: The color space of a picture that is not sRGB.
+    color_space: "ColorSpace | None" = None
     #: A short description of each variable that could be opened.
     variables: dict[str, str] = field(default_factory=dict)
     #: The file's downsampled copies of `array`, if it holds a pyramid.
     levels: list[StoredArray] = field(default_factory=list)
+    #: The reader's warnings.
+    notes: Sequence[Note] = ()
 
 
 def make_cube(source: Source, declared: FileMetadata, name: str, origin: str) -> Cube:
     """Build a cube from a source and its file's metadata. Invalid entries give a warning."""
+    source, declared = _apply_orientation(source, declared, origin)
     bands = source.shape[0]
     metadata = dict(declared.extra)
     if declared.band_names is not None and len(declared.band_names) == bands:
@@ -85,10 +110,10 @@ def make_cube(source: Source, declared: FileMetadata, name: str, origin: str) ->
         data_range = None
     gain = _common_gain(declared, bands, origin, metadata)
     if data_range is None and gain is not None and gain != 1:
-        data_range, range_origin = float(f"{1 / gain:.12g}"), COMMON_GAIN
+        data_range, range_origin = float(f"{1 / gain:.12g}"), RangeOrigin.GAIN
     rgb = declared.rgb and bands == 3
     if data_range is None and rgb and (data_range := picture_range(source.dtype)):
-        range_origin = BIT_DEPTH
+        range_origin = RangeOrigin.BIT_DEPTH
     cube = Cube(
         source,
         wavelengths=wavelengths,
@@ -100,7 +125,27 @@ def make_cube(source: Source, declared: FileMetadata, name: str, origin: str) ->
         metadata=metadata,
     )
     cube = with_more_missing(cube, _missing(declared, source, origin))
+    guess = declared.guessed_range if cube.data_range is None else None
+    cube = replaced(cube, guessed_range=guess, notes=declared.notes)
     return _north_up(_flip(cube, rows=declared.flips[0], columns=declared.flips[1]))
+
+
+def _apply_orientation(
+    source: Source, declared: FileMetadata, origin: str
+) -> tuple[Source, FileMetadata]:
+    """Transpose the source as its orientation tag says, and add the tag's flips to `declared`."""
+    if not isinstance(declared.orientation, int) or declared.orientation not in _ORIENTATIONS:
+        return source, declared
+    if position.transform_of(declared.extra) is not None:
+        problem = f"{origin} has both an orientation tag and a map position."
+        warn(Note(problem, "As in GDAL, only the position is used.", kind="orientation"))
+        return source, declared
+    transpose, rows, columns = _ORIENTATIONS[declared.orientation]
+    missing = declared.missing
+    if transpose:
+        source = TransposedSource(source)
+        missing = replace(missing, masks=tuple(map(TransposedSource, missing.masks)))
+    return source, replace(declared, flips=(rows, columns), missing=missing)
 
 
 def _north_up(cube: Cube) -> Cube:
@@ -134,6 +179,7 @@ def stacked_metadata(bands: Sequence[FileMetadata]) -> FileMetadata:
     """Combine the metadata of single bands into that of their stack."""
     first = bands[0]
     whole = replace(first, wavelengths=None, fwhm=None, good_bands=None, rgb=False, ours=False)
+    whole.guessed_range = None
     whole.extra = {
         key: value for key, value in first.extra.items() if key in position.POSITION_KEYS
     }

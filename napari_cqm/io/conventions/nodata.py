@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from napari_cqm.cube import BIT_DEPTH, Cube, replaced
+from napari_cqm.cube import Cube, replaced
 from napari_cqm.errors import CqmError
+from napari_cqm.metadata.data_range import RangeOrigin
 from napari_cqm.notes import Note
 from napari_cqm.sources.masked import MaskedSource, Missing, spectrum_mask, type_limits, unmasked
 from napari_cqm.values.ranges import extent_of
@@ -28,7 +29,7 @@ def with_missing(cube: Cube, missing: Missing) -> Cube:
     source = MaskedSource(stored, replace(missing, values=values))
     cube = replaced(cube, source=source, nodata=None if math.isnan(source.fill) else source.fill)
     if stored.dtype == np.uint8 != source.dtype and cube.data_range is None:
-        return replaced(cube, data_range=255, range_origin=BIT_DEPTH)
+        return replaced(cube, data_range=255, range_origin=RangeOrigin.BIT_DEPTH)
     return cube
 
 

@@ -11,18 +11,20 @@ from typing import Any
 
 import numpy as np
 
-from napari_cqm.cube import BIT_DEPTH, Cube
+from napari_cqm.cube import Cube, checked_range
 from napari_cqm.errors import warn
-from napari_cqm.io.conventions.metadata import COMMON_GAIN, FileMetadata
+from napari_cqm.io.conventions.metadata import FileMetadata
 from napari_cqm.io.files import limits
 from napari_cqm.metadata.bands import PER_BAND_KEYS
+from napari_cqm.metadata.data_range import RangeOrigin, ValueRange
 from napari_cqm.metadata.position import POSITION_KEYS, same_position, transform_of
+from napari_cqm.notes import Note
 
 VERSION = 1
 KEY = "napari_cqm"
 # These describe the file that a cube was opened from, not the cube.
 _NOT_SAVED = ("path", "variable", "saved_name")
-_RANGE_CODES = {BIT_DEPTH: "bit_depth", COMMON_GAIN: "gain"}
+_RANGE_CODES = {RangeOrigin.BIT_DEPTH: "bit_depth", RangeOrigin.GAIN: "gain"}
 _LARGEST_ARRAY = 2**16
 _DEEPEST = 20
 
@@ -52,6 +54,11 @@ def make_record(cube: Cube) -> dict[str, Any]:
         "range_from": _RANGE_CODES.get(cube.range_origin),
         "metadata": saved_metadata(cube),
     }
+    if cube.data_range is None and (guess := cube.guessed_range):
+        record["guessed_range"] = {"value": guess.value, "from": guess.origin.name.lower()}
+    # Opening the saved file warns again of gains that were not applied.
+    if notes := [note for note in cube.notes if note.kind != "calibrate"]:
+        record["notes"] = [{"kind": note.kind, "text": note.problem} for note in notes]
     return {key: _to_json(value) for key, value in record.items()}
 
 
@@ -68,6 +75,7 @@ class Record:
     def add_to(self, declared: FileMetadata, outdated: Collection[str]) -> None:
         """Add what only the record holds, except the metadata keys that are outdated."""
         declared.ours, declared.rgb = True, self.saved.rgb
+        declared.guessed_range, declared.notes = self.saved.guessed_range, self.saved.notes
         declared.extra |= {k: value for k, value in self.saved.extra.items() if k not in outdated}
         names, stated = self.saved.band_names, declared.band_names
         if (
@@ -111,12 +119,16 @@ def read_record(saved: Any, origin: str) -> Record | None:
             band_names=[str(name) for name in extra.pop("band_names", ())] or None,
             good_bands=[band not in bad_bands for band in range(bands or 0)],
             data_range=fields.get("data_range"),
-            range_origin=origins.get(fields.get("range_from", ""), "the file"),
+            range_origin=origins.get(fields.get("range_from", ""), RangeOrigin.FILE),
             nodata=fields.get("nodata"),
             fwhm=extra.pop("fwhm", None),
             gains=extra.pop("gains", None),
             offsets=extra.pop("offsets", None),
             rgb=fields.get("rgb") is True,
+            guessed_range=_guessed_range(fields.get("guessed_range")),
+            notes=tuple(
+                Note(str(each["text"]), kind=str(each["kind"])) for each in fields.get("notes", ())
+            ),
             ours=True,
             extra=extra,
         )
@@ -124,6 +136,13 @@ def read_record(saved: Any, origin: str) -> Record | None:
     except (ValueError, TypeError, KeyError, RecursionError):
         warn(f"The napari-cqm metadata in {origin} is damaged, so it is ignored.")
         return None
+
+
+def _guessed_range(saved: Any) -> ValueRange | None:
+    if saved is None:
+        return None
+    guess = ValueRange(checked_range(saved["value"]), RangeOrigin[str(saved["from"]).upper()])
+    return guess if guess.origin.is_guess else None
 
 
 def _ascii_letters(text: object) -> str:

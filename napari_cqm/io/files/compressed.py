@@ -20,7 +20,7 @@ PIECE_BYTES = 2**22
 BEST_DEFLATE_RATIO = 1032
 
 
-class PackedArray(StoredArray):
+class CompressedArray(StoredArray):
     """Unpacked on first use: into memory if it is small, and else into a scratch file.
 
     `pieces` is a picklable generator function that yields the unpacked stream.

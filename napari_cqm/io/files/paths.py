@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from napari_cqm.errors import CqmError
+from napari_cqm.notes import Note
 from napari_cqm.progress import Cancelled
 
 
@@ -77,7 +78,9 @@ def reading(path: Path, kind: str = "") -> Iterator[None]:
         if isinstance(error, OSError) and error.errno and error.errno > 0:
             raise CqmError(f"Cannot read {path}: {os.strerror(error.errno)}.") from error
         cause = str(error).strip().rstrip(".")[:300] or type(error).__name__
-        raise CqmError(
-            f"Cannot read {path}{f' as {kind}' if kind else ''}: {cause}. It may be damaged or "
-            "truncated; copy or export it again."
-        ) from error
+        problem = f"Cannot read {path}{f' as {kind}' if kind else ''}: {cause}."
+        if isinstance(error, (NotImplementedError, ImportError)):
+            advice = "It uses a feature that is not supported; save it in another way."
+            raise CqmError(Note(problem, advice, kind="unsupported")) from error
+        advice = "It may be damaged or truncated; copy or export it again."
+        raise CqmError(Note(problem, advice, kind="unreadable")) from error

@@ -1,4 +1,4 @@
-"""Arrays as files hold them, with any number of axes, and the sources that read them."""
+"""Arrays in files, with any number of axes, and the sources that read them."""
 
 import math
 from abc import ABC, abstractmethod
@@ -21,7 +21,7 @@ Axes: TypeAlias = tuple[int | None, int, int]
 
 
 class Stamp:
-    """Notices that a file was replaced, as its new bytes in the old layout would be nonsense."""
+    """A file's size and modification time, to detect that it was replaced after opening."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -58,7 +58,7 @@ class StoredArray(ABC):
         self.chunk_shape = (
             tuple(map(min, chunk_shape, self.shape)) if chunk_shape else (1,) * len(shape)
         )
-        #: The axis whose neighbors lie side by side.
+        #: The axis that is contiguous on the disk.
         self.fastest_axis = len(shape) - 1
         self.stamp = Stamp(path)
 
@@ -106,7 +106,7 @@ class RawArray(StoredArray):
         if axes[0] is None:
             places[0] = -len(self.shape)
         order = "".join(letter for _, letter in sorted(zip(places, "byx", strict=True)))
-        return _StampedRawSource(self, _picked(self.shape, axes), order)
+        return _StampedRawSource(self, _select_axes(self.shape, axes), order)
 
     def _read(self, box: Box) -> Array:
         long_axes = [axis for axis, size in enumerate(self.shape) if size > 1]
@@ -123,14 +123,14 @@ class RawArray(StoredArray):
 
 
 class LoadedArray(StoredArray):
-    """Values that had to be decoded to learn anything about them."""
+    """Values that were decoded on opening, and are held in memory."""
 
     def __init__(self, path: Path, values: Array) -> None:
         super().__init__(path, values.shape, values.dtype)
         self._values = values
 
     def source(self, axes: Axes) -> Source:
-        return ArraySource(_as_bands(self._values, axes), editable=False)
+        return ArraySource(_as_bands(self._values, axes), editable=False, paths=self.paths)
 
     def _read(self, box: Box) -> Array:
         return self._values[box]
@@ -153,6 +153,21 @@ class StackedArray(StoredArray):
 
     def _read(self, box: Box) -> Array:
         return np.stack([array.read(box[1:]) for array in self._arrays[box[0]]])
+
+
+class ChannelSubset(StoredArray):
+    """Some positions along one axis of an array, in rising order."""
+
+    def __init__(self, array: StoredArray, axis: int, channels: list[int]) -> None:
+        shape = tuple(len(channels) if i == axis else size for i, size in enumerate(array.shape))
+        super().__init__(array.path, shape, array.dtype, array.chunk_shape)
+        self._array, self._axis, self._channels = array, axis, channels
+
+    def _read(self, box: Box) -> Array:
+        wanted = np.array(self._channels[box[self._axis]])
+        span = slice(int(wanted[0]), int(wanted[-1]) + 1)
+        values = self._array.read((*box[: self._axis], span, *box[self._axis + 1 :]))
+        return np.asarray(np.take(values, wanted - span.start, self._axis))
 
 
 def check_length(path: Path, length: int, needed: int) -> None:
@@ -178,7 +193,7 @@ class _StampedRawSource(RawSource):
 
 class _StoredSource(Source):
     def __init__(self, array: StoredArray, axes: Axes) -> None:
-        shape, chunk_shape = _picked(array.shape, axes), _picked(array.chunk_shape, axes)
+        shape, chunk_shape = _select_axes(array.shape, axes), _select_axes(array.chunk_shape, axes)
         interleaved = axes[0] == array.fastest_axis and math.prod(chunk_shape) == 1
         super().__init__(
             shape,
@@ -201,11 +216,11 @@ class _StoredSource(Source):
         return _as_bands(self._array.read(box), self._axes).reshape(shape_of(region))
 
 
-def _picked(sizes: tuple[int, ...], axes: Axes) -> Shape:
+def _select_axes(sizes: tuple[int, ...], axes: Axes) -> Shape:
     return cast(Shape, tuple(1 if axis is None else sizes[axis] for axis in axes))
 
 
 def _as_bands(values: Array, axes: Axes) -> Array:
     used = [axis for axis in axes if axis is not None]
     moved = np.moveaxis(values, used, range(len(used)))
-    return moved.reshape(_picked(values.shape, axes))
+    return moved.reshape(_select_axes(values.shape, axes))

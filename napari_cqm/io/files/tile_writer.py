@@ -1,19 +1,29 @@
-"""Writing uncompressed values tile by tile, in the process that computes each tile."""
+"""Writing values tile by tile, in the process that computes each tile."""
 
 import math
 import shutil
+import zlib
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from napari_cqm.cube import Cube
 from napari_cqm.errors import CqmError
 from napari_cqm.io.files.limits import describe_bytes
+from napari_cqm.progress import current_monitor, progress
 from napari_cqm.sources import Array, RawSource, Region, Shape, Source
 from napari_cqm.sources.regions import tile_voxels
 from napari_cqm.tiling import map_tiles
+from napari_cqm.tiling.scheduler import active_client
+
+T = TypeVar("T")
+_NOT_SHARED = (
+    "What the cluster's workers wrote is not in the target's folder, so nothing was saved or "
+    "replaced. Save to a folder that every worker shares, or save without the cluster."
+)
 
 
 def write_raw(
@@ -31,7 +41,34 @@ def write_raw(
     with path.open("ab") as file:
         file.truncate(max(file.tell(), offset + target.nbytes))
     tile = band_tile(cube.source) if order == "byx" else None
-    map_tiles(partial(_write, target), [cube.source], title=f"Saving {cube.name}", tile=tile)
+    write_tiles(cube.source, target.write, target.read, dtype, f"Saving {cube.name}", tile)
+
+
+def write_tiles(
+    source: Source,
+    write: Callable[[Region, Array], T],
+    read: Callable[[Region], Array],
+    dtype: np.dtype[Any],
+    title: str,
+    tile: Shape | None,
+) -> list[T]:
+    """Call `write` on each tile. What a cluster's workers wrote is read back and checked."""
+    on_cluster = active_client() is not None
+    function = partial(_write_tile, write, dtype if on_cluster else None)
+    try:
+        tiles = map_tiles(function, [source], title=title, tile=tile)
+    except FileNotFoundError as error:
+        if on_cluster:
+            raise CqmError(_NOT_SHARED) from error
+        raise
+    if on_cluster:
+        with progress("Checking what was saved", len(tiles)) as advance:
+            for region, (checksum, _) in tiles:
+                current_monitor().check()
+                if _checksum(read(region), dtype) != checksum:
+                    raise CqmError(_NOT_SHARED)
+                advance()
+    return [result for _, (_, result) in tiles]
 
 
 def band_tile(source: Source) -> Shape | None:
@@ -44,5 +81,15 @@ def band_tile(source: Source) -> Shape | None:
     return bands * max(tile_voxels() // math.prod((bands, rows, width)), 1), rows, width
 
 
-def _write(target: RawSource, wanted: Region, given: Region, values: Array) -> None:
-    target.write(wanted, values)
+def _write_tile(
+    write: Callable[[Region, Array], T],
+    dtype: np.dtype[Any] | None,
+    region: Region,
+    padded: Region,
+    values: Array,
+) -> tuple[int | None, T]:
+    return None if dtype is None else _checksum(values, dtype), write(region, values)
+
+
+def _checksum(values: Array, dtype: np.dtype[Any]) -> int:
+    return zlib.crc32(np.ascontiguousarray(values, dtype).view(np.uint8).data)

@@ -63,7 +63,8 @@ PICTURE = Format(
     "a picture",
     "pictures.reader",
     (".png", ".jpg", ".jpeg", ".bmp", ".pgm", ".ppm", ".webp", ".jp2", ".gif"),
-    rb"\x89PNG|\xff\xd8\xff|BM.{4}\0{4}|P[2356]\s|RIFF.{4}WEBP|\0\0\0\x0cjP  |GIF8",
+    rb"\x89PNG|\xff\xd8\xff|BM.{4}\0{4}|P[1-6]\s|RIFF.{4}WEBP|\0\0\0\x0cjP  |GIF8"
+    rb"|\xff\x4f\xff\x51",
 )
 BAND_IMAGES = Format("band images", "pictures.band_images")
 FORMATS = (ENVI, MATLAB, HDF5, NETCDF3, ZARR, TIFF, NUMPY, LAN, PICTURE, BAND_IMAGES)
@@ -77,6 +78,7 @@ _ZARR_FILES = (*ZARR_MARKERS, ".zattrs")
 _MATLAB_4 = rb"[\0-\x34]\0{3}.{8}[\0\1]\0{3}.\0{3}[A-Za-z]"
 _UNSUPPORTED = {
     rb"\x0e\x03\x13\x01": "is an HDF4 file. Convert it to HDF5",
+    rb".{4}ftyp(hei|avi|mif)|\0{3}\x0cJXL ": "is a HEIF, AVIF or JPEG XL picture. Save it as PNG",
     rb"EHFA_HEADER": "is an ERDAS Imagine file. Export it as ENVI or GeoTIFF",
     rb"version https://git-lfs": "is a Git LFS pointer, not the data. Run git lfs pull",
     rb"\s*<(!DOCTYPE html|!doctype html|html)": "is a web page, not the data. Download it again",

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from napari_cqm.errors import CqmError, warn
 from napari_cqm.io.conventions.metadata import ReadResult
+from napari_cqm.io.conventions.sidecars import add_sidecar_position
 from napari_cqm.io.files.paths import first_bytes
 from napari_cqm.io.files.stored import RawArray, check_length
 
@@ -28,7 +29,9 @@ def read(path: Path, variable: str | None) -> ReadResult:
     # Files are padded to whole blocks of 512 bytes.
     if length >= _HEADER_BYTES + array.nbytes + 512:
         warn(f"{path} is longer than its header says. The rest is ignored.")
-    return ReadResult(array, axes=(1, 0, 2), fixed=True)
+    found = ReadResult(array, axes=(1, 0, 2), fixed=True)
+    add_sidecar_position(found.declared, path)
+    return found
 
 
 def _layout(header: bytes, order: str) -> tuple[str, int, tuple[int, int, int]] | None:

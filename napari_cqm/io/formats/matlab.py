@@ -20,7 +20,7 @@ from napari_cqm.io.conventions.coordinates import Variable
 from napari_cqm.io.conventions.metadata import ReadResult
 from napari_cqm.io.conventions.variables import element_name, find_cube
 from napari_cqm.io.files import limits
-from napari_cqm.io.files.compressed import BEST_DEFLATE_RATIO, PIECE_BYTES, PackedArray
+from napari_cqm.io.files.compressed import BEST_DEFLATE_RATIO, PIECE_BYTES, CompressedArray
 from napari_cqm.io.files.paths import first_bytes
 from napari_cqm.io.files.stored import RawArray, StoredArray, check_length
 
@@ -156,7 +156,7 @@ class _Element:
         if not self._packed:
             return RawArray(self._path, shape, dtype, offset, fortran=True)
         pieces = partial(_pieces, self._path, self._start + 8, self._size)
-        array = PackedArray(self._path, pieces, shape, dtype, offset, fortran=True)
+        array = CompressedArray(self._path, pieces, shape, dtype, offset, fortran=True)
         if array.nbytes > self._size * BEST_DEFLATE_RATIO:
             check_length(self._path, self._size, array.nbytes)
         return array

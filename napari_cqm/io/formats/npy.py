@@ -12,7 +12,7 @@ import numpy as np
 from napari_cqm.io.conventions.coordinates import Variable
 from napari_cqm.io.conventions.metadata import ReadResult
 from napari_cqm.io.conventions.variables import find_cube
-from napari_cqm.io.files.compressed import PIECE_BYTES, PackedArray
+from napari_cqm.io.files.compressed import PIECE_BYTES, CompressedArray
 from napari_cqm.io.files.paths import NotACubeError, first_bytes
 from napari_cqm.io.files.stored import RawArray, StoredArray, check_length
 
@@ -69,7 +69,7 @@ def _array(
     fortran: bool,
 ) -> StoredArray:
     pieces = partial(_pieces, path, member.filename)
-    packed = PackedArray(path, pieces, shape, dtype, offset, fortran=fortran)
+    packed = CompressedArray(path, pieces, shape, dtype, offset, fortran=fortran)
     check_length(path, member.file_size, offset + packed.nbytes)
     if member.compress_type != zipfile.ZIP_STORED:
         return packed

@@ -9,7 +9,6 @@ from urllib.parse import unquote
 
 import numpy as np
 
-from napari_cqm.cube import BIT_DEPTH
 from napari_cqm.errors import CqmError, warn
 from napari_cqm.io.conventions.metadata import FileMetadata, as_floats
 from napari_cqm.io.conventions.record import Record, read_record
@@ -21,6 +20,7 @@ from napari_cqm.io.text.numerals import parse_number
 from napari_cqm.io.wavelengths.units import find_unit
 from napari_cqm.metadata.bands import ENVI_GAIN_KEYS
 from napari_cqm.metadata.camera import CAMERA_SETTINGS, settings_entry
+from napari_cqm.metadata.data_range import RangeOrigin
 from napari_cqm.metadata.position import geotiff_tags, same_position
 from napari_cqm.notes import Note
 
@@ -174,7 +174,7 @@ def header_metadata(fields: dict[str, str], name: str) -> FileMetadata:
         band_names=[" ".join(each.split()) for each in names.split(",")] if names else None,
         good_bands=numbers("bbl"),
         data_range=_scalar(fields, "reflectance scale factor", name),
-        range_origin="the header's reflectance scale factor",
+        range_origin=RangeOrigin.ENVI_SCALE_FACTOR,
         nodata=_scalar(fields, "data ignore value", name),
         gains=numbers(f"{kind} gain values"),
         offsets=numbers(f"{kind} offset values"),
@@ -214,8 +214,11 @@ def _add_record(declared: FileMetadata, record: Record) -> None:
         # Such a position always had a map info, so somebody has deleted it.
         outdated.add("geotiff")
     record.add_to(declared, outdated)
-    if record.saved.range_origin == BIT_DEPTH and declared.data_range == record.saved.data_range:
-        declared.range_origin = BIT_DEPTH
+    if (
+        record.saved.range_origin == RangeOrigin.BIT_DEPTH
+        and declared.data_range == record.saved.data_range
+    ):
+        declared.range_origin = RangeOrigin.BIT_DEPTH
 
 
 def _refuse_other_headers(text: str, path: Path) -> None:

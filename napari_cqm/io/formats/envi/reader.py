@@ -7,7 +7,7 @@ from pathlib import Path
 
 from napari_cqm.errors import CqmError, warn
 from napari_cqm.io.conventions.metadata import ReadResult
-from napari_cqm.io.files.compressed import BEST_DEFLATE_RATIO, PIECE_BYTES, PackedArray
+from napari_cqm.io.files.compressed import BEST_DEFLATE_RATIO, PIECE_BYTES, CompressedArray
 from napari_cqm.io.files.paths import NotACubeError, check_readable, first_bytes, fold_case, reading
 from napari_cqm.io.files.stored import RawArray, StoredArray, check_length
 from napari_cqm.io.formats import TIFF
@@ -78,7 +78,9 @@ def _array(data: Path, layout: Layout) -> StoredArray:
     # The header's flag is unreliable, as gzip and gunzip do not update it.
     if first_bytes(data, 3) == _GZIP_SIGNATURE and (layout.compressed or length != needed):
         length = _unpacked_length(data, needed)
-        array = PackedArray(data, partial(_pieces, data), layout.shape, layout.dtype, layout.offset)
+        array = CompressedArray(
+            data, partial(_pieces, data), layout.shape, layout.dtype, layout.offset
+        )
     else:
         array = RawArray(data, layout.shape, layout.dtype, layout.offset)
     if length > needed:

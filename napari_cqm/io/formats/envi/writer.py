@@ -11,9 +11,8 @@ from urllib.parse import quote
 
 import numpy as np
 
-from napari_cqm.cube import BIT_DEPTH, Cube
+from napari_cqm.cube import Cube
 from napari_cqm.errors import CqmError, muted
-from napari_cqm.io.conventions.metadata import COMMON_GAIN
 from napari_cqm.io.conventions.record import make_record, saved_metadata
 from napari_cqm.io.files.paths import same_name
 from napari_cqm.io.files.tile_writer import write_raw
@@ -30,6 +29,7 @@ from napari_cqm.io.formats.envi.header import (
 )
 from napari_cqm.metadata import position
 from napari_cqm.metadata.bands import ENVI_GAIN_KEYS
+from napari_cqm.metadata.data_range import RangeOrigin
 from napari_cqm.text import listed
 
 # ENVI has no codes for these types, so their values go into the next larger one.
@@ -49,9 +49,9 @@ def targets(path: Path) -> list[Path]:
     # A header that is replaced keeps its data file's name, or two files would fit it afterwards.
     kept = path.exists() and len(old) == 1 and old[0].suffix.lower() != ".gz"
     data = old[0] if kept else path.with_suffix(".img")
-    if others := [file.name for file in old if not same_name(file, data)]:
+    if names := [file.name for file in old if not same_name(file, data)]:
         raise CqmError(
-            f"Cannot write {path}: it would also be the header of {listed(others)}. Choose "
+            f"Cannot write {path}: it would also be the header of {listed(names)}. Choose "
             "another name."
         )
     if (owner := header_beside(data)) and owner.name.lower() != path.name.lower():
@@ -112,7 +112,7 @@ def _metadata_fields(cube: Cube) -> dict[str, str]:
         fields |= {"wavelength units": "Nanometers", "wavelength": _numbers(cube.wavelengths)}
     gains = {field: metadata[key] for field, key in ENVI_GAIN_KEYS.items() if key in metadata}
     # A gain to radiance must not come back as a scale factor of reflectance.
-    if cube.data_range is not None and not (gains and cube.range_origin == COMMON_GAIN):
+    if cube.data_range is not None and not (gains and cube.range_origin == RangeOrigin.GAIN):
         fields["reflectance scale factor"] = _number(cube.data_range)
     if cube.nodata is not None:
         fields["data ignore value"] = _number(cube.nodata)
@@ -139,9 +139,9 @@ def _metadata_fields(cube: Cube) -> dict[str, str]:
 def _record(cube: Cube, fields: dict[str, str]) -> str:
     """The record of what ENVI's fields cannot hold. It omits the rest, so that edits count."""
     record = make_record(cube)
-    kept = ["version", "name", "rgb", "metadata"]
-    kept += ["range_from", "data_range"] if cube.range_origin == BIT_DEPTH else []
-    record = {key: record[key] for key in kept}
+    kept = ["version", "name", "rgb", "metadata", "guessed_range", "notes"]
+    kept += ["range_from", "data_range"] if cube.range_origin == RangeOrigin.BIT_DEPTH else []
+    record = {key: record[key] for key in kept if key in record}
     metadata = record["metadata"]
     for key in ("fwhm", "gains", "offsets", *ENVI_GAIN_KEYS.values()):
         metadata.pop(key, None)

@@ -14,6 +14,7 @@ from napari_cqm.io.formats import PICTURE, TIFF, format_of
 from napari_cqm.io.formats.pictures.band_names import (
     images_in,
     in_natural_order,
+    is_satellite_band,
     numbers_in,
     series_in,
 )
@@ -36,6 +37,10 @@ def read(path: Path | tuple[Path, ...], variable: str | None) -> ReadResult:
     array = _Stack(bands)
     declared = stacked_metadata([band.declared for band in bands])
     declared.band_names = [file.stem for file in files]
+    if len({band.declared.orientation for band in bands}) > 1:
+        declared.orientation = 1
+        problem = f"The images in {files[0].parent} declare different orientations."
+        warn(Note(problem, "All are read as stored.", kind="orientation"))
     if any(band.declared.missing.masks for band in bands):
         masks = [band.declared.missing.masks for band in bands]
         declared.missing = replace(declared.missing, masks=(_StackedMasks(masks, array.shape),))
@@ -75,14 +80,15 @@ def _choose(folder: Path, wanted: str | None) -> tuple[list[Path], str | None, d
         files = [file for file in images if _is_gray(file)] or images
         if len(files) > 1 and not all(map(numbers_in, files)):
             order = listed(file.name for file in files)
-            warn(f"The images in {folder} are not numbered, so the bands go by name: {order}.")
+            problem = f"The images in {folder} are not numbered, so the bands go by name: {order}."
+            warn(Note(problem, kind="band_images"))
         return files, None, {}
     ((pattern, files),) = series.items()
-    if others := [file.name for file in images if file not in files and _is_gray(file)]:
-        warn(
-            f"The bands in {folder} are the files named like {pattern}; {listed(others)} left "
-            "out. To choose the bands yourself, open a list of files."
-        )
+    others = [] if is_satellite_band(files[0]) else [f for f in images if f not in files]
+    if names := listed(file.name for file in others if _is_gray(file)):
+        problem = f"The bands in {folder} are the files named like {pattern}; {names} left out."
+        advice = "To choose the bands yourself, open a list of files."
+        warn(Note(problem, advice, kind="band_images"))
     return files, pattern, choices
 
 
@@ -121,6 +127,8 @@ def _look_for_wavelengths(declared: FileMetadata, files: list[Path], whole_folde
     for numbers in varying:
         steps = np.diff(numbers)
         if whole_folder and np.median(steps) == 1 and (steps > 1).any():
+            if is_satellite_band(files[0]):
+                continue
             missing = numbers[np.argmax(steps > 1)] + 1
             problem = f"The images in {folder} skip the number {missing:g}."
             warn(Note(problem, "Check that no band is missing.", kind="band_images"))

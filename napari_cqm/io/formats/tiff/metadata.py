@@ -8,11 +8,13 @@ from xml.etree import ElementTree
 from xml.sax.saxutils import unescape
 
 import numpy as np
+import tifffile
 
 from napari_cqm.errors import CqmError, warn
 from napari_cqm.io.conventions.attributes import attribute_metadata, plain_name
 from napari_cqm.io.conventions.metadata import FileMetadata, as_floats
 from napari_cqm.io.conventions.record import KEY, Record, read_record
+from napari_cqm.io.conventions.sidecars import add_sidecar_position
 from napari_cqm.io.files.limits import HEADER_BYTES
 from napari_cqm.io.formats.envi.files import describes_tiff, header_beside
 from napari_cqm.io.formats.envi.header import header_metadata, read_fields
@@ -20,9 +22,12 @@ from napari_cqm.io.text.encodings import read_text
 from napari_cqm.io.text.numerals import parse_number
 from napari_cqm.metadata.bands import PER_BAND_KEYS
 from napari_cqm.metadata.position import GEOTIFF_TAGS, transform_of, without_position
+from napari_cqm.notes import Note
 from napari_cqm.sources.masked import Missing
 
 GDAL_METADATA, GDAL_NODATA = 42112, 42113
+_ORIENTATION = 274
+_LOSSY = tifffile.COMPRESSION.JPEG, tifffile.COMPRESSION.OJPEG
 _GDAL_ITEMS = {
     "netcdfdimwavelength": "wavelengths",
     "wavelength": "wavelengths",
@@ -40,7 +45,7 @@ _ITEM_DEFAULTS = {"good_bands": "1", "gains": "1", "offsets": "0", "band_names":
 def tiff_metadata(file: Any, series: Any, origin: str) -> FileMetadata:
     """The metadata of one series in the file."""
     tags = series.keyframe.tags
-    described = _description(series.keyframe.description)
+    described = json_description(series.keyframe.description)
     record = described.pop(KEY, None)
     declared = attribute_metadata(described)
     if GDAL_NODATA in tags:
@@ -60,19 +65,24 @@ def tiff_metadata(file: Any, series: Any, origin: str) -> FileMetadata:
         declared.band_names = labels
     if file.is_lsm:
         _add_lsm(declared, file.lsm_metadata or {})
-    position = {key: tags[code].value for key, (code, _) in GEOTIFF_TAGS.items() if code in tags}
-    if position:
-        declared.extra["geotiff"] = {
-            key: value if isinstance(value, str) else np.ravel(value).tolist()
-            for key, value in position.items()
-        }
+    declared.extra |= geotiff_entry(tags)
+    declared.orientation = int(tags.valueof(_ORIENTATION, 1))
+    declared.lossy = series.keyframe.compression in _LOSSY
     # GDAL copies the description into a file of fewer bands, where only its own items are right.
     if isinstance(record, dict) and record.get("bands") == series.keyframe.samplesperpixel:
         record.setdefault("shape", _described_size(described))
         if saved := read_record(record, origin):
             _add_record(declared, saved, series.keyframe, origin)
     _add_envi_header(declared, Path(file.filehandle.path), series)
+    add_sidecar_position(declared, Path(file.filehandle.path))
     return declared
+
+
+def geotiff_entry(tags: Any) -> dict[str, Any]:
+    """A page's GeoTIFF tags, as an entry of `Cube.metadata`."""
+    values = {key: tags[code].value for key, (code, _) in GEOTIFF_TAGS.items() if code in tags}
+    lists = {k: v if isinstance(v, str) else np.ravel(v).tolist() for k, v in values.items()}
+    return {"geotiff": lists} if lists else {}
 
 
 def gdal_items(page: Any, name: str) -> dict[int | None, str]:
@@ -94,10 +104,11 @@ def _add_record(declared: FileMetadata, record: Record, page: Any, origin: str) 
     saved = record.saved
     outdated = record.outdated_position(declared, (page.imagelength, page.imagewidth))
     if GDAL_METADATA not in page.tags and declared.wavelengths is None and saved.wavelengths:
-        warn(
+        problem = (
             f"Another program has rewritten {origin}. Its wavelengths, range and bad bands are the "
-            "ones that napari-cqm saved, so check that they still hold."
+            "ones that napari-cqm saved."
         )
+        warn(Note(problem, "Check that they still hold.", kind="rewritten"))
         for key in ("wavelengths", "unit", "fwhm", "band_names", "good_bands", "gains", "offsets"):
             setattr(declared, key, getattr(saved, key))
         declared.data_range = saved.data_range
@@ -110,6 +121,8 @@ def _add_record(declared: FileMetadata, record: Record, page: Any, origin: str) 
     if not (same_scale and _agree(declared.wavelengths, saved.wavelengths, 0)):
         outdated |= set(PER_BAND_KEYS)
     record.add_to(declared, outdated)
+    if not same_scale or record.dtype != page.dtype.name:
+        declared.guessed_range = None
 
 
 def _agree(one: Any, other: Any, default: float) -> bool:
@@ -149,7 +162,7 @@ def _add_envi_header(declared: FileMetadata, path: Path, series: Any) -> None:
     declared.extra |= without_position(stated.extra) if placed else stated.extra
 
 
-def _description(text: str) -> dict[str, Any]:
+def json_description(text: str) -> dict[str, Any]:
     """The metadata that tifffile keeps as JSON."""
     try:
         return dict(json.loads(text)) if text.startswith("{") else {}

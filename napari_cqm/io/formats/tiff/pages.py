@@ -26,7 +26,9 @@ class TiffPages(StoredArray):
         if len(pages) * math.prod(key.shaped) != math.prod(shape):
             raise ValueError(f"its pages do not make up its shape, {shape}")
         if key.compression not in tifffile.TIFF.DECOMPRESSORS:
-            raise ValueError(f"its compression, {key.compression!r}, is not supported")
+            raise NotImplementedError(f"its compression is {key.compression!r}")
+        if key.predictor not in tifffile.TIFF.UNPREDICTORS:
+            raise NotImplementedError(f"its predictor is {key.predictor!r}")
         rows = key.tilelength if key.is_tiled else min(key.rowsperstrip, height)
         self._segment = (rows, key.tilewidth if key.is_tiled else width)
         # A volume's tiles may be several slices deep.

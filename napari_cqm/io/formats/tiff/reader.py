@@ -1,6 +1,8 @@
 """TIFF: pages, planar or interleaved samples, OME, ImageJ, LSM and GeoTIFF."""
 
 import logging
+import math
+import operator
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -12,6 +14,7 @@ from typing import Any
 import numpy as np
 import tifffile
 
+from napari_cqm.io.conventions.alpha import add_mask
 from napari_cqm.io.conventions.axes import named_axes
 from napari_cqm.io.conventions.coordinates import Variable
 from napari_cqm.io.conventions.metadata import ReadResult, as_floats
@@ -19,10 +22,11 @@ from napari_cqm.io.conventions.variables import find_cube
 from napari_cqm.io.files.paths import NotACubeError
 from napari_cqm.io.files.stored import LoadedArray, RawArray, StoredArray
 from napari_cqm.io.formats import INDICES
-from napari_cqm.io.formats.tiff.masks import add_mask, add_masks, alpha_to_mask
-from napari_cqm.io.formats.tiff.metadata import tiff_metadata
+from napari_cqm.io.formats.tiff.masks import add_masks, alpha_to_mask
+from napari_cqm.io.formats.tiff.metadata import json_description, tiff_metadata
 from napari_cqm.io.formats.tiff.pages import TiffPages
-from napari_cqm.io.formats.tiff.values import value_decoder
+from napari_cqm.io.formats.tiff.values import color_space, value_decoder
+from napari_cqm.notes import Note
 from napari_cqm.sources import Array, ArraySource
 
 _PHOTOMETRIC = tifffile.PHOTOMETRIC
@@ -47,7 +51,9 @@ def read(path: Path, variable: str | None) -> ReadResult:
             _find_axes(found, chosen)
         add_masks(found, file, page)
         if page.photometric == _PHOTOMETRIC.PALETTE and len(found.array.shape) == 2:
-            return _with_palette(found, page.colormap, variable)
+            found = _with_palette(found, page.colormap, variable)
+        if found.axes is not None:
+            found.color_space = color_space(page, found)
         return found
 
 
@@ -68,11 +74,29 @@ def _open(path: Path) -> Iterator[Any]:
     logger.addFilter(note)
     try:
         with tifffile.TiffFile(path) as file:
-            yield file
+            if not _has_copied_description(file):
+                yield file
+            else:
+                with tifffile.TiffFile(path, is_imagej=False, is_shaped=False) as plain:
+                    yield plain
     finally:
         logger.removeFilter(note)
     if problems:
         raise ValueError(problems[0])
+
+
+def _has_copied_description(file: Any) -> bool:
+    """GDAL keeps the description of a stack when it writes one complete image in its place."""
+    if not (file.is_imagej or file.is_shaped) or len(file.pages) != 1:
+        return False
+    page = file.pages.first
+    if file.is_imagej:
+        claimed = page.size * (file.imagej_metadata or {}).get("images", 1)
+    else:
+        claimed = math.prod(json_description(page.description).get("shape", ()))
+    # The values of a stack with a single directory would run on after the first image.
+    end = max(map(operator.add, page.dataoffsets, page.databytecounts), default=0)
+    return bool(claimed > page.size and (end == file.filehandle.size or page.offset >= end))
 
 
 def _name(series: Any, index: int, all_series: list[Any]) -> str:
@@ -101,18 +125,19 @@ def _choose(
         for name, each in series.items()
     ]
     if wanted is None and all(len(each.lengths) < 3 for each in variables):
-        raise NotACubeError(
-            f"The pages of {path} differ in size or type, so they are not the bands of one cube. "
-            f"Open one with variable={variables[0].name!r}."
+        problem = (
+            f"The pages of {path} differ in size or type, so they are not the bands of one cube."
         )
+        advice = f"Open one with variable={variables[0].name!r}."
+        raise NotACubeError(Note(problem, advice, argument="variable"))
     found = find_cube(path, variables, wanted)
     return found, series[str(found.variable)]
 
 
 def _find_axes(found: ReadResult, series: Any) -> None:
     letters, shape, page = series.axes, found.array.shape, series.keyframe
-    # Only the JPEG decoder turns luma and chroma into RGB.
-    decoded = page.photometric == _PHOTOMETRIC.YCBCR and "JPEG" in page.compression.name
+    # These decoders convert luma and chroma to RGB.
+    decoded = page.photometric == _PHOTOMETRIC.YCBCR and (_is_jpeg(page) or _is_subsampled(page))
     colored = (page.photometric == _PHOTOMETRIC.RGB or decoded) and "S" in letters
     axes = named_axes(letters, shape)
     if axes is None and sum(size > 1 for size in shape) > 3:
@@ -156,7 +181,7 @@ def _with_palette(found: ReadResult, colormap: Array, variable: str | None) -> R
         return replace(found, variable=INDICES)
     declared, indices = found.declared, found.array.read().astype(np.uint8)
     if (fills := as_floats(declared.nodata or ())) is not None:
-        add_mask(found, ArraySource(~np.isin(indices, fills)[None]))
+        add_mask(declared, ArraySource(~np.isin(indices, fills)[None]))
     declared.rgb, declared.nodata = True, None
     array = LoadedArray(found.array.path, colors[:, indices])
     return ReadResult(
@@ -170,12 +195,33 @@ def _levels(path: Path, file: Any, series: Any) -> list[StoredArray]:
     for level in series.levels[1:]:
         # tifffile takes any page of half the size for a level.
         if level.keyframe.is_reduced or level.keyframe.is_subifd:
-            with suppress(ValueError):
+            with suppress(ValueError, NotImplementedError):
                 levels.append(_array(path, file, level))
     return levels
 
 
+def _is_jpeg(page: Any) -> bool:
+    return "JPEG" in getattr(page.compression, "name", "")
+
+
+def _is_subsampled(page: Any) -> bool:
+    is_ycbcr = page.photometric == _PHOTOMETRIC.YCBCR and not _is_jpeg(page)
+    return is_ycbcr and (page.subsampling or (2, 2)) != (1, 1)
+
+
+def _read_with_libtiff(path: Path, page: Any) -> Array:
+    """A page as RGB, in its stored orientation. tifffile cannot upsample chroma."""
+    import imagecodecs
+
+    values = imagecodecs.tiff_decode(path.read_bytes(), index=page.index, asrgb=True)[..., :3]
+    # libtiff applies the orientation's flips, but not its transposition.
+    orientation = int(page.tags.valueof("Orientation", 1))
+    return np.flip(values, ((), (1,), (0, 1), (0,))[(orientation - 1) % 4])
+
+
 def _array(path: Path, file: Any, series: Any) -> StoredArray:
+    if _is_subsampled(series.keyframe) and series.axes == "YXS":
+        return LoadedArray(path, _read_with_libtiff(path, series.keyframe))
     if series.dataoffset is not None and not series.is_multifile:
         dtype = np.dtype(series.dtype).newbyteorder(file.byteorder)
         return RawArray(path, series.shape, dtype, series.dataoffset)

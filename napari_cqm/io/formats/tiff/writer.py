@@ -73,7 +73,10 @@ def _gdal_metadata(cube: Cube, metadata: dict[str, Any]) -> bytes:
         "bbl": None if cube.good_bands.all() else cube.good_bands.astype(int),
     }
     if cube.wavelengths is not None:
-        lists |= {"wavelength": cube.wavelengths, "wavelength_units": ["Nanometers"] * bands}
+        lists |= {
+            "wavelength": cube.wavelengths.tolist(),
+            "wavelength_units": ["Nanometers"] * bands,
+        }
     if lists["SCALE"] is None and cube.data_range is not None and not cube.rgb:
         lists["SCALE"] = [1 / cube.data_range] * bands
     items = []

@@ -12,6 +12,7 @@ import zarr
 from napari_cqm.cube import Cube
 from napari_cqm.errors import CqmError
 from napari_cqm.io.conventions.record import KEY, make_record, saved_metadata
+from napari_cqm.io.files.tile_writer import write_tiles
 from napari_cqm.io.formats import is_zarr
 from napari_cqm.io.formats.zarr.coded import write_blocks
 from napari_cqm.io.formats.zarr.reader import ZarrArray, channel_labels
@@ -20,7 +21,6 @@ from napari_cqm.metadata.history import low_is_bad_in
 from napari_cqm.sources import Array, Region, Shape, Source
 from napari_cqm.sources.reduced import downsample_mean, downsample_worst
 from napari_cqm.sources.regions import tile_shape, tile_voxels
-from napari_cqm.tiling import map_tiles
 
 # A few bands per chunk keep both a band and a spectrum cheap to read.
 _CHUNK_BANDS = 8
@@ -46,8 +46,8 @@ def write(cube: Cube, paths: list[Path]) -> None:
     tile: Shape = (cube.shape[0], rows - rows % chunk_rows, columns)
     group = zarr.open_group(paths[0], mode="w", zarr_format=3)
     array = _new_level(group, 0, cube.source, (bands, chunk_rows, columns))
-    spans = map_tiles(partial(_write, array), [cube.source], title=f"Saving {cube.name}", tile=tile)
-    low, high = min(span[0] for _, span in spans), max(span[1] for _, span in spans)
+    spans = _write_level(array, cube.source, f"Saving {cube.name}", tile)
+    low, high = min(span[0] for span in spans), max(span[1] for span in spans)
     count = _add_levels(group, cube, paths[0], bands)
     group.attrs.update({"ome": _ome(cube, low, high, count), KEY: make_record(cube)})
     array.attrs.update(_position(cube.metadata))
@@ -78,7 +78,7 @@ def _add_levels(group: Any, cube: Cube, folder: Path, bands: int) -> int:
         # A tile spans the chunks that it is made from, which are often as wide as the image.
         across = math.ceil(max(written.chunk_shape[2] / 2, SMALLEST_SIDE) / columns)
         title, tile = f"Saving level {count} of {cube.name}", (bands, rows, across * columns)
-        map_tiles(partial(_write, array), [level], title=title, tile=tile)
+        _write_level(array, level, title, tile)
         count += 1
     return count
 
@@ -103,8 +103,13 @@ def _position(metadata: Mapping[str, Any]) -> dict[str, Any]:
     return attributes
 
 
-def _write(array: Any, wanted: Region, given: Region, values: Array) -> tuple[float, float]:
-    array[wanted] = values
+def _write_level(array: Any, source: Source, title: str, tile: Shape) -> list[tuple[float, float]]:
+    """Write the source into the array, and return the minimum and maximum of each tile."""
+    return write_tiles(source, partial(_write, array), array.__getitem__, source.dtype, title, tile)
+
+
+def _write(array: Any, region: Region, values: Array) -> tuple[float, float]:
+    array[region] = values
     finite = values[np.isfinite(values)] if values.dtype.kind == "f" else values
     return (float(finite.min()), float(finite.max())) if finite.size else (math.inf, -math.inf)
 
