@@ -1,5 +1,6 @@
 """Counts, lists and paths in messages."""
 
+import math
 import os
 import re
 from collections.abc import Iterable
@@ -31,3 +32,11 @@ def without_folders(text: str) -> str:
         text = text[:start] + rest[max(folders, default=0) :]
         start += 1
     return text
+
+
+def percent(fraction: float) -> str:
+    """Such as "0.042%", "88%" or "99.96%". Only 0 and 1 round to 0% and 100%."""
+    nearest_end = 100 * min(fraction, 1 - fraction)
+    decimals = max(1 - math.floor(math.log10(nearest_end)), 0) if nearest_end > 0 else 0
+    text = f"{100 * fraction:.{decimals}f}"
+    return f"{text.rstrip('0').rstrip('.') if decimals else text}%"

@@ -15,8 +15,8 @@ from napari_cqm.pairs.pair import Pair
 from napari_cqm.pairs.tile import PairTile
 from napari_cqm.results.result import Result
 from napari_cqm.sources import Array
-from napari_cqm.tiling.sums import Partial, Totals, mean_of
-from napari_cqm.typing import CubeLike
+from napari_cqm.tiling.sums import Totals, mean_of
+from napari_cqm.typing import CubeLike, MaskLike
 
 _TERMS = ("contrast", "structure", "quantization")
 
@@ -27,7 +27,7 @@ def bdmm(
     *,
     weights: tuple[float, float, float] = (0.45, 0.30, 0.25),
     scales: tuple[float, float, float] = (3.0, 32.0, 32.0),
-    mask: Any = None,
+    mask: MaskLike | None = None,
     data_range: DataRange = None,
     maps: bool = True,
 ) -> Result:
@@ -87,7 +87,7 @@ class _Bdmm(Calculation):
         self.weights, self.scales = np.divide(weights, sum(weights)), scales
         self.convention = f"range {pair.data_range:g} as 255 levels"
 
-    def on_tile(self, tile: PairTile) -> Partial:
+    def on_tile(self, tile: PairTile) -> Totals:
         dtype = tile.reference.dtype
         height, width = tile.selected.shape
         plane_shape = height, round_up(width, BYTES)
@@ -107,7 +107,7 @@ class _Bdmm(Calculation):
         _, rows, columns = tile.core
         box = rows.start, rows.stop, columns.start, columns.stop
         block_errors(block_of(tile.reference), block_of(tile.test), box, tile.data_range, work, out)
-        return Partial({"bands": out.band_sums}, map=self._score(out.pixel_sums[:, :, :width]))
+        return Totals({"bands": out.band_sums}, map=self._score(out.pixel_sums[:, :, :width]))
 
     def finish(self, totals: Totals) -> Outcome:
         by_band = totals.sums["bands"]

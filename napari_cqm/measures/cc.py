@@ -1,7 +1,6 @@
 """The spatial correlation of each band."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -10,15 +9,15 @@ from napari_cqm.measures.core.spec import Calculation, Measure, Outcome, batches
 from napari_cqm.pairs.tile import PairTile
 from napari_cqm.results.result import Result
 from napari_cqm.sources import Array
-from napari_cqm.tiling.sums import Partial, Totals, mean_of
-from napari_cqm.typing import CubeLike
+from napari_cqm.tiling.sums import Totals, mean_of
+from napari_cqm.typing import CubeLike, MaskLike
 
 
 def cc(
     reference: CubeLike,
     test: CubeLike,
     *,
-    mask: Any = None,
+    mask: MaskLike | None = None,
     data_range: DataRange = None,
     maps: bool = True,
 ) -> Result:
@@ -71,6 +70,9 @@ def centered(values: Array, axis: int) -> tuple[Array, Array]:
 
 def correlation(product: Array, first: Array, second: Array) -> Array:
     """``product / sqrt(first · second)``: 1 where both sums of squares are 0, and 0 for one."""
+    # Scaling by a power of two is exact, and keeps the product of the sums from overflowing.
+    exponent = -np.frexp(np.maximum(first, second))[1]
+    product, first, second = (np.ldexp(each, exponent) for each in (product, first, second))
     lengths = np.sqrt(first * second)
     both_flat = np.asarray((first == 0) & (second == 0), float)
     return np.asarray(np.clip(np.divide(product, lengths, both_flat, where=lengths != 0), -1, 1))
@@ -97,9 +99,10 @@ class _Moments:
 
 
 class _Cc(Calculation):
+    uses_range = False
     convention = "Pearson's, across pixels, mean over bands"
 
-    def on_tile(self, tile: PairTile) -> Partial:
+    def on_tile(self, tile: PairTile) -> Totals:
         cubes = tile.reference[tile.core], tile.test[tile.core]
         bands, everywhere = len(cubes[0]), tile.selected.all()
         means, products = np.empty((2, bands)), np.empty((3, bands))
@@ -110,7 +113,7 @@ class _Cc(Calculation):
                 for row in rows
             )
             products[:, part] = (a * b).sum(axis=1), (a * a).sum(axis=1), (b * b).sum(axis=1)
-        return Partial({"moments": _Moments(tile.valid_pixels(tile.selected), means, products)})
+        return Totals({"moments": _Moments(tile.valid_pixels(tile.selected), means, products)})
 
     def finish(self, totals: Totals) -> Outcome:
         moments = totals.sums["moments"]

@@ -9,15 +9,15 @@ import dask.array as da
 import numpy as np
 
 from napari_cqm.measures.core.run import DataRange, measure_one
-from napari_cqm.measures.core.spec import Calculation, Measure, Outcome, lazy_volume
+from napari_cqm.measures.core.spec import Calculation, Measure, Outcome, lazy_volume, left_out_notes
 from napari_cqm.options import POSITIVE, Option
 from napari_cqm.pairs.pair import Pair
 from napari_cqm.pairs.tile import PairTile
 from napari_cqm.pairs.tile_sums import SumRequest, Term
 from napari_cqm.results.result import Result
 from napari_cqm.sources import Array
-from napari_cqm.tiling.sums import Partial, Totals, mean_of
-from napari_cqm.typing import CubeLike
+from napari_cqm.tiling.sums import Totals, mean_of
+from napari_cqm.typing import CubeLike, MaskLike
 
 _Sums: TypeAlias = Mapping[Term, Array]
 
@@ -26,7 +26,7 @@ def mse(
     reference: CubeLike,
     test: CubeLike,
     *,
-    mask: Any = None,
+    mask: MaskLike | None = None,
     data_range: DataRange = None,
     maps: bool = True,
 ) -> Result:
@@ -57,7 +57,7 @@ def rmse(
     reference: CubeLike,
     test: CubeLike,
     *,
-    mask: Any = None,
+    mask: MaskLike | None = None,
     data_range: DataRange = None,
     maps: bool = True,
 ) -> Result:
@@ -72,7 +72,7 @@ def rmse(
     Returns
     -------
     Result
-        The score, in the reference's stored units; divide it by the range for a figure on 0..1.
+        The score, in the reference's stored units; divide it by the range for a value on 0..1.
         `map` and `per_band` apply the same formula to one pixel or one band.
 
     Examples
@@ -88,7 +88,7 @@ def mae(
     reference: CubeLike,
     test: CubeLike,
     *,
-    mask: Any = None,
+    mask: MaskLike | None = None,
     data_range: DataRange = None,
     maps: bool = True,
 ) -> Result:
@@ -119,7 +119,7 @@ def pae(
     reference: CubeLike,
     test: CubeLike,
     *,
-    mask: Any = None,
+    mask: MaskLike | None = None,
     data_range: DataRange = None,
     maps: bool = True,
 ) -> Result:
@@ -150,7 +150,7 @@ def psnr(
     reference: CubeLike,
     test: CubeLike,
     *,
-    mask: Any = None,
+    mask: MaskLike | None = None,
     data_range: DataRange = None,
     maps: bool = True,
 ) -> Result:
@@ -182,7 +182,7 @@ def mpsnr(
     reference: CubeLike,
     test: CubeLike,
     *,
-    mask: Any = None,
+    mask: MaskLike | None = None,
     data_range: DataRange = None,
     maps: bool = True,
 ) -> Result:
@@ -217,7 +217,7 @@ def snr(
     reference: CubeLike,
     test: CubeLike,
     *,
-    mask: Any = None,
+    mask: MaskLike | None = None,
     data_range: DataRange = None,
     maps: bool = True,
 ) -> Result:
@@ -254,7 +254,7 @@ def ergas(
     test: CubeLike,
     *,
     ratio: float = 1.0,
-    mask: Any = None,
+    mask: MaskLike | None = None,
     data_range: DataRange = None,
     maps: bool = True,
 ) -> Result:
@@ -291,7 +291,7 @@ def mrae(
     reference: CubeLike,
     test: CubeLike,
     *,
-    mask: Any = None,
+    mask: MaskLike | None = None,
     data_range: DataRange = None,
     maps: bool = True,
 ) -> Result:
@@ -325,23 +325,24 @@ def mrae(
 class _Formula(Calculation):
     convention = "in the reference's stored units"
     terms: tuple[Term, ...] = (Term.SQUARES,)
+    uses_range = False
 
     @abstractmethod
     def formula(self, sums: _Sums, voxels: Array) -> Any:
-        """The measure from the sums over these many valid voxels, with NaN where there are none."""
+        """The measure from the sums over this many valid voxels, with NaN where there are none."""
 
     def sum_request(self, maps: bool) -> SumRequest:
         return SumRequest(frozenset(self.terms), by_band=True, by_pixel=maps)
 
-    def on_tile(self, tile: PairTile) -> Partial:
+    def on_tile(self, tile: PairTile) -> Totals:
         request = self.sum_request(tile.maps)
-        found, partial = tile.sums(request), Partial({"count": tile.valid_pixels(tile.selected)})
+        found, totals = tile.sums(request), Totals({"count": tile.valid_pixels(tile.selected)})
         for term in self.terms:
-            kept = partial.maxima if term == Term.PEAK else partial.sums
+            kept = totals.maxima if term == Term.PEAK else totals.sums
             kept[term.name] = found.bands[term]
         if request.by_pixel:
-            partial.map = self.formula(found.pixels, tile.valid_bands)
-        return partial
+            totals.map = self.formula(found.pixels, tile.valid_bands)
+        return totals
 
     def finish(self, totals: Totals) -> Outcome:
         bands, voxels = self._bands(totals)
@@ -386,6 +387,8 @@ class _Pae(_Formula):
 
 
 class _Psnr(_Formula):
+    uses_range = True
+
     def __init__(self, pair: Pair) -> None:
         self.peak = pair.data_range
         self.convention = f"peak {self.peak:g}"
@@ -403,7 +406,8 @@ class _Mpsnr(_Psnr):
         per_band = self.formula(*self._bands(totals))
         differing, identical = per_band[np.isfinite(per_band)], int(np.isposinf(per_band).sum())
         score = differing.mean() if differing.size else np.inf if identical else np.nan
-        return Outcome(score, per_band, {"identical_bands": identical})
+        notes = left_out_notes(identical if differing.size else 0, "band", "with no error")
+        return Outcome(score, per_band, {"identical_bands": identical}, notes=notes)
 
 
 class _Snr(_Formula):
@@ -423,7 +427,10 @@ class _Mrae(_Formula):
 
     def finish(self, totals: Totals) -> Outcome:
         outcome, (bands, voxels) = super().finish(totals), self._bands(totals)
-        outcome.details["nonpositive_voxels"] = int(voxels.sum() - bands[Term.POSITIVE].sum())
+        count = outcome.details["nonpositive_voxels"] = int(
+            voxels.sum() - bands[Term.POSITIVE].sum()
+        )
+        outcome.notes = left_out_notes(count, "voxel", "where the reference is not above 0")
         return outcome
 
     def volume(self, pair: Pair) -> da.Array:
@@ -448,8 +455,10 @@ class _Ergas(_Formula):
         bands, voxels = self._bands(totals)
         per_band = self.formula(bands, voxels)
         counted = per_band[bands[Term.VALUES] != 0]
-        details = {"zero_mean_bands": int(np.count_nonzero(voxels)) - counted.size}
-        return Outcome(np.sqrt(mean_of(np.square(counted).sum(), counted.size)), per_band, details)
+        score = np.sqrt(mean_of(np.square(counted).sum(), counted.size))
+        zero_mean = int(np.count_nonzero(voxels)) - counted.size
+        notes = left_out_notes(zero_mean, "band", "where the reference's mean is 0")
+        return Outcome(score, per_band, {"zero_mean_bands": zero_mean}, notes=notes)
 
 
 def _decibels(signal: Array, squares: Array, voxels: Array) -> Array:

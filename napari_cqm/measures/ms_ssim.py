@@ -1,7 +1,7 @@
 """Multi-scale structural similarity."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,8 +17,8 @@ from napari_cqm.pairs.tile import PairTile
 from napari_cqm.results.result import Result
 from napari_cqm.sources import Array
 from napari_cqm.sources.regions import shape_of
-from napari_cqm.tiling.sums import Partial, Totals, mean_of
-from napari_cqm.typing import CubeLike
+from napari_cqm.tiling.sums import Totals, mean_of
+from napari_cqm.typing import CubeLike, MaskLike
 
 _EXPONENTS = np.array([0.0448, 0.2856, 0.3001, 0.2363, 0.1333])
 _REACH = 5
@@ -32,7 +32,7 @@ def ms_ssim(
     test: CubeLike,
     *,
     scales: int = 5,
-    mask: Any = None,
+    mask: MaskLike | None = None,
     data_range: DataRange = None,
     maps: bool = True,
 ) -> Result:
@@ -109,7 +109,7 @@ class _MsSsim(Calculation):
         self.halo = (_REACH + 1) * cell - 1
         self.convention = f"{scales} scales, band by band, range {pair.data_range:g}"
 
-    def on_tile(self, tile: PairTile) -> Partial:
+    def on_tile(self, tile: PairTile) -> Totals:
         y, x = (
             _Axis(size, range(padded.start, padded.stop), np.arange(region.start, region.stop))
             for size, padded, region in zip(
@@ -138,7 +138,7 @@ class _MsSsim(Calculation):
         for band, plane in enumerate(product):
             np.exp(sum(terms[band].take(cells) for terms, cells in logarithms), out=plane)
         by_pixel = mean_of(volume_sums(product, pixels)[1], tile.valid_bands)
-        return Partial({"loss": np.array(losses), "count": np.array(counts)}, map=by_pixel)
+        return Totals({"loss": np.array(losses), "count": np.array(counts)}, map=by_pixel)
 
     def finish(self, totals: Totals) -> Outcome:
         means = 1 - mean_of(totals.sums["loss"], totals.sums["count"])

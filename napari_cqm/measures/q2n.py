@@ -14,8 +14,8 @@ from napari_cqm.pairs.pair import Pair
 from napari_cqm.pairs.tile import PairTile
 from napari_cqm.results.result import Result
 from napari_cqm.sources import Array
-from napari_cqm.tiling.sums import Partial, Totals, mean_of
-from napari_cqm.typing import CubeLike
+from napari_cqm.tiling.sums import Totals, mean_of
+from napari_cqm.typing import CubeLike, MaskLike
 
 # The deviation that the original gives a flat band.
 _TINY = 2.0**-52
@@ -26,7 +26,7 @@ def q2n(
     test: CubeLike,
     *,
     block: int = 32,
-    mask: Any = None,
+    mask: MaskLike | None = None,
     data_range: DataRange = None,
     maps: bool = True,
 ) -> Result:
@@ -69,11 +69,13 @@ def q2n(
 
 
 class _Q2n(Calculation):
+    uses_range = False
+
     def __init__(self, pair: Pair, *, block: int) -> None:
         self.block, self.halo, self.image_shape = block, block - 1, pair.reference.shape[1:]
         self.convention = f"{block} x {block} blocks that do not overlap"
 
-    def on_tile(self, tile: PairTile) -> Partial:
+    def on_tile(self, tile: PairTile) -> Totals:
         indices, weights = np.empty((2, *tile.selected.shape))
         down, across = (self._blocks(tile, axis) for axis in (1, 2))
         for (rows, into_y, height), (columns, into_x, width) in itertools.product(down, across):
@@ -83,7 +85,7 @@ class _Q2n(Calculation):
         counted = tile.selected & ~np.isnan(indices)
         # Summing what is lost keeps the score of identical cubes at exactly 1.
         sums = {"loss": ((1 - indices) * weights)[counted].sum(), "blocks": weights[counted].sum()}
-        return Partial(sums, map=np.where(tile.valid_bands > 0, indices, np.nan))
+        return Totals(sums, map=np.where(tile.valid_bands > 0, indices, np.nan))
 
     def finish(self, totals: Totals) -> Outcome:
         return Outcome(1 - mean_of(totals.sums["loss"], totals.sums["blocks"]))

@@ -1,14 +1,12 @@
 """The spectral angle mapper."""
 
-from typing import Any
-
 import numpy as np
 
 from napari_cqm.compiled.blocks import block_of
 from napari_cqm.measures import _spectral_kernels
 from napari_cqm.measures.core.dark_pixels import MIN_BRIGHTNESS, DarkPixels
 from napari_cqm.measures.core.run import DataRange, measure_one
-from napari_cqm.measures.core.spec import Calculation, Measure, Outcome
+from napari_cqm.measures.core.spec import Calculation, Measure, Outcome, left_out_notes
 from napari_cqm.measures.spectral_geometry import geometry, geometry_request
 from napari_cqm.options import Option
 from napari_cqm.pairs.pair import Pair
@@ -16,8 +14,8 @@ from napari_cqm.pairs.tile import PairTile
 from napari_cqm.pairs.tile_sums import SumRequest
 from napari_cqm.results.result import Result
 from napari_cqm.sources import Array
-from napari_cqm.tiling.sums import Partial, Totals, mean_of, pixel_partial
-from napari_cqm.typing import CubeLike
+from napari_cqm.tiling.sums import Totals, mean_of, mean_totals
+from napari_cqm.typing import CubeLike, MaskLike
 
 
 def sam(
@@ -27,7 +25,7 @@ def sam(
     radians: bool = False,
     epsilon: float = 0.0,
     min_brightness: float = 0.0,
-    mask: Any = None,
+    mask: MaskLike | None = None,
     data_range: DataRange = None,
     maps: bool = True,
 ) -> Result:
@@ -65,9 +63,14 @@ def sam(
 
 
 class ShapeCalculation(Calculation):
+    """A measure of spectral shape, which is undefined for a spectrum of zeros."""
+
+    needs_spectra = True
+
     def __init__(self, pair: Pair, convention: str, min_brightness: float) -> None:
         self.dark = DarkPixels(min_brightness, np.ones(pair.reference.shape[0]), 0)
         self.convention, self.advice = convention + self.dark.convention, self.dark.advice
+        self.uses_range = bool(min_brightness)
         self._request = geometry_request(self.dark.weights, pair.data_range)
 
     def sum_request(self, maps: bool) -> SumRequest:
@@ -80,14 +83,26 @@ class ShapeCalculation(Calculation):
             "zero_spectra": int(sums["valid"] - sums["count"] - sums.get("left_out", 0)),
         }
         outcome = Outcome(mean_of(sums["total"], sums["count"]), details=details)
+        outcome.skipped = sums["lost"] / max(sums["lost"] + sums["count"], 1)
+        outcome.notes = left_out_notes(
+            int(details["zero_spectra"]), "pixel", "with a zero spectrum"
+        )
         return self.dark.noted(outcome, totals)
 
-    def _partial(self, values: Array, tile: PairTile) -> Partial:
+    def _has_signal(self, spectra: Array) -> Array:
+        """Which (band, pixel) spectra the measure is defined for."""
+        return np.asarray((np.abs(spectra) > 0).any(axis=0))
+
+    def _tile_totals(self, values: Array, tile: PairTile) -> Totals:
         dark = self.dark.apply(tile, values)
-        figures = pixel_partial(values, tile.selected)
+        totals = mean_totals(values, tile.selected)
         valid = tile.selected & (tile.valid_bands > 0) if tile.has_nan else tile.selected
-        figures.sums |= dark | {"valid": np.count_nonzero(valid)}
-        return figures
+        totals.sums |= dark | {"valid": np.count_nonzero(valid), "lost": 0}
+        if totals.sums["count"] < totals.sums["valid"]:
+            undefined = valid & np.isnan(values) & ~self.dark.left_out(tile)
+            spectra = tile.reference[tile.core][:, undefined]
+            totals.sums["lost"] = np.count_nonzero(self._has_signal(spectra))
+        return totals
 
 
 class _Sam(ShapeCalculation):
@@ -97,7 +112,7 @@ class _Sam(ShapeCalculation):
         ending = f", epsilon {epsilon:g}" if epsilon else ""
         super().__init__(pair, f"{self.unit}, mean over pixels{ending}", min_brightness)
 
-    def on_tile(self, tile: PairTile) -> Partial:
+    def on_tile(self, tile: PairTile) -> Totals:
         return self._with_epsilon(tile) if self.epsilon else self._exact(tile)
 
     def finish(self, totals: Totals) -> Outcome:
@@ -106,15 +121,15 @@ class _Sam(ShapeCalculation):
             outcome.details["undefined_angles"] = int(totals.sums["undefined"])
         return outcome
 
-    def _with_epsilon(self, tile: PairTile) -> Partial:
+    def _with_epsilon(self, tile: PairTile) -> Totals:
         norms = geometry(tile, np.ones(len(tile.reference)))
         lengths = (np.sqrt(norms.reference) + self.epsilon) * (np.sqrt(norms.test) + self.epsilon)
         cosine = (norms.dot + self.epsilon) / lengths
-        figures = self._partial(np.arccos(np.clip(cosine, -1, 1)) * self.per_radian, tile)
-        figures.sums["undefined"] = np.count_nonzero(tile.selected & (cosine > 1))
-        return figures
+        totals = self._tile_totals(np.arccos(np.clip(cosine, -1, 1)) * self.per_radian, tile)
+        totals.sums["undefined"] = np.count_nonzero(tile.selected & (cosine > 1))
+        return totals
 
-    def _exact(self, tile: PairTile) -> Partial:
+    def _exact(self, tile: PairTile) -> Totals:
         norms, angles = geometry(tile, self.dark.weights), np.empty((1, *tile.selected.shape))
         _spectral_kernels.angles(
             (block_of(tile.reference[tile.core]), block_of(tile.test[tile.core])),
@@ -122,7 +137,9 @@ class _Sam(ShapeCalculation):
             tuple(block_of(each[None]) for each in (norms.reference, norms.test, norms.difference)),
             block_of(angles),
         )
-        return self._partial(angles[0] if self.unit == "degrees" else np.radians(angles[0]), tile)
+        return self._tile_totals(
+            angles[0] if self.unit == "degrees" else np.radians(angles[0]), tile
+        )
 
 
 SAM = Measure(

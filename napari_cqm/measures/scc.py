@@ -7,17 +7,18 @@ from napari_cqm.measures.core.spec import Calculation, Measure, Outcome, batches
 from napari_cqm.pairs.pair import Pair
 from napari_cqm.pairs.tile import PairTile
 from napari_cqm.sources import Array
-from napari_cqm.tiling.sums import Partial, Totals
+from napari_cqm.tiling.sums import Totals
 
 
 class _Scc(Calculation):
+    uses_range = False
     halo = 1
     convention = "cosine of the Sobel magnitudes, one pixel cut from each side, zero padding"
 
     def __init__(self, pair: Pair) -> None:
         self.image_shape = pair.reference.shape[1:]
 
-    def on_tile(self, tile: PairTile) -> Partial:
+    def on_tile(self, tile: PairTile) -> Totals:
         rows, columns = (
             np.isin(np.arange(part.start, part.stop), (0, size - 1), invert=True)
             for part, size in zip(tile.padded[1:], self.image_shape, strict=True)
@@ -31,7 +32,7 @@ class _Scc(Calculation):
                 for values in (tile.reference, tile.test)
             )
             products += np.nansum(a * b), np.nansum(a * a), np.nansum(b * b)
-        return Partial({"products": products, "count": scored.sum()})
+        return Totals({"products": products, "count": scored.sum()})
 
     def finish(self, totals: Totals) -> Outcome:
         score = correlation(*totals.sums["products"][:, None])[0]

@@ -1,7 +1,5 @@
 """The spectral information divergence."""
 
-from typing import Any
-
 import numpy as np
 
 from napari_cqm.measures.core.dark_pixels import MIN_BRIGHTNESS
@@ -13,8 +11,8 @@ from napari_cqm.pairs.pair import Pair
 from napari_cqm.pairs.tile import PairTile
 from napari_cqm.results.result import Result
 from napari_cqm.sources import Array
-from napari_cqm.tiling.sums import Partial, Totals, mean_of
-from napari_cqm.typing import CubeLike
+from napari_cqm.tiling.sums import Totals, mean_of
+from napari_cqm.typing import CubeLike, MaskLike
 
 
 def sid(
@@ -23,7 +21,7 @@ def sid(
     *,
     floor: float = 1e-12,
     min_brightness: float = 0.0,
-    mask: Any = None,
+    mask: MaskLike | None = None,
     data_range: DataRange = None,
     maps: bool = True,
 ) -> Result:
@@ -66,7 +64,7 @@ class _Sid(ShapeCalculation):
         self.floor = floor
         super().__init__(pair, f"natural logarithm, shares of at least {floor:g}", min_brightness)
 
-    def on_tile(self, tile: PairTile) -> Partial:
+    def on_tile(self, tile: PairTile) -> Totals:
         reference, test = tile.reference[tile.core], tile.test[tile.core]
         bands, height, width = reference.shape
         values, by_band, floored = np.empty((height, width)), np.zeros(bands), 0
@@ -84,10 +82,13 @@ class _Sid(ShapeCalculation):
             terms = (p - q) * np.log(p / q)
             values[rows] = np.where(defined, terms.sum(axis=0), np.nan)
             by_band += np.einsum("byx,yx->b", terms, counted.astype(float))
-        figures = self._partial(values, tile)
+        totals = self._tile_totals(values, tile)
         seen = tile.valid_pixels(tile.selected & ~np.isnan(values))
-        figures.sums |= {"bands": by_band, "seen": seen, "floored": floored}
-        return figures
+        totals.sums |= {"bands": by_band, "seen": seen, "floored": floored}
+        return totals
+
+    def _has_signal(self, spectra: Array) -> Array:
+        return np.asarray((spectra > 0).any(axis=0))
 
     def finish(self, totals: Totals) -> Outcome:
         outcome, sums = super().finish(totals), totals.sums

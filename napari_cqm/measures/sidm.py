@@ -28,8 +28,8 @@ from napari_cqm.pairs.tile import PairTile
 from napari_cqm.pairs.tile_sums import SumRequest
 from napari_cqm.results.result import Result
 from napari_cqm.sources import Array
-from napari_cqm.tiling.sums import Partial, Totals, counted_values, mean_of
-from napari_cqm.typing import CubeLike
+from napari_cqm.tiling.sums import Totals, mean_of, selected_values
+from napari_cqm.typing import CubeLike, MaskLike
 
 _SAMPLE = 4096
 _HALF_BITS = 16
@@ -50,7 +50,7 @@ def sidm(
     offset: float = 0.7,
     normalize: bool = True,
     min_brightness: float = 0.0,
-    mask: Any = None,
+    mask: MaskLike | None = None,
     data_range: DataRange = None,
     maps: bool = True,
 ) -> Result:
@@ -170,13 +170,14 @@ class _Sidm(Calculation):
         self.dark = DarkPixels(min_brightness, self.weighting.weights, 1, by_shape)
         self.convention += self.dark.convention
         self.advice = self.dark.advice
+        self.needs_spectra, self.uses_range = by_shape, bool(min_brightness) or not by_shape
         terms = DISTANCE if kernel == "rbf" and not min_brightness else NORMS
         self._request = geometry_request(self.weighting.weights, pair.data_range, terms)
 
     def sum_request(self, maps: bool) -> SumRequest:
         return self._request
 
-    def on_tile(self, tile: PairTile) -> Partial:
+    def on_tile(self, tile: PairTile) -> Totals:
         weights, constants = self.weighting.weights, self.constants
         if self.kernel == "rbf":
             values = _rbf(squared_distances(tile, weights), constants["sigma"], constants["power"])
@@ -185,9 +186,9 @@ class _Sidm(Calculation):
         dark = self.dark.apply(tile, values)
         plane = values.astype(np.float32)
         # Distances from 1 keep the deviation exact where the values crowd there.
-        loss = counted_values(np.subtract(1, values, out=values), tile.selected)
+        loss = selected_values(np.subtract(1, values, out=values), tile.selected)
         sums = {"loss": loss.sum(), "squares": np.einsum("i,i", loss, loss), "count": loss.size}
-        return Partial(sums | dark, planes={"map": plane})
+        return Totals(sums | dark, planes={"map": plane})
 
     def finish(self, totals: Totals) -> Outcome:
         sums, values = totals.sums, totals.planes["map"]
@@ -195,7 +196,7 @@ class _Sidm(Calculation):
         if totals.label is not None:
             return Outcome(1 - loss)
         details = {
-            "median": median(partial(totals.counted, values)),
+            "median": median(partial(totals.selected_values, values)),
             "std": float(np.sqrt(np.maximum(mean_of(sums["squares"], sums["count"]) - loss**2, 0))),
             **self.weighting.details,
         }

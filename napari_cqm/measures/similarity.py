@@ -1,7 +1,5 @@
 """The twelve classical similarity metrics of two spectra."""
 
-from typing import Any
-
 import numpy as np
 
 from napari_cqm.color.cie import Illuminant
@@ -16,8 +14,8 @@ from napari_cqm.pairs.pair import Pair
 from napari_cqm.pairs.tile import PairTile
 from napari_cqm.results.result import Result
 from napari_cqm.sources import Array
-from napari_cqm.tiling.sums import Partial, Totals, mean_of, pixel_partial
-from napari_cqm.typing import CubeLike
+from napari_cqm.tiling.sums import Totals, mean_of, mean_totals
+from napari_cqm.typing import CubeLike, MaskLike
 
 METRIC_NAMES = {
     1: "cosine",
@@ -46,7 +44,7 @@ def similarity(
     weighting: str = "auto",
     illuminant: Illuminant = "D65",
     min_brightness: float = 0.0,
-    mask: Any = None,
+    mask: MaskLike | None = None,
     data_range: DataRange = None,
     maps: bool = True,
 ) -> Result:
@@ -159,17 +157,19 @@ class _Similarity(Calculation):
             notes.insert(1, "β = 1/bands" if self.beta is None else f"β = {self.beta:g}")
         self.dark = DarkPixels(min_brightness, self.weighting.weights, 1, metric not in (7, 8, 9))
         self.convention, self.advice = ", ".join(notes) + self.dark.convention, self.dark.advice
+        self.needs_spectra = metric in (1, 3, 4, 6)
+        self.uses_range = bool(min_brightness) or not self.dark.by_shape
 
-    def on_tile(self, tile: PairTile) -> Partial:
+    def on_tile(self, tile: PairTile) -> Totals:
         if self.metric <= _LAST_GEOMETRIC:
             values = _from_geometry(self.metric, geometry(tile, self.weighting.weights))
         else:
             values = self._band_by_band(tile)
         values = np.clip(values, 0, 1)
         dark = self.dark.apply(tile, values)
-        figures = pixel_partial(values, tile.selected)
-        figures.sums |= dark
-        return figures
+        totals = mean_totals(values, tile.selected)
+        totals.sums |= dark
+        return totals
 
     def _band_by_band(self, tile: PairTile) -> Array:
         cubes = tile.reference[tile.core], tile.test[tile.core]

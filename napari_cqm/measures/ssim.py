@@ -3,7 +3,6 @@
 import math
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -20,8 +19,8 @@ from napari_cqm.pairs.pair import Pair
 from napari_cqm.pairs.tile import PairTile
 from napari_cqm.results.result import Result
 from napari_cqm.sources import Array
-from napari_cqm.tiling.sums import Partial, Totals, mean_of
-from napari_cqm.typing import CubeLike
+from napari_cqm.tiling.sums import Totals, mean_of
+from napari_cqm.typing import CubeLike, MaskLike
 
 
 def ssim3d(
@@ -37,7 +36,7 @@ def ssim3d(
     edge_bands: bool = True,
     weighting: str = "flat",
     illuminant: Illuminant = "D65",
-    mask: Any = None,
+    mask: MaskLike | None = None,
     data_range: DataRange = None,
     maps: bool = True,
 ) -> Result:
@@ -115,7 +114,7 @@ def ssim(
     uniform: bool = False,
     sample_moments: bool = False,
     padding: str = "mirror",
-    mask: Any = None,
+    mask: MaskLike | None = None,
     data_range: DataRange = None,
     maps: bool = True,
 ) -> Result:
@@ -210,12 +209,12 @@ class _Ssim(Calculation):
             notes.append(self.weighting.description)
         self.convention = ", ".join([*notes, f"range {pair.data_range:g}"])
 
-    def on_tile(self, tile: PairTile) -> Partial:
+    def on_tile(self, tile: PairTile) -> Totals:
         border = 0 if self.zero_padded else self.halo
         scored = tile.inside_border(border, border, self.shape[1:])
         pixel_loss, band_loss = self.window.losses(self._prepared(tile), scored)
         sums = {"loss": band_loss, "count": tile.valid_pixels(scored)}
-        return Partial(sums, map=1 - mean_of(pixel_loss, tile.valid_bands) if tile.maps else None)
+        return Totals(sums, map=1 - mean_of(pixel_loss, tile.valid_bands) if tile.maps else None)
 
     def finish(self, totals: Totals) -> Outcome:
         loss, count = totals.sums["loss"], totals.sums["count"]

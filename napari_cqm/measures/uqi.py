@@ -1,7 +1,6 @@
 """Wang and Bovik's universal quality index."""
 
 from functools import partial
-from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -18,8 +17,8 @@ from napari_cqm.pairs.tile import PairTile
 from napari_cqm.results.result import Result
 from napari_cqm.sources import Array
 from napari_cqm.sources.regions import shape_of
-from napari_cqm.tiling.sums import Partial, Totals, mean_of
-from napari_cqm.typing import CubeLike
+from napari_cqm.tiling.sums import Totals, mean_of
+from napari_cqm.typing import CubeLike, MaskLike
 
 # A deviation under this share of the range is rounding, whatever the window's level.
 _NEGLIGIBLE = 1e-12
@@ -30,7 +29,7 @@ def uqi(
     test: CubeLike,
     *,
     window: int = 8,
-    mask: Any = None,
+    mask: MaskLike | None = None,
     data_range: DataRange = None,
     maps: bool = True,
 ) -> Result:
@@ -88,14 +87,14 @@ def index_volume(tile: PairTile, window: int = 8) -> Array:
     return indices
 
 
-def index_partial(
+def index_totals(
     tile: PairTile, indices: Array, image_shape: tuple[int, int], window: int = 8
-) -> Partial:
+) -> Totals:
     """Each band's "total" and "count" over the selected pixels with a whole box, and the map."""
     scored = tile.inside_border((window - 1) // 2, window // 2, image_shape)
     by_band, by_pixel = volume_sums(indices, scored)
     sums = {"total": by_band, "count": tile.valid_pixels(scored)}
-    return Partial(sums, map=mean_of(by_pixel, tile.valid_bands))
+    return Totals(sums, map=mean_of(by_pixel, tile.valid_bands))
 
 
 def _steps(size: int) -> list[int]:
@@ -107,12 +106,14 @@ def _steps(size: int) -> list[int]:
 
 
 class _Uqi(Calculation):
+    uses_range = False
+
     def __init__(self, pair: Pair, *, window: int) -> None:
         self.window, self.halo, self.image_shape = window, window // 2, pair.reference.shape[1:]
         self.convention = f"{window} x {window} box, band by band"
 
-    def on_tile(self, tile: PairTile) -> Partial:
-        return index_partial(tile, index_volume(tile, self.window), self.image_shape, self.window)
+    def on_tile(self, tile: PairTile) -> Totals:
+        return index_totals(tile, index_volume(tile, self.window), self.image_shape, self.window)
 
     def finish(self, totals: Totals) -> Outcome:
         total, count = totals.sums["total"], totals.sums["count"]

@@ -1,4 +1,4 @@
-"""What a pass learns of the pair itself, and the warnings that follow from it."""
+"""Checks on a pair, from statistics that its pass gathers: coverage, fill, units and alignment."""
 
 from typing import NamedTuple
 
@@ -7,35 +7,47 @@ import numpy as np
 from napari_cqm.errors import CqmError, warn
 from napari_cqm.metadata.data_range import RangeOrigin
 from napari_cqm.notes import Note
-from napari_cqm.pairs.misalignment import Piece, find_misalignment, is_plainly_in_line, pieces_of
-from napari_cqm.pairs.pair import ALIGN_ADVICE, Pair, told_apart
+from napari_cqm.pairs.misalignment import (
+    GridSample,
+    find_mismatch,
+    is_clearly_aligned,
+    sample_grids,
+)
+from napari_cqm.pairs.overlap import Overlap
+from napari_cqm.pairs.pair import ALIGN_ADVICE, Pair, distinct_names
 from napari_cqm.pairs.tile import PairTile
 from napari_cqm.sources import Array, Shape
+from napari_cqm.text import counted, percent
 from napari_cqm.values.fill import find_fill, sample_grid
-from napari_cqm.values.ranges import ratio
+from napari_cqm.values.ranges import DARKEST_REFLECTANCE, range_owner, ratio
+
+#: A test that has less than this fraction of the reference's valid voxels has lost data.
+MIN_COVERAGE = 0.99
 
 
-class Census(NamedTuple):
+class PairStatistics(NamedTuple):
     """Each array has a row for the reference and one for the test, in the reference's units."""
 
-    #: Voxels of the selected pixels.
+    #: Voxels of the selected pixels: valid in both cubes, and the rest.
     valid: int
     invalid: int
+    #: Those of the rest that the test should have had.
+    lost: int
     totals: Array
     lows: Array
     highs: Array
     #: (cube, band, pixel): an even sample of the selected pixels.
     samples: Array
-    #: How many pixels lie in tiles that may be out of line, and samples of those tiles.
-    in_doubt: int
-    pieces: list[Piece]
+    #: The number of pixels in tiles that may be misaligned, and samples of those tiles.
+    suspect_pixels: int
+    grids: list[GridSample]
 
     @classmethod
-    def of(cls, tile: PairTile, shape: Shape) -> "Census":
+    def of(cls, tile: PairTile, shape: Shape) -> "PairStatistics":
         voxels = int(np.count_nonzero(tile.selected)) * len(tile.reference)
         valid = int(tile.valid_bands[tile.selected].sum()) if tile.has_nan else voxels
         lows, highs, totals, _ = np.array(tile.summaries).T
-        # The summaries take in the halo too, which is close enough for a twofold test.
+        # The summaries include the halo, which is close enough for a twofold test.
         totals *= tile.reference[tile.core].size / tile.reference.size
         grid = sample_grid(tile.region, shape)
         pair, chosen = (tile.reference[tile.core], tile.test[tile.core]), tile.selected[grid]
@@ -43,42 +55,79 @@ class Census(NamedTuple):
         if not chosen.all():
             samples = samples[..., chosen.ravel()]
         with np.errstate(over="ignore"):
-            in_doubt = 0 if is_plainly_in_line(*pair) else tile.selected.size
-        pieces = pieces_of(pair, tile.region, shape) if in_doubt else []
-        return cls(valid, voxels - valid, totals, lows, highs, samples, in_doubt, pieces)
+            suspect = 0 if is_clearly_aligned(*pair) else tile.selected.size
+        grids = sample_grids(pair, tile.region, shape) if suspect else []
+        counts = valid, voxels - valid, tile.lost_voxels
+        return cls(*counts, totals, lows, highs, samples, suspect, grids)
 
     @classmethod
-    def added(cls, parts: list["Census"]) -> "Census":
+    def combine(cls, parts: list["PairStatistics"]) -> "PairStatistics":
         if len(parts) == 1:
             return parts[0]
-        valid, invalid, totals, lows, highs, samples, in_doubt, pieces = zip(*parts, strict=True)
-        extremes = np.min(lows, axis=0), np.max(highs, axis=0)
+        valid, invalid, lost, totals, lows, highs, samples, suspect, grids = zip(
+            *parts, strict=True
+        )
         return cls(
             sum(valid),
             sum(invalid),
-            np.sum(totals, 0),
-            *extremes,
-            np.concatenate(samples, -1),
-            sum(in_doubt),
-            [piece for part in pieces for piece in part],
+            sum(lost),
+            np.sum(totals, axis=0),
+            np.min(lows, axis=0),
+            np.max(highs, axis=0),
+            np.concatenate(samples, axis=-1),
+            sum(suspect),
+            [sample for part in grids for sample in part],
         )
+
+    @property
+    def coverage(self) -> float:
+        return self.valid / (self.valid + self.lost)
 
     def check(self, pair: Pair, *, masked: bool) -> None:
         """Refuse a pair with nothing to score, and warn of one whose score may mislead."""
+        first, second = distinct_names(pair.reference, pair.test)
         if not self.valid:
             where = " inside the mask" if masked else ""
             raise CqmError(
-                f"{_names(pair)} have no voxel{where} that is valid in both: all are NaN, "
+                f"{first} and {second} have no voxel{where} that is valid in both: all are NaN, "
                 "infinite, no-data or in a bad band. Check nodata and the bad-band list."
             )
+        if self.coverage < MIN_COVERAGE:
+            problem = (
+                f"{first} has valid voxels that {second} lacks ({percent(1 - self.coverage)} of "
+                "them). The score covers only the rest."
+            )
+            warn(Note(problem, kind="coverage"))
         if not self._warn_of_fill(pair, masked):
+            _warn_of_tiny_floats(pair)
             self._warn_of_units(pair)
+        self._warn_of_mismatch(pair, masked)
+
+    def left_out_notes(self, pair: Pair) -> list[Note]:
+        """A note on the invalid voxels that the coverage warning does not count, if any."""
+        bad_bands, voxels = int(np.count_nonzero(~pair.good_bands)), self.valid + self.invalid
+        missing = self.invalid - bad_bands * voxels // pair.reference.shape[0]
+        missing -= self.lost if self.coverage < MIN_COVERAGE else 0
+        parts = [counted(bad_bands, "bad band")] if bad_bands else []
+        if missing:
+            aligned = Overlap.of(pair.test).originals
+            cause = "are missing or outside the overlap" if aligned else "are missing"
+            parts.append(f"the {percent(missing / voxels)} of voxels that {cause}")
+        return [Note(f"The score leaves out {' and '.join(parts)}.", kind="left_out")] * bool(parts)
+
+    def _warn_of_mismatch(self, pair: Pair, masked: bool) -> None:
         shape = pair.reference.shape
-        pieces = self.pieces if 2 * self.in_doubt >= shape[1] * shape[2] else []
-        if how := find_misalignment(pieces, shape, self.samples):
-            first, second = told_apart(pair.reference, pair.test)
-            problem = f"{first} and {second} seem out of line: the test looks {how}."
+        grids = self.grids if 2 * self.suspect_pixels >= shape[1] * shape[2] else []
+        if (found := find_mismatch(grids, shape, self.samples)) is None:
+            return
+        names = " and ".join(distinct_names(pair.reference, pair.test))
+        if found.transform:
+            problem = f"{names} seem misaligned: the test looks {found.transform}."
             warn(Note(problem, ALIGN_ADVICE, argument="align"))
+        # The grids cover the whole image, and what lies outside a mask may be anything.
+        elif not masked and range_owner(pair.reference) is not range_owner(pair.test):
+            problem = f"{names} seem to be different scenes: their details do not match."
+            warn(Note(problem, "Check the pairing.", kind="unrelated"))
 
     def _warn_of_fill(self, pair: Pair, masked: bool) -> bool:
         found = False
@@ -89,21 +138,21 @@ class Census(NamedTuple):
             scale = pair.test_range / pair.data_range if index else 1
             extremes: tuple[float, ...] = (self.lows[index] * scale, self.highs[index] * scale)
             if masked:
-                # Outside the mask, a fill does harm only by passing for the range.
-                extremes = (
-                    extremes[1:] if pair.reference_range.origin is RangeOrigin.LARGEST_VALUE else ()
-                )
+                # Outside the mask, a fill does harm only if it is mistaken for the range.
+                guessed = pair.reference_range.origin is RangeOrigin.LARGEST_VALUE
+                extremes = extremes[1:] if guessed else ()
             original = not index and "path" in cube.metadata and "history" not in cube.metadata
             if fill := find_fill(self.samples[index] * scale, extremes, zeros=original):
                 found = True
                 problem = (
-                    f"{cube.name} {fill.describe()}. That looks like missing data, but it counts."
+                    f"{cube.name} {fill.describe()}. That looks like missing data, but it is "
+                    "included in the score."
                 )
                 warn(Note(problem, "To leave it out, set nodata='auto'.", argument="nodata"))
         return found
 
     def _warn_of_units(self, pair: Pair) -> None:
-        # The mean of signed values may lie near 0 whatever their scale.
+        # The mean of signed values may be near 0 whatever their scale.
         signed = (-self.lows > self.highs / 2).any() and (self.highs > 0).all()
         sizes = np.abs(self.samples) if signed else None
         levels = np.abs(self.totals) if sizes is None else np.nansum(sizes, (1, 2), float)
@@ -111,11 +160,19 @@ class Census(NamedTuple):
         if apart > pair.tolerated_ratio:
             times = f"{apart:.3g} times" if np.isfinite(apart) else "without limit"
             problem = (
-                f"The scaled means of {_names(pair)} differ {times}, so their units may differ."
+                f"The scaled means of {pair.reference.name} and {pair.test.name} differ {times}, "
+                "so their units may differ."
             )
             advice = "If so, give each its own data_range, or pass data_range=(reference, test)."
-            warn(Note(problem, advice, argument="data_range"))
+            warn(Note(problem, advice, kind="units", argument="data_range"))
 
 
-def _names(pair: Pair) -> str:
-    return f"{pair.reference.name} and {pair.test.name}"
+def _warn_of_tiny_floats(pair: Pair) -> None:
+    value, origin = pair.reference_range
+    if origin is RangeOrigin.LARGEST_VALUE and value <= DARKEST_REFLECTANCE:
+        problem = (
+            f"{pair.reference.name} declares no range and is too dark for a range of 1, so its "
+            f"largest value, {value:g}, was used."
+        )
+        advice = "If its values are on 0..1, set data_range=1."
+        warn(Note(problem, advice, kind="guessed_range", argument="data_range"))

@@ -1,4 +1,4 @@
-"""A reference and a test cube that are fit to be compared."""
+"""A reference and a test cube, checked for shape, wavelengths and position."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 
 from napari_cqm.cube import Cube, band_spacing, checked_range, describe_wavelengths, replaced
-from napari_cqm.errors import CqmError, collected
+from napari_cqm.errors import CqmError, collected, warn
 from napari_cqm.metadata.data_range import Basis, RangeOrigin, ValueRange
 from napari_cqm.metadata.position import end_coordinates, has_projection
 from napari_cqm.notes import Note, unique_notes
+from napari_cqm.pairs.position import describe_position_mismatch
 from napari_cqm.sources import Array
 from napari_cqm.values.ranges import pair_ranges, range_owner
 
-ALIGN_ADVICE = "To line them up, use align, or compare with align=True."
+ALIGN_ADVICE = "To fix that, use align, or compare with align=True."
 _RESAMPLE = "Use resample to put both on the same wavelengths, or compare with align=True."
 
 
@@ -37,8 +38,9 @@ class Pair:
         if problem := why_mismatched(reference, test):
             raise CqmError(problem)
         derived = range_owner(reference) is range_owner(test)
-        test = _in_the_order_of(reference, test)
+        test = _match_orientation(reference, test)
         with collected() as notes:
+            _warn_of_position(reference, test)
             if data_range is None:
                 ours, theirs, remark = pair_ranges(reference, test)
                 declared = ours.basis == theirs.basis == Basis.DECLARED and not remark
@@ -69,7 +71,14 @@ class Pair:
         return self.reference.rgb or self.test.rgb
 
 
-def _in_the_order_of(reference: Cube, test: Cube) -> Cube:
+def _warn_of_position(reference: Cube, test: Cube) -> None:
+    if mismatch := describe_position_mismatch(reference, test):
+        first, second = distinct_names(reference, test)
+        problem = f"{first} and {second} cover different ground: {mismatch}."
+        warn(Note(problem, "Check the pairing, or put both on one grid.", kind="position"))
+
+
+def _match_orientation(reference: Cube, test: Cube) -> Cube:
     """The test cube, flipped where it has the reference's coordinates in reverse."""
     ours, theirs = (end_coordinates(cube.metadata, *cube.shape[1:]) for cube in (reference, test))
     # Cubes with a projection are opened north up, so one that is not was flipped on purpose.
@@ -93,7 +102,7 @@ def why_mismatched(reference: Cube, test: Cube) -> str | None:
     if not apart.any():
         return None
     band = int(apart.argmax())
-    first, second = told_apart(reference, test)
+    first, second = distinct_names(reference, test)
     problem = (
         f"{first} ({describe_wavelengths(ours)}) and {second} "
         f"({describe_wavelengths(theirs)}) differ in wavelengths: band {band} is at {ours[band]:g} "
@@ -103,19 +112,19 @@ def why_mismatched(reference: Cube, test: Cube) -> str | None:
 
 
 def differing_wavelengths(ours: Array, theirs: Array) -> Array:
-    """Which bands lie over a tenth of a band apart."""
+    """Which bands differ by more than a tenth of the band spacing."""
     return np.asarray(np.abs(ours - theirs) > band_spacing(ours) / 10 + 1e-9)
 
 
-def told_apart(reference: Cube, test: Cube) -> tuple[str, str]:
-    """The cubes' names to open a message with, or their roles if the names are the same."""
+def distinct_names(reference: Cube, test: Cube) -> tuple[str, str]:
+    """The cubes' names to open a message with. Their roles are added if the names are equal."""
     if reference.name == test.name:
         return f"The reference {reference.name}", f"the test {test.name}"
     return reference.name, test.name
 
 
 def _why_shapes_differ(reference: Cube, test: Cube) -> str:
-    first, second = told_apart(reference, test)
+    first, second = distinct_names(reference, test)
     problem = f"{first} has shape {reference.shape} and {second} has {test.shape}, as (band, y, x)."
     if reference.shape[1:] == test.shape[1:]:
         return Note(problem, _RESAMPLE, argument="resample")
@@ -123,5 +132,5 @@ def _why_shapes_differ(reference: Cube, test: Cube) -> str:
         advice = "One may have its bands along another axis: set its band_axis."
         return Note(problem, advice, argument="band_axis")
     if reference.shape[1:] == test.shape[:0:-1]:
-        problem += " One may be transposed or turned."
+        problem += " One may be transposed or rotated."
     return Note(problem, ALIGN_ADVICE, argument="align")

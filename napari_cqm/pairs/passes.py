@@ -1,14 +1,14 @@
-"""One pass over a pair, however many measures run."""
+"""A single pass over a pair, however many measures run."""
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from napari_cqm.pairs.checks import Census
+from napari_cqm.pairs.checks import PairStatistics
 from napari_cqm.pairs.pair import Pair
 from napari_cqm.pairs.tile import PairTile, TileMaker
 from napari_cqm.pairs.tile_sums import SumRequest
@@ -16,44 +16,26 @@ from napari_cqm.sources import Array, ArraySource, Region, Shape, Source
 from napari_cqm.sources.regions import within
 from napari_cqm.tiling.maps import Mosaic
 from napari_cqm.tiling.passes import map_tiles
-from napari_cqm.tiling.sums import Partial, Totals, added
+from napari_cqm.tiling.sums import Totals, add_totals
 
 
 class TileMeasure(Protocol):
-    """What the engine needs of a measure. It is pickled into tasks, so it must hold no cube."""
+    """What a pass needs of a measure. It is pickled into tasks, so it must hold no cube."""
 
     @property
     def halo(self) -> int: ...
 
     def sum_request(self, maps: bool) -> SumRequest | None: ...
 
-    def on_tile(self, tile: PairTile) -> Partial: ...
-
-
-@dataclass(frozen=True)
-class Measured:
-    """One measure's share of a pass."""
-
-    totals: Totals
-    map: Array | None
-    #: Sums and maxima for each label that occurs.
-    by_label: dict[int, Partial]
-
-
-@dataclass(frozen=True)
-class PassResult:
-    measured: list[Measured]
-    #: Voxels of the selected pixels that were valid, and that were left out.
-    valid_voxels: int
-    invalid_voxels: int
+    def on_tile(self, tile: PairTile) -> Totals: ...
 
 
 class _TileResult(NamedTuple):
     region: Region
-    census: Census
-    overall: list[Partial]
-    by_label: dict[int, list[Partial]]
-    #: By the measure's index and the plane's name, or None for the map.
+    statistics: PairStatistics
+    #: Each measure's sums, without its arrays.
+    totals: list[Totals]
+    #: The arrays, by the measure's index and the plane's name, or None for the map.
     pieces: dict[tuple[int, str | None], Array]
 
 
@@ -65,8 +47,8 @@ def run_pass(
     labels: Array | None = None,
     maps: bool = True,
     title: str = "Measuring",
-) -> PassResult:
-    """Run the measures over the pair, reading each tile once.
+) -> tuple[list[Totals], PairStatistics]:
+    """Each measure's totals, and the statistics for the pair's checks. Each tile is read once.
 
     `mask` is (y, x) bool. `labels` is (y, x) integers, 0 outside the mask; each other value is also
     scored by itself.
@@ -86,15 +68,23 @@ def run_pass(
             return result._replace(pieces={})
 
         placed = map_tiles(function, sources, title=title, halo=halo, on_result=place)
-        tiles = [result for _, result in placed]
-        census = Census.added([result.census for result in tiles])
-        census.check(pair, masked=mask is not None)
         arrays = mosaic.arrays()
-    return PassResult(
-        [_gathered(tiles, arrays, index, mask) for index in range(len(measures))],
-        census.valid,
-        census.invalid,
-    )
+    tiles, totals = [result for _, result in placed], []
+    for index in range(len(measures)):
+        parts = [tile.totals[index] for tile in tiles]
+        planes = {name: array for (owner, name), array in arrays.items() if owner == index and name}
+        by_label = defaultdict(list)
+        for part in parts:
+            for label, sums in part.regions.items():
+                by_label[label].append(sums)
+        whole = add_totals(parts)
+        whole.map, whole.planes, whole.mask = arrays.get((index, None)), planes, mask
+        whole.regions = {
+            label: replace(add_totals(by_label[label]), planes=planes, mask=labels, label=label)
+            for label in sorted(by_label)
+        }
+        totals.append(whole)
+    return totals, PairStatistics.combine([tile.statistics for tile in tiles])
 
 
 def _measure_tile(
@@ -110,36 +100,17 @@ def _measure_tile(
     if selection is not None:
         selection = selection[0][within(region, padded)[1:]]
     tile = make_tile(region, padded, reference, test, None if selection is None else selection != 0)
-    overall = [measure.on_tile(tile) for measure in measures]
-    pieces: dict[tuple[int, str | None], Array] = {}
-    for index, result in enumerate(overall):
+    totals, pieces = [], dict[tuple[int, str | None], Array]()
+    for index, measure in enumerate(measures):
+        result = measure.on_tile(tile)
         pieces |= {(index, name): plane for name, plane in result.planes.items()}
         if tile.maps and result.map is not None:
             pieces[index, None] = np.asarray(result.map, np.float32)
-        overall[index] = Partial(result.sums, result.maxima)
-    by_label = {}
+        totals.append(Totals(result.sums, result.maxima))
     if selection is not None and selection.dtype != bool:
         halo = max(measure.halo for measure in measures)
         for label in np.unique(selection[tile.selected]):
             part = tile.around(selection == label, halo)
-            by_label[int(label)] = [added([measure.on_tile(part)]) for measure in measures]
-    return _TileResult(region, Census.of(tile, shape), overall, by_label, pieces)
-
-
-def _gathered(
-    tiles: list[_TileResult],
-    arrays: dict[tuple[int, str | None], Array],
-    index: int,
-    mask: Array | None,
-) -> Measured:
-    whole = added(result.overall[index] for result in tiles)
-    planes = {name: array for (owner, name), array in arrays.items() if owner == index and name}
-    by_label = defaultdict(list)
-    for result in tiles:
-        for label, parts in result.by_label.items():
-            by_label[label].append(parts[index])
-    return Measured(
-        Totals(whole.sums, whole.maxima, planes, mask),
-        arrays.get((index, None)),
-        {label: added(by_label[label]) for label in sorted(by_label)},
-    )
+            for measure, whole in zip(measures, totals, strict=True):
+                whole.regions[int(label)] = add_totals([measure.on_tile(part)])
+    return _TileResult(region, PairStatistics.of(tile, shape), totals, pieces)

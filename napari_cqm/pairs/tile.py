@@ -14,6 +14,7 @@ from napari_cqm.compiled.vectors import (
     FLOATS,
     advance,
 )
+from napari_cqm.pairs.overlap import Overlap
 from napari_cqm.pairs.pair import Pair
 from napari_cqm.pairs.tile_sums import SumRequest, TileSums, ValueSummary, sum_terms
 from napari_cqm.sources import Array, Region
@@ -35,7 +36,7 @@ class PairTile:
     reference: Array
     test: Array
     data_range: float
-    #: Where in the cube the measured pixels lie, and where the arrays do.
+    #: The measured part of the cube, and that part with its halo, which the arrays hold.
     region: Region
     padded: Region
     #: Which of the measured pixels enter the score, (y, x).
@@ -44,13 +45,15 @@ class PairTile:
     summaries: tuple[ValueSummary, ValueSummary]
     #: Whether the measures' maps are wanted.
     maps: bool = True
-    #: What the pass's measures have said that they will ask `sums` for.
+    #: What the pass's measures will ask `sums` for.
     requests: tuple[SumRequest, ...] = ()
+    #: How many of the selected voxels are valid in the reference, and should be in the test too.
+    lost_voxels: int = 0
     _shared: dict[Hashable, Any] = field(default_factory=dict)
 
     @cached_property
     def core(self) -> Region:
-        """Where in the arrays the measured voxels lie."""
+        """The measured voxels, as a region of the arrays."""
         return within(self.region, self.padded)
 
     @property
@@ -121,35 +124,42 @@ class PairTile:
         """The smallest part of this tile that measures the given (y, x) pixels."""
         rows, columns = (np.flatnonzero(pixels.any(axis=axis)) for axis in (1, 0))
         box = slice(int(rows[0]), int(rows[-1]) + 1), slice(int(columns[0]), int(columns[-1]) + 1)
-        region = (self.region[0], _moved(box[0], self.region[1]), _moved(box[1], self.region[2]))
+        region = (self.region[0], _offset(box[0], self.region[1]), _offset(box[1], self.region[2]))
         kept = with_halo(within(region, self.padded), (0, halo, halo), shape_of(self.padded))
-        padded = (self.padded[0], _moved(kept[1], self.padded[1]), _moved(kept[2], self.padded[2]))
+        padded = (
+            self.padded[0],
+            _offset(kept[1], self.padded[1]),
+            _offset(kept[2], self.padded[2]),
+        )
         arrays: dict[str, Any] = {"reference": self.reference[kept], "test": self.test[kept]}
         return replace(
             self, **arrays, region=region, padded=padded, selected=pixels[box], _shared={}
         )
 
 
-def _moved(part: slice, origin: slice) -> slice:
+def _offset(part: slice, origin: slice) -> slice:
     return slice(part.start + origin.start, part.stop + origin.start)
 
 
 @dataclass(frozen=True)
 class TileMaker:
-    """A pair's rules, applied to stored values. It travels with every task."""
+    """Makes a `PairTile` from stored values. It is pickled into every task."""
 
     validity: tuple[Validity, Validity]
     data_range: float
     test_range: float
     maps: bool
     requests: tuple[SumRequest, ...]
+    overlap: Overlap
 
     @classmethod
     def of(
         cls, pair: Pair, maps: bool = True, requests: tuple[SumRequest, ...] = ()
     ) -> "TileMaker":
         validity = Validity.of(pair.reference), Validity.of(pair.test)
-        return cls(validity, pair.data_range, pair.test_range, maps, requests)
+        return cls(
+            validity, pair.data_range, pair.test_range, maps, requests, Overlap.of(pair.test)
+        )
 
     def __call__(
         self,
@@ -161,7 +171,7 @@ class TileMaker:
     ) -> PairTile:
         dtype = float_dtype(reference.dtype, test.dtype)
         arrays = _as_float_rows(reference, dtype), _as_float_rows(test, dtype)
-        # Nearly every tile turns out to be valid as it is, so the survey does the first sums too.
+        # Nearly every tile turns out to be valid as it is, so one scan also does the first sums.
         first = (
             self.requests[0].union(self.requests)
             if self.requests and region == padded
@@ -170,14 +180,19 @@ class TileMaker:
         found = sum_terms(arrays, first, mask)
         good_bands = (self.validity[0].good_bands & self.validity[1].good_bands)[padded[0]]
         suspect = any(map(_may_hold_invalid, found.summaries, self.validity))
+        selected = np.ones(shape_of(region)[1:], bool) if mask is None else mask
+        lost_voxels = 0
         if suspect := suspect or not good_bands.all():
-            arrays = self._marked(arrays, good_bands)
+            arrays, lost = self._mark_invalid(arrays, good_bands)
+            if (lost := lost[within(region, padded)[1:]]).any():
+                lost_voxels = int(
+                    lost.sum(dtype=float, where=selected & self.overlap.covers(region))
+                )
         if self.test_range != self.data_range:
             # Dividing first makes a cube and its copy in other units agree exactly more often.
             arrays = arrays[0], arrays[1] / self.test_range * self.data_range
         if suspect or self.test_range != self.data_range:
             found = sum_terms(arrays, first, mask)
-        selected = np.ones(shape_of(region)[1:], bool) if mask is None else mask
         tile = PairTile(
             *arrays,
             self.data_range,
@@ -187,21 +202,27 @@ class TileMaker:
             found.summaries,
             self.maps,
             self.requests,
+            lost_voxels,
         )
         tile.shared(first, lambda: found)
         return tile
 
-    def _marked(self, arrays: tuple[Array, Array], good_bands: Array) -> tuple[Array, Array]:
+    def _mark_invalid(
+        self, arrays: tuple[Array, Array], good_bands: Array
+    ) -> tuple[tuple[Array, Array], Array]:
+        """Copies with NaN at invalid voxels, and each pixel's count of bands that the test lost."""
+        lost = np.zeros((1, *arrays[0].shape[1:]), arrays[0].dtype)
         first, second = (np.empty(values.shape, values.dtype) for values in arrays)
         with np.errstate(over="ignore"):
             nodata = np.array([v.nodata for v in self.validity], float).astype(first.dtype)
-        _mark_invalid(
+        _copy_with_nan(
             (block_of(arrays[0]), block_of(arrays[1])),
             (nodata[0], nodata[1]),
             good_bands,
             (block_of(first), block_of(second)),
+            block_of(lost),
         )
-        return first, second
+        return (first, second), lost[0]
 
 
 def _may_hold_invalid(summary: ValueSummary, validity: Validity) -> bool:
@@ -222,30 +243,33 @@ def _as_float_rows(values: Array, dtype: np.dtype[Any]) -> Array:
 
 
 @kernel
-def _mark_invalid(
+def _copy_with_nan(
     blocks: tuple[Block, Block],
     nodata: tuple[Any, Any],
     good_bands: Array,
     marked: tuple[Block, Block],
+    lost: Block,
 ) -> None:
-    """Copy a pair, with NaN in both wherever either is invalid."""
+    """Copy a pair, with NaN in both wherever either is invalid. Count where only the second is."""
     first, second = blocks
     for band in range(first.bands):
         good = good_bands[band]
         for y in range(first.height):
             a_in, b_in = row_of(first, band, y), row_of(second, band, y)
             a_out, b_out = row_of(marked[0], band, y), row_of(marked[1], band, y)
+            counts = row_of(lost, 0, y)
             for x in range(first.width):
                 a, b = a_in[x], b_in[x]
-                finite = (abs(a) < math.inf) & (abs(b) < math.inf)
-                valid = good & finite & (a != nodata[0]) & (b != nodata[1])
+                in_first = good & (abs(a) < math.inf) & (a != nodata[0])
+                valid = in_first & (abs(b) < math.inf) & (b != nodata[1])
+                counts[x] += np.float32(in_first ^ valid)
                 a_out[x] = a if valid else math.nan
                 b_out[x] = b if valid else math.nan
 
 
 @kernel
 def _gather_bands(pixels: Block, planes: Block, size: int) -> None:
-    """Turn (y, x, band) values of `size` bytes into (band, y, x), a square at a time.
+    """Transpose (y, x, band) values of `size` bytes to (band, y, x), a square at a time.
 
     Both axes need FLOATS values or more: the last square of each overlaps the one before.
     """

@@ -12,7 +12,7 @@ from napari_cqm.io.masks import checked_mask
 from napari_cqm.quality.picture import Picture, checked_inputs, color_picture, srgb_to_lab
 from napari_cqm.results.result import Result
 from napari_cqm.sources import Array, Region
-from napari_cqm.tiling.sums import Partial
+from napari_cqm.tiling.sums import Totals
 from napari_cqm.typing import CubeLike, MaskLike
 
 CATEGORIES = ("not", "slightly", "moderately", "averagely", "quite", "highly", "extremely")
@@ -144,7 +144,7 @@ def _standard_deviations(variances: Array) -> list[float]:
     return [math.sqrt(max(variance, 0)) for variance in variances]
 
 
-def _tile(method: str, srgb: Array, core: Region, selected: Array) -> Partial:
+def _tile(method: str, srgb: Array, core: Region, selected: Array) -> Totals:
     lightness, a, b = srgb_to_lab(srgb)
     chroma = np.hypot(a, b)
     # Black has no saturation.
@@ -153,4 +153,4 @@ def _tile(method: str, srgb: Array, core: Region, selected: Array) -> Partial:
     planes = [a, b, chroma, saturation, red - green, (red + green) / 2 - blue]
     values = np.stack([plane[selected] for plane in planes])
     sums = {"values": values.sum(axis=1), "products": values @ values.T}
-    return Partial(sums, map=np.hypot(*planes[4:]) if method == "m3" else chroma)
+    return Totals(sums, map=np.hypot(*planes[4:]) if method == "m3" else chroma)

@@ -4,7 +4,7 @@ import numpy as np
 
 from napari_cqm.quality.picture import Picture, srgb_to_lab
 from napari_cqm.sources import Array, Region
-from napari_cqm.tiling.sums import Partial
+from napari_cqm.tiling.sums import Totals
 
 #: The CIE76 difference that counts as 1: that of black and white.
 _FULL_DIFFERENCE = 100
@@ -38,10 +38,10 @@ def measure_discriminability(picture: Picture) -> float:
     return float(min(2 * distances.mean() / _FULL_DIFFERENCE, 1))
 
 
-def _tile(srgb: Array, core: Region, selected: Array) -> Partial:
+def _tile(srgb: Array, core: Region, selected: Array) -> Totals:
     lab = srgb_to_lab(srgb[:, selected]) / _BIN_WIDTH
     histograms = [
         np.bincount((direction @ lab + _BINS / 2).astype(np.intp), minlength=_BINS)
         for direction in _DIRECTIONS
     ]
-    return Partial({"histograms": np.stack(histograms)})
+    return Totals({"histograms": np.stack(histograms)})

@@ -6,7 +6,7 @@ Tiles are gray levels on 0..1, (1, y, x), with NaN where nothing is valid.
 import numpy as np
 
 from napari_cqm.sources import Array, Region
-from napari_cqm.tiling.sums import Partial
+from napari_cqm.tiling.sums import Totals
 
 #: The scales, in pixels, whose gradients are compared with those at twice the scale.
 _SCALES = (1.0, 1.5)
@@ -29,7 +29,7 @@ _ENERGY_DECADES = 16
 _ENERGY_BINS = _ENERGY_BINS_PER_DECADE * _ENERGY_DECADES
 
 
-def edge_tile(gray: Array, core: Region, selected: Array) -> Partial:
+def edge_tile(gray: Array, core: Region, selected: Array) -> Totals:
     """For each of `_SCALES`, a histogram of edge spreads by gradient energy, and their map."""
     plane = _fill_nans(gray[0])
     histograms, counts, maps = [], [], []
@@ -42,7 +42,7 @@ def edge_tile(gray: Array, core: Region, selected: Array) -> Partial:
         counts.append(len(bins))
         maps.append(spread)
     sums = {"spreads": np.stack(histograms), "edge_pixels": np.array(counts)}
-    return Partial(sums, map=np.stack(maps))
+    return Totals(sums, map=np.stack(maps))
 
 
 def typical_spread(histograms: Array) -> tuple[float, int]:
@@ -63,7 +63,7 @@ def typical_spread(histograms: Array) -> tuple[float, int]:
     return float(small + blend * (large - small)), int(blend > 0.5)
 
 
-def noise_tile(gray: Array, core: Region, selected: Array) -> Partial:
+def noise_tile(gray: Array, core: Region, selected: Array) -> Totals:
     """Noise energy by flatness, and (2, y, x) maps of the local σ and flatness bin.
 
     The second difference along both axes cancels shading and axis-aligned edges, and multiplies
@@ -88,7 +88,7 @@ def noise_tile(gray: Array, core: Region, selected: Array) -> Partial:
         "squares": np.bincount(bins[counted], squares[core[1:]][counted], _ENERGY_BINS),
     }
     local = np.sqrt(_nan_gaussian(squares, 2.0))[core[1:]]
-    return Partial(sums, map=np.stack([np.where(usable, local, np.nan), bins]))
+    return Totals(sums, map=np.stack([np.where(usable, local, np.nan), bins]))
 
 
 def flat_bins(counts: Array) -> int:

@@ -11,7 +11,7 @@ from napari_cqm.quality.picture import Picture, checked_inputs, color_picture
 from napari_cqm.results.result import Result
 from napari_cqm.sources import Array, Region
 from napari_cqm.tiling.maps import pixelwise
-from napari_cqm.tiling.sums import Partial, mean_of
+from napari_cqm.tiling.sums import Totals, mean_of
 from napari_cqm.typing import CubeLike, MaskLike
 
 
@@ -98,7 +98,7 @@ def measure_naturalness(picture: Picture, maps: bool) -> Result:
     )
 
 
-def _tile(srgb: Array, core: Region, selected: Array) -> Partial:
+def _tile(srgb: Array, core: Region, selected: Array) -> Totals:
     hue, saturation, lightness = _hsl(srgb)
     usable = _between(lightness, 0.2, 0.8) & (saturation > 0.1 + _TOLERANCE)
     kinds = np.full(hue.shape, _OTHER)
@@ -109,7 +109,7 @@ def _tile(srgb: Array, core: Region, selected: Array) -> Partial:
         "counts": np.bincount(kinds[counted], minlength=_OTHER),
         "saturations": np.bincount(kinds[counted], saturation[counted], minlength=_OTHER),
     }
-    return Partial(sums, map=kinds)
+    return Totals(sums, map=kinds)
 
 
 def _between(values: Array, low: float, high: float) -> Array:

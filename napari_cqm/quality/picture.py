@@ -22,14 +22,14 @@ from napari_cqm.sources.regions import blocks, shape_of, with_halo, within
 from napari_cqm.sources.views import PickedBands
 from napari_cqm.tiling import fold_tiles, map_tiles
 from napari_cqm.tiling.maps import Mosaic
-from napari_cqm.tiling.sums import Partial, added, mean_of
+from napari_cqm.tiling.sums import Totals, add_totals, mean_of
 from napari_cqm.typing import CubeLike, MaskLike
 from napari_cqm.values import valid_source, value_range
 
 #: ``function(channels, core, selected)``. `channels` is float64 (channel, y, x) with the halo,
 #: `core` is its part without the halo, and `selected` masks that part. The map covers `core`.
-TileFunction: TypeAlias = Callable[[Array, Region, Array], Partial]
-_TileResult: TypeAlias = tuple[Partial, list[tuple[Region, Array]]]
+TileFunction: TypeAlias = Callable[[Array, Region, Array], Totals]
+_TileResult: TypeAlias = tuple[Totals, list[tuple[Region, Array]]]
 
 _LUMA = np.array([0.2126, 0.7152, 0.0722])
 #: A tile of few bands has millions of pixels, and the attributes need many temporary planes.
@@ -192,11 +192,11 @@ def _with_map(
             return scanned[0], []
 
         tiles = map_tiles(function, sources, on_result=place, **options)
-        return added(sums for _, (sums, _) in tiles).sums, mosaic.arrays()["map"]
+        return add_totals(sums for _, (sums, _) in tiles).sums, mosaic.arrays()["map"]
 
 
 def _add_sums(first: _TileResult, second: _TileResult) -> _TileResult:
-    return added([first[0], second[0]]), []
+    return add_totals([first[0], second[0]]), []
 
 
 def _scan_tile(
@@ -222,10 +222,10 @@ def _scan_tile(
             "pixels": int((valid & chosen).sum()),
             "invalid_pixels": int((~valid & chosen).sum()),
         }
-        partials.append(Partial(measured.sums | counts))
+        partials.append(Totals(measured.sums | counts))
         if maps and measured.map is not None:
             pieces.append((place, measured.map.astype(np.float32)))
-    return added(partials), pieces
+    return add_totals(partials), pieces
 
 
 def _in_image(block: Region, origin: Region) -> Region:

@@ -1,4 +1,4 @@
-"""What the measures return, how it prints, and which values of a map are the damage."""
+"""The results of measures, and the limits of their maps."""
 
 import html
 import math
@@ -10,6 +10,8 @@ import dask.array as da
 import numpy as np
 
 from napari_cqm.cube import Cube
+from napari_cqm.pairs.checks import MIN_COVERAGE
+from napari_cqm.results.table import Cell, Table, Tabular
 from napari_cqm.sources import Array
 from napari_cqm.tiling.maps import strips
 
@@ -22,12 +24,12 @@ _DAMAGE_PERCENTILE = 99
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """One measure's findings.
+    """One measure's score, map and notes.
 
     Attributes
     ----------
     score : float
-        The overall figure, in `unit`. ``float(result)`` gives it too.
+        The overall value, in `unit`. ``float(result)`` and ``f"{result:.2f}"`` give it too.
     map : numpy.ndarray or None
         A float32 value for each pixel, (y, x), with NaN where nothing is valid. None with
         ``maps=False``, or if the measure has no map. Where one call's maps take over 256 MiB, each
@@ -40,7 +42,7 @@ class Result:
     regions : dict of int to float
         The score of each label, if `compare` was given `regions`.
     details : dict
-        Extra figures. Those of two cubes include ``valid_voxels``, ``invalid_voxels`` and
+        Extra statistics. Those of two cubes include ``valid_voxels``, ``invalid_voxels`` and
         ``range_origin``.
     parameters : dict
         The keywords that repeat the call, as in ``sam(reference, test, **result.parameters)``.
@@ -55,7 +57,13 @@ class Result:
     meaning : str
         What the measure tells, in one line.
     notes : tuple of str
-        Why this score may mislead, and what to do about it.
+        Whatever was guessed, left out or doubted, with what to do about it. Every warning about the
+        score is among them, as are those from opening the cubes.
+    coverage : float
+        The fraction of the reference's valid voxels that the test lets the score see. Bad bands,
+        and pixels outside a mask or an alignment's overlap, do not count against it.
+    lost_data : bool
+        Whether `coverage` is under 99%. Such a result fails a threshold and is never marked best.
     reference, test : Cube
         The cubes that were measured. For a measure without a reference, `reference` is None.
 
@@ -85,32 +93,47 @@ class Result:
     best: float = math.nan
     meaning: str = ""
     notes: tuple[str, ...] = ()
+    coverage: float = 1.0
 
     def __post_init__(self) -> None:
         if self.map_higher_is_better is None:
             object.__setattr__(self, "map_higher_is_better", self.higher_is_better)
 
+    @property
+    def lost_data(self) -> bool:
+        return self.coverage < MIN_COVERAGE
+
+    def to_frame(self) -> "pd.DataFrame":
+        """The score as a table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row, and one more for each region, as from `Comparison.to_frame`.
+        """
+        return Comparison({self.name: self}, self.parameters.get("protocol")).to_frame()
+
     def __float__(self) -> float:
         return self.score
 
+    def __format__(self, spec: str) -> str:
+        return format(self.score, spec) if spec else repr(self)
+
     def __repr__(self) -> str:
-        return "\n".join([f"<{self.title} {_with_unit(self)} ({_notes(self)})>", *self.notes])
+        return "\n".join([f"<{self.title} {_with_unit(self)} ({_convention(self)})>", *self.notes])
 
     def _repr_html_(self) -> str:
-        import pandas as pd
-
-        rows = [("score", _with_unit(self)), ("notes", _notes(self))]
+        rows = [("score", _with_unit(self)), ("convention", _convention(self))]
         rows += [("ideal", ideal(self)), ("meaning", self.meaning)]
-        rows += [("caution", note) for note in self.notes]
         rows += [(f"region {label}", f"{score:.6g}") for label, score in self.regions.items()]
-        rows += [(key, _brief(value)) for key, value in self.details.items()]
+        rows += [(key, _summarize(value)) for key, value in self.details.items()]
         parts = {"map": self.map, "per_band": self.per_band, "volume": self.volume}
-        rows += [(key, _brief(part)) for key, part in parts.items() if part is not None]
-        table = pd.DataFrame([row for row in rows if row[1]])
-        return html_table(f"{self.title} of {_cube_names(self)}", table, header=False)
+        rows += [(key, _summarize(part)) for key, part in parts.items() if part is not None]
+        title, shown = f"{self.title} of {_cube_names(self)}", [row for row in rows if row[1]]
+        return Table(rows=shown, title=title, footer=self.notes).to_html()
 
 
-class Comparison(Mapping[str, Result]):
+class Comparison(Tabular, Mapping[str, Result]):
     """The results of `compare`: a mapping from each name that was asked for to its `Result`.
 
     Attributes
@@ -148,7 +171,8 @@ class Comparison(Mapping[str, Result]):
         pandas.DataFrame
             A row for each measure. With `regions`, each label adds a row, and a "region" column
             holds the label, or "all" for the overall score. "ideal" is the score of identical
-            cubes, and "meaning" says what the measure tells.
+            cubes, and "meaning" says what the measure tells. If any result has notes, they are in
+            a "notes" column.
         """
         import pandas as pd
 
@@ -169,23 +193,29 @@ class Comparison(Mapping[str, Result]):
         frame = pd.DataFrame(rows)
         if self.protocol is not None:
             frame["protocol"] = [self[name].parameters["protocol"] for name in frame["measure"]]
+        if any(result.notes for result in self.values()):
+            frame["notes"] = [" ".join(self[name].notes) for name in frame["measure"]]
         return frame if len(rows) > len(self) else frame.drop(columns="region")
 
-    def __repr__(self) -> str:
-        name_width = max(map(len, self))
-        score_width = max(len(_with_unit(result)) for result in self.values())
-        lines = [
-            f"  {name:<{name_width}}  {_with_unit(result):<{score_width}}  {_notes(result)}"
-            for name, result in self.items()
-        ]
-        return "\n".join([self._title, *lines, *legend(self), *cautions(self)])
+    def to_table(self) -> Table:
+        """The scores as they print.
 
-    def _repr_html_(self) -> str:
-        return html_table(self._title, self.to_frame(), below=cautions(self))
-
-    @property
-    def _title(self) -> str:
-        return _cube_names(next(iter(self.values())))
+        Returns
+        -------
+        Table
+            A row for each measure and region, with the notes as footnotes.
+        """
+        rows, notes = [], []
+        for name, result in self.items():
+            rows.append([name, _score_cell(result.score, result), _convention(result)])
+            rows += [
+                [f"{name}, region {label}", _score_cell(score, result), ""]
+                for label, score in result.regions.items()
+            ]
+            notes += [result.notes, *[()] * len(result.regions)]
+        title = _cube_names(next(iter(self.values()))) if self else ""
+        header = ["measure", "score", "convention"]
+        return Table(header, rows, title=title, notes=notes, footer=legend(self))
 
 
 def ideal(result: Result) -> str:
@@ -240,7 +270,7 @@ def _cube_names(result: Result) -> str:
     return " against ".join(cube.name for cube in cubes if cube is not None)
 
 
-def _brief(value: Any) -> str:
+def _summarize(value: Any) -> str:
     if getattr(value, "ndim", 0):
         return f"{' x '.join(map(str, value.shape))} values"
     return f"{value:.6g}" if isinstance(value, float) else str(value)
@@ -254,7 +284,11 @@ def _with_unit(result: Result) -> str:
     return f"{result.score:.6g} {result.unit}".strip()
 
 
-def _notes(result: Result) -> str:
+def _score_cell(score: float, result: Result) -> Cell:
+    return Cell(score, f"{score:.6g}", suffix=result.unit and f" {result.unit}")
+
+
+def _convention(result: Result) -> str:
     direction = f"{_direction(result)} is better" if result.reference is not None else ""
     return "; ".join(filter(None, [direction, result.convention]))
 
@@ -280,7 +314,7 @@ def finite_range(values: Array) -> tuple[float, float, int]:
 
 
 def damage_limits(values: Array | None, low_is_bad: bool) -> tuple[float, float]:
-    """From the best value to the worst but for outliers, however close together those lie."""
+    """Contrast limits from the best value to the worst, ignoring the worst 1%."""
     if values is None:
         return 0.0, 1.0
     low, high, count = finite_range(values)
@@ -293,7 +327,7 @@ def damage_limits(values: Array | None, low_is_bad: bool) -> tuple[float, float]
     )
     if low == high:
         return (low - 1, high) if low_is_bad else (low, high + 1)
-    # Damage in under one pixel in a hundred leaves the percentile at the best value.
+    # Damage in under 1% of the pixels leaves the percentile at the best value.
     if low_is_bad:
         return (cut if cut < high else low), high
     return low, (cut if cut > low else high)

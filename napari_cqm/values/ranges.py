@@ -11,11 +11,13 @@ from napari_cqm.cube import Cube
 from napari_cqm.errors import warn
 from napari_cqm.metadata.data_range import Basis, RangeOrigin, ValueRange
 from napari_cqm.notes import Note
-from napari_cqm.sources import Array, Region, Shape
+from napari_cqm.sources import Array, Region, Shape, Source
 from napari_cqm.tiling.passes import map_tiles
 from napari_cqm.values.fill import Fill, find_fill, sample_grid
 from napari_cqm.values.validity import valid_source
 
+#: Floats whose largest value is above this, and at most 2, have a range of 1.
+DARKEST_REFLECTANCE = 0.02
 # A guess within this factor of the other range may just come from a darker or brighter copy.
 _NEAR_GUESS = 10
 
@@ -87,6 +89,18 @@ def pair_ranges(reference: Cube, test: Cube) -> PairRanges:
     return PairRanges(shared, shared, remark)
 
 
+def range_sources(reference: Cube, test: Cube) -> list[Source]:
+    """What `pair_ranges` may read, with the cubes themselves; nothing if it reads nothing."""
+    owner = range_owner(reference)
+    first, second = stated_range(owner), stated_range(range_owner(test))
+    if first is None:
+        return [reference.source, test.source, owner.source]
+    settled = second and (
+        first.value == second.value or first.basis == second.basis == Basis.DECLARED
+    )
+    return [] if settled else [reference.source, test.source]
+
+
 def ratio(one: float, other: float) -> float:
     """How many times the larger of two sizes is the smaller."""
     low, high = sorted((one, other))
@@ -121,7 +135,7 @@ def _guess_range(cube: Cube) -> ValueRange:
     if cube.dtype.kind == "f":
         if -1.1 <= extent.low < -0.5 and extent.high <= 1.1 and not extent.fill(zeros=False):
             return ValueRange(2.0, RangeOrigin.SIGNED_FLOATS)
-        if 0.25 < extent.high <= 2:
+        if DARKEST_REFLECTANCE < extent.high <= 2:
             return ValueRange(1.0, RangeOrigin.REFLECTANCE)
     if extent.high > 0:
         return ValueRange(extent.high, RangeOrigin.LARGEST_VALUE)
@@ -148,4 +162,11 @@ def _warn_of_guessed_scale(ranges: dict[Cube, ValueRange]) -> None:
                 f"{cube.name} has different units from the other cube, and "
                 f"declares no range. Its largest value, {found.value:g}, was used as its range."
             )
-            warn(Note(problem, "Give its true data_range.", argument="data_range"))
+            warn(
+                Note(
+                    problem,
+                    "Give its true data_range.",
+                    kind="guessed_range",
+                    argument="data_range",
+                )
+            )

@@ -6,7 +6,7 @@ import pytest
 from scipy import ndimage
 
 import napari_cqm as cqm
-from napari_cqm.pairs.misalignment import is_plainly_in_line
+from napari_cqm.pairs.misalignment import is_clearly_aligned
 from tests.cubes import counting_cube
 
 NOISE = np.random.default_rng(0).normal(size=(5, 224, 224))
@@ -71,5 +71,5 @@ def test_the_error_about_shapes_tells_the_cubes_apart_and_offers_align():
 @pytest.mark.parametrize("shift", [(0, 1), (1, 0), (-1, 1), (5, 0), (0, -40)])
 def test_only_a_pair_in_line_is_spared_the_closer_look(cave, shift):
     values = np.asarray(cave[:, 100:300, 100:300]).astype(np.float32)
-    assert is_plainly_in_line(values, values + 1)
-    assert not is_plainly_in_line(values, np.roll(values, shift, (1, 2)))
+    assert is_clearly_aligned(values, values + 1)
+    assert not is_clearly_aligned(values, np.roll(values, shift, (1, 2)))

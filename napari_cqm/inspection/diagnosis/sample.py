@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from napari_cqm.errors import muted
-from napari_cqm.pairs.checks import Census
+from napari_cqm.pairs.checks import PairStatistics
 from napari_cqm.pairs.pair import Pair
 from napari_cqm.pairs.tile import TileMaker
 from napari_cqm.progress import progress
@@ -55,10 +55,10 @@ def read_sample(pair: Pair, mask: Array | None) -> Sample:
             reference, test = (source.read(region) for source in sources)
             tiles.append(make_tile(region, region, reference, test, selected[region[1:]]))
             step()
-    census = Census.added([Census.of(tile, shape) for tile in tiles])
+    statistics = PairStatistics.combine([PairStatistics.of(tile, shape) for tile in tiles])
     # A shift is a finding here, and needs no warning.
     with muted("align"):
-        census.check(pair, masked=mask is not None)
+        statistics.check(pair, masked=mask is not None)
     reference = np.stack([tile.reference for tile in tiles], axis=1)
     test = np.stack([tile.test for tile in tiles], axis=1)
     inside = np.stack([tile.selected for tile in tiles])

@@ -33,8 +33,8 @@ from napari_cqm.sources.mapped import is_mapped
 from napari_cqm.sources.regions import with_halo, within
 from napari_cqm.tiling.maps import stitch_tiles
 from napari_cqm.tiling.scheduler import active_client, serially
-from napari_cqm.tiling.sums import Partial, Totals, mean_of
-from napari_cqm.typing import CubeLike
+from napari_cqm.tiling.sums import Totals, mean_of
+from napari_cqm.typing import CubeLike, MaskLike
 
 _BLOCK_DEGREES = 2
 _POOLING_EXPONENT = 4
@@ -53,7 +53,7 @@ def cmpsnr(
     masking_exponent: float = 0.7,
     illuminant: Illuminant = "D65",
     observer: str | int = "1931",
-    mask: Any = None,
+    mask: MaskLike | None = None,
     data_range: DataRange = None,
     maps: bool = True,
 ) -> Result:
@@ -202,7 +202,7 @@ class _Cmpsnr(ColorCalculation):
         # The whole image is finished first, and its map serves every label.
         self._map: Array | None = None
 
-    def on_tile(self, tile: PairTile) -> Partial:
+    def on_tile(self, tile: PairTile) -> Totals:
         # Contrast needs the whole image's mean, so the filtering waits for `finish`.
         to_opponent = XYZ_TO_OPPONENT @ adaptation_to_d65(self.colors.white)
         reference, test = (
@@ -212,13 +212,13 @@ class _Cmpsnr(ColorCalculation):
         valid = ~np.isnan(reference[0])
         sums = {"field": reference.sum(axis=(1, 2), where=valid), "valid": np.count_nonzero(valid)}
         planes = np.concatenate([reference, test - reference], dtype=np.float32)
-        return Partial(sums, planes={"opponent": planes})
+        return Totals(sums, planes={"opponent": planes})
 
     def finish(self, totals: Totals) -> Outcome:
         if self._map is None:
             self._map = self._block_errors(totals)
         total, count, largest = 0.0, 0, 0.0
-        for errors in totals.counted(self._map):
+        for errors in totals.selected_values(self._map):
             total += np.square(np.square(errors, dtype=float)).sum()
             count, largest = count + errors.size, float(errors.max(initial=largest))
         error = mean_of(total, count) ** (1 / _POOLING_EXPONENT)

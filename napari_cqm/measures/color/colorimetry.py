@@ -11,6 +11,7 @@ from napari_cqm.color.spaces import transformed, xyz_to_lab
 from napari_cqm.color.spectra import Tristimulus
 from napari_cqm.errors import warn
 from napari_cqm.measures.core.spec import ILLUMINANT, OBSERVER, Calculation
+from napari_cqm.notes import Note
 from napari_cqm.options import Option, checked_positive
 from napari_cqm.pairs.pair import Pair
 from napari_cqm.pairs.tile import PairTile
@@ -47,10 +48,11 @@ class Colorimetry:
         if pair.rgb or pair.wavelengths is None:
             is_d65 = np.array_equal(cie.illuminant_power(illuminant), cie.illuminant_power("D65"))
             if not (is_d65 and is_1931):
-                warn(
+                problem = (
                     f"{pair.reference.name} and {pair.test.name} are taken as sRGB pictures, which "
-                    "have no spectra, so the illuminant and observer are ignored. Leave them out."
+                    "have no spectra, so the illuminant and observer are ignored."
                 )
+                warn(Note(problem, "Leave them out.", kind="ignored_option"))
             return cls(None, srgb.srgb_white(), "sRGB")
         tristimulus = Tristimulus.of(pair.wavelengths, illuminant, observer, pair.good_bands)
         light = f"{cie.illuminant_name(illuminant)}, {2 if is_1931 else 10}° observer"

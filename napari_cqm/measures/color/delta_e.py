@@ -14,8 +14,8 @@ from napari_cqm.options import POSITIVE, Option
 from napari_cqm.pairs.pair import Pair
 from napari_cqm.pairs.tile import PairTile
 from napari_cqm.results.result import Result
-from napari_cqm.tiling.sums import Partial, Totals, mean_of, pixel_partial
-from napari_cqm.typing import CubeLike
+from napari_cqm.tiling.sums import Totals, mean_of, mean_totals
+from napari_cqm.typing import CubeLike, MaskLike
 
 
 def delta_e(
@@ -27,7 +27,7 @@ def delta_e(
     chroma_weight: float = 1.0,
     illuminant: Illuminant = "D65",
     observer: str | int = "1931",
-    mask: Any = None,
+    mask: MaskLike | None = None,
     data_range: DataRange = None,
     maps: bool = True,
 ) -> Result:
@@ -90,7 +90,7 @@ def delta_ie(
     threshold: float = 2.3,
     illuminant: Illuminant = "D65",
     observer: str | int = "1931",
-    mask: Any = None,
+    mask: MaskLike | None = None,
     data_range: DataRange = None,
     maps: bool = True,
 ) -> Result:
@@ -134,7 +134,7 @@ def delta_ie(
 
 
 def mean_difference(totals: Totals, **details: float) -> Outcome:
-    """The outcome of a measure whose tiles gave `pixel_partial`."""
+    """The outcome of a measure whose tiles gave `mean_totals`."""
     score = mean_of(totals.sums["total"], totals.sums["count"])
     return Outcome(score, details={"max": float(totals.maxima["largest"]), **details})
 
@@ -152,8 +152,8 @@ class _DeltaE(ColorCalculation):
         self.formula = Formula(method, lightness_weight, chroma_weight)
         super().__init__(pair, str(self.formula), **light)
 
-    def on_tile(self, tile: PairTile) -> Partial:
-        return pixel_partial(self.formula(*self.colors.lab(tile)), tile.selected)
+    def on_tile(self, tile: PairTile) -> Totals:
+        return mean_totals(self.formula(*self.colors.lab(tile)), tile.selected)
 
     def finish(self, totals: Totals) -> Outcome:
         return mean_difference(totals)
@@ -164,13 +164,13 @@ class _DeltaIe(ColorCalculation):
         super().__init__(pair, f"CIE76 above {threshold:g}", **light)
         self.threshold = threshold
 
-    def on_tile(self, tile: PairTile) -> Partial:
+    def on_tile(self, tile: PairTile) -> Totals:
         differences = Formula("cie76")(*self.colors.lab(tile))
         visible = differences > self.threshold
         # Multiplying keeps NaN.
-        figures = pixel_partial(differences * visible, tile.selected)
-        figures.sums["visible"] = np.count_nonzero(visible & tile.selected)
-        return figures
+        totals = mean_totals(differences * visible, tile.selected)
+        totals.sums["visible"] = np.count_nonzero(visible & tile.selected)
+        return totals
 
     def finish(self, totals: Totals) -> Outcome:
         fraction = mean_of(totals.sums["visible"], totals.sums["count"])

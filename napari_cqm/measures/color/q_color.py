@@ -10,14 +10,14 @@ from napari_cqm.errors import CqmError
 from napari_cqm.measures.color.colorimetry import LIGHT_OPTIONS, ColorCalculation
 from napari_cqm.measures.core.run import DataRange, measure_one
 from napari_cqm.measures.core.spec import COLOR, Measure, Outcome
-from napari_cqm.measures.uqi import index_partial, index_volume
+from napari_cqm.measures.uqi import index_totals, index_volume
 from napari_cqm.options import Option
 from napari_cqm.pairs.pair import Pair
 from napari_cqm.pairs.tile import PairTile
 from napari_cqm.results.result import Result
 from napari_cqm.sources import Array
-from napari_cqm.tiling.sums import Partial, Totals, mean_of
-from napari_cqm.typing import CubeLike
+from napari_cqm.tiling.sums import Totals, mean_of
+from napari_cqm.typing import CubeLike, MaskLike
 
 _UQI_BOX = 8
 
@@ -29,7 +29,7 @@ def q_color(
     weights: tuple[float, float, float] = (3.05, 1.1, 0.85),
     illuminant: Illuminant = "D65",
     observer: str | int = "1931",
-    mask: Any = None,
+    mask: MaskLike | None = None,
     data_range: DataRange = None,
     maps: bool = True,
 ) -> Result:
@@ -85,11 +85,11 @@ class _QColor(ColorCalculation):
         super().__init__(pair, "weights " + ":".join(f"{w:g}" for w in weights), **light)
         self.weights, self.image_shape = weights, pair.reference.shape[1:]
 
-    def on_tile(self, tile: PairTile) -> Partial:
+    def on_tile(self, tile: PairTile) -> Totals:
         channels = tile.with_channels(*map(rgb_to_lalphabeta, self.colors.srgb(tile)))
         indices = index_volume(channels, _UQI_BOX)
-        sums = index_partial(channels, indices, self.image_shape, _UQI_BOX).sums
-        return Partial(sums, map=self._combined(indices))
+        sums = index_totals(channels, indices, self.image_shape, _UQI_BOX).sums
+        return Totals(sums, map=self._combined(indices))
 
     def finish(self, totals: Totals) -> Outcome:
         indices = mean_of(totals.sums["total"], totals.sums["count"])

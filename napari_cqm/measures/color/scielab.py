@@ -21,8 +21,8 @@ from napari_cqm.pairs.pair import Pair
 from napari_cqm.pairs.tile import PairTile
 from napari_cqm.results.result import Result
 from napari_cqm.sources import Array
-from napari_cqm.tiling.sums import Partial, Totals, pixel_partial
-from napari_cqm.typing import CubeLike
+from napari_cqm.tiling.sums import Totals, mean_totals
+from napari_cqm.typing import CubeLike, MaskLike
 
 # For each opponent plane, its Gaussians' widths at half height, in degrees, and their weights.
 _GAUSSIANS = (
@@ -44,7 +44,7 @@ def scielab(
     chroma_weight: float = 1.0,
     illuminant: Illuminant = "D65",
     observer: str | int = "1931",
-    mask: Any = None,
+    mask: MaskLike | None = None,
     data_range: DataRange = None,
     maps: bool = True,
 ) -> Result:
@@ -168,12 +168,12 @@ class _Scielab(ColorCalculation):
         viewing = f"{samples_per_degree:g} samples per degree"
         super().__init__(pair, str(self.formula), viewing, **light)
 
-    def on_tile(self, tile: PairTile) -> Partial:
+    def on_tile(self, tile: PairTile) -> Totals:
         reference, test = (
             xyz_to_lab(self.eye(xyz, tile.core[1:]), self.colors.white)
             for xyz in self.colors.xyz(tile)
         )
-        return pixel_partial(self.formula(reference, test), tile.selected)
+        return mean_totals(self.formula(reference, test), tile.selected)
 
     def finish(self, totals: Totals) -> Outcome:
         return mean_difference(totals)

@@ -14,8 +14,8 @@ from napari_cqm.pairs.pair import Pair
 from napari_cqm.pairs.tile import PairTile
 from napari_cqm.results.result import Result
 from napari_cqm.sources import Array
-from napari_cqm.tiling.sums import Partial, Totals, mean_of
-from napari_cqm.typing import CubeLike
+from napari_cqm.tiling.sums import Totals, mean_of
+from napari_cqm.typing import CubeLike, MaskLike
 
 _SSIM_WINDOW = SsimWindow(gaussian_taps(11, 1.5), np.ones(1), c1=0.01**2, c2=0.03**2)
 
@@ -26,7 +26,7 @@ def ssim_ipt(
     *,
     illuminant: Illuminant = "D65",
     observer: str | int = "1931",
-    mask: Any = None,
+    mask: MaskLike | None = None,
     data_range: DataRange = None,
     maps: bool = True,
 ) -> Result:
@@ -71,12 +71,12 @@ class _SsimIpt(ColorCalculation):
         super().__init__(pair, "11 x 11 Gaussian window", **light)
         self.image_shape = pair.reference.shape[1:]
 
-    def on_tile(self, tile: PairTile) -> Partial:
+    def on_tile(self, tile: PairTile) -> Totals:
         channels = tile.with_channels(*map(xyz_to_ipt, self.colors.xyz_under_d65(tile)))
         indices = _SSIM_WINDOW.volume(channels)
         scored = tile.inside_border(self.halo, self.halo, self.image_shape) & ~np.isnan(indices[0])
         total = indices.sum(axis=(1, 2), dtype=np.float64, where=scored)
-        return Partial({"total": total, "count": scored.sum()}, map=self._combined(indices))
+        return Totals({"total": total, "count": scored.sum()}, map=self._combined(indices))
 
     def finish(self, totals: Totals) -> Outcome:
         indices = mean_of(totals.sums["total"], totals.sums["count"])

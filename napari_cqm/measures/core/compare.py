@@ -1,29 +1,36 @@
 """Several measures in one pass."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-from napari_cqm.errors import CqmError
+from napari_cqm.cube import replaced
+from napari_cqm.errors import CqmError, collected
 from napari_cqm.io.inputs import as_cube
 from napari_cqm.measures.core.protocols import checked_protocol, run_protocol
-from napari_cqm.measures.core.run import DataRange, Request, checked_selection, measure_all
+from napari_cqm.measures.core.run import (
+    DataRange,
+    Request,
+    checked_selection,
+    measure_all,
+    open_pair,
+)
 from napari_cqm.measures.core.spec import CUBE_PARAMETERS, SHARED_PARAMETERS
 from napari_cqm.measures.core.table import PRESETS, find_measure, measure_names
+from napari_cqm.notes import unique_notes
 from napari_cqm.options import fill_docstring
-from napari_cqm.pairs.pair import Pair
-from napari_cqm.preparation.alignment import align as aligning
+from napari_cqm.preparation.alignment.align import align as align_cubes
 from napari_cqm.results.result import Comparison
-from napari_cqm.typing import CubeLike
+from napari_cqm.typing import CubeLike, MaskLike
 
 
 def compare(
     reference: CubeLike,
     test: CubeLike,
-    measures: Iterable[str] | str = PRESETS["thesis"],
+    measures: Iterable[str | Callable[..., Any]] | str | None = PRESETS["thesis"],
     *,
     options: Mapping[str, Mapping[str, Any]] | None = None,
-    mask: Any = None,
-    regions: Any = None,
+    mask: MaskLike | None = None,
+    regions: MaskLike | None = None,
     data_range: DataRange = None,
     maps: bool = True,
     align: bool = False,
@@ -37,7 +44,7 @@ def compare(
     measures : str or list of str, default ("ssim3d", "sidm", "bdmm")
         Names from `list_measures`. A name such as ``"sidm:sigmoid"`` or ``"delta_e:cie76"`` picks
         a variant, so one measure can run several ways. ``"thesis"``, ``"paper"`` and ``"color"``
-        each stand for a set. A measure's function may stand for its name.
+        each stand for a set. A measure's function may stand for its name, and None for the default.
     options : dict, optional
         Each measure's keywords under its name, as in ``{"ergas": {"ratio": 4}}``. Those under
         ``"sidm"`` also reach its variants.
@@ -67,16 +74,19 @@ def compare(
     1.0
     """
     if align:
-        test = aligning.align(reference, test).test
+        with collected() as notes:
+            test = align_cubes(reference, test).test
+        test = replaced(test, notes=unique_notes([*test.notes, *notes]))
     if protocol is not None:
         name = checked_protocol(
             protocol, measures is not PRESETS["thesis"] and measures is not None
         )
-        cubes = as_cube(reference), as_cube(test)
-        selected, labels = checked_selection(mask, regions, cubes[0].shape[1:], layer=reference)
-        scores = run_protocol(name, Pair.of(*cubes, data_range), options, selected, labels, maps)
-        return Comparison(scores, protocol=name)
-    requests = requests_for(measures, options)
+        with collected() as notes:
+            cubes = as_cube(reference), as_cube(test)
+            selected, labels = checked_selection(mask, regions, cubes[0].shape[1:], layer=reference)
+        with open_pair(*cubes, data_range, notes) as pair:
+            return Comparison(run_protocol(name, pair, options, selected, labels, maps), name)
+    requests = requests_for(PRESETS["thesis"] if measures is None else measures, options)
     results = measure_all(
         reference,
         test,
@@ -93,7 +103,7 @@ fill_docstring(compare, cubes=CUBE_PARAMETERS, shared=SHARED_PARAMETERS)
 
 
 def requests_for(
-    measures: Iterable[str] | str,
+    measures: Iterable[str | Callable[..., Any]] | str,
     options: Mapping[str, Mapping[str, Any]] | None,
     besides: str | None = None,
 ) -> dict[str, Request]:

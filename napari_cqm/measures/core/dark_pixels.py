@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from napari_cqm.measures.core.spec import Outcome
+from napari_cqm.measures.core.spec import Outcome, left_out_notes
 from napari_cqm.measures.spectral_geometry import geometry
 from napari_cqm.notes import Note
 from napari_cqm.options import Option
 from napari_cqm.pairs.tile import PairTile
 from napari_cqm.sources import Array
-from napari_cqm.tiling.sums import Totals, counted_values
+from napari_cqm.tiling.sums import Totals, selected_values
 
 #: The brightness below which a pixel is called dark.
 DARK = 0.05
@@ -63,7 +63,7 @@ class DarkPixels:
             sums["left_out"] = np.count_nonzero(left_out & tile.selected)
         if self.by_shape:
             dark = tile.selected & self._darker(tile, DARK)
-            every, in_dark = counted_values(values, tile.selected), counted_values(values, dark)
+            every, in_dark = selected_values(values, tile.selected), selected_values(values, dark)
             # All values lie to one side of the best.
             sums["all_loss"] = abs(every.sum() - self.best * every.size)
             sums["dark_loss"] = abs(in_dark.sum() - self.best * in_dark.size)
@@ -75,6 +75,7 @@ class DarkPixels:
         sums = totals.sums
         if self.min_brightness:
             outcome.details["dark_pixels_left_out"] = int(sums["left_out"])
+            outcome.notes += left_out_notes(int(sums["left_out"]), "pixel", "under min_brightness")
         if not self.by_shape or sums["all_loss"] <= _LEAST_LOSS * sums["count"]:
             return outcome
         pixels, loss = sums["dark"] / sums["count"], sums["dark_loss"] / sums["all_loss"]

@@ -1,4 +1,4 @@
-"""The one table of protocols: how each sub-field's usual script scores a cube, in our measures."""
+"""Protocols: the scores of each sub-field's usual script, in terms of our measures."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from napari_cqm.compiled import kernel
-from napari_cqm.cube import replaced
 from napari_cqm.errors import CqmError, warn
 from napari_cqm.measures.core.run import Request, run_requests
 from napari_cqm.measures.core.spec import Calculation, Measure, Outcome
@@ -22,9 +21,8 @@ from napari_cqm.pairs.pair import Pair
 from napari_cqm.pairs.tile import PairTile
 from napari_cqm.results.result import Result
 from napari_cqm.sources import Array
-from napari_cqm.sources.masked import sliced
 from napari_cqm.tiling.maps import pad_map
-from napari_cqm.tiling.sums import Partial, Totals
+from napari_cqm.tiling.sums import Totals
 
 #: The protocol that stands for every other, side by side.
 ALL = "all"
@@ -32,7 +30,7 @@ _UNROUNDED, _HALVES_UP, _HALVES_TO_EVEN = range(3)
 
 
 @kernel
-def _level(values: Array, factor: float, rounding: int, top: float, result: Array) -> None:
+def _rescale(values: Array, factor: float, rounding: int, top: float, result: Array) -> None:
     """Scale in float64, round, and clip to 0..top unless that is 0. NaN stays NaN."""
     for index in range(len(values)):
         value = values[index] * factor
@@ -46,7 +44,7 @@ def _level(values: Array, factor: float, rounding: int, top: float, result: Arra
 
 
 @dataclass(frozen=True)
-class Levels:
+class Rescaling:
     """What a script does to both cubes' values before it scores them."""
 
     description: str
@@ -58,32 +56,32 @@ class Levels:
     #: The range that the measure is told, if it is not `white`.
     peak: float | None = None
 
-    def applied(self, tile: PairTile) -> PairTile:
+    def apply(self, tile: PairTile) -> PairTile:
         white = self.white or tile.data_range
         if white == tile.data_range and not (self.rounding or self.top):
             return replace(tile, data_range=self.peak or white, _shared={})
         arrays = np.empty((2, *tile.reference.shape), np.float32 if self.rounding else float)
         factor, top = float(white / tile.data_range), float(self.top or 0)
         for result, values in zip(arrays, (tile.reference, tile.test), strict=True):
-            _level(values.ravel(), factor, self.rounding, top, result.ravel())
+            _rescale(values.ravel(), factor, self.rounding, top, result.ravel())
         return tile.with_values(arrays[0], arrays[1], self.peak or white)
 
 
-_UNIT = Levels("on 0..1")
-_CLIPPED = Levels("clipped to 0..1", top=1)
-_RANGE_2 = Levels("on 0..1", peak=2)
-_BYTES = Levels("rounded to 8 bits", 255, _HALVES_UP, top=255)
-_TIMES_256 = Levels("times 256 and rounded", 256, _HALVES_TO_EVEN, peak=255)
-_STORED = Levels("in digital numbers", None)
-_WHOLE_NUMBERS = Levels("rounded to 16 bits", None, _HALVES_UP, top=65535)
+_UNIT = Rescaling("on 0..1")
+_CLIPPED = Rescaling("clipped to 0..1", top=1)
+_RANGE_2 = Rescaling("on 0..1", peak=2)
+_BYTES = Rescaling("rounded to 8 bits", 255, _HALVES_UP, top=255)
+_TIMES_256 = Rescaling("times 256 and rounded", 256, _HALVES_TO_EVEN, peak=255)
+_STORED = Rescaling("in digital numbers", None)
+_WHOLE_NUMBERS = Rescaling("rounded to 16 bits", None, _HALVES_UP, top=65535)
 
 
 @dataclass(frozen=True)
-class Score:
-    """One figure that a protocol reports."""
+class ProtocolScore:
+    """One score that a protocol reports."""
 
     measure: str | Measure
-    levels: Levels = _UNIT
+    rescaling: Rescaling = _UNIT
     options: Mapping[str, Any] = field(default_factory=dict)
 
 
@@ -95,7 +93,7 @@ class Protocol:
     title: str
     summary: str
     citation: str
-    scores: Mapping[str, Score]
+    scores: Mapping[str, ProtocolScore]
     #: The pixels dropped at the top and left, and at the bottom and right.
     margins: tuple[int, int] = (0, 0)
 
@@ -107,7 +105,11 @@ _ROWS = (
         "MST++",
         "Spectral recovery from RGB, on NTIRE 2022 data.",
         "caiyuanhao1998/MST-plus-plus, test_develop_code",
-        {"mrae": Score("mrae"), "rmse": Score("rmse"), "psnr": Score("psnr", _CLIPPED)},
+        {
+            "mrae": ProtocolScore("mrae"),
+            "rmse": ProtocolScore("rmse"),
+            "psnr": ProtocolScore("psnr", _CLIPPED),
+        },
         margins=(128, 128),
     ),
     Protocol(
@@ -115,14 +117,17 @@ _ROWS = (
         "MST",
         "CASSI reconstruction, as tested for papers.",
         "caiyuanhao1998/MST, Quality_Metrics",
-        {"psnr": Score("mpsnr", _BYTES), "ssim": Score("ssim", _BYTES)},
+        {"psnr": ProtocolScore("mpsnr", _BYTES), "ssim": ProtocolScore("ssim", _BYTES)},
     ),
     Protocol(
         "mst-training",
         "MST training log",
         "CASSI reconstruction, as logged during training.",
         "caiyuanhao1998/MST, the training code",
-        {"psnr": Score("mpsnr", _TIMES_256), "ssim": Score("ssim", options={"padding": "zeros"})},
+        {
+            "psnr": ProtocolScore("mpsnr", _TIMES_256),
+            "ssim": ProtocolScore("ssim", options={"padding": "zeros"}),
+        },
     ),
     Protocol(
         "qrnn3d",
@@ -130,9 +135,9 @@ _ROWS = (
         "Denoising.",
         "Vandermode/QRNN3D, utility/indexes.py",
         {
-            "mpsnr": Score("mpsnr"),
-            "mssim": Score("ssim", _RANGE_2, _SKIMAGE_SSIM),
-            "sam": Score("sam", options={"radians": True, "epsilon": 1e-8}),
+            "mpsnr": ProtocolScore("mpsnr"),
+            "mssim": ProtocolScore("ssim", _RANGE_2, _SKIMAGE_SSIM),
+            "sam": ProtocolScore("sam", options={"radians": True, "epsilon": 1e-8}),
         },
     ),
     Protocol(
@@ -141,12 +146,12 @@ _ROWS = (
         "Super-resolution.",
         "junjun-jiang/SSPSR, metrics.py",
         {
-            "mpsnr": Score("mpsnr"),
-            "mssim": Score("ssim", options=_SKIMAGE_SSIM),
-            "sam": Score("sam"),
-            "ergas": Score("ergas", options={"ratio": 4}),
-            "cc": Score("cc"),
-            "rmse": Score("rmse"),
+            "mpsnr": ProtocolScore("mpsnr"),
+            "mssim": ProtocolScore("ssim", options=_SKIMAGE_SSIM),
+            "sam": ProtocolScore("sam"),
+            "ergas": ProtocolScore("ergas", options={"ratio": 4}),
+            "cc": ProtocolScore("cc"),
+            "rmse": ProtocolScore("rmse"),
         },
     ),
     Protocol(
@@ -155,11 +160,11 @@ _ROWS = (
         "Pansharpening, in the sensor's digital numbers.",
         "liangjiandeng/DLPan-Toolbox, indexes_evaluation.m",
         {
-            "q2n": Score("q2n", _WHOLE_NUMBERS),
-            "sam": Score("sam", _STORED),
-            "ergas": Score("ergas", _STORED, {"ratio": 4}),
-            "q": Score("uqi", _STORED, {"window": 32}),
-            "scc": Score(SCC, _STORED),
+            "q2n": ProtocolScore("q2n", _WHOLE_NUMBERS),
+            "sam": ProtocolScore("sam", _STORED),
+            "ergas": ProtocolScore("ergas", _STORED, {"ratio": 4}),
+            "q": ProtocolScore("uqi", _STORED, {"window": 32}),
+            "scc": ProtocolScore(SCC, _STORED),
         },
         margins=(20, 21),
     ),
@@ -174,8 +179,8 @@ _UNDEFINED = {
     "constant_bands": "bands are constant",
     "undefined_angles": "pixels have a cosine above 1",
 }
-# No sensor counts to less.
-_LEAST_DIGITAL_RANGE = 100
+# No sensor's digital numbers have a smaller range.
+_MIN_DIGITAL_RANGE = 100
 
 
 def checked_protocol(name: str, with_measures: bool = False) -> str:
@@ -200,8 +205,8 @@ def run_protocol(
         return _run(PROTOCOLS[name], pair, _checked_ratio(options), mask, labels, maps)
     results: dict[str, Result] = {}
     for protocol in PROTOCOLS.values():
-        if reason := _why_unfit(protocol, pair):
-            warn(f"The {protocol.name} protocol is left out: {reason}")
+        if reason := _why_unavailable(protocol, pair):
+            warn(Note(f"The {protocol.name} protocol is left out: {reason}", kind="protocol"))
         else:
             scores = _run(protocol, pair, _checked_ratio(options), mask, labels, maps)
             results |= {f"{protocol.name}/{key}": result for key, result in scores.items()}
@@ -223,15 +228,15 @@ def _checked_ratio(options: Any) -> Mapping[str, Mapping[str, Any]]:
     )
 
 
-def _why_unfit(protocol: Protocol, pair: Pair) -> str | None:
+def _why_unavailable(protocol: Protocol, pair: Pair) -> str | None:
     name, (_, height, width) = pair.reference.name, pair.reference.shape
     if min(height, width) <= sum(protocol.margins):
         return (
             f"it drops {sum(protocol.margins)} rows and columns at the edges, and {name} has only "
             f"{height} x {width} pixels."
         )
-    rounds = any(score.levels == _WHOLE_NUMBERS for score in protocol.scores.values())
-    if rounds and pair.data_range < _LEAST_DIGITAL_RANGE:
+    rounds = any(score.rescaling == _WHOLE_NUMBERS for score in protocol.scores.values())
+    if rounds and pair.data_range < _MIN_DIGITAL_RANGE:
         return (
             f"it rounds to whole numbers, and the range of {name} is only {pair.data_range:g}. "
             "Give both cubes in the sensor's digital numbers, such as 0 to 2047."
@@ -247,22 +252,21 @@ def _run(
     labels: Array | None,
     maps: bool,
 ) -> dict[str, Result]:
-    if reason := _why_unfit(protocol, pair):
+    if reason := _why_unavailable(protocol, pair):
         raise CqmError(f"The {protocol.name} protocol cannot run: {reason}")
-    if any(score.levels.white for score in protocol.scores.values()):
-        pair = _on_the_scripts_range(pair, protocol)
+    if any(score.rescaling.white for score in protocol.scores.values()):
+        pair = _with_script_range(pair, protocol)
     requests = []
     for key, score in protocol.scores.items():
         row = find_measure(score.measure) if isinstance(score.measure, str) else score.measure
-        leveled = replace(row, calculation=partial(_Leveled, score.levels, row.calculation))
-        requests.append(Request(leveled, row.checked({**score.options, **options.get(key, {})})))
+        rescaled = replace(
+            row, calculation=partial(_RescaledCalculation, score.rescaling, row.calculation)
+        )
+        requests.append(Request(rescaled, row.checked({**score.options, **options.get(key, {})})))
     # A true crop: under a mask, windows would see past its edge.
     inside = (slice(protocol.margins[0], -protocol.margins[1] or None),) * 2
     reference, test = (
-        replaced(cube, source=sliced(cube.source, (slice(None), *inside)))
-        if any(protocol.margins)
-        else cube
-        for cube in (pair.reference, pair.test)
+        cube[:, *inside] if any(protocol.margins) else cube for cube in (pair.reference, pair.test)
     )
     results = run_requests(
         replace(pair, reference=reference, test=test),
@@ -272,17 +276,19 @@ def _run(
         maps=maps,
     )
     if missing := results[0].details["invalid_voxels"]:
-        warn(
+        problem = (
             f"{missing:,} voxels of {test.name} or {reference.name} are missing and were left "
-            f"out. The {protocol.name} script knows no missing data, so its scores would differ."
+            f"out. The {protocol.name} script does not handle missing data, so its scores differ."
         )
+        warn(note := Note(problem, kind="protocol"))
+        results = [replace(result, notes=(*result.notes, note)) for result in results]
     return {
-        key: _labeled(result, key, protocol, pair, mask)
+        key: _label_result(result, key, protocol, pair, mask)
         for key, result in zip(protocol.scores, results, strict=True)
     }
 
 
-def _on_the_scripts_range(pair: Pair, protocol: Protocol) -> Pair:
+def _with_script_range(pair: Pair, protocol: Protocol) -> Pair:
     """The scripts take values on 0..1 as they are, however dark the scene."""
     if (
         pair.reference_range.origin is not RangeOrigin.LARGEST_VALUE
@@ -296,22 +302,25 @@ def _on_the_scripts_range(pair: Pair, protocol: Protocol) -> Pair:
         f"The {protocol.name} protocol scores values on 0..1, and {pair.reference.name} declares "
         f"no range. It was divided by its largest value, {pair.data_range:g}."
     )
-    warn(Note(problem, "Set data_range to the paper's.", argument="data_range"))
-    return pair
+    advice = "Set data_range to the paper's."
+    warn(note := Note(problem, advice, kind="guessed_range", argument="data_range"))
+    return replace(pair, notes=(*pair.notes, note))
 
 
-def _labeled(
+def _label_result(
     result: Result, key: str, protocol: Protocol, pair: Pair, mask: Array | None
 ) -> Result:
     """The result on the whole image's grid, with its protocol and any departure from it."""
-    notes = [f"{protocol.name} protocol", result.convention]
+    conventions, notes = [f"{protocol.name} protocol", result.convention], result.notes
     for detail, cause in _UNDEFINED.items():
         if (count := result.details.get(detail)) and math.isfinite(result.score):
-            notes.append("not comparable with its script")
-            warn(
+            conventions.append("not comparable with its script")
+            problem = (
                 f"The {protocol.name} script has no usable {key} for {pair.test.name}, because "
                 f"{count:,} {cause}. This score works around them, so it is not comparable."
             )
+            warn(note := Note(problem, kind="protocol"))
+            notes = (*notes, note)
     whole_map = result.map
     if whole_map is not None and any(protocol.margins):
         whole_map = pad_map(whole_map, protocol.margins)
@@ -319,31 +328,37 @@ def _labeled(
     return replace(
         result,
         map=whole_map,
-        convention=": ".join(notes),
+        convention=": ".join(conventions),
+        notes=notes,
         parameters=parameters if mask is None else parameters | {"mask": mask},
         reference=pair.reference,
         test=pair.test,
     )
 
 
-class _Leveled(Calculation):
+class _RescaledCalculation(Calculation):
     """A measure on values that a protocol has scaled, rounded or clipped."""
 
     def __init__(
-        self, levels: Levels, calculation: Callable[..., Calculation], pair: Pair, **options: Any
+        self,
+        rescaling: Rescaling,
+        calculation: Callable[..., Calculation],
+        pair: Pair,
+        **options: Any,
     ) -> None:
-        peak = levels.peak or levels.white or pair.data_range
+        peak = rescaling.peak or rescaling.white or pair.data_range
         scaled = replace(
             pair, reference_range=ValueRange(peak, RangeOrigin.PROTOCOL), test_range=peak
         )
-        self.levels, self.inner = levels, calculation(scaled, **options)
+        self.rescaling, self.inner = rescaling, calculation(scaled, **options)
         self.halo, self.settled, self.unit = self.inner.halo, self.inner.settled, self.inner.unit
-        # The levels take the place of the stored units.
+        self.uses_range, self.needs_spectra = rescaling.white is not None, self.inner.needs_spectra
+        # The rescaling takes the place of the stored units.
         own = self.inner.convention.removeprefix("in the reference's stored units")
-        self.convention = ", ".join(filter(None, [levels.description, own]))
+        self.convention = ", ".join(filter(None, [rescaling.description, own]))
 
-    def on_tile(self, tile: PairTile) -> Partial:
-        return self.inner.on_tile(tile.shared(self.levels, partial(self.levels.applied, tile)))
+    def on_tile(self, tile: PairTile) -> Totals:
+        return self.inner.on_tile(tile.shared(self.rescaling, partial(self.rescaling.apply, tile)))
 
     def finish(self, totals: Totals) -> Outcome:
         return self.inner.finish(totals)

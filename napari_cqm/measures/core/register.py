@@ -12,7 +12,7 @@ from typing import Any, Literal, TypeVar, overload
 import numpy as np
 
 from napari_cqm.errors import CqmError
-from napari_cqm.measures.core.spec import Calculation, Measure, Outcome
+from napari_cqm.measures.core.spec import Calculation, Measure, Outcome, left_out_notes
 from napari_cqm.measures.core.table import MEASURES
 from napari_cqm.options import Option, is_number
 from napari_cqm.pairs.pair import Pair
@@ -20,7 +20,7 @@ from napari_cqm.pairs.tile import PairTile
 from napari_cqm.progress import Cancelled
 from napari_cqm.sources import Array
 from napari_cqm.sources.regions import with_halo, within
-from napari_cqm.tiling.sums import Partial, Totals, mean_of, pixel_partial
+from napari_cqm.tiling.sums import Totals, mean_of, mean_totals
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Halo = int | Callable[..., int]
@@ -239,25 +239,30 @@ class _UserCalculation(Calculation):
         self.function, self.name = function, name
         from_pair = {key: getattr(pair, key) for key in _FROM_PAIR}
         self.keywords = options | _taken_by(function, from_pair)
+        self.uses_range = "data_range" in self.keywords
         if callable(halo):
             halo = self._call(halo, **_taken_by(halo, options))
         self.halo = _HALO.checked(halo, name)
 
-    def on_tile(self, tile: PairTile) -> Partial:
+    def on_tile(self, tile: PairTile) -> Totals:
         # The tile may have another measure's wider halo, and is shared, so pass copies of less.
         seen = with_halo(tile.core, (0, self.halo, self.halo), tile.reference.shape)
         reference, test = tile.reference[seen].copy(), tile.test[seen].copy()
         returned = self._call(self.function, reference, test, **self.keywords)
         values = self._checked_map(returned, reference.shape)[within(tile.core, seen)[1:]]
         has_data = tile.valid_bands > 0
-        figures = pixel_partial(np.where(has_data, values, np.nan), tile.selected)
-        figures.sums["pixels"] = np.count_nonzero(has_data & tile.selected)
-        return figures
+        totals = mean_totals(np.where(has_data, values, np.nan), tile.selected)
+        totals.sums["pixels"] = np.count_nonzero(has_data & tile.selected)
+        return totals
 
     def finish(self, totals: Totals) -> Outcome:
         sums = totals.sums
-        details = {"undefined_pixels": int(sums["pixels"] - sums["count"])}
-        return Outcome(mean_of(sums["total"], sums["count"]), details=details)
+        score, undefined = (
+            mean_of(sums["total"], sums["count"]),
+            int(sums["pixels"] - sums["count"]),
+        )
+        notes = left_out_notes(undefined, "pixel", "where the measure gave NaN")
+        return Outcome(score, details={"undefined_pixels": undefined}, notes=notes)
 
     def _call(self, function: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Any:
         try:

@@ -1,4 +1,4 @@
-"""What a row of the table of measures holds, what a measure must do, and helpers for that."""
+"""The classes that define a measure."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
@@ -12,6 +12,7 @@ import numpy as np
 from napari_cqm.color.cie import COMMON_ILLUMINANTS, OBSERVERS
 from napari_cqm.color.spectra import why_no_color
 from napari_cqm.cube import Cube, replaced
+from napari_cqm.notes import Note
 from napari_cqm.options import (
     Option,
     document_options,
@@ -23,7 +24,7 @@ from napari_cqm.pairs.pair import Pair
 from napari_cqm.pairs.tile import PairTile, TileMaker
 from napari_cqm.pairs.tile_sums import SumRequest
 from napari_cqm.sources import Array, DerivedSource, Region, Shape, to_dask
-from napari_cqm.tiling.sums import Partial, Totals
+from napari_cqm.tiling.sums import Totals
 
 # Pieces this small keep NumPy's temporary arrays in the processor's cache.
 _BATCH_VOXELS = 2**16
@@ -54,14 +55,14 @@ mask : array-like or layer, optional
     The pixels to score: a (y, x) array, or a Labels or Shapes layer. The map stays whole.
 data_range : float or (float, float), optional
     The value that stands for 1: one number, or (reference, test). By default it is the range
-    that the cubes declare, or else is worked out from the reference.
+    that the cubes declare, or else is inferred from the reference.
 maps : bool, default True
     Whether to keep the map."""
 
 
 @dataclass(frozen=True)
 class Need:
-    """Something a measure asks of its cubes. `unmet` gives the reason, and reads no pixels."""
+    """A measure's requirement on its cubes. `unmet` gives the reason, and reads no pixels."""
 
     label: str
     unmet: Callable[[Cube, Cube], str | None]
@@ -89,7 +90,9 @@ class Outcome:
     #: Only for a map that is made in `finish`; one made tile by tile is put together by the engine.
     map: Array | None = None
     #: Why the score may mislead.
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
+    #: The fraction of the pixels that it could have scored, had the test not been zero there.
+    skipped: float = 0.0
 
 
 class Calculation(ABC):
@@ -103,23 +106,27 @@ class Calculation(ABC):
     halo: int = 0
     #: What other tools might do differently, in a few words.
     convention: str = ""
-    #: Options whose value was settled from the pair, such as an "auto".
+    #: Options whose value was resolved from the pair, such as an "auto".
     settled: Mapping[str, Any] = {}
     #: The score's unit, where an option changes it.
     unit: str | None = None
     #: What to do if there was nothing to score.
     advice: str = "Select more pixels."
+    #: Whether the score depends on the data range.
+    uses_range: bool = True
+    #: Whether it sees only the shape of a spectrum, which one band does not have.
+    needs_spectra: bool = False
 
     def __init__(self, pair: Pair) -> None:  # noqa: B027 - enough for a measure without options
         pass
 
     def sum_request(self, maps: bool) -> SumRequest | None:
-        """What `on_tile` will ask `PairTile.sums` for. Saying so saves a walk through memory."""
+        """What `on_tile` will ask `PairTile.sums` for. Knowing that saves a scan of the tile."""
         return None
 
     @abstractmethod
-    def on_tile(self, tile: PairTile) -> Partial:
-        """The figures of one tile."""
+    def on_tile(self, tile: PairTile) -> Totals:
+        """The sums of one tile."""
 
     @abstractmethod
     def finish(self, totals: Totals) -> Outcome:
@@ -185,7 +192,7 @@ class Measure:
 def lazy_volume(
     pair: Pair, function: Callable[[PairTile], Array], halo: Shape = (0, 0, 0)
 ) -> da.Array:
-    """``function(tile)`` over the pair. It must be picklable; `halo` is its reach by axis."""
+    """``function(tile)`` over the pair. It must be picklable; `halo` is its halo by axis."""
     source = DerivedSource(
         partial(_on_region, function, TileMaker.of(pair)),
         [pair.reference.source, pair.test.source],
@@ -209,3 +216,9 @@ def batches(count: int, voxels_each: int) -> Iterator[slice]:
     """Slices that cover `count` rows or bands, of `voxels_each` voxels."""
     step = max(_BATCH_VOXELS // voxels_each, 1)
     return (slice(start, start + step) for start in range(0, count, step))
+
+
+def left_out_notes(count: int, noun: str, reason: str) -> tuple[Note, ...]:
+    """A note that a measure left out this many bands, pixels or voxels, if it left out any."""
+    things = f"{count:,} {noun}{'s' * (count != 1)}"
+    return (Note(f"The score leaves out {things} {reason}.", kind="undefined"),) if count else ()

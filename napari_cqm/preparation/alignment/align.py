@@ -197,6 +197,7 @@ def align(
     )
     description = " ".join([description, *(note.problem for note in notes)])
     step = {"operation": "align", "reference": reference.name, "matrix": matrix.tolist()}
+    step |= {"reference_shape": list(reference.shape[1:]), "test_shape": list(test.shape[1:])}
     step |= {"model": model, "interpolation": interpolation if order else "nearest"}
     metadata = with_step(moved.metadata, step | {"description": description})
     moved = replaced(moved, name=f"{test.name} aligned", metadata=metadata, parent=test)
