@@ -18,7 +18,8 @@ from napari_cqm.metadata.data_range import RangeOrigin, ValueRange
 from napari_cqm.metadata.history import with_step
 from napari_cqm.metadata.position import regrid_position
 from napari_cqm.notes import Note
-from napari_cqm.sources import Array, Shape, Source, to_dask
+from napari_cqm.sources import Array, DaskSource, Shape, Source, to_dask
+from napari_cqm.sources.arrays import read_only
 from napari_cqm.sources.indexing import checked_index, describe_index
 from napari_cqm.sources.masked import sliced, unmasked
 from napari_cqm.text import counted
@@ -40,7 +41,8 @@ class Cube:
     ----------
     data
         A dask array, (band, y, x), with the values and dtype as stored, in native byte order.
-        Voxels that the file marks as missing in some other way read as `nodata` or NaN.
+        Voxels that the file marks as missing in some other way read as `nodata` or NaN. To edit the
+        values, copy it.
     wavelengths
         One value per band in nm, or None.
     data_range
@@ -99,7 +101,9 @@ class Cube:
 
     @cached_property
     def data(self) -> da.Array:
-        return to_dask(self.source)
+        # A user's own dask array is the source, so the cube does follow its changes.
+        array = to_dask(self.source)
+        return array if isinstance(self.source, DaskSource) else read_only(array)
 
     @property
     def shape(self) -> Shape:

@@ -23,6 +23,7 @@ from napari_cqm.values.ranges import DARKEST_REFLECTANCE, range_owner, ratio
 
 #: A test that has less than this fraction of the reference's valid voxels has lost data.
 MIN_COVERAGE = 0.99
+_WARNING_COVERAGE = 0.5
 
 
 class PairStatistics(NamedTuple):
@@ -92,19 +93,20 @@ class PairStatistics(NamedTuple):
                 f"{first} and {second} have no voxel{where} that is valid in both: all are NaN, "
                 "infinite, no-data or in a bad band. Check nodata and the bad-band list."
             )
-        if self.coverage < MIN_COVERAGE:
-            problem = (
-                f"{first} has valid voxels that {second} lacks ({percent(1 - self.coverage)} of "
-                "them). The score covers only the rest."
-            )
-            warn(Note(problem, kind="coverage"))
         if not self._warn_of_fill(pair, masked):
             _warn_of_tiny_floats(pair)
             self._warn_of_units(pair)
         self._warn_of_mismatch(pair, masked)
 
     def left_out_notes(self, pair: Pair) -> list[Note]:
-        """A note on the invalid voxels that the coverage warning does not count, if any."""
+        """Notes on the voxels that the test has lost, and on the other invalid ones."""
+        notes = []
+        if self.coverage < MIN_COVERAGE:
+            problem = (
+                f"{pair.test.name} lacks {percent(1 - self.coverage)} of the voxels that are valid "
+                "in the reference. The score covers only the rest."
+            )
+            notes.append(coverage_note(problem, self.coverage))
         bad_bands, voxels = int(np.count_nonzero(~pair.good_bands)), self.valid + self.invalid
         missing = self.invalid - bad_bands * voxels // pair.reference.shape[0]
         missing -= self.lost if self.coverage < MIN_COVERAGE else 0
@@ -113,7 +115,9 @@ class PairStatistics(NamedTuple):
             aligned = Overlap.of(pair.test).originals
             cause = "are missing or outside the overlap" if aligned else "are missing"
             parts.append(f"the {percent(missing / voxels)} of voxels that {cause}")
-        return [Note(f"The score leaves out {' and '.join(parts)}.", kind="left_out")] * bool(parts)
+        if parts:
+            notes.append(Note(f"The score leaves out {' and '.join(parts)}.", kind="left_out"))
+        return notes
 
     def _warn_of_mismatch(self, pair: Pair, masked: bool) -> None:
         shape = pair.reference.shape
@@ -165,6 +169,14 @@ class PairStatistics(NamedTuple):
             )
             advice = "If so, give each its own data_range, or pass data_range=(reference, test)."
             warn(Note(problem, advice, kind="units", argument="data_range"))
+
+
+def coverage_note(problem: str, coverage: float) -> Note:
+    """A note on lost data. If most of the data is lost, it is also issued as a warning."""
+    note = Note(problem, kind="coverage")
+    if coverage < _WARNING_COVERAGE:
+        warn(note)
+    return note
 
 
 def _warn_of_tiny_floats(pair: Pair) -> None:

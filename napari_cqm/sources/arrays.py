@@ -26,6 +26,7 @@ from napari_cqm.sources.regions import (
     tile_shape,
     within,
 )
+from napari_cqm.errors import CqmError
 
 # Lets `source_of` see through the dask arrays that `to_dask` made, whatever their chunks.
 _SOURCES_BY_DASK_NAME: weakref.WeakValueDictionary[str, Source] = weakref.WeakValueDictionary()
@@ -135,6 +136,30 @@ class _Indexable:
         )
         relative = tuple(None if part is None else next(inside) for part in key)
         return np.asarray(self.source.read(cast(Region, region))[relative])
+
+
+class _ReadOnlyArray(da.Array):
+    """A dask array that refuses changes in place. Arrays computed from it are ordinary ones."""
+
+    _locked = False
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Item assignment and out= both replace the graph, and set these first.
+        if self._locked and name in ("_meta", "dask"):
+            raise CqmError(
+                "A cube's data is read-only. Edit data = cube.data.copy(), and pass that to "
+                "as_cube."
+            )
+        super().__setattr__(name, value)
+
+
+def read_only(array: da.Array) -> da.Array:
+    """The same array, for an owner that would not notice if it were changed in place."""
+    locked = _ReadOnlyArray(array.dask, array.name, array.chunks, meta=array._meta)
+    locked._locked = True
+    # What keeps its source alive may be tied to the original.
+    weakref.finalize(locked, id, array)
+    return locked
 
 
 def source_of(array: Any) -> Source:

@@ -1,4 +1,4 @@
-"""Running a graph on whichever dask scheduler is active."""
+"""Running a graph on the active dask scheduler, with progress and cancellation."""
 
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -32,12 +32,21 @@ def serially() -> Iterator[None]:
 
 def _scheduler() -> Any:
     """The `get` function that the user has chosen, or None."""
-    if _SERIAL.get():
+    # A worker that waited for tasks of its own could leave the cluster no thread to run them.
+    if _SERIAL.get() or _is_worker():
         return dask.local.get_sync
     # Asking dask imports `distributed`, which is slow, and without it there can be no client.
     if "distributed" not in sys.modules and dask.config.get("scheduler", None) is None:
         return None
     return dask.base.get_scheduler()
+
+
+def _is_worker() -> bool:
+    """Whether this code is running as a task on a `distributed` worker."""
+    if (distributed := sys.modules.get("distributed")) is not None:
+        with suppress(ValueError, AttributeError):
+            return distributed.get_worker() is not None
+    return False
 
 
 def active_client() -> Any:
@@ -62,7 +71,7 @@ def run_graph(
     """The values of the `results` keys. Progress counts the `steps` keys.
 
     `on_step` is given each step's value as soon as it is known, in the calling thread. What it
-    returns takes the value's place, so the rest is let go. No task may depend on such a step.
+    returns replaces the value, which frees the rest. No task may depend on such a step.
     """
     with progress(title, len(steps)) as count:
         if len(graph) == 1 and list(results) == list(steps) and stays_in_process():
@@ -71,10 +80,23 @@ def run_graph(
             value = value if on_step is None else on_step(value)
             count()
             return [value]
+        if _is_worker() and _needs_cluster(graph):
+            from distributed import worker_client
+
+            # This frees the worker's thread for other tasks while it waits.
+            with worker_client() as own:
+                return _run_on_cluster(own, graph, list(results), list(steps), count, on_step)
         client = active_client()
         if client is None:
             return _run_locally(graph, list(results), set(steps), count, on_step, threads)
         return _run_on_cluster(client, graph, list(results), list(steps), count, on_step)
+
+
+def _needs_cluster(graph: dict[Any, Any]) -> bool:
+    """Whether the graph refers to chunks that were persisted on a cluster."""
+    from distributed import futures_of
+
+    return bool(futures_of(graph))
 
 
 def _run_locally(
@@ -103,14 +125,14 @@ def _run_locally(
     if get is dask.threaded.get and dask.config.get("pool", None) is None:
         get = partial(_get_on_threads, threads)
     values = dict(zip(keys, get(graph, keys, callbacks=callbacks), strict=True))
-    # Somebody else's scheduler may ignore callbacks.
+    # A third-party scheduler may ignore callbacks.
     for key in list(steps):
         after(key, values[key], graph, {"cache": values})
     return [values[key] for key in results]
 
 
 def _get_on_threads(threads: int | None, graph: Any, keys: Any, **options: Any) -> Any:
-    """dask's threaded scheduler on a pool of our own, so no task runs on once we have raised."""
+    """dask's threaded scheduler on a pool of our own, so that no task outlives an error."""
     monitor = current_monitor()
 
     def unless_cancelled(task: Callable[..., Any], *arguments: Any) -> Any:
@@ -124,7 +146,7 @@ def _get_on_threads(threads: int | None, graph: Any, keys: Any, **options: Any) 
         return pool.submit(unless_cancelled, *task)
 
     try:
-        # With a task waiting for each thread, none idles until the scheduler's own gets a core.
+        # With a task queued for each thread, none idles while the scheduler waits for a core.
         return dask.local.get_async(submit, 2 * workers, graph, keys, **options)
     finally:
         pool.shutdown(cancel_futures=True)
@@ -143,7 +165,7 @@ def _run_on_cluster(
     monitor = current_monitor()
     keys = list(dict.fromkeys([*results, *steps]))
     futures = dict(zip(keys, client.get(graph, keys, sync=False), strict=True))
-    pending, taken = steps, {}
+    pending, values = steps, {}
     try:
         while pending:
             monitor.check()
@@ -158,12 +180,12 @@ def _run_on_cluster(
                 if future.status in ("error", "cancelled"):
                     future.result()
                 if on_step is not None:
-                    taken[key] = on_step(future.result())
+                    values[key] = on_step(future.result())
                     futures.pop(key).release()
                 count()
             pending = unfinished
-        rest = [key for key in results if key not in taken]
-        taken.update(zip(rest, client.gather([futures[key] for key in rest]), strict=True))
-        return [taken[key] for key in results]
+        rest = [key for key in results if key not in values]
+        values.update(zip(rest, client.gather([futures[key] for key in rest]), strict=True))
+        return [values[key] for key in results]
     finally:
         client.cancel(list(futures.values()))

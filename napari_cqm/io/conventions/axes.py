@@ -1,6 +1,7 @@
 """Finding the band axis of an array."""
 
 import math
+import numbers
 import operator
 import re
 from collections.abc import Sequence
@@ -36,6 +37,31 @@ def checked_axis(band_axis: Any, name: str) -> int:
         pass
     problem = f"The band_axis of {name} must be 0, 1, 2 or -1, not {band_axis!r}."
     raise CqmError(Note(problem, argument="band_axis"))
+
+
+def band_position(band_axis: Any, shape: Sequence[int], kept: Sequence[int], name: str) -> int:
+    """Which of the three kept axes the caller means.
+
+    With surplus axes of length 1, the number may count all axes or only the kept ones. It counts
+    all, as in NumPy, unless only the other reading gives a plausible cube.
+    """
+    ndim, sizes = len(shape), [shape[axis] for axis in kept]
+    if ndim == 2 and checked_axis(band_axis, name):
+        problem = f"{name} has shape {tuple(shape)}, so it is one band, and band_axis is ignored."
+        advice = "For a table with a spectrum in each row, pass table[None] with band_axis=-1."
+        warn(Note(problem, advice, kind="one_band"))
+    is_index = isinstance(band_axis, numbers.Integral) and not isinstance(band_axis, bool)
+    if ndim <= 3 or not is_index or not -ndim <= band_axis < ndim or band_axis % ndim not in kept:
+        return checked_axis(band_axis, name)
+    position = kept.index(band_axis % ndim)
+    if not -3 <= band_axis < 3 or _looks_like_bands(sizes, position):
+        return position
+    return int(band_axis) % 3 if _looks_like_bands(sizes, band_axis % 3) else position
+
+
+def _looks_like_bands(sizes: Sequence[int], position: int) -> bool:
+    height, width = (size for index, size in enumerate(sizes) if index != position)
+    return height == width != sizes[position] or 2 * sizes[position] < min(height, width)
 
 
 def cube_axes(shape: Sequence[int], name: str) -> list[int]:

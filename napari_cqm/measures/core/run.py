@@ -15,7 +15,7 @@ from napari_cqm.io.masks import checked_labels, checked_mask
 from napari_cqm.measures.core.spec import Calculation, Measure
 from napari_cqm.metadata.data_range import RangeOrigin
 from napari_cqm.notes import Note, unique_notes
-from napari_cqm.pairs.checks import MIN_COVERAGE, PairStatistics
+from napari_cqm.pairs.checks import MIN_COVERAGE, PairStatistics, coverage_note
 from napari_cqm.pairs.pair import Pair
 from napari_cqm.pairs.passes import run_pass
 from napari_cqm.results.result import Result
@@ -175,11 +175,9 @@ def _result(
     if outcome.skipped and coverage < MIN_COVERAGE and not math.isnan(outcome.score):
         problem = (
             f"{pair.test.name} is zero in {percent(outcome.skipped)} of the pixels where "
-            f"{pair.reference.name} is not. {measure.title} is undefined there, and covers only "
-            "the rest."
+            f"the reference is not. {measure.title} is undefined there, and covers only the rest."
         )
-        warn(note := Note(problem, kind="coverage"))
-        notes = (note, *notes)
+        notes = (coverage_note(problem, coverage), *notes)
     return Result(
         name=measure.name,
         title=measure.title,
