@@ -9,7 +9,7 @@ import numpy as np
 
 from napari_cqm.cube import Cube, replaced
 from napari_cqm.errors import CqmError, collected, warn
-from napari_cqm.io.conventions.axes import checked_axis, cube_axes, suggests_bands_last
+from napari_cqm.io.conventions.axes import band_position, cube_axes, suggests_bands_last
 from napari_cqm.io.conventions.cf import declared_dtype, unpacked_attributes, with_default_fill
 from napari_cqm.io.conventions.coordinates import Variable, describe_variable
 from napari_cqm.io.conventions.gains import apply_gains
@@ -102,7 +102,7 @@ def _build_cube(
         array = array if meant == array.dtype else array.astype(meant)
     rendered = is_picture(array)
     kept = cube_axes(array.shape, name)
-    position = None if band_axis is None else checked_axis(band_axis, name)
+    position = None if band_axis is None else band_position(band_axis, array.shape, kept, name)
     if position is None and axes is not None and axes[0] in kept and len(kept) == 3:
         position = kept.index(axes[0])
     named = axes is not None and (

@@ -12,7 +12,7 @@ import numpy as np
 
 from napari_cqm.cube import Cube, replaced
 from napari_cqm.errors import CqmError, collected, warn
-from napari_cqm.io.conventions.axes import checked_axis, cube_axes, find_band_axis, with_bands_at
+from napari_cqm.io.conventions.axes import band_position, cube_axes, find_band_axis, with_bands_at
 from napari_cqm.io.conventions.color import convert_to_srgb
 from napari_cqm.io.conventions.gains import apply_gains, decode_source
 from napari_cqm.io.conventions.metadata import ReadResult, make_cube
@@ -268,7 +268,9 @@ def _checked_array(found: ReadResult, label: str) -> list[int]:
 
 def _axes(found: ReadResult, kept: list[int], band_axis: Any, wavelengths: Any, label: str) -> Axes:
     shape = [found.array.shape[axis] for axis in kept]
-    position = None if band_axis is None else checked_axis(band_axis, label)
+    position = (
+        None if band_axis is None else band_position(band_axis, found.array.shape, kept, label)
+    )
     axes: Axes
     if len(kept) == 2:
         axes = found.axes or (None, kept[0], kept[1])

@@ -277,11 +277,15 @@ def _are_unrelated(overview: Array, patches: Array) -> bool:
     noise = np.nansum(np.square(steps), axis=1) / np.count_nonzero(~np.isnan(steps[0])) / 2
     if not (noise < (1 - _COHERENT) * variances).all():
         return False
-    if abs((values[0] * values[1]).sum()) / known > _SAME_VALUES * (variances - noise).min():
+    # A band may be inverted, so each counts by the size of its covariance.
+    covariance = np.abs((values[0] * values[1]).sum(axis=(1, 2))).sum() / known
+    if covariance > _SAME_VALUES * (variances - noise).min():
         return False
     gradients = _center(_gradients(patches, 3))
-    agreement = abs((gradients[0] * gradients[1]).sum()) / min(map(_energy, gradients))
-    return bool(agreement < _SAME_GRADIENTS)
+    covariance = np.abs((gradients[0] * gradients[1]).sum(axis=(0, 2, 3, 4, 5))).sum()
+    # A few strong changes can outweigh a scene that is otherwise the same, but not its signs.
+    votes = abs(_cosine(*np.sign(np.nan_to_num(_gradients(patches, 1)))))
+    return bool(max(covariance / min(map(_energy, gradients)), votes) < _SAME_GRADIENTS)
 
 
 def _correlation_area(one: Array, other: Array) -> float:

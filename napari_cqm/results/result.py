@@ -1,8 +1,7 @@
 """The results of measures, and the limits of their maps."""
 
-import html
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -238,25 +237,6 @@ def legend(results: Mapping[str, Result]) -> list[str]:
 
 def cautions(results: Mapping[str, Result]) -> list[str]:
     return [f"Note on {name}: {note}" for name, result in results.items() for note in result.notes]
-
-
-def html_table(
-    title: str, table: "pd.DataFrame", *, header: bool = True, below: Sequence[str] = ()
-) -> str:
-    """A table for a notebook, in which all text stays text. `below` are lines to go under it."""
-    import pandas as pd
-
-    with pd.option_context("display.max_colwidth", None):
-        body = table.to_html(index=False, header=header, border=0, float_format="{:.6g}".format)
-    return html_list(title, below, body)
-
-
-def html_list(title: str, lines: Sequence[str], body: str = "") -> str:
-    """A title and lines for a notebook, with the markup `body` between them."""
-    if lines:
-        body += f"<ul>{''.join(f'<li>{html.escape(line)}</li>' for line in lines)}</ul>"
-    # The classes keep a notebook from reading dollar signs as mathematics.
-    return f'<div class="tex2jax_ignore mathjax_ignore"><b>{html.escape(title)}</b>{body}</div>'
 
 
 def column_heading(name: str, result: Result) -> str:

@@ -14,6 +14,7 @@ import numpy as np
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
 
+from napari_cqm.errors import CqmError
 from napari_cqm.sources.base import Copies, Source
 from napari_cqm.sources.mapped import in_memory
 from napari_cqm.sources.regions import (
@@ -26,7 +27,6 @@ from napari_cqm.sources.regions import (
     tile_shape,
     within,
 )
-from napari_cqm.errors import CqmError
 
 # Lets `source_of` see through the dask arrays that `to_dask` made, whatever their chunks.
 _SOURCES_BY_DASK_NAME: weakref.WeakValueDictionary[str, Source] = weakref.WeakValueDictionary()

@@ -18,7 +18,7 @@ def test_two_raw_captures_are_compared(run):
 
     assert "(Options: --align)" in run("compare first.hdr second.hdr -m psnr").stderr
     result = run("compare first.hdr second.hdr -m psnr --align -f json")
-    assert "turned by 2.00° counterclockwise, scaled by 1.03" in result.stderr
+    assert "rotated by 2.00° counterclockwise, scaled by 1.03" in result.stderr
     assert "scaled by 1.03" in run("align first.hdr second.hdr aligned.tif").stdout
     aligned = cqm.open_cube("aligned.tif")
     assert [step["operation"] for step in aligned.metadata["history"]] == [

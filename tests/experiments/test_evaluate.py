@@ -213,10 +213,10 @@ def test_means_over_different_scenes_say_so_and_are_not_ranked():
 
 
 def test_a_dark_scene_does_not_get_its_own_range_in_silence():
-    dim = np.float32([1, 0.2, 1]).reshape(3, 1, 1, 1)
+    dim = np.float32([100, 20, 100]).reshape(3, 1, 1, 1)
     (note,) = evaluate(TRUTH * dim, PRED * dim).notes
     assert "different ranges, as that of scene 2 " in note
-    assert not evaluate(TRUTH * dim, PRED * dim, data_range=1).notes
+    assert not evaluate(TRUTH * dim, PRED * dim, data_range=100).notes
 
 
 def test_a_method_does_not_gain_by_nan_in_silence():

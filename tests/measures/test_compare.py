@@ -46,7 +46,7 @@ def test_regions_score_like_masks(small_tiles):
         (["sidm"], {"sidm": {"sigma": 0}}, "sigma must be a number above 0"),
         (["sidm:cubic"], None, "one of rbf, polynomial, sigmoid"),
         (["bdmm:fast"], None, "no variants"),
-        (None, None, "no measure None"),
+        ([None], None, "no measure None"),
         ([["sidm"]], None, "no measure .'sidm'."),
         (["sidm"], {"sidm": 0.5}, "options of sidm must be keywords"),
         (["sidm"], 0.5, "keywords by name"),

@@ -39,7 +39,9 @@ def test_leaving_them_out_is_a_mask(pair, name):
     masked = cqm.compare(*cubes, name, mask=~dark, data_range=65535)[name]
     assert result.score == pytest.approx(masked.score, rel=1e-12)
     assert (np.isnan(result.map) == dark).all()
-    assert (result.notes, result.details["dark_pixels_left_out"]) == ((), dark.sum())
+    assert result.details["dark_pixels_left_out"] == dark.sum()
+    assert [note.kind for note in result.notes] == ["left_out", "undefined"]
+    assert f"{dark.sum():,} pixels under min_brightness" in result.notes[1]
     assert result.per_band is None or result.per_band == pytest.approx(masked.per_band)
     assert result.convention.endswith("brightness of at least 0.05")
 

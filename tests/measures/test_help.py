@@ -56,8 +56,11 @@ def test_a_result_and_a_comparison_show_as_tables_with_names_as_text():
     assert shown.items() <= dict(rows).items()
     title, rows = cells(results)
     assert title == f"array against {NAME}"
-    assert rows[1][:5] == ["mine", "all", "0.25", "<u>", "lower"]
-    assert rows[3][:4] == ["psnr", "all", "12.0412", "dB"]
+    assert rows[1] == ["mine", "0.25 <u>", "lower is better; mean of the map"]
+    assert [row[:2] for row in rows[3:]] == [
+        ["psnr", "12.0412 dB"],
+        ["psnr, region 3", "12.0412 dB"],
+    ]
 
 
 def test_a_result_without_a_reference_shows_too():

@@ -140,7 +140,7 @@ def test_where_a_script_gives_nan_or_nonsense_the_cause_is_said():
     assert {key.partition("/")[0] for key in results} == set(PROTOCOLS) - {"mst++", "dlpan"}
     assert "dlpan protocol is left out" in said
     test[0, 0, 0] = np.nan
-    with pytest.warns(cqm.CqmWarning, match="knows no missing data"):
+    with pytest.warns(cqm.CqmWarning, match="does not handle missing data"):
         cqm.compare(reference, test, protocol="mst")
 
 

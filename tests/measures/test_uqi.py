@@ -86,5 +86,5 @@ def test_one_level_in_sixteen_bits_is_not_flat():
 
 def test_boxes_with_a_mean_of_zero_score_their_structure():
     checks = np.indices((8, 8)).sum(axis=0) % 2 - 0.5
-    with pytest.warns(cqm.CqmWarning, match="looks flipped"):
+    with pytest.warns(cqm.CqmWarning, match="misaligned"):
         assert cqm.uqi(checks, -checks).score == -1

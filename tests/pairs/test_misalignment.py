@@ -1,4 +1,4 @@
-"""The warning that a pair is out of line, and the error about shapes."""
+"""The warning that a pair is misaligned, and the error about shapes."""
 
 import imagecodecs
 import numpy as np
@@ -36,7 +36,7 @@ def jpeg(values):
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
-def test_a_pair_out_of_line_is_warned_of_with_no_further_read(small_tiles, test, words):
+def test_a_pair_that_is_misaligned_is_warned_of_with_no_further_read(small_tiles, test, words):
     reference = counting_cube(VALUES)
     with pytest.warns(cqm.CqmWarning, match=rf"the test looks {words}\. .*align=True"):
         cqm.psnr(reference, test, data_range=1)
@@ -54,12 +54,15 @@ def test_a_pair_out_of_line_is_warned_of_with_no_further_read(small_tiles, test,
         lambda v: cqm.pca_compress(v, 1),
         lambda v: np.round(v * 8) / 8,
         jpeg,
+        lambda v: v[:, ::4, ::4].repeat(4, 1).repeat(4, 2),
+        lambda v: v[:, ::2, ::2].repeat(2, 1).repeat(2, 2),
+        lambda v: 1 - v,
     ],
 )
 def test_blur_noise_and_compression_do_not_set_it_off(cave, damage, recwarn):
     for values in (VALUES, VALUES[:, 90:122, 90:122], np.asarray(cave[4::9]) / 65535):
         cqm.mse(values, damage(values), data_range=1)
-    assert not [each for each in recwarn if "out of line" in str(each.message)]
+    assert not [each for each in recwarn if each.message.args[0].kind in ("align", "unrelated")]
 
 
 def test_the_error_about_shapes_tells_the_cubes_apart_and_offers_align():
@@ -69,7 +72,7 @@ def test_the_error_about_shapes_tells_the_cubes_apart_and_offers_align():
 
 
 @pytest.mark.parametrize("shift", [(0, 1), (1, 0), (-1, 1), (5, 0), (0, -40)])
-def test_only_a_pair_in_line_is_spared_the_closer_look(cave, shift):
-    values = np.asarray(cave[:, 100:300, 100:300]).astype(np.float32)
+def test_only_a_pair_in_line_is_spared_the_closer_look(shift):
+    values = 1e4 * VALUES
     assert is_clearly_aligned(values, values + 1)
     assert not is_clearly_aligned(values, np.roll(values, shift, (1, 2)))

@@ -17,6 +17,7 @@ from napari_cqm.progress import Cancelled, monitored
 from napari_cqm.sources import DerivedSource
 from tests.cubes import noisy_pair
 
+pytestmark = pytest.mark.slow
 SHAPE = (16, 256, 256)
 
 
@@ -103,6 +104,21 @@ def test_changing_and_saving_a_cube(client, pair, tmp_path):
     cqm.save_cube(changed(), tmp_path / "changed.hdr")
     saved = locally(lambda: np.asarray(cqm.open_cube(tmp_path / "changed.hdr")))
     np.testing.assert_allclose(saved, locally(lambda: np.asarray(changed())), atol=1e-6)
+
+
+def test_a_task_on_a_worker_can_score(client, pair):
+    def score(path):
+        return cqm.psnr(path, pair[1]).score
+
+    paths = [pair[0].metadata["path"]] * 4
+    futures = client.map(score, paths, pure=False)
+    assert [each.result(timeout=120) for each in futures] == [pytest.approx(score(paths[0]))] * 4
+
+
+def test_a_task_on_a_worker_can_score_persisted_chunks(client, pair):
+    held = pair[0].data.persist() + 0
+    futures = [client.submit(lambda: cqm.mse(held, held * 1).score, pure=False) for _ in range(2)]
+    assert [each.result(timeout=120) for each in futures] == [0, 0]
 
 
 def with_hook(cube, hook):

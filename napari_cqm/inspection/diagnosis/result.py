@@ -27,7 +27,7 @@ from napari_cqm.measures.core.run import DataRange
 from napari_cqm.pairs.pair import Pair
 from napari_cqm.progress import progress
 from napari_cqm.results.finding import Finding
-from napari_cqm.results.result import html_list
+from napari_cqm.results.table import Table
 from napari_cqm.sources import Array
 from napari_cqm.typing import CubeLike
 
@@ -125,7 +125,7 @@ class Diagnosis:
         return "\n  ".join([self._title, *self.sentences])
 
     def _repr_html_(self) -> str:
-        return html_list(self._title, self.sentences)
+        return Table(title=self._title, footer=self.sentences).to_html()
 
     @property
     def _title(self) -> str:

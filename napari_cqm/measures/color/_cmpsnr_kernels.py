@@ -1,8 +1,8 @@
 """The Fourier transforms that take most of CMPSNR's time, and its masking.
 
-SciPy's transform works on four values at a time whatever the processor. This one takes FLOATS
-columns at a time, and filters and crops as it goes. A complex image is kept in strips of that many
-columns, as (strip, y, real or imaginary, x in the strip), so that each strip is one run of memory.
+With SciPy's FFT, a whole call takes nearly twice as long. This one takes FLOATS columns at a time,
+and filters and crops as it goes. A complex image is kept in strips of that many columns, as
+(strip, y, real or imaginary, x in the strip), so that each strip is contiguous.
 """
 
 from typing import Any
