@@ -28,7 +28,9 @@ add_module_names = False
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 # These attributes of Cube are the engine's own.
-autodoc_default_options = {"exclude-members": "parent, range_origin, guessed_range"}
+autodoc_default_options = {
+    "exclude-members": "parent, previous, range_origin, guessed_range, inputs"
+}
 autosummary_generate = False
 napoleon_google_docstring = False
 napoleon_custom_sections = [("Attributes", "params_style")]

@@ -73,6 +73,8 @@ class Cube:
     range_origin: RangeOrigin = RangeOrigin.CALLER
     #: The cube that this one was derived from; an undeclared range is that cube's.
     parent: "Cube | None" = None
+    #: The cube that the last step of the history started from, if it is still known.
+    previous: "Cube | None" = None
     #: A guess that was saved with the cube. It takes the place of a new one.
     guessed_range: ValueRange | None = None
     notes: tuple[Note, ...] = ()
@@ -184,6 +186,12 @@ def replaced(cube: Cube, **changes: Any) -> Cube:
         changes.setdefault("range_origin", RangeOrigin.CALLER)
     if "data_range" in changes or "nodata" in changes:
         changes.setdefault("guessed_range", None)
+    steps = len(changes.get("metadata", cube.metadata).get("history") or ())
+    if steps > len(cube.metadata.get("history") or ()):
+        changes.setdefault("previous", cube)
+    elif unmasked(changes.get("source", cube.source))[0] is not unmasked(cube.source)[0]:
+        # New values without a step: the history no longer tells how they were made.
+        changes.setdefault("previous", None)
     return dataclasses.replace(cube, **changes)
 
 

@@ -16,7 +16,8 @@ import napari_cqm as cqm
 PINNED = Path(__file__).with_name("public_interface.txt")
 # The engine's own, which the manual does not offer.
 PRIVATE_MEMBERS = {
-    "Cube": {"source", "parent", "range_origin", "guessed_range"},
+    "Result": {"inputs"},
+    "Cube": {"source", "parent", "previous", "range_origin", "guessed_range"},
     "CqmError": {"message"},
     "Table": {"cells", "numeric", "marks", "note_lines", "from_frame"},
     "evaluate()": {"reopen", "scores", "worst_scene"},

@@ -93,6 +93,8 @@ class Result:
     meaning: str = ""
     notes: tuple[str, ...] = ()
     coverage: float = 1.0
+    #: The files and cubes given as a mask or as regions, which saving must not replace.
+    inputs: tuple[Any, ...] = ()
 
     def __post_init__(self) -> None:
         if self.map_higher_is_better is None:

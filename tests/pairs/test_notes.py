@@ -9,7 +9,7 @@ from scipy import ndimage
 import napari_cqm as cqm
 from napari_cqm.cube import replaced
 from napari_cqm.errors import collected, muted
-from napari_cqm.metadata.position import placed_tags, projection_tags
+from napari_cqm.metadata.position import projection_tags, transform_tags
 from napari_cqm.notes import Note
 from tests.cubes import noisy_pair
 
@@ -205,7 +205,7 @@ def test_what_a_measure_leaves_out_is_noted(name, place, words):
 
 def placed(values, east=500_000, north=3_793_500, size=10, epsg=32617):
     transform = np.array([[size, 0, east], [0, -size, north], [0, 0, 1.0]])
-    tags = placed_tags(transform, projection_tags({}, epsg))
+    tags = transform_tags(transform, projection_tags({}, epsg))
     return replaced(cqm.as_cube(values), metadata={"geotiff": tags})
 
 
@@ -302,3 +302,10 @@ def test_band_axis_of_an_array_with_surplus_axes(shape, band_axis, tmp_path):
     np.save(tmp_path / "batch.npy", np.zeros(shape, "f2"))
     for data in np.zeros(shape, "f2"), tmp_path / "batch.npy":
         assert cqm.as_cube(data, band_axis=band_axis).shape[0] == 31
+
+
+def test_a_map_does_not_replace_its_mask(tmp_path):
+    cqm.save_cube(np.ones((40, 50), "u1"), mask := tmp_path / "mask.tif")
+    with pytest.raises(cqm.CqmError, match=r"mask\.tif"):
+        cqm.save_cube(cqm.mae(REFERENCE, TEST, mask=mask), mask, overwrite=True)
+    assert np.all(cqm.open_cube(mask).data == 1)

@@ -13,6 +13,7 @@ from napari_cqm.measures.core.run import (
     checked_selection,
     measure_all,
     open_pair,
+    with_inputs,
 )
 from napari_cqm.measures.core.spec import CUBE_PARAMETERS, SHARED_PARAMETERS
 from napari_cqm.measures.core.table import PRESETS, find_measure, measure_names
@@ -85,7 +86,8 @@ def compare(
             cubes = as_cube(reference), as_cube(test)
             selected, labels = checked_selection(mask, regions, cubes[0].shape[1:], layer=reference)
         with open_pair(*cubes, data_range, notes) as pair:
-            return Comparison(run_protocol(name, pair, options, selected, labels, maps), name)
+            scores = run_protocol(name, pair, options, selected, labels, maps)
+        return Comparison({k: with_inputs(v, mask, regions) for k, v in scores.items()}, name)
     requests = requests_for(PRESETS["thesis"] if measures is None else measures, options)
     results = measure_all(
         reference,

@@ -1,6 +1,7 @@
 """Running measures: from the user's arguments, through one pass, to results."""
 
 import math
+import os
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
@@ -67,7 +68,14 @@ def measure_all(
         requests = checked_requests(requests, *cubes)
         selected, labels = checked_selection(mask, regions, cubes[0].shape[1:], layer=reference)
     with open_pair(*cubes, data_range, notes) as pair:
-        return run_requests(pair, requests, mask=selected, labels=labels, maps=maps)
+        results = run_requests(pair, requests, mask=selected, labels=labels, maps=maps)
+    return [with_inputs(result, mask, regions) for result in results]
+
+
+def with_inputs(result: Result, *selections: Any) -> Result:
+    """The result, knowing which of its mask and regions came from files."""
+    inputs = tuple(each for each in selections if isinstance(each, (str, os.PathLike, Cube)))
+    return replace(result, inputs=inputs) if inputs else result
 
 
 @contextmanager
