@@ -283,9 +283,15 @@ def _are_unrelated(overview: Array, patches: Array) -> bool:
         return False
     gradients = _center(_gradients(patches, 3))
     covariance = np.abs((gradients[0] * gradients[1]).sum(axis=(0, 2, 3, 4, 5))).sum()
-    # A few strong changes can outweigh a scene that is otherwise the same, but not its signs.
-    votes = abs(_cosine(*np.sign(np.nan_to_num(_gradients(patches, 1)))))
-    return bool(max(covariance / min(map(_energy, gradients)), votes) < _SAME_GRADIENTS)
+    if covariance > _SAME_GRADIENTS * min(map(_energy, gradients)):
+        return False
+    # Strong changes in a few places or bands can outweigh the rest, but not move the medians.
+    reference, test = overview.reshape(*overview.shape[:2], -1)
+    paired, shuffled = (
+        np.ma.median(np.ma.masked_invalid(np.abs(reference - each)), axis=1)
+        for each in (test, np.roll(test, test.shape[1] // 2 + _GRID // 3, axis=1))
+    )
+    return not np.ma.filled(paired < shuffled / 2, False).any()
 
 
 def _correlation_area(one: Array, other: Array) -> float:

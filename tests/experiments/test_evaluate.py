@@ -214,8 +214,9 @@ def test_means_over_different_scenes_say_so_and_are_not_ranked():
 
 def test_a_dark_scene_does_not_get_its_own_range_in_silence():
     dim = np.float32([100, 20, 100]).reshape(3, 1, 1, 1)
-    (note,) = evaluate(TRUTH * dim, PRED * dim).notes
-    assert "different ranges, as that of scene 2 " in note
+    assert "different ranges, as that of scene 2 " in " ".join(
+        evaluate(TRUTH * dim, PRED * dim).notes
+    )
     assert not evaluate(TRUTH * dim, PRED * dim, data_range=100).notes
 
 

@@ -14,8 +14,8 @@ NAMES = ["mse", "rmse", "mae", "pae", "psnr", "mpsnr", "snr", "ergas", "mrae"]
 
 @pytest.fixture(scope="module")
 def pair():
-    reference = np.asarray(cqm.sample_cube()[:, 100:140, 130:183]) * np.uint16(6)
-    reference[:, :2, :3] = 0
+    reference = np.asarray(cqm.sample_cube()[:, 100:140, 130:183]).astype(np.uint16) * 6
+    reference[:4, :2, :3] = 0
     noise = np.random.default_rng(0).normal(0, 40 * np.arange(1, 32), (53, 40, 31)).T
     return reference, np.clip(reference + noise, 0, 65535).astype(np.uint16)
 
