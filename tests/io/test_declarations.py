@@ -350,3 +350,22 @@ def test_the_reported_files(data_folder, monkeypatch, tmp_path):
         Layer(values), Layer(values + np.float32([0, 0, 0, 0.2]))
     ).score == pytest.approx(20, abs=1e-4)
     assert with_warnings(cqm.open_cube, "netcdf-sample-is-line/raw.nc")[0].shape == (8, 30, 40)
+
+
+@pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
+def test_jpeg_bands_with_wavelengths_are_converted_from_ycbcr_once(tmp_path):
+    options = {"dtype": "uint8", "compress": "jpeg", "photometric": "ycbcr", "jpeg_quality": 100}
+    with rasterio.open(tmp_path / "a.tif", "w", "GTiff", 32, 24, 3, **options) as file:
+        file.write(np.moveaxis(SRGB, -1, 0))
+        for band, wavelength in enumerate((650, 550, 450), 1):
+            file.update_tags(band, wavelength=wavelength)
+    values = np.moveaxis(np.asarray(cqm.open_cube(tmp_path / "a.tif"), int), 0, -1)
+    assert np.abs(values - SRGB).mean() < 3
+
+
+@pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
+def test_an_alpha_channel_that_jpeg_has_blurred(tmp_path):
+    options = {"dtype": "uint8", "compress": "jpeg", "photometric": "rgb", "alpha": "yes"}
+    with rasterio.open(tmp_path / "a.tif", "w", "GTiff", 32, 24, 4, **options) as file:
+        file.write(np.moveaxis(np.dstack([SRGB, ~HOLE * np.uint8(255)]), -1, 0))
+    assert (np.isnan(valid_values(cqm.open_cube(tmp_path / "a.tif"))) == HOLE).all()

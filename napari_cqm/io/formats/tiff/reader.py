@@ -53,7 +53,7 @@ def read(path: Path, variable: str | None) -> ReadResult:
         if page.photometric == _PHOTOMETRIC.PALETTE and len(found.array.shape) == 2:
             found = _with_palette(found, page.colormap, variable)
         if found.axes is not None:
-            found.color_space = color_space(page, found)
+            found.color_space = color_space(page, found, decoded_as_rgb=_decodes_to_rgb(page))
         return found
 
 
@@ -136,9 +136,7 @@ def _choose(
 
 def _find_axes(found: ReadResult, series: Any) -> None:
     letters, shape, page = series.axes, found.array.shape, series.keyframe
-    # These decoders convert luma and chroma to RGB.
-    decoded = page.photometric == _PHOTOMETRIC.YCBCR and (_is_jpeg(page) or _is_subsampled(page))
-    colored = (page.photometric == _PHOTOMETRIC.RGB or decoded) and "S" in letters
+    colored = (page.photometric == _PHOTOMETRIC.RGB or _decodes_to_rgb(page)) and "S" in letters
     axes = named_axes(letters, shape)
     if axes is None and sum(size > 1 for size in shape) > 3:
         sizes = ", ".join(f"{letter} = {size}" for letter, size in zip(letters, shape, strict=True))
@@ -198,6 +196,11 @@ def _levels(path: Path, file: Any, series: Any) -> list[StoredArray]:
             with suppress(ValueError, NotImplementedError):
                 levels.append(_array(path, file, level))
     return levels
+
+
+def _decodes_to_rgb(page: Any) -> bool:
+    """Whether the page's decoder converts luma and chroma by itself."""
+    return page.photometric == _PHOTOMETRIC.YCBCR and (_is_jpeg(page) or _is_subsampled(page))
 
 
 def _is_jpeg(page: Any) -> bool:

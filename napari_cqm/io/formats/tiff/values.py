@@ -37,9 +37,10 @@ def value_decoder(file: Any, page: Any, origin: str) -> Callable[[Array], Array]
     return None
 
 
-def color_space(page: Any, found: ReadResult) -> color.ColorSpace | None:
+def color_space(page: Any, found: ReadResult, *, decoded_as_rgb: bool) -> color.ColorSpace | None:
     """The space of a picture's channels, or None if they are sRGB or are kept as stored."""
-    origin, kind, profile = str(found.array.path), page.photometric, page.iccprofile
+    origin, profile = str(found.array.path), page.iccprofile
+    kind = _KINDS.RGB if decoded_as_rgb else page.photometric
     channels = math.prod(found.array.shape) // (page.imagelength * page.imagewidth)
     is_counts = page.dtype.kind == "u" and page.bitspersample in (8, 16)
     if kind in (_KINDS.CIELAB, _KINDS.ICCLAB) and channels == 3 and is_counts:
@@ -47,7 +48,7 @@ def color_space(page: Any, found: ReadResult) -> color.ColorSpace | None:
     is_cmyk = kind == _KINDS.SEPARATED and page.tags.valueof("InkSet", 1) == 1
     if is_cmyk and channels == 4 and is_counts:
         return color.cmyk_space(profile, origin)
-    if kind == _KINDS.YCBCR and not found.declared.rgb and channels == 3 and is_counts:
+    if kind == _KINDS.YCBCR and channels == 3 and is_counts:
         top = 2**page.bitspersample - 1
         luma = _rationals(page, "YCbCrCoefficients") or (0.299, 0.587, 0.114)
         limits = _rationals(page, "ReferenceBlackWhite") or (0, top, *(top // 2 + 1, top) * 2)
