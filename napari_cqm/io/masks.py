@@ -3,6 +3,7 @@
 `cube_layer` is the cube as the user gave it. If it is a layer too, both layers' transforms count.
 """
 
+import math
 import os
 from collections.abc import Mapping
 from functools import partial
@@ -24,6 +25,7 @@ from napari_cqm.tiling.scheduler import serially
 
 # Lossy compression moves a level by less than this fraction of the largest one.
 _LEVEL_SPACING = 0.15
+_FLAT_FRACTION = 0.1
 # It leaves the channels of a gray picture this close to each other.
 _COLOR_NOISE = 24
 
@@ -119,10 +121,17 @@ def _has_ringing(labels: Array) -> bool:
     """Whether a black-and-white mask went through lossy compression at some earlier time."""
     if labels.dtype != np.uint8:
         return False
-    counts = sum(np.bincount(part.ravel(), minlength=256) for _, (part,) in strips(labels))
-    dark, middle, bright = np.split(np.asarray(counts), [64, 192])
-    # Ringing fills the levels next to black and to white, and hardly reaches the middle.
-    return bool(dark[:4].all() and bright[-4:].all() and middle.sum() < 0.1 * dark[1:].sum())
+    counts, repeated = np.zeros(256, int), np.zeros(256, int)
+    for _, (part,) in strips(labels):
+        counts += np.bincount(part.ravel(), minlength=256)
+        repeated += np.bincount(part[:, 1:][part[:, 1:] == part[:, :-1]], minlength=256)
+    top = int(np.flatnonzero(counts)[-1])
+    dark, middle, bright = np.split(counts[: top + 1].copy(), [top // 4, top - top // 4])
+    # Ringing is speckle on the levels near black and white. Labels would form areas.
+    is_spread = top > 64 and min(np.count_nonzero(dark), np.count_nonzero(bright)) >= 3
+    counts[0] = counts[top // 2 + counts[top // 2 :].argmax()] = 0
+    is_speckle = 2 * repeated[counts > 0].sum() < counts.sum()
+    return bool(is_spread and is_speckle and middle.sum() < 0.1 * counts.sum())
 
 
 def _restore_levels(values: Array, name: str, *, lossy: bool) -> Array:
@@ -134,12 +143,18 @@ def _restore_levels(values: Array, name: str, *, lossy: bool) -> Array:
     spacing = _LEVEL_SPACING * top
     is_flat = maximum_filter(values, 3) - minimum_filter(values, 3) <= spacing / 2
     counts = np.bincount(values[is_flat], minlength=top + 1)
+    totals = np.bincount(values.ravel())
     levels = [] if values.min() > spacing else [0]
     for level in np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)].tolist():
-        if all(abs(level - other) > spacing for other in levels):
+        near = slice(max(math.ceil(level - spacing / 2), 0), int(level + spacing / 2) + 1)
+        # A blurred edge passes through every level, but is seldom flat.
+        fills_area = counts[near].sum() >= _FLAT_FRACTION * totals[near].sum()
+        if fills_area and all(abs(level - other) > spacing for other in levels):
             levels.append(level)
     # Thin lines have no flat pixels.
-    levels = sorted(levels if len(levels) > 1 or np.ptp(values) < 2 * spacing else {*levels, top})
+    levels = sorted(
+        levels if len(levels) > 1 or (levels and np.ptp(values) < 2 * spacing) else {*levels, top}
+    )
     nearest = np.abs(np.arange(top + 1)[:, None] - levels).argmin(axis=1)
     if len(levels) > 2 or not lossy:
         problem = (

@@ -246,7 +246,7 @@ def test_a_layers_fourth_channel_is_a_band_unless_it_is_like_alpha():
 
 
 @pytest.mark.parametrize("quality", [30, 75, 95])
-@pytest.mark.parametrize("name", ["a.jpg", "rgb.jpg", "a.webp", "a.tif", "again.png"])
+@pytest.mark.parametrize("name", ["a.jpg", "rgb.jpg", "a.webp", "a.tif", "a.jp2", "again.png"])
 def test_a_lossy_mask_is_read_as_it_was_drawn(tmp_path, name, quality):
     y, x = np.ogrid[:60, :70]
     drawn = (np.hypot(y - 27, x - 33) < 17) | ((y == 52) & (x > 9))
@@ -254,6 +254,7 @@ def test_a_lossy_mask_is_read_as_it_was_drawn(tmp_path, name, quality):
     if name == "again.png":
         image = Image.open(save(tmp_path / "a.jpg", image, quality=quality))
     options = {"compression": "jpeg"} if name == "a.tif" else {}
+    options |= {"irreversible": True, "quality_layers": [6]} if name == "a.jp2" else {}
     (image.convert("RGB") if "rgb" in name else image).save(path, quality=quality, **options)
     mask, said = with_warnings(checked_mask, path, drawn.shape)
     np.testing.assert_array_equal(mask, drawn)
@@ -266,8 +267,11 @@ def test_lossy_labels_keep_their_levels_and_exact_ones_are_untouched(tmp_path):
     with pytest.warns(cqm.CqmWarning, match="levels 0, 120, 240"):
         read = checked_labels(save(tmp_path / "a.jpg", labels, quality=90), labels.shape)
     np.testing.assert_array_equal(read, labels)
-    many = np.arange(4200).reshape(60, 70).astype(np.uint8)
-    np.testing.assert_array_equal(checked_labels(save(tmp_path / "a.png", many), (60, 70)), many)
+    sizes = np.maximum(3000 // np.arange(1, 201) ** 2, 2)
+    for many in (np.arange(4200), np.resize(np.repeat(np.arange(200), sizes), 6000)):
+        many = many.reshape(60, -1).astype(np.uint8)
+        read = checked_labels(save(tmp_path / "a.png", many), many.shape)
+        np.testing.assert_array_equal(read, many)
 
 
 @pytest.mark.parametrize(

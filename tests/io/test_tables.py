@@ -201,6 +201,12 @@ def test_titles_comments_and_footers_are_not_broken_rows(tmp_path):
     assert [row.line for row in spectrum_rows(read_grid(file), "a value")] == [2, 5]
 
 
+def test_swapped_and_empty_columns_of_a_spectrum(tmp_path):
+    (file := tmp_path / "a.csv").write_text(",value,,Wavelength\n,0.9,,400\n,0.8,,500\n")
+    rows = spectrum_rows(read_grid(file), "a value")
+    assert [row.cells for row in rows] == [["400", "0.9"], ["500", "0.8"]]
+
+
 def test_an_empty_line_is_a_blank_cell_only_where_a_wavelength_is_missing(tmp_path):
     (file := tmp_path / "a.txt").write_text("400\n410\n\n420\n430\n440\n")
     assert len(cqm.read_wavelengths(file)) == 5

@@ -1,6 +1,5 @@
 """``-o KEY=VALUE`` for measures and distortions."""
 
-import re
 import textwrap
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
@@ -80,10 +79,7 @@ def _read_spectrum(path: str) -> list[list[float]]:
     for line, cells in rows:
         if any(map(is_number, cells[2:])):
             raise CqmError(f"{wanted} Line {line} does not.")
-    columns = [grid.numbers([(row.line, row.cells[i]) for row in rows]) for i in (0, 1)]
-    above = grid.rows[: grid.rows.index(rows[0])]
-    headings = [[bool(re.match("(?i)wavelength|lambda|λ|nm", c)) for c in r.cells] for r in above]
-    return columns[::-1] if any(each[:2] == [False, True] for each in headings) else columns
+    return [grid.numbers([(row.line, row.cells[i]) for row in rows]) for i in (0, 1)]
 
 
 def normalize_name(name: str) -> str:

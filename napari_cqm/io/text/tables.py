@@ -24,6 +24,7 @@ _FORMULA = re.compile(r"'*(\s*[=+\-@]|[\t\r])")
 COMMENT = re.compile(r"(?!#N/A|#[A-Z/0]+[!?])(#|%|//)")
 #: A spreadsheet's placeholder for a missing number, or a number with a typo.
 BROKEN_NUMBER = re.compile(r"|[-?]|n/?a|null|#\S+|\d\S*|[a-z]\d[\d.,]+", re.IGNORECASE)
+_WAVELENGTH = re.compile("(?i)wavelength|lambda|λ|nm")
 _MISSING = {"", "na", "n/a", "#n/a", "null"}
 
 
@@ -68,9 +69,12 @@ def read_grid(path: PathLike, **decoding: Any) -> TextTable:
 def spectrum_rows(grid: TextTable, quantity: str) -> list[Row]:
     """The rows of a table whose first two columns are a wavelength and `quantity`.
 
-    Titles, comments and footers are skipped. Any other row without two numbers is an error.
+    The wavelength is put first if the headings show that it is second. Titles, comments, footers
+    and empty columns are skipped. Any other row without two numbers is an error.
     """
     rows = [row for row in grid.rows if not COMMENT.match(row.cells[0])]
+    used = {index for row in rows for index, cell in enumerate(row.cells) if cell}
+    rows = [Row(line, [c for i, c in enumerate(cells) if i in used]) for line, cells in rows]
     numeric = [index for index, row in enumerate(rows) if is_number(row.cells[0])]
     start, stop = (numeric[0], numeric[-1] + 1) if numeric else (0, 0)
     if start and _is_broken_row(rows[start - 1]):
@@ -84,6 +88,10 @@ def spectrum_rows(grid: TextTable, quantity: str) -> list[Row]:
                     f"{grid.name}, line {line}: expected a wavelength and {quantity}, but found "
                     f"{cell!r}."
                 )
+    above = (row.cells for row in grid.rows if numeric and row.line < rows[start].line)
+    headings = ([bool(_WAVELENGTH.match(cell)) for cell in cells if cell][:2] for cells in above)
+    if [False, True] in headings:
+        return [Row(line, [*cells[1::-1], *cells[2:]]) for line, cells in rows[start:stop]]
     return rows[start:stop]
 
 

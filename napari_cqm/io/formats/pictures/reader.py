@@ -17,6 +17,7 @@ from napari_cqm.io.formats.pictures.high_bit_depth import describe_deep_picture
 from napari_cqm.io.formats.pictures.tags import (
     ORIENTATION,
     color_space,
+    is_irreversible,
     jp2_position,
     png_chunks,
     read_exif,
@@ -51,6 +52,7 @@ def describe_picture(path: Path) -> ReadResult:
     found = describe_deep_picture(path) or _describe_with_pillow(path)
     if first_bytes(path, 8)[4:] == b"jP  ":
         found.declared.extra |= jp2_position(path)
+        found.declared.lossy = is_irreversible(path)
     add_sidecar_position(found.declared, path)
     return found
 

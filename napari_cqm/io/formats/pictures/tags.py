@@ -66,6 +66,13 @@ def jp2_position(path: Path) -> dict[str, Any]:
     return {}
 
 
+def is_irreversible(path: Path) -> bool:
+    """Whether a JPEG 2000 file uses the lossy wavelet, by the last field of its COD segment."""
+    codestream = first_bytes(path, 2**20).partition(b"\xff\x4f\xff\x51")[2]
+    after_size = codestream[int.from_bytes(codestream[:2]) :]
+    return after_size.partition(b"\xff\x52")[2][11:12] == b"\0"
+
+
 def read_exif(image: Any, chunks: dict[bytes, bytes]) -> Any:
     from PIL import Image
 
