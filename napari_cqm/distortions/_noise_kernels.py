@@ -21,6 +21,7 @@ from napari_cqm.compiled.vectors import (
 from napari_cqm.sources import Array
 
 # The numerators and denominators of the normal quantile in Wichura (1988), Algorithm AS 241.
+# SciPy's ndtri alone takes about four times as long as all of add_noise.
 # fmt: off
 _MIDDLE = (
     (
@@ -70,36 +71,36 @@ def add_gaussian(values: Block, starts: Array, key: int, deviation: float, scrat
 
 
 @kernel
-def add_impulses(values: Block, starts: Array, key: int, share: float, white: float) -> None:
-    """Set a share of the voxels to 0 or to white, in place."""
+def add_impulses(values: Block, starts: Array, key: int, fraction: float, white: float) -> None:
+    """Set a fraction of the voxels to 0 or to white, in place."""
     for band in range(values.bands):
         for y in range(values.height):
             row, start = row_of(values, band, y), starts[band, y]
             for x in range(values.width):
                 draw = _uniform(key, start + x)
-                value = white if draw < share else row[x]
-                row[x] = 0.0 if draw < share / 2 else value
+                value = white if draw < fraction else row[x]
+                row[x] = 0.0 if draw < fraction / 2 else value
 
 
 @inlined
 def to_normal(scratch: Array) -> None:
-    """Turn the shares in the first of three rows into standard normal quantiles, to 15 digits."""
-    width, shares = scratch.shape[1], start_of(scratch)
+    """Turn the first of three rows from probabilities into normal quantiles, to 15 digits."""
+    width, fractions = scratch.shape[1], start_of(scratch)
     # The tails are few and slow, so they are gathered into vectors of their own.
-    tails, places, count = advance(shares, width), advance(shares, 2 * width), 0
+    tails, places, count = advance(fractions, width), advance(fractions, 2 * width), 0
     for x in range(width):
-        tails[count], places[count] = shares[x], x
-        count += abs(shares[x] - 0.5) > 0.425
+        tails[count], places[count] = fractions[x], x
+        count += abs(fractions[x] - 0.5) > 0.425
     for x in range(0, width, FLOATS):
-        offset = load_until(shares, x, width) - 0.5
-        store_until(shares, x, width, offset * _ratio(0.180625 - offset * offset, _MIDDLE))
+        offset = load_until(fractions, x, width) - 0.5
+        store_until(fractions, x, width, offset * _ratio(0.180625 - offset * offset, _MIDDLE))
     for x in range(0, count, FLOATS):
-        share = load_until(tails, x, count)
-        depth = sqrt(0 - log(minimum(share, 1 - share)))
+        fraction = load_until(tails, x, count)
+        depth = sqrt(0 - log(minimum(fraction, 1 - fraction)))
         size = where(depth > 5, _ratio(depth - 5, _FAR_TAIL), _ratio(depth - 1.6, _TAIL))
-        store_until(tails, x, count, where(share < 0.5, 0 - size, size))
+        store_until(tails, x, count, where(fraction < 0.5, 0 - size, size))
     for x in range(count):
-        shares[int(places[x])] = tails[x]
+        fractions[int(places[x])] = tails[x]
 
 
 @inlined

@@ -96,11 +96,12 @@ def _kernel(sigma: float, radius: int) -> Array:
     return np.asarray(weights / weights.sum())
 
 
-def _smooth(taps: tuple[Array, ...], wanted: Region, given: Region, values: Array) -> Array:
+def _smooth(taps: tuple[Array, ...], region: Region, padded: Region, values: Array) -> Array:
     # Along the spectrum, bands take the place of rows.
     down = 0 if len(taps[0]) > 1 else 1
-    core = within(wanted, given)
+    core = within(region, padded)
 
+    # SciPy's gaussian_filter gives the same values, but takes about four times as long.
     def smooth(planes: Array) -> Array:
         planes = correlate_separable(
             planes.swapaxes(1, down), taps[down], taps[2], (core[down], core[2])

@@ -116,11 +116,11 @@ def _spectra_of(values: Array, bands: Array) -> Array:
     return chosen.astype(np.float64, order="C").reshape(len(bands), values[0].size)
 
 
-def _tile_scatter(bands: Array, wanted: Region, given: Region, values: Array) -> _Scatter:
+def _tile_scatter(bands: Array, region: Region, padded: Region, values: Array) -> _Scatter:
     return _scatter_of(_spectra_of(values, bands))
 
 
-def _filled_scatter(filler: Components, wanted: Region, given: Region, values: Array) -> _Scatter:
+def _filled_scatter(filler: Components, region: Region, padded: Region, values: Array) -> _Scatter:
     return _scatter_of(filler.centered(values)[:, ~np.isnan(values).all(axis=0).ravel()])
 
 
@@ -156,7 +156,7 @@ def _pool(one: _Scatter, other: _Scatter) -> _Scatter:
 
 @np.errstate(over="ignore", invalid="ignore")
 def _pairwise_scatter(
-    bands: Array, mean: Array, wanted: Region, given: Region, values: Array
+    bands: Array, mean: Array, region: Region, padded: Region, values: Array
 ) -> Array:
     """For each two bands, the sum of products and the count over the pixels valid in both."""
     spectra = _spectra_of(values, bands) - mean[:, None]

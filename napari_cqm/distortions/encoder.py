@@ -65,11 +65,11 @@ def _encode_tile(
     step: float,
     max_error: float | None,
     folder: Path | None,
-    wanted: Region,
-    given: Region,
+    region: Region,
+    padded: Region,
     values: Array,
 ) -> bytes | Path:
-    top, left = wanted[1].start, wanted[2].start
+    top, left = region[1].start, region[2].start
     with WORKING:
         current_monitor().check()
         if drop_bad_bands:
@@ -78,7 +78,7 @@ def _encode_tile(
         data = encode_block(
             CODECS[codec],
             values,
-            validity.invalid(values, wanted[0]),
+            validity.invalid(values, region[0]),
             corner=(top, left),
             nodata=validity.nodata,
             step=step,

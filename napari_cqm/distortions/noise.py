@@ -93,10 +93,10 @@ class _Noise:
     sigma: float = 0.0
     impulse: float = 0.0
 
-    def __call__(self, wanted: Region, given: Region, values: Array) -> Array:
+    def __call__(self, region: Region, padded: Region, values: Array) -> Array:
         noisy = np.array(values, order="C")
-        bands, rows = np.ix_(*(np.arange(part.start, part.stop) for part in wanted[:2]))
-        starts = (bands * self.shape[1] + rows) * self.shape[2] + wanted[2].start
+        bands, rows = np.ix_(*(np.arange(part.start, part.stop) for part in region[:2]))
+        starts = (bands * self.shape[1] + rows) * self.shape[2] + region[2].start
         if self.sigma:
             deviation, scratch = self.sigma * self.data_range, np.empty((3, noisy.shape[2]))
             add_gaussian(block_of(noisy), starts, self.keys[0], deviation, scratch)

@@ -100,12 +100,12 @@ class _Reconstruction(InPieces):
         return Plan(np.asarray, [(self._by_band, region)])
 
 
-def _project_tile(basis: Components, wanted: Region, given: Region, values: Array) -> Array:
-    return reconstruct(basis, wanted[0], scores_of(basis, values))
+def _project_tile(basis: Components, region: Region, padded: Region, values: Array) -> Array:
+    return reconstruct(basis, region[0], scores_of(basis, values))
 
 
 def _take_reconstruction(
-    wanted: Region, given: Region, values: Array, rebuilt_values: Array
+    region: Region, padded: Region, values: Array, rebuilt_values: Array
 ) -> Array:
     return rebuilt_values
 

@@ -97,7 +97,7 @@ def _to_bit_depth(cube: Cube, bits: int, clip: bool) -> Cube:
 
 
 def _round_tile(
-    steps: int, data_range: float, clip: bool, wanted: Region, given: Region, values: Array
+    steps: int, data_range: float, clip: bool, region: Region, padded: Region, values: Array
 ) -> Array:
     level: Array = np.multiply(values, steps / data_range, dtype=np.float64)
     np.rint(level, out=level)
@@ -149,7 +149,7 @@ def _lalphabeta(values: Array, data_range: float) -> Array:
     return rgb_to_lalphabeta(np.moveaxis(values, 0, -1).astype(np.float64) / data_range)
 
 
-def _extremes(data_range: float, wanted: Region, given: Region, values: Array) -> Array:
+def _extremes(data_range: float, region: Region, padded: Region, values: Array) -> Array:
     """The negated minima and the maxima, so that both are pooled by taking the larger."""
     colors = _lalphabeta(values, data_range)
     return np.stack([np.fmax.reduce(c, axis=(0, 1), initial=-np.inf) for c in (-colors, colors)])
@@ -160,8 +160,8 @@ def _quantize_lalphabeta_tile(
     levels: int,
     data_range: float,
     clip: bool,
-    wanted: Region,
-    given: Region,
+    region: Region,
+    padded: Region,
     values: Array,
 ) -> Array:
     colors = _lalphabeta(values, data_range)
@@ -173,7 +173,7 @@ def _quantize_lalphabeta_tile(
     rgb = np.moveaxis(lalphabeta_to_rgb(colors), -1, 0)
     rgb = (np.clip(rgb, 0, 1) if clip else rgb) * data_range
     # A pixel that lacks a channel has no color, so its other channels are left alone.
-    return np.where(np.isnan(rgb), values, rgb)[wanted[0]]
+    return np.where(np.isnan(rgb), values, rgb)[region[0]]
 
 
 BIT_DEPTH = Distortion(

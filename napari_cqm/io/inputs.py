@@ -87,6 +87,8 @@ def as_cube(
             white = picture_range(cube.dtype)
             cube = replaced(cube, data_range=white, range_origin=RangeOrigin.BIT_DEPTH)
     cube = without_notes(cube, wavelengths=wavelengths, data_range=data_range, nodata=nodata)
+    if not is_layer(data):
+        return cube
     with collected() as notes:
         warn_if_misread(data, cube, axis_given=band_axis is not None)
     return with_notes(cube, notes)

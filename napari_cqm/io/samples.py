@@ -1,6 +1,5 @@
 """The synthetic sample cubes. The two raw captures are simulated on first use."""
 
-import tempfile
 import threading
 from functools import cache
 from pathlib import Path
@@ -13,6 +12,7 @@ from napari_cqm.errors import CqmError
 from napari_cqm.io.files.paths import as_path
 from napari_cqm.io.open import open_cube
 from napari_cqm.io.save import save_cube
+from napari_cqm.scratch import Scratch
 from napari_cqm.sources import Array, ArraySource
 
 SAMPLE_PREFIX = "sample:"
@@ -91,15 +91,16 @@ CAPTURES = {
 def simulated_capture(name: str, scene: Path) -> Path:
     """The header of a capture, with its references beside it under Specim's names."""
     with _WRITING:
-        header = Path(_folder().name, f"{name}.hdr")
+        header = _folder().path / f"{name}.hdr"
+        header.parent.mkdir(exist_ok=True)
         if not header.exists():
             _write_capture(CAPTURES[name], open_cube(scene), header)
     return header
 
 
 @cache
-def _folder() -> tempfile.TemporaryDirectory[str]:
-    return tempfile.TemporaryDirectory(prefix="napari-cqm-captures-", ignore_cleanup_errors=True)
+def _folder() -> Scratch:
+    return Scratch()
 
 
 def _write_capture(setup: CaptureSetup, scene: Cube, header: Path) -> None:

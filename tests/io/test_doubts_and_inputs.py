@@ -84,12 +84,16 @@ def contents(folder):
 
 
 @pytest.mark.parametrize(
-    "kind", ["reference", "test", "white", "beside", "wavelengths", "dask", "xarray", "palette"]
+    "kind",
+    ["reference", "test", "mask", "white", "beside", "wavelengths", "dask", "xarray", "palette"],
 )
 def test_no_input_is_replaced(tmp_path, kind):
     other, target = cqm.as_cube(COUNTS + 1, data_range=10000), write_envi(tmp_path)
     if kind in ("reference", "test"):
         made = cqm.sam(*(target, other)[:: 1 if kind == "reference" else -1])
+    elif kind == "mask":
+        cqm.save_cube(COUNTS[0], target := tmp_path / "mask.tif")
+        made = cqm.sam(other, other, mask=target)
     elif kind == "white":
         made = cqm.to_reflectance(other, white=target, dark=0, camera="line")
     elif kind == "beside":

@@ -63,6 +63,16 @@ def test_every_cube_opens_as_it_was_decoded_independently(data_folder, expected,
             )
 
 
+def test_no_real_file_gives_a_false_alarm(data_folder):
+    suffixes = {".hdr", ".mat", ".h5", ".tif", ".npy", ".png", ".bmp"}
+    files = [f for name in ("cubes", "reference") for f in (data_folder / name).rglob("*")]
+    cubes = [f for f in files if f.suffix in suffixes and f.name != "Spectra_224.mat"]
+    notes = {f.name: with_warnings(cqm.open_cube, f)[0].notes for f in cubes}
+    kinds = {name: [note.kind for note in each] for name, each in notes.items() if each}
+    # These three hold a bare array, whose band axis can only be guessed.
+    assert kinds == {name: ["band_axis"] for name in GUESSED}
+
+
 def test_a_data_file_opens_as_its_header_does(data_folder):
     files = [file for file in (data_folder / "cubes/envi").iterdir() if file.suffix != ".hdr"]
     assert len(files) == 12

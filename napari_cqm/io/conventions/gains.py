@@ -31,9 +31,9 @@ def apply_gains(cube: Cube) -> Cube:
 
 
 def _scale_tile(
-    gains: Array, offsets: Array, wanted: Region, given: Region, values: Array
+    gains: Array, offsets: Array, region: Region, padded: Region, values: Array
 ) -> Array:
-    bands = (wanted[0], None, None)
+    bands = (region[0], None, None)
     with np.errstate(over="ignore"):
         return np.asarray(values * gains[bands] + offsets[bands], values.dtype)
 
@@ -49,6 +49,6 @@ def decode_source(
 
 
 def _decode_tile(
-    decode: Callable[[Array], Array], wanted: Region, given: Region, values: Array
+    decode: Callable[[Array], Array], region: Region, padded: Region, values: Array
 ) -> Array:
     return decode(values)

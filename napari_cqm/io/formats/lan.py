@@ -8,6 +8,7 @@ from napari_cqm.io.conventions.metadata import ReadResult
 from napari_cqm.io.conventions.sidecars import add_sidecar_position
 from napari_cqm.io.files.paths import first_bytes
 from napari_cqm.io.files.stored import RawArray, check_length
+from napari_cqm.notes import Note
 
 _HEADER_BYTES = 128
 _TYPES = {0: "u1", 2: "i2"}
@@ -28,7 +29,7 @@ def read(path: Path, variable: str | None) -> ReadResult:
     array = RawArray(path, shape, order + _TYPES[packing], _HEADER_BYTES)
     # Files are padded to whole blocks of 512 bytes.
     if length >= _HEADER_BYTES + array.nbytes + 512:
-        warn(f"{path} is longer than its header says. The rest is ignored.")
+        warn(Note(f"{path} is longer than its header says. The rest is ignored.", kind="file_size"))
     found = ReadResult(array, axes=(1, 0, 2), fixed=True)
     add_sidecar_position(found.declared, path)
     return found

@@ -19,6 +19,7 @@ from napari_cqm.io.formats.envi.files import (
     looks_like_header,
 )
 from napari_cqm.io.formats.envi.header import Layout, header_layout, header_metadata, read_fields
+from napari_cqm.notes import Note
 from napari_cqm.text import listed
 
 _GZIP_SIGNATURE = b"\x1f\x8b\x08"
@@ -84,10 +85,11 @@ def _array(data: Path, layout: Layout) -> StoredArray:
     else:
         array = RawArray(data, layout.shape, layout.dtype, layout.offset)
     if length > needed:
-        warn(
+        problem = (
             f"{data} is longer than its header says: {length:,} bytes, not {needed:,}. The rest "
-            "is ignored; check the header's sizes, data type and offset."
+            "is ignored."
         )
+        warn(Note(problem, "Check the header's sizes, data type and offset.", kind="file_size"))
     return array
 
 
