@@ -65,6 +65,7 @@ from .preparation.alignment.align import align as align
 from .preparation.binning import bin_cube as bin_cube
 from .preparation.crop import crop as crop
 from .preparation.reflectance import to_reflectance as to_reflectance
+from .preparation.steps import repeat_steps as repeat_steps
 from .preparation.wavelengths import resample as resample
 from .quality.blur_and_noise import blurriness as blurriness
 from .quality.blur_and_noise import noisiness as noisiness

@@ -15,6 +15,7 @@ from napari_cqm.cli import (
     info,
     measures,
     prepare,
+    repeat,
     transform,
     view,
 )
@@ -32,6 +33,7 @@ from napari_cqm.cli import (
         prepare.crop,
         prepare.bin_command,
         prepare.align,
+        repeat.repeat,
         transform.adjust,
         transform.distort,
         compress.compress,

@@ -88,7 +88,7 @@ def _gaussian(cube: Cube, sigmas: tuple[float, ...], suffix: str, **step: float)
         step={"operation": "blur", **step},
         halo=halo,
     )
-    return replaced(result, source=InPieces(result.source, halo))
+    return replaced(result, source=InPieces(result.source, halo), previous=cube)
 
 
 def _kernel(sigma: float, radius: int) -> Array:

@@ -84,7 +84,8 @@ def _compress(cube: Cube, full_basis: Components, *, components: int) -> Cube:
         EXPLAINED_VARIANCE: float(basis.variances[:count].sum() / total) if total else 1.0,
     }
     source = _Reconstruction(result.source, by_band.source)
-    return replaced(result, source=source, metadata={**result.metadata, **statistics})
+    metadata = {**result.metadata, **statistics}
+    return replaced(result, source=source, metadata=metadata, previous=cube)
 
 
 class _Reconstruction(InPieces):

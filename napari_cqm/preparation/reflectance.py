@@ -1,33 +1,41 @@
-"""From a camera's counts to reflectance."""
+"""Flat-field calibration: from a camera's counts to reflectance."""
 
 import math
+import os
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
+import numpy.typing as npt
 
 from napari_cqm.cube import Cube, replaced
-from napari_cqm.errors import CqmError, warn
-from napari_cqm.io.conventions.cameras import reference_beside
+from napari_cqm.errors import CqmError, collected, warn
+from napari_cqm.io.files.paths import as_path
 from napari_cqm.io.inputs import as_cube
 from napari_cqm.io.masks import checked_mask
 from napari_cqm.metadata.bands import ENVI_GAIN_KEYS
-from napari_cqm.metadata.camera import camera_setting, signal_ratio
+from napari_cqm.metadata.camera import CAMERA_SETTINGS
 from napari_cqm.metadata.data_range import RangeOrigin
 from napari_cqm.metadata.history import with_step
-from napari_cqm.notes import Note
+from napari_cqm.notes import Note, unique_notes
 from napari_cqm.options import POSITIVE, Option, checked_positive
+from napari_cqm.preparation.exposure import check_darks, stated_exposures, white_to_capture
+from napari_cqm.preparation.recipes import decode_mask, encode_mask, recipe_of
+from napari_cqm.preparation.reference_checks import check_plausible, count_without_white
 from napari_cqm.preparation.references import (
+    as_reference,
     camera_of,
-    checked_reference,
-    laid_over,
-    panel_reflectance,
+    find_references,
+    match_references,
     tile_mean,
 )
+from napari_cqm.preparation.white_panel import panel_reflectance
 from napari_cqm.sources import Array, DerivedSource, Region, Source
-from napari_cqm.tiling import map_tiles
-from napari_cqm.typing import CubeLike
+from napari_cqm.text import percent
+from napari_cqm.typing import CubeLike, MaskLike, PathLike
 from napari_cqm.values import float_dtype, valid_source
+from napari_cqm.values.saturation import Saturation, find_saturation
 
 CAMERA = Option(
     "camera",
@@ -40,53 +48,56 @@ CAMERA = Option(
 EXPOSURES = Option(
     "exposures", "Exposures", "The capture's and the white's exposure time.", count=2, **POSITIVE
 )
-# The top counts of 8- to 16-bit sensors, also where they are stored in the high bits of 16.
-_FULL_SCALES = {(2**bits - 1) << shift for bits in range(8, 17) for shift in (0, 16 - bits)}
-# A few dead pixels are usual, and no cause for a warning.
-_MANY = 0.01
-_CALIBRATION_KEYS = ("gains", "offsets", *ENVI_GAIN_KEYS.values())
+_RAW_KEYS = ("gains", "offsets", *ENVI_GAIN_KEYS.values(), CAMERA_SETTINGS)
+# These cast doubt on every score of the result. The others say what was done or left out.
+_LASTING_NOTES = {"camera_settings", "dark", "dark_too_bright", "white_too_dark"}
 
 
 def to_reflectance(
     raw: CubeLike,
     *,
-    white: Any = None,
-    dark: Any = None,
-    white_reflectance: Any = 1.0,
-    white_tile: Any = None,
-    white_dark: Any = None,
+    white: CubeLike | npt.ArrayLike | None = None,
+    dark: CubeLike | npt.ArrayLike | None = None,
+    white_reflectance: npt.ArrayLike | PathLike = 1.0,
+    white_tile: MaskLike | None = None,
+    white_dark: CubeLike | npt.ArrayLike | None = None,
     exposures: tuple[float, float] | None = None,
     saturation: float | None = None,
     camera: str = "auto",
 ) -> Cube:
     """Turn a raw capture into reflectance, with its white and dark references.
 
-    ``(raw - dark) / (white - white_dark) * white_reflectance * white exposure / raw exposure``
+    ``(raw - dark) / (white - white_dark) * white_reflectance``, times the white's exposure time
+    and gain over the capture's.
 
     A reference that is not given is looked for beside the capture's file, under Specim's names
     (``WHITEREF_``, ``DARKREF_``, ``WHITEDARKREF_``) and Headwall's (``whiteReference``,
-    ``darkReference``). A warning says which were taken.
+    ``darkReference``). A warning says which were taken. Others say if the white is saturated or
+    misses its panel, if the camera's settings differ in a way that cannot be applied, or if the
+    result is implausible.
 
     Parameters
     ----------
     raw : cube-like
-        The capture, in the camera's counts. It is read once, to count its saturated voxels.
+        The capture, in the camera's counts. It is read once, to find its saturated voxels.
     white, dark : cube-like, array-like or float, optional
         Captures of a white panel and with the shutter closed; or a spectrum, or one number. Pass
         ``dark=0`` if the camera has subtracted it already.
     white_reflectance : float, array-like or path, default 1.0
         The panel's own reflectance: a number, one for each band, or a table or text file with a
-        column of wavelengths and one of reflectances, as shares or in percent.
+        column of wavelengths and one of reflectances, as fractions or in percent.
     white_tile : array-like, path or layer, optional
         In place of `white`, a (y, x) mask or a Shapes or Labels layer on a white tile in the scene.
     white_dark : cube-like, array-like or float, optional
-        The dark reference at the white's exposure time. By default it is `dark`.
+        The dark reference at the white's exposure time. By default it is the dark beside the
+        white's file, or else `dark`.
     exposures : (float, float), optional
         The capture's and the white's exposure time, in one unit. By default they come from the
-        ENVI headers, or else count as equal.
+        files, or else count as equal. Gains that the files state are applied either way.
     saturation : float, optional
-        The count at which the sensor saturates; ``math.inf`` for none. By default it is the largest
-        count in the capture and the white, if that is a sensor's full scale such as 4095.
+        The count at which the sensor saturates; ``math.inf`` for none. By default it is the
+        ceiling that the file states, a full scale such as 4095, or any top count at which values
+        pile up.
     camera : {"auto", "line", "snapshot"}, default "auto"
         A line scanner's references have the capture's columns, and are averaged over their rows. A
         snapshot camera's have its size, and are used pixel by pixel. ``"auto"`` goes by the size,
@@ -117,34 +128,103 @@ def to_reflectance(
     tile = None if white_tile is None else checked_mask(white_tile, raw.shape[1:], layer)
     if tile is not None and any(each is not None for each in (white, white_dark, exposures)):
         raise CqmError("A white_tile is part of the capture. Drop white, white_dark and exposures.")
-    references = _references(raw, white, dark, white_dark, has_tile=tile is not None)
-    kind = camera_of(raw, list(references.values())) if camera == "auto" else camera
-    level, saturated = _saturation(raw, references.get("white"), saturation)
+    is_file = isinstance(white_reflectance, (str, os.PathLike))
+    asked = {"camera": camera, "exposures": exposures}
+    asked["saturation"] = "none" if saturation == math.inf else saturation
+    with collected() as notes:
+        given = {"white": white, "dark": dark, "white_dark": white_dark}
+        references, found = find_references(raw, given, needs_white=tile is None)
+        if "dark" not in references:
+            problem = f"{raw.name} has no dark reference, so 0 was taken."
+            warn(Note(problem, "Pass dark=, or dark=0 to confirm.", argument="dark", value=0))
+            references["dark"], found = as_reference(0, raw, "dark"), [*found, "dark"]
+        kind = camera_of(raw, list(references.values())) if camera == "auto" else camera
+        ratios = {} if tile is not None else white_to_capture(raw, references["white"], exposures)
+        check_darks(raw, references)
+        in_raw, in_white = _saturation(raw, references.get("white"), saturation)
+        if tile is None:
+            exposures = exposures or stated_exposures(raw, references["white"])
+        step = {
+            "operation": "to_reflectance",
+            "camera": kind,
+            "exposures": exposures,
+            **{role: cube.metadata.get("path", cube.name) for role, cube in references.items()},
+            # Saving then refuses to replace the panel's table.
+            **({"panel_file": str(as_path(white_reflectance).resolve())} if is_file else {}),
+            "white_tile_pixels": 0 if tile is None else int(tile.sum()),
+            "white_reflectance": _compact(panel),
+            "saturation": in_white.level if in_white.counts.any() else in_raw.level,
+            "saturated_voxels": int(in_raw.counts.sum()),
+            # The rest lets the step be done again.
+            "signal_ratio": _compact(np.asarray(math.prod(ratios.values()))),
+            "saturation_levels": [_compact(each.levels) for each in (in_raw, in_white)],
+            "white_tile": None if tile is None else encode_mask(tile),
+            "references": {role: _record(cube) for role, cube in references.items()},
+            "found": found,
+            "asked": asked,
+        }
+        source, whites, good_bands = _calibration(raw, references, step)
+        step["voxels_without_white"] = count_without_white(raw, whites, good_bands)
+        if in_white.counts.any():
+            step["saturated_white_voxels"] = int(in_white.counts.sum())
+        check_plausible(source, good_bands, raw.name)
+    lasting = [note for note in notes if note.kind in _LASTING_NOTES]
+    step |= {"notes": [[note.kind, note.problem] for note in lasting]} if lasting else {}
+    return _result(raw, source, good_bands, step)
 
+
+def replay_reflectance(raw: Cube, references: Mapping[str, Any], step: Mapping[str, Any]) -> Cube:
+    """Apply a recorded calibration to the same capture, without reading it."""
+    cubes = {role: as_reference(each, raw, role) for role, each in references.items()}
+    source, _, good_bands = _calibration(raw, cubes, step)
+    return _result(raw, source, good_bands, step)
+
+
+def describe_calibration(cube: Cube) -> str:
+    """What `to_reflectance` left out of the cube that it has just made, in words."""
+    step, voxels = cube.metadata["history"][-1], math.prod(cube.shape)
+    text = "No voxel is saturated."
+    if saturated := step["saturated_voxels"]:
+        text = f"{percent(saturated / voxels)} of the voxels are saturated."
+    if step.get("saturated_white_voxels"):
+        text = text if saturated else "The capture is not saturated."
+        text += " The white reference is saturated."
+    if saturated or step.get("saturated_white_voxels"):
+        text = f"{text.removesuffix('.')}, at {step['saturation']:g}."
+    if unlit := step["voxels_without_white"]:
+        text += f" {percent(unlit / voxels)} have no usable white."
+    if (ratio := np.mean(step["signal_ratio"])) != 1:
+        text += f" The white's exposure and gain are {ratio:.3g} times the capture's."
+    return text
+
+
+def _calibration(
+    raw: Cube, references: Mapping[str, Cube], step: Mapping[str, Any]
+) -> tuple[Source, tuple[Source, Source], Array]:
+    """The reflectance, the white and its dark at every voxel, and the good bands."""
+    bands = raw.shape[0]
+    levels, white_levels = (
+        np.nan_to_num(_per_band(each, bands), nan=np.inf, posinf=np.inf)
+        for each in step["saturation_levels"]
+    )
     counts = valid_source(raw)
-    sources = {role: laid_over(raw, cube, kind, level) for role, cube in references.items()}
-    if tile is None:
+    clips = step["asked"]["saturation"] != "none"
+    sources = match_references(raw, references, step["camera"], white_levels if clips else None)
+    if step["white_tile"] is None:
         whites = sources["white"], sources.get("white_dark", sources["dark"])
-        exposures = exposures or _stated_exposures(raw, references["white"])
     else:
-        whites = tile_mean(counts, tile, level), tile_mean(sources["dark"], tile)
-    factors = panel * (exposures[1] / exposures[0] if exposures else 1)
+        tile = decode_mask(step["white_tile"], raw.shape[1:])
+        whites = tile_mean(counts, tile, levels), tile_mean(sources["dark"], tile, levels)
+    factors = _per_band(step["white_reflectance"], bands) * _per_band(step["signal_ratio"], bands)
     good_bands = np.all([cube.good_bands for cube in (raw, *references.values())], axis=0)
-    good_bands &= ~np.isnan(factors)
-    without_white = _count_without_white(raw, whites, good_bands)
-
-    step = {"operation": "to_reflectance", "camera": kind, "exposures": exposures}
-    step |= {role: cube.metadata.get("path", cube.name) for role, cube in references.items()}
-    step |= {
-        "white_tile_pixels": 0 if tile is None else int(tile.sum()),
-        "white_reflectance": panel.tolist() if np.ptp(panel) else float(panel[0]),
-        "saturation": None if level == math.inf else level,
-        "saturated_voxels": saturated,
-        "voxels_without_white": without_white,
-    }
-    function = partial(_reflectance, factors, level)
+    function = partial(_reflectance, factors, levels)
     source = DerivedSource(function, [counts, sources["dark"], *whites], float_dtype(raw.dtype))
-    metadata = {key: value for key, value in raw.metadata.items() if key not in _CALIBRATION_KEYS}
+    return source, whites, good_bands & ~np.isnan(factors)
+
+
+def _result(raw: Cube, source: Source, good_bands: Array, step: Mapping[str, Any]) -> Cube:
+    metadata = {key: value for key, value in raw.metadata.items() if key not in _RAW_KEYS}
+    doubts = (Note(problem, kind=kind) for kind, problem in step.get("notes", ()))
     return replaced(
         raw,
         source=source,
@@ -155,119 +235,53 @@ def to_reflectance(
         rgb=False,
         name=f"{raw.name} reflectance",
         metadata=with_step(metadata, step),
+        notes=unique_notes([*raw.notes, *doubts]),
         parent=None,
     )
 
 
-def describe_calibration(cube: Cube) -> str:
-    """What `to_reflectance` left out of the cube that it has just made, in words."""
-    step, voxels = cube.metadata["history"][-1], math.prod(cube.shape)
-    text = "No voxel is saturated."
-    if saturated := step["saturated_voxels"]:
-        share = _percent(saturated / voxels)
-        text = f"{share} of the voxels are saturated, at {step['saturation']:g}."
-    if unlit := step["voxels_without_white"]:
-        text += f" {_percent(unlit / voxels)} have no usable white."
-    return text
-
-
-def _references(
-    raw: Cube, white: Any, dark: Any, white_dark: Any, *, has_tile: bool
-) -> dict[str, Cube]:
-    """Each reference by its role, given or found."""
-    given = {"white": white, "dark": dark, "white_dark": white_dark}
-    sought = ["dark"] if has_tile or white is not None else list(given)
-    found = {
-        role: path
-        for role in sought
-        if given[role] is None and (path := reference_beside(raw, role))
-    }
-    given |= found
-    if given["white"] is None and not has_tile:
-        problem = f"{raw.name} needs a white reference, and none was found beside it."
-        advice = "Pass white=, or mark a white tile in the scene and pass white_tile=."
-        raise CqmError(Note(problem, advice, argument="white"))
-    if found:
-        taken = (f"{path.name} as the {role.replace('_', ' ')}" for role, path in found.items())
-        warn(f"For {raw.name}, took {' and '.join(taken)} reference.")
-    if given["dark"] is None:
-        problem = f"{raw.name} has no dark reference, so 0 was taken."
-        warn(Note(problem, "Pass dark=, or dark=0 to confirm.", argument="dark"))
-        given["dark"] = 0
-    return {
-        role: checked_reference(each, raw, role) for role, each in given.items() if each is not None
-    }
-
-
-def _stated_exposures(raw: Cube, white: Cube) -> tuple[float, float] | None:
-    ours, theirs = (camera_setting(c.metadata, "exposure", c.shape[0]) for c in (raw, white))
-    if ours is None or theirs is None or (ours.field != theirs.field and not ours.certain):
-        return None
-    ratio = signal_ratio("exposure", ours, theirs)
-    if ratio is None or not np.allclose(ratio, ratio[0], rtol=1e-4):
+def _saturation(raw: Cube, white: Cube | None, level: float | None) -> list[Saturation]:
+    """The saturation of the capture and of its white."""
+    bands = raw.shape[0]
+    if level == math.inf:
+        return [Saturation(np.full(bands, np.inf), np.zeros(bands, int))] * 2
+    if white is None or white.shape[1:] == (1, 1):
+        (found,) = find_saturation([raw], level)
+        return [found, found._replace(counts=np.zeros(bands, int))]
+    in_raw, in_white = find_saturation([raw, white], level)
+    if count := in_white.counts.sum():
         problem = (
-            f"The sensors of {raw.name} differ in how their exposure compares with the white's."
+            f"{percent(count / math.prod(white.shape))} of {white.name} is saturated, at "
+            f"{in_white.level:g}. Voxels whose white is too saturated to use are left out."
         )
-        advice = "Calibrate each sensor's bands apart, with exposures=(capture, white)."
-        raise CqmError(Note(problem, advice, argument="exposures"))
-    return ours.values[0], theirs.values[0]
+        warn(Note(problem, "Take the white again with a shorter exposure.", kind="saturation"))
+    return [in_raw, in_white]
 
 
-def _saturation(raw: Cube, white: Cube | None, given: float | None) -> tuple[float, int]:
-    """The count at which the sensor saturates, and how many of the capture's voxels reach it."""
-    if given == math.inf:
-        return given, 0
-    cubes = [raw] if white is None or white.shape[1:] == (1, 1) else [raw, white]
-    title = "Looking for saturation"
-    peaks = [
-        [peak for _, peak in map_tiles(partial(_peak, given), [valid_source(cube)], title=title)]
-        for cube in cubes
+def _record(reference: Cube) -> dict[str, Any] | None:
+    """A reference's recipe, or its values if it is one spectrum."""
+    if reference.shape[1:] == (1, 1):
+        return {"spectrum": _compact(valid_source(reference).read().ravel())}
+    return recipe_of(reference)
+
+
+def _compact(values: Array) -> float | list[float | None] | None:
+    """One number if all are equal, and None for any that is not finite, as JSON needs."""
+    plain = [
+        value if math.isfinite(value) else None for value in np.ravel(values).astype(float).tolist()
     ]
-    top = max(value for each in peaks for value, _ in each)
-    level = given or (top if top in _FULL_SCALES else math.inf)
-    counts = [sum(count for value, count in each if value >= level) for each in peaks]
-    if counts[1:] and counts[1]:
-        warn(
-            f"{_percent(counts[1] / math.prod(cubes[1].shape))} of {cubes[1].name} is saturated, "
-            f"at {level:g}. Voxels whose white is too saturated to use are left out. Take the "
-            "white again with a shorter exposure."
-        )
-    return level, counts[0]
+    return plain[0] if len(set(plain)) == 1 else plain
 
 
-def _peak(level: float | None, wanted: Region, given: Region, values: Array) -> tuple[float, int]:
-    """A tile's largest value, and how many voxels reach the level, or else that value."""
-    top = float(np.fmax.reduce(values, axis=None, initial=-np.inf))
-    return top, int(np.count_nonzero(values >= (level or top)))
-
-
-def _count_without_white(raw: Cube, whites: tuple[Source, Source], good_bands: Array) -> int:
-    tiles = map_tiles(_unlit, whites, title="Checking the white")
-    per_band = np.sum([counts for _, counts in tiles], axis=0)[good_bands]
-    count, voxels = int(per_band.sum()), len(per_band) * math.prod(raw.shape[1:])
-    cause = "it is missing, saturated or not above the dark"
-    if count == voxels:
-        raise CqmError(
-            f"No voxel of {raw.name} has a usable white: {cause}. Check that the two references "
-            "are not swapped, and that the white is not overexposed."
-        )
-    if count > _MANY * voxels:
-        warn(f"{_percent(count / voxels)} of {raw.name} has no usable white: {cause}.")
-    return count
-
-
-def _unlit(wanted: Region, given: Region, white: Array, dark: Array) -> Array:
-    return np.asarray((~(white > dark)).sum(axis=(1, 2)))
+def _per_band(compact: Any, bands: int) -> Array:
+    return np.broadcast_to(np.array(compact, float), bands)
 
 
 def _reflectance(
-    factors: Array, level: float, wanted: Region, given: Region, *counts: Array
+    factors: Array, levels: Array, region: Region, padded: Region, *counts: Array
 ) -> Array:
     raw, dark, white, white_dark = (each.astype(counts[0].dtype, copy=False) for each in counts)
+    bands = region[0], None, None
     light = white - white_dark
-    light[~(light > 0) | (raw >= level)] = np.nan
-    return np.asarray((raw - dark) / light * factors[wanted[0], None, None].astype(raw.dtype))
-
-
-def _percent(share: float) -> str:
-    return f"{np.format_float_positional(100 * share, 2, fractional=False, trim='-')}%"
+    light[~(light > 0) | (raw >= levels[bands].astype(raw.dtype))] = np.nan
+    return np.asarray((raw - dark) / light * factors[bands].astype(raw.dtype))

@@ -5,6 +5,8 @@ import pytest
 from spectral.io import envi
 
 import napari_cqm as cqm
+from napari_cqm.errors import collected
+from napari_cqm.preparation.reflectance import describe_calibration
 
 RNG = np.random.default_rng(0)
 TRUTH = RNG.uniform(0.05, 0.9, (3, 12, 10))
@@ -86,7 +88,10 @@ def test_references_and_exposures_are_found_under_the_makers_names(tmp_path, nam
     for name, values, time in zip(names, cubes, (20, 5, 20), strict=True):
         write(tmp_path / f"{name}.hdr", values, **{field: time})
     for suffix in ("hdr", "raw"):
-        with pytest.warns(cqm.CqmWarning, match=f"{names[1]}.* as the white and {names[2]}"):
+        with (
+            pytest.warns(cqm.CqmWarning, match=r"other settings \(.* 20 against .* 5\)"),
+            pytest.warns(cqm.CqmWarning, match=f"{names[1]}.* as the white and {names[2]}"),
+        ):
             cube = cqm.to_reflectance(tmp_path / f"{names[0]}.{suffix}")
         np.testing.assert_allclose(cube, TRUTH)
     with pytest.raises(cqm.CqmError, match="needs a white reference"):
@@ -127,3 +132,133 @@ def test_the_panels_reflectance_comes_from_its_certificate(tmp_path, text):
 def test_bad_references_are_refused(options, message):
     with pytest.raises(cqm.CqmError, match=message):
         cqm.to_reflectance(RAW, **{"white": WHITE, "dark": DARK, **options})
+
+
+def calibrate(*arguments, **options):
+    """The result, and the kinds of its warnings."""
+    with collected(silently=True) as notes:
+        return cqm.to_reflectance(*arguments, **options), {note.kind for note in notes}
+
+
+@pytest.mark.parametrize(
+    ("folder", "suffix", "options", "kinds"),
+    [
+        ("gain-resonon", "hdr", {}, {"dark_settings"}),
+        ("white-rows-off-panel", "hdr", {}, {"off_panel"}),
+        ("netcdf-sample-is-line", "nc", {"camera": "line"}, set()),
+        ("saturation-plateau", "hdr", {}, {"saturation", "no_white"}),
+    ],
+)
+def test_cases_from_bug_reports(data_folder, folder, suffix, options, kinds):
+    folder = data_folder / "traps" / folder
+    raw, white, dark = (folder / f"{name}.{suffix}" for name in ("raw", "w", "d"))
+    cube, found = calibrate(raw, white=white, dark=dark, **options)
+    valid = ~np.isnan(cube)
+    assert found == kinds
+    assert valid.mean() == pytest.approx(0.5 if "saturation" in kinds else 1, abs=0.01)
+    np.testing.assert_allclose(
+        np.asarray(cube)[valid], np.load(folder / "truth.npy")[valid], atol=3e-3
+    )
+    assert ("No voxel is saturated" in describe_calibration(cube)) == ("saturation" not in kinds)
+
+
+@pytest.mark.parametrize("suffix", [None, "hdr", "tif", "zarr"])
+def test_a_white_from_elsewhere_brings_its_own_dark(data_folder, tmp_path, suffix):
+    folder = data_folder / "traps" / "white-needs-own-dark"
+    raw, options = folder / "core" / "core.hdr", {"white": folder / "panel" / "WHITEREF_panel.hdr"}
+    if suffix:
+        cqm.save_cube(raw, raw := tmp_path / f"copy.{suffix}")
+        options["dark"] = folder / "core" / "DARKREF_core.hdr"
+    cube, kinds = calibrate(raw, **options)
+    assert kinds == {"references_found"}
+    np.testing.assert_allclose(cube, np.load(folder / "truth.npy"), atol=3e-3)
+
+
+def scan(seed=0, white=3000, rows=40, shape=(6, 50, 60)):
+    """A noisy line scanner's truth, capture, white and dark."""
+    rng = np.random.default_rng(seed)
+    truth = rng.uniform(0.05, 0.9, shape)
+    field = np.cos(np.linspace(-0.7, 0.7, shape[2])) * rng.normal(1, 0.01, shape[2])
+    light = white * np.linspace(0.5, 1, shape[0])[:, None, None] * field
+
+    def counts(signal):
+        return np.round(100 + signal + rng.normal(size=signal.shape) * np.sqrt(9 + 0.05 * signal))
+
+    frames = np.repeat(light, rows, axis=1)
+    return truth, counts(truth * light), counts(frames), counts(0 * frames)
+
+
+def assert_near(cube, truth):
+    assert np.nanmax(np.abs(np.asarray(cube) - truth)) < 0.05
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_sound_references_get_no_warning(seed):
+    truth, raw, white, dark = scan(seed, white=300 * (1 + seed**2), rows=(3, 10, 40)[seed % 3])
+    cube = cqm.to_reflectance(raw, white=white, dark=dark)
+    assert not np.isnan(cube).any()
+    assert np.abs(cube - truth).mean() < 0.02
+
+
+@pytest.mark.parametrize(
+    "level",
+    [2777, np.array([1400, 1400, 1400, 2900, 2900, 2900])[:, None, None], 2700 + np.arange(60)],
+    ids=["one level", "two sensors", "each detector"],
+)
+def test_clipping_is_found_at_any_level(level, small_tiles):
+    truth, raw, white, dark = scan()
+    cube, kinds = calibrate(np.minimum(raw, level), white=np.minimum(white, level), dark=dark)
+    assert "no_white" in kinds
+    assert_near(cube, truth)
+
+
+def test_a_stated_ceiling_counts(tmp_path):
+    _, raw, white, dark = scan()
+    file = write(tmp_path / "raw.hdr", raw.astype(np.uint16), ceiling=2500)
+    cube, _ = calibrate(file, white=white, dark=dark)
+    assert step(cube)["saturated_voxels"] == (raw >= 2500).sum() > 0
+
+
+@pytest.mark.parametrize(
+    "off", [np.s_[:, :8], np.s_[:, 10:], np.s_[:, -12:, :30]], ids=["few", "most", "a corner"]
+)
+def test_lines_that_miss_the_panel_are_left_out(off):
+    truth, raw, white, dark = scan()
+    white[off] = 100 + 0.2 * (white[off] - 100)
+    cube, kinds = calibrate(raw, white=white, dark=dark)
+    assert kinds == {"off_panel"}
+    assert_near(cube, truth)
+
+
+@pytest.mark.parametrize("rows", [50, 20])
+def test_lines_may_run_along_the_other_axis(rows):
+    truth, raw, white, dark = (each.swapaxes(1, 2) for each in scan(rows=rows))
+    cube, kinds = calibrate(raw, white=white, dark=dark, camera="line")
+    assert kinds == {"scan_axis"}
+    assert_near(cube, truth)
+
+
+def test_implausible_results_are_doubted_in_every_score():
+    _, raw, white, dark = scan()
+    narrow = np.where(np.arange(60) < 6, 100 + 0.1 * (white - 100), white)
+    assert calibrate(raw, white=narrow, dark=dark)[1] == {"white_too_dark"}
+    cube, kinds = calibrate(raw, white=white, dark=dark + 600)
+    assert kinds == {"dark_too_bright"}
+    assert [note.kind for note in cube.notes] == ["dark_too_bright"]
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs", "words"),
+    [
+        ({"tint": 20}, {}, "raw has tint 20, and white states no exposure"),
+        ({";analog gain": 3}, {";analog gain": 6}, "effect on the counts is unknown"),
+    ],
+)
+def test_settings_that_cannot_be_applied_are_named(tmp_path, ours, theirs, words):
+    raw, white = (
+        write(tmp_path / "raw.hdr", RAW, **ours),
+        write(tmp_path / "white.hdr", WHITE, **theirs),
+    )
+    with pytest.warns(cqm.CqmWarning, match=words):
+        np.testing.assert_allclose(cqm.to_reflectance(raw, white=white, dark=DARK), TRUTH)
+    assert not cqm.to_reflectance(raw, white=white, dark=DARK, exposures=(1, 1)).notes

@@ -2,17 +2,19 @@
 
 import html
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import numpy.typing as npt
 
 from napari_cqm.cube import Cube, replaced
 from napari_cqm.errors import CqmError, collected, warn
 from napari_cqm.io.inputs import as_cube
 from napari_cqm.metadata.history import with_step
 from napari_cqm.metadata.position import POSITION_KEYS, without_pixel_fields, without_position
-from napari_cqm.notes import Note
+from napari_cqm.notes import Note, unique_notes
 from napari_cqm.options import Option
 from napari_cqm.pairs.misalignment import bands_look_reversed
 from napari_cqm.pairs.pair import differing_wavelengths
@@ -27,6 +29,7 @@ from napari_cqm.preparation.alignment.warp import (
     transform_points,
     translation,
 )
+from napari_cqm.preparation.recipes import recipe_of
 from napari_cqm.preparation.wavelengths import resample
 from napari_cqm.sources import Array
 from napari_cqm.text import counted
@@ -111,7 +114,7 @@ def align(
     test: CubeLike,
     *,
     model: str = "auto",
-    points: Any = None,
+    points: npt.ArrayLike | None = None,
     interpolation: str = "cubic",
 ) -> Alignment:
     """Find how the test lies against the reference, and put it on the reference's grid.
@@ -166,6 +169,7 @@ def align(
     reference, test = as_cube(reference), as_cube(test)
     model = MODEL.checked(model, "align")
     order = INTERPOLATIONS[interpolation := INTERPOLATION.checked(interpolation, "align")]
+    asked = {"model": model, "interpolation": interpolation}
     with collected() as notes:
         if points is None:
             estimate, evidence, found = _from_cubes(reference, test)
@@ -188,7 +192,9 @@ def align(
             correlation, worst_place, fit_words = _check_fit(found, matrix, test, warns=not notes)
     order = 0 if is_copy(matrix) else order
     windows = [ours for ours, _ in windows_in_overlap(matrix, reference, test, 8)]
-    moved, band_notes = _on_bands(reference, _on_grid(reference, test, matrix, order), windows)
+    position = {key: reference.metadata[key] for key in POSITION_KEYS if key in reference.metadata}
+    grid = {"shape": list(reference.shape[1:]), "position": position}
+    moved, band_notes = _on_bands(reference, _on_grid(grid, test, matrix, order), windows)
     words = describe(matrix, reference.shape[1:], test.shape[1:])
     how = f"interpolated ({interpolation})" if order else "copied, not interpolated"
     description = (
@@ -199,10 +205,38 @@ def align(
     step = {"operation": "align", "reference": reference.name, "matrix": matrix.tolist()}
     step |= {"reference_shape": list(reference.shape[1:]), "test_shape": list(test.shape[1:])}
     step |= {"model": model, "interpolation": interpolation if order else "nearest"}
-    metadata = with_step(moved.metadata, step | {"description": description})
-    moved = replaced(moved, name=f"{test.name} aligned", metadata=metadata, parent=test)
+    step |= {
+        "description": description,
+        # The rest lets the step be done again.
+        "grid": grid,
+        "band_steps": len(moved.metadata.get("history", ()))
+        - len(test.metadata.get("history", ())),
+        "reference_recipe": recipe_of(reference),
+        "asked": asked,
+        "notes": [[note.kind, note.problem] for note in notes],
+    }
+    moved = _with_step(moved, test, step)
     fit = correlation, worst_place, bool(found and found.rivals), tuple(notes)
     return Alignment(moved, matrix, model, overlap, bool(order), description, *fit)
+
+
+def replay_alignment(test: Cube, step: Mapping[str, Any]) -> Cube:
+    """Apply a recorded transform, without a search."""
+    matrix = np.array(step["matrix"], float).reshape(3, 3)
+    moved = _on_grid(step["grid"], test, matrix, INTERPOLATIONS[step["interpolation"]])
+    return _with_step(moved, test, step)
+
+
+def _with_step(moved: Cube, test: Cube, step: Mapping[str, Any]) -> Cube:
+    doubts = (Note(problem, kind=kind) for kind, problem in step["notes"])
+    return replaced(
+        moved,
+        name=f"{test.name} aligned",
+        metadata=with_step(moved.metadata, step),
+        notes=unique_notes([*test.notes, *doubts]),
+        parent=test,
+        previous=test,
+    )
 
 
 def _warn_of_rivals(found: Registration, reference: Cube, test: Cube) -> None:
@@ -321,11 +355,11 @@ def _overlap(matrix: Array, reference: Cube, test: Cube) -> float:
     return sum(map(np.count_nonzero, strips)) / (height * width)
 
 
-def _on_grid(reference: Cube, test: Cube, matrix: Array, order: int) -> Cube:
-    place = {key: reference.metadata[key] for key in POSITION_KEYS if key in reference.metadata}
-    if reference.shape[1:] == test.shape[1:] and (matrix == np.eye(3)).all():
+def _on_grid(grid: Mapping[str, Any], test: Cube, matrix: Array, order: int) -> Cube:
+    (height, width), place = grid["shape"], grid["position"]
+    if (height, width) == test.shape[1:] and (matrix == np.eye(3)).all():
         return replaced(test, metadata=without_position(test.metadata) | place, parent=test)
-    source = WarpedSource(valid_source(test), matrix, reference.shape[1:], order)
+    source = WarpedSource(valid_source(test), matrix, (int(height), int(width)), order)
     metadata = without_pixel_fields(without_position(test.metadata)) | place
     return replaced(test, source=source, nodata=None, metadata=metadata, parent=test)
 

@@ -131,13 +131,13 @@ def _search_images(
     if not (only_near or _is_certain(matches)):
         groups = itertools.islice(guesses.from_pictures(*images), 1 if quick else None)
         _add_until_certain(matches, images, groups)
-        best = max(matches, key=lambda each: each.significance, default=None)
         # The first group has tried the rivals of a plain shift already.
-        if (
-            best
-            and min(np.abs(best.matrix[:2, :2] - each).max() for each, _ in ORIENTATION_MATRICES)
-            > 0.01
-        ):
+        tried = [turn for turn, _ in ORIENTATION_MATRICES]
+        while best := max(matches, key=lambda each: each.significance, default=None):
+            linear = best.matrix[:2, :2]
+            if min(np.abs(linear - each).max() for each in tried) < 0.02 * scale_of(linear):
+                break
+            tried += [linear @ turn for turn, _ in ORIENTATION_MATRICES]
             rivals = guesses.rivals_of(*images, Guess(best.matrix, best.signed))
             _add_until_certain(matches, images, [rivals])
     if not matches:
