@@ -92,7 +92,7 @@ def compare(reference: str, tests: tuple[str, ...], **options: Any) -> None:
     from napari_cqm.experiments.scoring import Scorer
 
     with as_usage_error():
-        plan = Plan.of(options["names"], options["settings"], options["gates"], options["protocol"])
+        plan = Plan.of(options, "thesis")
     check_report(options)
     files, problems = pair_files(reference, tests, each=options["each"])
     selection = {key: options[key] for key in ("mask", "regions") if options[key] is not None}

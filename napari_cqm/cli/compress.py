@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from napari_cqm.cli.common.console import ReadingCommand, as_usage_error, each_file, printable
-from napari_cqm.cli.common.inputs import open_file, opening_options
+from napari_cqm.cli.common.inputs import input_files, open_file, opening_options
 from napari_cqm.errors import CqmError
 
 if TYPE_CHECKING:
@@ -55,14 +55,16 @@ def compress(source: str, output: str, **options: Any) -> None:
       napari-cqm compress originals archive --keep delta_e=1 --keep ssim3d=0.99
     """
     from napari_cqm.distortions.compression import compress
-    from napari_cqm.io.save import save_cube
+    from napari_cqm.io.save import check_output, save_cube
 
     with as_usage_error():
         request = _request(options)
-    targets = _targets(source, output)
+    inputs, targets = input_files(), _targets(source, output)
 
     def store(path: str) -> str:
-        _check(targets[path], targets, options["overwrite"])
+        # Through a link, the store that is replaced may be any of the inputs.
+        at_risk = inputs if options["overwrite"] and targets[path].exists() else [path]
+        check_output(targets[path], at_risk, overwrite=options["overwrite"])
         coded = compress(open_file(path, options), **request)
         save_cube(coded, targets[path], coded=True, overwrite=options["overwrite"])
         return _summary(coded)
@@ -123,17 +125,6 @@ def _targets(source: str, output: str) -> dict[str, Path]:
         raise CqmError(f"{source} holds {count} cubes named {name}. Rename all but one.")
     place.mkdir(parents=True, exist_ok=True)
     return {path: place / f"{cube_name(path)}.zarr" for path in paths}
-
-
-def _check(target: Path, targets: dict[str, Path], overwrite: bool) -> None:
-    """Refuse a target before the long work, not after it."""
-    from napari_cqm.io.files.atomic import check_targets
-    from napari_cqm.io.samples import file_or_sample
-
-    inputs = [each for each in map(file_or_sample, targets) if each.exists()]
-    if target.exists() and any(map(target.samefile, inputs)):
-        raise CqmError(f"Cannot save over the input, {target}. Choose another name.")
-    check_targets([target], overwrite)
 
 
 def _summary(coded: "Cube") -> str:

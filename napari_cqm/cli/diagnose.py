@@ -10,6 +10,7 @@ import click
 
 from napari_cqm.cli.common.console import ReadingCommand, as_usage_error, printable
 from napari_cqm.cli.common.inputs import (
+    input_files,
     open_file,
     opening_options,
     opening_options_for_tests,
@@ -57,10 +58,13 @@ def diagnose(reference: str, test: str, **options: Any) -> None:
     """
     import napari_cqm as cqm
     from napari_cqm.cli.common.writers import json_text
+    from napari_cqm.io.save import check_output
     from napari_cqm.measures.core.table import measure_names
 
     with as_usage_error():
         names = measure_names(options["names"])
+    if options["residual"] is not None:
+        check_output(options["residual"], input_files(), overwrite=options["overwrite"])
     reference_cube = open_file(reference, options)
     test_cube = open_file(test, options, test=True)
     if options["resample"]:

@@ -83,8 +83,7 @@ def evaluate(references: str, methods: tuple[str, ...], **options: Any) -> None:
     from napari_cqm.experiments.scoring import Scorer
 
     with as_usage_error():
-        names = options["names"] or ([] if options["protocol"] else [DEFAULT_MEASURES])
-        plan = Plan.of(names, options["settings"], options["gates"], options["protocol"])
+        plan = Plan.of(options, DEFAULT_MEASURES)
         named = _name_methods(methods)
     check_report(options)
     keywords = plan.keywords | {"mask": read_labels(options["mask"]), "align": options["align"]}
@@ -99,8 +98,8 @@ def evaluate(references: str, methods: tuple[str, ...], **options: Any) -> None:
             warn(note)
         misses = _misses(table, plan)
         _write(table, options["kind"], plan, misses)
-        for remark in table.notes[len(table.warnings) :]:
-            say(f"Note: {with_options(remark)}")
+        for remark in table.quiet_notes:
+            say(with_options(remark))
         for method, reasons in misses.items():
             say(f"Threshold missed by {method}: {'; '.join(reasons.values())}.")
             set_exit_status(ExitStatus.THRESHOLD_MISSED)
@@ -116,7 +115,8 @@ def _misses(table: "Evaluation", plan: "Plan") -> dict[str, dict[str, str]]:
         results = {}
         for name in plan.thresholds.keys() & means.columns:
             if own := [pair.results[name] for pair in pairs if name in pair.results]:
-                results[name] = replace(own[0], score=float(means.at[method, name]))
+                least_covered = min(own, key=lambda result: result.coverage)
+                results[name] = replace(least_covered, score=float(means.at[method, name]))
         if reasons := plan.misses(results):
             misses[method] = reasons
     return misses

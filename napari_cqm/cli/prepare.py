@@ -78,7 +78,7 @@ def reflectance(source: str, output: str, **options: Any) -> None:
     """
     from napari_cqm.preparation.reflectance import describe_calibration, to_reflectance
 
-    target = Output(output, source, options["overwrite"])
+    target = Output(output, options["overwrite"])
     given = {
         key: options[key] for key in ("white_reflectance", "exposures", "saturation", "camera")
     }
@@ -108,7 +108,7 @@ def crop(source: str, output: str, rows: slice, columns: slice, **options: Any) 
 
     if options["region"] and not rows == columns == slice(None):
         raise click.UsageError("Give --region, or --rows and --columns, but not both.")
-    target = Output(output, source, options["overwrite"])
+    target = Output(output, options["overwrite"])
     cube = open_file(source, options)
     if options["bands"] != slice(None):
         cube = cube[options["bands"]]
@@ -129,7 +129,7 @@ def bin_command(source: str, output: str, spatial: int, spectral: int, **options
     """
     from napari_cqm.preparation.binning import bin_cube
 
-    target = Output(output, source, options["overwrite"])
+    target = Output(output, options["overwrite"])
     target.save(bin_cube(open_file(source, options), spatial=spatial, spectral=spectral))
 
 
@@ -167,11 +167,9 @@ def align(reference: str, source: str, output: str, **options: Any) -> None:
       napari-cqm align leaf.hdr photo.png aligned.tif --point 10 12 80 95 --point 60 70 410 480
     """
     import napari_cqm as cqm
-    from napari_cqm.io.guard import refuse_inputs
 
-    target = Output(output, source, options["overwrite"])
+    target = Output(output, options["overwrite"])
     fixed = open_file(reference, options)
-    refuse_inputs([target.path], [fixed])
     found = cqm.align(
         fixed,
         open_file(source, options, test=True),

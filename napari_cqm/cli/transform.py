@@ -38,7 +38,7 @@ def adjust(source: str, output: str, regions: str | None, **options: Any) -> Non
     setting = {key: options[key] for key in ("alpha", "beta", "kmax")}
     with as_usage_error():
         Setting.checked(**setting)
-    target = Output(output, source, options["overwrite"])
+    target = Output(output, options["overwrite"])
     cube, labels = open_file(source, options), read_labels(regions)
     target.save(adjust_appearance(cube, **setting, regions=labels, clip=options["clip"]))
 
@@ -100,7 +100,7 @@ def distort(source: str, output: str, steps: tuple[str, ...], **options: Any) ->
     with as_usage_error():
         chain = [parse_step(step) for step in steps]
         keywords = parse_settings(options["settings"], {row.name: row for row, _ in chain})
-    target = Output(output, source, options["overwrite"])
+    target = Output(output, options["overwrite"])
     cube = open_file(source, options)
     for row, strength in chain:
         [cube] = row.cubes(cube, [strength], keywords[row.name]).values()
@@ -148,7 +148,7 @@ def convert(
     from napari_cqm.color.spectra import why_no_color
     from napari_cqm.preparation.wavelengths import resample
 
-    target = Output(output, source, options["overwrite"])
+    target = Output(output, options["overwrite"])
     if fwhm is not None and new_wavelengths is None:
         raise click.UsageError("--fwhm needs --resample, which gives the new bands' centers.")
     if illuminant is not None and not target.is_picture:

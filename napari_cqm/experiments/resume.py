@@ -41,7 +41,7 @@ _REQUIRED = (
     "convention",
 )
 #: Older files lack these.
-_OPTIONAL = "best", "meaning"
+_OPTIONAL = "best", "meaning", "coverage"
 
 
 class SavedScores(NamedTuple):
@@ -127,7 +127,7 @@ def _read_scores(record: dict[str, Any]) -> SavedScores:
 def cube_fingerprint(given: CubeInput, cube: Cube) -> list[Any]:
     """A file is known by its size and times, and any other cube by its values."""
     facts: list[Any] = [cube.shape, str(cube.dtype), cube.wavelengths, cube.good_bands, cube.rgb]
-    facts += [cube.data_range, cube.nodata]
+    facts += [cube.data_range, cube.guessed_range, cube.nodata]
     if given.path is None:
         tiles = map_tiles(_digest, [cube.source], title=f"Checking {cube.name}")
         return [*facts, [digest for _, digest in tiles]]

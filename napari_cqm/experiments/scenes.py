@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_cqm.cube import Cube
+from napari_cqm.cube import Cube, replaced
 from napari_cqm.errors import CqmError, collected, warn
 from napari_cqm.experiments.folders import cube_name, cubes_in, without_data_files
 from napari_cqm.experiments.pairing import REFERENCE_WORDS, TEST_WORDS, words_of
@@ -20,6 +20,7 @@ from napari_cqm.io.files.stacks import find_scene_axis, scene_of
 from napari_cqm.io.inputs import as_cube
 from napari_cqm.io.open import file_cube, find_array
 from napari_cqm.io.samples import SAMPLE_PREFIX, file_or_sample
+from napari_cqm.metadata.data_range import ValueRange
 from napari_cqm.notes import Note
 
 #: The kind of note for a variable that was chosen by its name.
@@ -55,6 +56,10 @@ class CubeInput:
     name: str | None = None
     #: What was guessed in listing and pairing it.
     notes: tuple[Note, ...] = ()
+    #: The range that was guessed for its whole test set, in place of its own guess.
+    shared_range: ValueRange | None = None
+    #: The cube with its warnings, if it has been read already. The next `open` takes it.
+    preloaded: list[tuple[Cube, Sequence[Note]]] = field(default_factory=list)
 
     @classmethod
     def of(cls, given: Any, options: OpenOptions) -> "CubeInput":
@@ -68,6 +73,17 @@ class CubeInput:
         return replace(self, notes=(*self.notes, *notes))
 
     def open(self) -> Cube:
+        if self.preloaded:
+            cube, warnings = self.preloaded.pop()
+            for note in warnings:
+                warn(note)
+        else:
+            cube = self._open_input()
+        if self.shared_range is None:
+            return cube
+        return replaced(cube, guessed_range=self.shared_range, parent=None)
+
+    def _open_input(self) -> Cube:
         options = self.options
         if self.path is None:
             cube = _object_cube(self.content, options, self.name)

@@ -1,6 +1,7 @@
 """Scoring a batch of pairs, scene by scene, here or on a cluster."""
 
 import uuid
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -26,16 +27,20 @@ from napari_cqm.experiments.scenes import NAMED_VARIABLE, CubeInput
 from napari_cqm.io.masks import checked_mask
 from napari_cqm.measures.core.compare import compare
 from napari_cqm.measures.core.table import BUILT_IN, find_measure
+from napari_cqm.metadata.data_range import RangeOrigin, ValueRange
 from napari_cqm.notes import Note, unique_notes
 from napari_cqm.preparation.wavelengths import resample
 from napari_cqm.progress import current_monitor, monitored
 from napari_cqm.results.result import Comparison, Result
 from napari_cqm.sources import ArraySource
 from napari_cqm.sources.cache import fits_in_memory
+from napari_cqm.text import without_folders
 from napari_cqm.tiling.scheduler import run_graph, serially, stays_in_process
+from napari_cqm.values.ranges import range_owner, stated_range, value_range
 
+_NORMALIZED = RangeOrigin.REFLECTANCE, RangeOrigin.SIGNED_FLOATS
 #: The kinds of note that record a well-supported guess, and so give no warning.
-_QUIET_KINDS = {NAMED_VARIABLE, REGULAR_PAIRING}
+_QUIET_KINDS = {NAMED_VARIABLE, REGULAR_PAIRING, "shared_range"}
 
 
 @dataclass(frozen=True)
@@ -85,14 +90,19 @@ class ScoredPair:
     def notes(self) -> tuple[Note, ...]:
         """The warnings, and the other notes of every result."""
         others = (note for result in self.results.values() for note in result.notes)
-        return unique_notes([*self.warnings, *others])
+        return _distinct([*self.warnings, *others])
+
+    @property
+    def doubts(self) -> tuple[Note, ...]:
+        """The notes that a table must show with the pair: its warnings, and any loss of data."""
+        return tuple(n for n in self.notes if n in self.warnings or n.kind == "coverage")
 
     def with_notes(self, warnings: Sequence[Note], quiet: Sequence[Note] = ()) -> "ScoredPair":
         """The pair with more notes, which each of its results carries too."""
         if not (notes := (*warnings, *quiet)):
             return self
         results = {
-            name: replace(result, notes=unique_notes([*notes, *result.notes]))
+            name: replace(result, notes=_distinct([*notes, *result.notes]))
             for name, result in self.results.items()
         }
         loud = [note for note in warnings if note.kind not in _QUIET_KINDS]
@@ -135,7 +145,8 @@ class SceneTask:
             scorer, keywords = self.scorer, dict(self.scorer.keywords)
             if keywords.get("mask") is not None:
                 keywords["mask"] = checked_mask(keywords["mask"], cube.shape[1:])
-            settings = __version__, scorer.measures, scorer.own_measures, keywords, scorer.resample
+            measures = scorer.measures, scorer.own_measures
+            settings = __version__, measures, keywords, scorer.resample
             key = tokenize(settings, self.name, cube_fingerprint(self.reference, cube))
         # A resumed run may have no need of the values.
         worth_holding = len(self.tests) > 1 and len(self.saved or ()) < len(self.tests)
@@ -200,6 +211,50 @@ def score_scenes(tasks: Sequence[SceneTask], resume: ResumeFile | None = None) -
     return [pair for pairs in scenes for pair in pairs]
 
 
+def share_guessed_ranges(tasks: Sequence[SceneTask]) -> list[SceneTask]:
+    """Give references of one type and band count one guess, if they declare no range.
+
+    Otherwise a dark scene would be scored on a smaller range than a bright one.
+    """
+    if len(tasks) < 2 or tasks[0].scorer.keywords.get("data_range") is not None:
+        return list(tasks)
+    groups: dict[tuple[Any, int], dict[int, ValueRange]] = defaultdict(dict)
+    shared, preloaded_bytes = list(tasks), 0
+
+    def guess(index: int) -> None:
+        nonlocal preloaded_bytes
+        given = tasks[index].reference
+        with collected(silently=True) as warnings:
+            cube = given.open()
+        if stated_range(range_owner(cube)) is not None:
+            return
+        preloaded_bytes += cube.source.nbytes
+        if fits_in_memory(preloaded_bytes) and stays_in_process():
+            cube = _in_memory(cube)
+            shared[index] = replace(
+                tasks[index], reference=replace(given, preloaded=[(cube, warnings)])
+            )
+        kind = "float" if cube.dtype.kind == "f" else cube.dtype
+        groups[kind, cube.shape[0]][index] = value_range(cube)
+
+    # A reference that fails here is reported when it is scored.
+    for index in range(len(tasks)):
+        attempt(guess, index)
+    for guesses in groups.values():
+        normalized = [each for each in guesses.values() if each.origin in _NORMALIZED]
+        # One highlight or fill value does not put a set of reflectances on another scale.
+        common = max(normalized if 2 * len(normalized) >= len(guesses) else guesses.values())
+        for index, own in guesses.items():
+            if own.value != common.value:
+                problem = (
+                    f"{tasks[index].name} is scored on its test set's range, {common.value:g}."
+                )
+                note = Note(problem, "Set data_range to choose another.", kind="shared_range")
+                reference = replace(shared[index].reference, shared_range=common)
+                shared[index] = replace(tasks[index], reference=reference.with_notes(note))
+    return shared
+
+
 def without_maps(results: Mapping[str, Result]) -> dict[str, Result]:
     """The results with only the plain values that a table needs and JSON can hold."""
     return {
@@ -216,6 +271,12 @@ def without_maps(results: Mapping[str, Result]) -> dict[str, Result]:
     }
 
 
+def _distinct(notes: Sequence[str]) -> tuple[Note, ...]:
+    """Each note once. A cube repeats the warnings of its opening, but without its folder."""
+    repeats = {short for note in notes if (short := without_folders(note)) != note}
+    return unique_notes(note for note in notes if note not in repeats)
+
+
 def _finish(
     task: SceneTask, keep: Callable[[ScoredPair], None] | None, pair: ScoredPair
 ) -> ScoredPair:
@@ -229,7 +290,7 @@ def _finish(
 def _can_run_in_parallel(tasks: Sequence[SceneTask]) -> bool:
     if len(tasks) < 2:
         return False
-    first = attempt(tasks[0].reference.open).value
+    first = attempt(replace(tasks[0].reference, preloaded=[]).open).value
     if first is not None and not fits_in_memory(first.source.nbytes):
         return False
     if stays_in_process():
@@ -267,6 +328,8 @@ def _in_memory(cube: Cube) -> Cube:
     """The cube with its values read once, if they fit."""
     if not (fits_in_memory(cube.source.nbytes) and stays_in_process()):
         return cube
+    if isinstance(cube.source, ArraySource) and cube.source.unchanging:
+        return cube
     values = np.array(cube.source.read(), order="C")
     # Nobody else can edit the copy, so its range need be found only once.
-    return replaced(cube, source=ArraySource(values, editable=False))
+    return replaced(cube, source=ArraySource(values, editable=False, paths=cube.source.paths))

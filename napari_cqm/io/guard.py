@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,6 @@ from dask.highlevelgraph import MaterializedLayer
 
 from napari_cqm.cube import Cube
 from napari_cqm.errors import CqmError
-from napari_cqm.io.files.paths import is_inside
 from napari_cqm.io.formats import is_zarr
 from napari_cqm.io.formats.envi.files import data_beside, header_beside
 from napari_cqm.io.formats.pictures.band_names import images_in
@@ -24,15 +24,31 @@ def refuse_inputs(targets: Iterable[Path], inputs: Iterable[Any]) -> None:
 
     An input is a path, a Cube, a Result, or a list or dict of those. Anything else is skipped.
     """
-    files = {file: None for each in inputs for file in _files_of(each) if file.exists()}
+    # Files are looked up by their inodes, as a batch may have thousands of inputs and outputs.
+    holding: dict[Any, Path] = {}
+    stores: dict[Any, Path] = {}
+    for file in {file: None for each in inputs for file in _files_of(each) if file.exists()}:
+        lineage = _lineage(file)
+        holding |= dict.fromkeys(lineage, file)
+        if is_zarr(file):
+            stores[lineage[0]] = file
     for target in targets:
-        place = Path(os.path.realpath(target))
-        for file in files:
-            real = Path(os.path.realpath(file))
-            is_same = target.exists() and target.samefile(file)
-            if is_same or is_inside(real, place) or (is_zarr(real) and is_inside(place, real)):
-                problem = f"Cannot save over {target}, because {file.name} is an input."
-                raise CqmError(Note(problem, "Choose another name.", kind="input_replaced"))
+        lineage = _lineage(target)
+        found = [holding.get(lineage[0]) if target.exists() else None, *map(stores.get, lineage)]
+        if replaced := next(filter(None, found), None):
+            problem = f"Cannot save over {target}, because {replaced.name} is an input."
+            raise CqmError(Note(problem, "Choose another name.", kind="input_replaced"))
+
+
+def _lineage(path: Path) -> list[Any]:
+    """What identifies a file and each folder above it, as far as they exist."""
+    real, found = Path(os.path.realpath(path)), []
+    for each in (real, *real.parents):
+        with suppress(OSError):
+            status = each.stat()
+            # Some network drives have no inode numbers.
+            found.append((status.st_dev, status.st_ino or os.path.normcase(each)))
+    return found
 
 
 def _files_of(given: Any) -> Iterator[Path]:

@@ -1,11 +1,12 @@
 """The report of a comparison, or of one measure's result."""
 
+from dataclasses import replace
+
 from napari_cqm.errors import CqmError
 from napari_cqm.reports import pairs
 from napari_cqm.reports.methods import methods_of
-from napari_cqm.reports.parts import Contents, Notes
-from napari_cqm.results.result import Comparison, Result, cautions, column_heading
-from napari_cqm.results.table import Table
+from napari_cqm.reports.parts import Contents
+from napari_cqm.results.result import Comparison, Result, column_heading
 
 
 def contents(results: Comparison | Result) -> Contents:
@@ -23,16 +24,11 @@ def contents(results: Comparison | Result) -> Contents:
         if result.per_band is not None
     }
     curves = curves or {"RMSE / range": scene.band_errors}
-    invalid = first.details.get("invalid_voxels")
-    left_out = [f"{invalid:,} invalid voxels were left out."] if invalid else []
     size = "{} bands of {} × {} pixels".format(*reference.shape)
     return Contents(
         f"{test.name} against {reference.name}",
         {
-            "Scores": [
-                Table.from_frame(results.to_frame(), caption=f"Scores over {size}."),
-                Notes([*left_out, *cautions(results)]),
-            ],
+            "Scores": [replace(results.to_table(), title="", caption=f"Scores over {size}.")],
             "Pictures": scene.figures(pairs.error_scale([scene])),
             "Maps": pairs.map_grid(results, pixels),
             "Bands": pairs.band_chart(reference, curves, "The scores of each band."),

@@ -52,6 +52,6 @@ def contents(why: Diagnosis) -> Contents:
     )
 
 
-def _rms(wanted: Region, given: Region, values: Array) -> Array:
+def _rms(region: Region, padded: Region, values: Array) -> Array:
     with np.errstate(invalid="ignore"):
         return np.asarray(np.sqrt(np.nansum(values**2, axis=0) / np.isfinite(values).sum(axis=0)))

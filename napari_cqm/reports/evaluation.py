@@ -22,7 +22,7 @@ def contents(table: Evaluation) -> Contents:
     scale = pairs.error_scale(scenes) if scenes else None
     statistics = table.statistics().drop(columns="protocol", errors="ignore")
     means = table.to_table()
-    others = [*table.problems, *(note for note in table.notes if note not in table.warnings)]
+    others = [*table.problems, *table.quiet_notes]
     return Contents(
         f"{counted(len(table.methods), 'method')} on {counted(len(table.scenes), 'scene')}",
         {

@@ -2,6 +2,7 @@
 
 import importlib
 import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +11,10 @@ from napari_cqm.experiments.evaluation.table import Evaluation
 from napari_cqm.experiments.rate_curves import RateDistortion
 from napari_cqm.experiments.sweeps import Sweep
 from napari_cqm.inspection.diagnosis.result import Diagnosis
-from napari_cqm.io.files.atomic import check_targets, replacing_all
+from napari_cqm.io.files.atomic import replacing_all
 from napari_cqm.io.files.paths import as_path
+from napari_cqm.io.guard import refuse_inputs
+from napari_cqm.io.save import check_output
 from napari_cqm.reports.parts import Contents
 from napari_cqm.results.result import Comparison, Result
 from napari_cqm.typing import PathLike
@@ -72,7 +75,7 @@ def save_report(
     """
     from napari_cqm.reports.page import html_page
 
-    target = check_report_path(path, overwrite)
+    target = check_report_path(path, [result], overwrite)
     if figure_format not in FIGURE_FORMATS:
         raise CqmError(f"figure_format must be pdf, svg or png, not {figure_format!r}.")
     contents = _contents(result)
@@ -81,6 +84,7 @@ def save_report(
     files = {target: html_page(contents).encode(errors="replace")}
     if figures is not None:
         files |= _figure_files(contents, figures, figure_format)
+    refuse_inputs(files, [result])
     _write(files, overwrite)
     return target
 
@@ -90,12 +94,12 @@ def save_figures(result: Any, folder: PathLike) -> None:
     _write(_figure_files(_contents(result), folder, "pdf"), overwrite=False)
 
 
-def check_report_path(path: PathLike, overwrite: bool) -> Path:
+def check_report_path(path: PathLike, inputs: Iterable[Any], overwrite: bool) -> Path:
     """Refuse a path that a report cannot be written to, before any work is done."""
     target = as_path(path)
     if target.suffix.lower() not in (".html", ".htm"):
         raise CqmError(f"A report is an HTML file, so {target.name} must end in .html.")
-    check_targets([target], overwrite)
+    check_output(target, inputs, overwrite=overwrite)
     return target
 
 

@@ -106,12 +106,12 @@ class Table:
 
     @property
     def note_lines(self) -> list[str]:
-        """The footnotes. Notes of one kind share one, which gives their advice once."""
+        """The footnotes. Notes of one kind share a number, and give their advice once."""
         lines = []
         for number, notes in enumerate(self._footnotes, 1):
             *others, last = (note.about(f"Note on {listed(rows)}") for note, rows in notes.items())
             problems = [f"{note.problem.removesuffix('.')}." for note in others]
-            lines.append(" ".join([f"[{number}]", *problems, last]))
+            lines += [f"[{number}] {line}" for line in (*problems, last)]
         return lines
 
     @cached_property

@@ -71,13 +71,13 @@ def _tile_norms(
     make_tile: TileMaker,
     weights: Array,
     pixels: Array,
-    wanted: Region,
-    given: Region,
+    region: Region,
+    padded: Region,
     reference: Array,
     test: Array,
 ) -> tuple[Array, Array]:
-    spectra = geometry(make_tile(wanted, given, reference, test), weights)
-    local = pixels - np.array([[wanted[1].start], [wanted[2].start]])
+    spectra = geometry(make_tile(region, padded, reference, test), weights)
+    local = pixels - np.array([[region[1].start], [region[2].start]])
     size = np.array(spectra.difference.shape)[:, None]
     here = np.flatnonzero(((local >= 0) & (local < size)).all(axis=0))
     planes = spectra.reference, spectra.test, spectra.difference

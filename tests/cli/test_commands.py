@@ -150,7 +150,7 @@ def test_a_picture_never_replaces_the_input_or_one_of_its_bands(run, tmp_path):
     for number in range(4):
         iio.imwrite(tmp_path / f"bands/b{number}.png", np.full((4, 5), number + 1, np.uint8))
     assert "is an input" in run("convert bands bands/b1.png --overwrite", 1).output
-    assert "the input" in run("convert bands/b1.png bands/b1.png --overwrite", 1).output
+    assert "is an input" in run("convert bands/b1.png bands/b1.png --overwrite", 1).output
     assert iio.imread(tmp_path / "bands/b1.png").tolist() == [[2] * 5] * 4
 
 

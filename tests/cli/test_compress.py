@@ -24,7 +24,7 @@ def test_a_folder_goes_on_past_a_bad_file(run, save, tmp_path):
 @pytest.mark.parametrize("places", ["in in", "in/a.zarr in/a.zarr", "in/a.zarr in"])
 def test_the_input_is_never_replaced(run, save, places):
     before = np.asarray(cqm.open_cube(save("in/a.zarr")))
-    assert "over the input" in run(f"compress {places} --rate 2 --overwrite", status=1).stderr
+    assert "is an input" in run(f"compress {places} --rate 2 --overwrite", status=1).stderr
     np.testing.assert_array_equal(cqm.open_cube("in/a.zarr"), before)
 
 

@@ -45,8 +45,10 @@ def test_compare_gives_the_ideal_and_the_meaning(run, pair):
         assert (float(each["ideal"]), each["meaning"]) == (0, meaning)
 
 
-def test_compare_notes_dark_pixels_with_the_flag_that_leaves_them_out(run, toys):
-    cqm.save_cube(toys, "a.hdr")
-    cqm.save_cube(cqm.pca_compress(toys, 3), "b.hdr")
+def test_compare_notes_dark_pixels_with_the_flag_that_leaves_them_out(run):
+    cube = np.full((7, 20, 24), 0.5)
+    cube[:, :4] = 0.01
+    cqm.save_cube(cube, "a.hdr")
+    cqm.save_cube(cqm.add_noise(cube, sigma=0.003), "b.hdr")
     assert "(Options: -o min_brightness=0.05)" in run("compare a.hdr b.hdr -m sam").stderr
     assert "Dark" not in run("compare a.hdr b.hdr -m sam -o min_brightness=0.05").stderr

@@ -57,6 +57,7 @@ def test_it_is_listed_with_its_options_and_a_broken_plugin_is_one_warning(run_in
     assert "power=1\n      What each difference is raised to." in page
 
 
+@pytest.mark.slow
 def test_it_takes_options_and_a_threshold_and_runs_on_a_cluster(
     run_installed, pair, tmp_path, monkeypatch
 ):

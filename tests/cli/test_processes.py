@@ -102,6 +102,7 @@ def test_a_signal_during_a_row_lets_the_row_finish(run, pair, monkeypatch):
     assert [record["test"] for record in strict_json(result.stdout)] == ["b.tif"]
 
 
+@pytest.mark.slow
 def test_a_cluster_does_the_work_and_a_missed_threshold_exits_with_3(pair, tmp_path):
     from distributed import LocalCluster
 

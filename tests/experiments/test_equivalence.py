@@ -11,8 +11,9 @@ import napari_cqm as cqm
 
 
 @pytest.fixture(scope="module")
-def cube(toys):
-    return cqm.as_cube(np.asarray(toys)[::2, 32:96, 32:96] / 65535, wavelengths=(400, 700))
+def cube():
+    values = np.asarray(cqm.sample_cube())[::2, 64:192:2, 96:224:2]
+    return cqm.as_cube(values / 10000, wavelengths=(400, 700))
 
 
 def noisy(cube, sigma):
@@ -52,7 +53,7 @@ def test_the_strengths_score_as_the_test_does(cube):
 
 
 def test_a_score_out_of_reach_is_not_extrapolated(cube):
-    found = cqm.equivalents(cube, noisy(cube, 0.4), "psnr")
+    found = cqm.equivalents(cube, noisy(cube, 0.4), "psnr", data_range=1)
     assert (found["blur"], found["bits"], found["pca"]) == (None, None, None)
     assert "out of reach: worse even than PCA that keeps 1 of" in found._repr_html_()
     assert "better even than a Gaussian blur" in repr(
@@ -64,10 +65,11 @@ def test_identical_cubes_are_like_no_damage(cube):
     assert cqm.equivalents(cube, cube) == {"noise": 0, "blur": 0, "bits": None, "pca": None}
 
 
-def test_a_shifted_pair_brings_no_warning(toys, recwarn):
-    shifted = np.roll(np.asarray(toys), 4, axis=2)
-    assert cqm.equivalents(toys, shifted, "psnr")["blur"] > 2
-    assert cqm.diagnose(toys, shifted).shift == pytest.approx((0, 4), abs=0.01)
+def test_a_shifted_pair_brings_no_warning(recwarn):
+    cube = cqm.sample_cube()[::5, 40:200]
+    shifted = np.roll(np.asarray(cube), 4, axis=2)
+    assert cqm.equivalents(cube, shifted, "psnr")["blur"] > 2
+    assert cqm.diagnose(cube, shifted).shift == pytest.approx((0, 4), abs=0.01)
     assert not recwarn.list
 
 

@@ -212,17 +212,18 @@ def test_means_over_different_scenes_say_so_and_are_not_ranked():
     assert "cannot be compared" in table.to_markdown()
 
 
-def test_a_dark_scene_does_not_get_its_own_range_in_silence():
+def test_a_dark_scene_does_not_get_its_own_range():
     dim = np.float32([100, 20, 100]).reshape(3, 1, 1, 1)
-    assert "different ranges, as that of scene 2 " in " ".join(
-        evaluate(TRUTH * dim, PRED * dim).notes
-    )
-    assert not evaluate(TRUTH * dim, PRED * dim, data_range=100).notes
+    guessed = evaluate(TRUTH * dim, PRED * dim)
+    stated = evaluate(TRUTH * dim, PRED * dim, data_range=float((TRUTH * dim).max()))
+    assert scores(guessed) == scores(stated)
+    assert "test set's range" in repr(guessed)
+    assert not stated.notes
 
 
-def test_a_method_does_not_gain_by_nan_in_silence():
+def test_a_method_does_not_gain_by_a_few_nans_in_silence():
     holed = PRED.copy()
-    holed[1, :, :4] = np.nan
+    holed[1, :, 0, 0] = np.nan
     assert "left out of scene 2 by b alone" in repr(evaluate(TRUTH, {"a": PRED, "b": holed}))
 
 
@@ -263,6 +264,7 @@ def test_scenes_run_side_by_side(monkeypatch):
         assert scores(evaluate(TRUTH, PRED)) == pytest.approx(EXPECTED, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_on_a_cluster(folders, tmp_path, compared):
     from distributed import Client
 
@@ -280,7 +282,7 @@ def test_an_interrupted_run_resumes(folders, tmp_path, compared):
     journal, stop = tmp_path / "run.jsonl", threading.Event()
     with (
         dask.config.set(num_workers=1),
-        monitored(lambda title, done, total: done and stop.set(), stop),
+        monitored(lambda title, done, total: done and "scenes" in title and stop.set(), stop),
         pytest.raises(Cancelled),
     ):
         cqm.evaluate(*folders, measures="mpsnr", resume=journal)

@@ -8,6 +8,7 @@ import pytest
 from markdown_it import MarkdownIt
 
 import napari_cqm as cqm
+from napari_cqm.notes import Note
 from napari_cqm.results.table import number_cell
 from tests.results.pdflatex import assert_typesets
 
@@ -29,6 +30,14 @@ def test_text_keeps_digits_in_line():
         "",
         "* marks the best.",
         f"[1] Note on {NAME}: It is 50% <NaN>.",
+    ]
+
+
+def test_notes_of_one_kind_keep_their_numbers_and_share_their_advice():
+    notes = [[Note(f"It is shifted by {n}.", "Align it.", kind="shift")] for n in (2, 9, 2)]
+    assert cqm.Table(rows=[["a"], ["b"], ["c"]], notes=notes).note_lines == [
+        "[1] Note on a, c: It is shifted by 2.",
+        "[1] Note on b: It is shifted by 9. Align it.",
     ]
 
 

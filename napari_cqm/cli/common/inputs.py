@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
@@ -17,6 +18,9 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 _NUMBER = r"\s*(\d+\.?\d*)\s*"
 _MOST_WAVELENGTHS = 100_000
+#: The parameters that name a file to write.
+_OUTPUTS = ("output", "report", "residual")
+_MAY_NAME_FILES = ("settings", "illuminant")
 
 
 class Wavelengths(click.ParamType):  # type: ignore[type-arg]  # generic only in recent click
@@ -42,6 +46,7 @@ class Wavelengths(click.ParamType):  # type: ignore[type-arg]  # generic only in
         from napari_cqm.io.samples import file_or_sample
         from napari_cqm.io.wavelengths.lists import read_wavelengths
 
+        _note_input(value, ctx)
         try:
             return read_wavelengths(file_or_sample(value))
         except CqmError as error:
@@ -57,6 +62,7 @@ class BandWidths(click.ParamType):  # type: ignore[type-arg]
         if re.fullmatch(rf"{_NUMBER}(,{_NUMBER})*", value):
             widths = [float(part) for part in value.split(",")]
             return widths if len(widths) > 1 else widths[0]
+        _note_input(value, ctx)
         try:
             return open_file(value)
         except CqmError as error:
@@ -122,6 +128,34 @@ def open_file(path: str, options: Mapping[str, Any] | None = None, *, test: bool
     keywords = opening_keywords(options or {}, test=test)
     nodata = keywords.pop("nodata")
     return as_cube(open_cube(file_or_sample(path), **keywords), nodata=nodata)
+
+
+def input_files() -> list[str]:
+    """Every file that the running command was given to read, for `refuse_inputs`."""
+    from napari_cqm.experiments.folders import cubes_in
+    from napari_cqm.io.samples import file_or_sample
+
+    context = click.get_current_context()
+    texts = list(context.meta.get("inputs", []))
+    for parameter in context.command.params:
+        is_file = isinstance(parameter, click.Argument) or "FILE" in (parameter.metavar or "")
+        if parameter.name not in _OUTPUTS and (is_file or parameter.name in _MAY_NAME_FILES):
+            given = context.params.get(str(parameter.name))
+            texts += given if isinstance(given, tuple) else [given]
+    files = []
+    for text in (text for text in texts if isinstance(text, str)):
+        # A path may follow NAME= or KEY=, and be followed by :VARIABLE.
+        paths = {text, text.partition("=")[2]}
+        for path in paths | {path.rpartition(":")[0] for path in paths}:
+            with suppress(CqmError):
+                files += [str(file_or_sample(path)), *(cubes_in(path) or ())]
+    return files
+
+
+def _note_input(path: str, context: click.Context | None) -> None:
+    """Remember a file that is read while the options are parsed."""
+    if context is not None:
+        context.meta.setdefault("inputs", []).append(path)
 
 
 def read_labels(path: str | None) -> "Array | None":

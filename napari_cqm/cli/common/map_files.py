@@ -7,12 +7,14 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
+from napari_cqm.cli.common.inputs import input_files
 from napari_cqm.errors import CqmError, warn
 from napari_cqm.experiments.folders import distinct_names
 from napari_cqm.experiments.pairing import FilePair
 from napari_cqm.inspection.damage import worst_of_blocks
 from napari_cqm.io.files.atomic import check_targets, replacing
 from napari_cqm.io.files.paths import as_path
+from napari_cqm.io.guard import refuse_inputs
 from napari_cqm.io.save import save_cube
 from napari_cqm.results.result import Result, damage_is_low, damage_limits
 from napari_cqm.sources import Array
@@ -37,12 +39,15 @@ class MapFolder:
     ) -> None:
         self._folder, self._suffix, self._overwrite = as_path(folder), suffix, overwrite
         self._stems = dict(zip(pairs, distinct_names([pair.test for pair in pairs]), strict=True))
+        paths = [path for name in measures for pair in pairs for path in self._paths(pair, name)]
+        # An ENVI map also writes a data file beside its header.
+        data = [path.with_suffix(".img") for path in paths if path.suffix == ".hdr"]
+        refuse_inputs([*paths, *data], input_files())
         try:
             self._folder.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise CqmError(f"Cannot make the folder {folder}: {error.strerror}.") from error
-        for name in measures:
-            check_targets([path for pair in pairs for path in self._paths(pair, name)], overwrite)
+        check_targets(paths, overwrite)
 
     def save(self, pair: FilePair, results: Mapping[str, Result]) -> None:
         for name, result in results.items():

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import click
 
 from napari_cqm.cli.common.console import say_progress
-from napari_cqm.cli.common.inputs import F, opening_options
+from napari_cqm.cli.common.inputs import F, input_files, opening_options
 from napari_cqm.errors import CqmError
 
 if TYPE_CHECKING:
@@ -27,11 +27,10 @@ def input_and_output(command: F) -> F:
 class Output:
     """A file to write. It is checked at once, as the cube may take long to prepare."""
 
-    def __init__(self, path: str, source: str, overwrite: bool) -> None:
-        from napari_cqm.io.files.atomic import check_targets
+    def __init__(self, path: str, overwrite: bool) -> None:
         from napari_cqm.io.files.paths import as_path
         from napari_cqm.io.formats import FORMATS
-        from napari_cqm.io.samples import file_or_sample
+        from napari_cqm.io.save import check_output
 
         self._given, self.path, self._overwrite = path, as_path(path), overwrite
         suffix = self.path.suffix.lower()
@@ -41,10 +40,7 @@ class Output:
                 f"Cannot tell from its suffix how to save {path}. Use .hdr for ENVI, .zarr for "
                 "OME-Zarr, .tif for TIFF, or .png for a picture of the cube."
             )
-        read = file_or_sample(source)
-        if self.path.exists() and read.exists() and self.path.samefile(read):
-            raise CqmError(f"Cannot save over the input, {path}. Choose another name.")
-        check_targets([self.path], overwrite)
+        check_output(self.path, input_files(), overwrite=overwrite)
 
     def save(self, cube: "Cube", illuminant: "Illuminant" = "D65") -> None:
         from PIL import Image

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from napari_cqm.cli.common.settings import normalize_name, parse_settings
@@ -11,6 +11,7 @@ from napari_cqm.measures.core.protocols import ALL, PROTOCOLS, checked_protocol
 from napari_cqm.measures.core.spec import Measure
 from napari_cqm.measures.core.table import MEASURES, PRESETS, find_measure, measure_names
 from napari_cqm.results.result import Result
+from napari_cqm.text import percent
 
 
 @dataclass(frozen=True)
@@ -22,25 +23,24 @@ class Plan:
     #: The worst score that passes.
     thresholds: dict[str, float]
     protocol: str | None = None
+    #: Whether a test that lost data may pass a threshold.
+    allow_missing: bool = False
 
     @classmethod
-    def of(
-        cls,
-        names: Sequence[str],
-        settings: Sequence[str],
-        gates: Sequence[str],
-        protocol: str | None = None,
-    ) -> "Plan":
-        """Check all that can be checked without a file."""
-        if protocol is not None:
-            return cls._of_protocol(checked_protocol(protocol, bool(names)), settings, gates)
-        asked = [_measure_name(part) for name in names for part in name.split(",") if part.strip()]
-        chosen = measure_names(asked)
-        thresholds = dict(_threshold(gate, chosen) for gate in gates)
-        measures = {
-            name: _find_variant(name) for name in [*chosen, *thresholds] or PRESETS["thesis"]
-        }
-        return cls(measures, parse_settings(settings, measures), thresholds)
+    def of(cls, options: Mapping[str, Any], default_set: str) -> "Plan":
+        """From a command's options. It checks all that can be checked without a file."""
+        names, settings, gates = options["names"], options["settings"], options["gates"]
+        if options["protocol"] is not None:
+            protocol = checked_protocol(options["protocol"], bool(names))
+            plan = cls._of_protocol(protocol, settings, gates)
+        else:
+            parts = [part for name in names for part in name.split(",") if part.strip()]
+            chosen = measure_names(list(map(_measure_name, parts)))
+            thresholds = dict(_threshold(gate, chosen) for gate in gates)
+            asked = [*chosen, *thresholds] or PRESETS[default_set]
+            measures = {name: _find_variant(name) for name in asked}
+            plan = cls(measures, parse_settings(settings, measures), thresholds)
+        return replace(plan, allow_missing=options["allow_missing"])
 
     @classmethod
     def _of_protocol(cls, protocol: str, settings: Sequence[str], gates: Sequence[str]) -> "Plan":
@@ -73,9 +73,12 @@ class Plan:
         return {"options": self.options, "protocol": self.protocol}
 
     def passes(self, name: str, result: Result) -> bool | None:
-        """Whether the score meets its threshold, which NaN never does; None if it has none."""
+        """Whether a result passes its threshold, or None if it has none. NaN never passes."""
         if name not in self.thresholds:
             return None
+        return self._meets(name, result) and (self.allow_missing or not result.lost_data)
+
+    def _meets(self, name: str, result: Result) -> bool:
         limit = self.thresholds[name]
         return result.score >= limit if result.higher_is_better else result.score <= limit
 
@@ -90,6 +93,10 @@ class Plan:
     def _reason(self, name: str, result: Result | None) -> str:
         if result is None:
             return f"{name} could not be scored"
+        if self._meets(name, result):
+            return (
+                f"{name} covers only {percent(result.coverage)} of the data (see --allow-missing)"
+            )
         bound = "at least" if result.higher_is_better else "at most"
         return f"{name} is {result.score:.6g}, and must be {bound} {self.thresholds[name]:g}"
 

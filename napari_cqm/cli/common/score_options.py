@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from napari_cqm.cli.common.console import say, say_progress
-from napari_cqm.cli.common.inputs import F, opening_keywords
+from napari_cqm.cli.common.inputs import F, input_files, opening_keywords
 from napari_cqm.errors import CqmError
 
 if TYPE_CHECKING:
@@ -53,14 +53,19 @@ def scoring_options(default_set: str) -> Callable[[F], F]:
 
 def threshold_options(meaning: str) -> Callable[[F], F]:
     """Add the options of a quality gate."""
-    return click.option(
+    threshold = click.option(
         "-t",
         "--threshold",
         "gates",
         metavar="NAME=VALUE",
         multiple=True,
-        help=f"{meaning} A worse one makes the exit status 3.",
+        help=f"{meaning} A worse one makes the exit status 3, as does a test that lost over 1% "
+        "of the data.",
     )
+    allow_missing = click.option(
+        "--allow-missing", is_flag=True, help="Let a test that lost data pass a threshold."
+    )
+    return lambda command: threshold(allow_missing(command))
 
 
 def open_options(options: dict[str, Any]) -> tuple["OpenOptions", "OpenOptions"]:
@@ -92,7 +97,7 @@ def check_report(options: dict[str, Any]) -> None:
     if options["report"] is not None:
         from napari_cqm.reports.save import check_report_path
 
-        check_report_path(options["report"], options["overwrite"])
+        check_report_path(options["report"], input_files(), options["overwrite"])
     elif options["figures"] is not None:
         raise click.UsageError("--figures saves a report's figures. Add --report.")
 

@@ -38,6 +38,7 @@ def score_record(name: str, result: Result) -> Record:
         "ideal": result.best,
         "meaning": result.meaning,
         "notes": result.notes,
+        "coverage": result.coverage,
     }
 
 
@@ -110,7 +111,7 @@ class ScoreWriter:
                 record["passed"] = self._plan.passes(name, result)
             records.append(record)
         # A terminal shows the warnings already, on standard error.
-        self._write(records, () if sys.stdout.isatty() else pair.warnings)
+        self._write(records, () if sys.stdout.isatty() else pair.doubts)
 
     def _write(self, records: Sequence[Record], warnings: Sequence[Note]) -> None:
         raise NotImplementedError

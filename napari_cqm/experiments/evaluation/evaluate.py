@@ -17,7 +17,7 @@ from napari_cqm.experiments.folders import cube_name, distinct_names
 from napari_cqm.experiments.pairing import REGULAR_PAIRING, UNCERTAIN_PAIRING, match_names, words_of
 from napari_cqm.experiments.resume import ResumeFile
 from napari_cqm.experiments.scenes import CubeInput, OpenOptions, Scenes, list_scenes
-from napari_cqm.experiments.scoring import SceneTask, Scorer, score_scenes
+from napari_cqm.experiments.scoring import SceneTask, Scorer, score_scenes, share_guessed_ranges
 from napari_cqm.io.wavelengths.lists import given_wavelengths
 from napari_cqm.measures.core.compare import requests_for
 from napari_cqm.measures.core.protocols import checked_protocol
@@ -108,6 +108,7 @@ def evaluate(
         references, named, scorer, replace(opening, is_reference=True), opening
     )
     table = run_evaluation(tasks, list(named), problems, resume)
+    table.inputs += [wavelengths, resume]
     for message in (*table.problems, *table.warnings):
         warn(message)
     return table
@@ -133,13 +134,18 @@ def plan_scenes(
         if paired.error is not None:
             problems.append(paired.error.about(f"{method} is left out"))
         for scene, test in (paired.value or {}).items():
-            tests[scene][method] = replace(test, name=f"{scene} by {method}")
+            tests[scene][method] = replace(test, name=f"{_cube_label(scene)} by {method}")
     tasks = [
-        SceneTask(name, replace(reference, name=name), tests[name], scorer)
+        SceneTask(name, replace(reference, name=_cube_label(name)), tests[name], scorer)
         for name, reference in scenes.inputs.items()
         if tests[name]
     ]
-    return tasks, problems
+    return share_guessed_ranges(tasks), problems
+
+
+def _cube_label(scene: str) -> str:
+    """A bare number would not read as a name in a message."""
+    return f"scene {scene}" if scene.isdecimal() else scene
 
 
 def run_evaluation(

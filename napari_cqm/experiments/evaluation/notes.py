@@ -3,6 +3,7 @@
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 from napari_cqm.experiments.folders import cube_name
@@ -35,12 +36,16 @@ def gather_notes(
         if pair.method is None or not pair.notes:
             continue
         names = _names_in(tasks[pair.scene, pair.method], pair.method, methods)
+        doubts = pair.doubts
         seen: Counter[tuple[object, ...]] = Counter()
         for note in pair.notes:
             problem, advice = names.sub("", note.problem), names.sub("", note.advice)
-            kind = note.kind, problem if note.kind == "other" else advice, note in pair.warnings
+            kind = note.kind, problem if note.kind == "other" else advice, note in doubts
             seen[kind] += 1
-            found = _Occurrence(pair.method, note, problem)
+            named = (
+                note.about(f"{pair.scene} by {pair.method}") if problem == note.problem else note
+            )
+            found = _Occurrence(pair.method, named, problem)
             kinds[*kind, seen[kind]].setdefault(pair.method, []).append(found)
     gathered = []
     for (_, _, is_warning, _), by_method in kinds.items():
@@ -55,7 +60,8 @@ def _names_in(task: SceneTask, method: str, methods: Iterable[str]) -> re.Patter
     """A pattern for whatever a message may call the pair's cubes."""
     inputs = task.reference, task.tests[method]
     paths = [str(each.path) for each in inputs if each.path]
-    names = {task.name, *methods, *paths, *map(cube_name, paths), *(e.name or "" for e in inputs)}
+    names = {task.name, *methods, *paths, *map(cube_name, paths)}
+    names |= {each.name or "" for each in inputs} | {Path(path).name for path in paths}
     # A name that is only a number could not be told from a measurement.
     words = sorted((name for name in names if re.search(r"[^\d.]", name)), key=len, reverse=True)
     return re.compile(rf"(?<!\w)(?:{'|'.join(map(re.escape, words))})(?!\w)")

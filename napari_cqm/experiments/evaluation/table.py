@@ -5,6 +5,8 @@ from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from napari_cqm.errors import CqmError, muted
 from napari_cqm.experiments.evaluation.notes import gather_notes
 from napari_cqm.experiments.evaluation.statistics import (
@@ -17,8 +19,9 @@ from napari_cqm.experiments.evaluation.statistics import (
 )
 from napari_cqm.experiments.scoring import SceneTask, ScoredPair
 from napari_cqm.io.files.atomic import write_text
+from napari_cqm.io.files.paths import as_path
+from napari_cqm.io.guard import refuse_inputs
 from napari_cqm.io.text.tables import csv_text, write_csv
-from napari_cqm.metadata.data_range import RangeOrigin
 from napari_cqm.notes import Note, unique_notes
 from napari_cqm.options import unknown_name
 from napari_cqm.results.result import Comparison, Result, column_heading, legend
@@ -68,6 +71,9 @@ class Evaluation(Tabular):
         self.columns: dict[str, Result] = {}
         for pair in self.pairs.values():
             self.columns |= {k: each for k, each in pair.results.items() if k not in self.columns}
+        cubes = [each for task in tasks for each in (task.reference, *task.tests.values())]
+        #: What was read, which no export may replace.
+        self.inputs = [tasks[0].scorer.keywords.get("mask"), *(e.path or e.content for e in cubes)]
         self.protocol = tasks[0].scorer.keywords.get("protocol")
         self.scenes = tuple(dict.fromkeys(scene for scene, _ in self.pairs))
         self.methods, self.measures = tuple(methods), tuple(self.columns)
@@ -82,6 +88,12 @@ class Evaluation(Tabular):
         loud = [each.note for each in self._gathered if each.is_warning]
         #: The notes that the user is warned of.
         self.warnings = unique_notes([*loud, *self._caveats])
+        #: The other notes, each with the methods that it concerns.
+        self.quiet_notes = [
+            each.note.about(f"Note on {listed(each.methods)}")
+            for each in self._gathered
+            if not each.is_warning
+        ]
         self.notes = unique_notes([*self.warnings, *(each.note for each in self._gathered)])
 
     def to_frame(self) -> "pd.DataFrame":
@@ -191,6 +203,7 @@ class Evaluation(Tabular):
             The text.
         """
         if path is not None:
+            refuse_inputs([as_path(path)], [self])
             write_csv(self.to_frame(), path)
         return csv_text(self.to_frame())
 
@@ -291,6 +304,7 @@ class Evaluation(Tabular):
 
     def _save(self, text: str, path: PathLike | None) -> str:
         if path is not None:
+            refuse_inputs([as_path(path)], [self])
             write_text(text, path)
         return text
 
@@ -308,7 +322,7 @@ class Evaluation(Tabular):
         return pd.DataFrame(rows, list(self.scenes), list(self.methods))
 
     def _lost(self, measure: str) -> "pd.DataFrame":
-        return self._by_scene_and_method(measure, lambda result: False, False)
+        return self._by_scene_and_method(measure, lambda result: result.lost_data, False)
 
     @cached_property
     def _statistics(self) -> dict[str, "pd.DataFrame"]:
@@ -318,17 +332,13 @@ class Evaluation(Tabular):
         }
 
     def _range_notes(self) -> list[Note]:
-        firsts = {scene: next(iter(p.results.values())) for (scene, _), p in self.pairs.items()}
-        guessed = [
-            s
-            for s, each in firsts.items()
-            if RangeOrigin.LARGEST_VALUE in each.details["range_origin"]
-        ]
-        if not guessed or len({str(each.parameters["data_range"]) for each in firsts.values()}) < 2:
+        pairs = self.pairs.values()
+        guessed = {p.scene: None for p in pairs for n in p.notes if n.kind == "guessed_range"}
+        firsts = {pair.scene: next(iter(pair.results.values())) for pair in pairs}
+        ranges = {np.ravel(each.parameters["data_range"])[0] for each in firsts.values()}
+        if not guessed or len(ranges) < 2:
             return []
-        problem = (
-            f"The scenes are scored on different ranges, as that of {listed(guessed)} is a guess."
-        )
+        problem = f"The scenes have different ranges, and that of {listed(guessed)} is a guess."
         return [Note(problem, "Set data_range to put them on one.", argument="data_range")]
 
     def _missing_scene_notes(self) -> list[Note]:
@@ -371,9 +381,16 @@ class Evaluation(Tabular):
 
     def _missing_voxel_notes(self) -> list[Note]:
         """A method that gives NaN where it fails would otherwise gain by it."""
+        if any(task.scorer.keywords.get("align") for task in self._tasks.values()):
+            # Each pair has its own overlap, which its notes give.
+            return []
         counts: dict[str, dict[str, int]] = {scene: {} for scene in self.scenes}
         for (scene, method), pair in self.pairs.items():
-            counts[scene][method] = max(e.details["valid_voxels"] for e in pair.results.values())
+            # A larger loss has a warning of its own.
+            if not all(result.lost_data for result in pair.results.values()):
+                counts[scene][method] = max(
+                    e.details["valid_voxels"] for e in pair.results.values()
+                )
         fewer = [
             f"{scene} by {method}"
             for scene, valid in counts.items()
@@ -404,14 +421,18 @@ class Evaluation(Tabular):
             )
         elif intervals and ranked > 1:
             caption += f" A paired test would need at least {fewest_scenes(ranked)} scenes."
+        lossy = {
+            m: None for (_, m), p in self.pairs.items() for r in p.results.values() if r.lost_data
+        }
+        if lossy:
+            caption += f" A method is not ranked where it lost data ({listed(lossy)})."
         warnings = [each for each in self._gathered if each.is_warning]
-        quiet = [note for note in self.notes if note not in self.warnings]
         return Table(
             ["method", *(column_heading(name, each) for name, each in self.columns.items())],
             list(zip(*columns, strict=True)),
             caption=" ".join([caption, *(note.problem for note in self._caveats)]),
             notes=[[w.note for w in warnings if method in w.methods] for method in self.methods],
-            footer=[*legend(self.columns), *self.problems, *(f"Note: {note}" for note in quiet)],
+            footer=[*legend(self.columns), *self.problems, *self.quiet_notes],
         )
 
     def _table_of_scenes(self, measure: str, decimals: int | None) -> Table:
@@ -425,7 +446,7 @@ class Evaluation(Tabular):
         ]
         warnings: dict[str, list[Note]] = {scene: [] for scene in self.scenes}
         for (scene, _), pair in self.pairs.items():
-            warnings[scene] += pair.warnings
+            warnings[scene] += pair.doubts
         return Table(
             ["scene", *self.methods],
             rows,
