@@ -237,10 +237,6 @@ def legend(results: Mapping[str, Result]) -> list[str]:
     return [f"{', '.join(alike)}. {line}" for line, alike in names.items() if line]
 
 
-def cautions(results: Mapping[str, Result]) -> list[str]:
-    return [f"Note on {name}: {note}" for name, result in results.items() for note in result.notes]
-
-
 def column_heading(name: str, result: Result) -> str:
     """Such as "psnr (dB) ↑"."""
     unit = f" ({result.unit})" if result.unit else ""

@@ -66,22 +66,22 @@ def agreement(
     """
     table = answers_of(answers, "Agreement")
     observed = Observed.of(answers, table)
-    scores = scores_for(answers, scores, observed.values.index)
+    frame = scores_for(answers, scores, observed.values.index)
     descending = [lower_is_better] if isinstance(lower_is_better, str) else list(lower_is_better)
-    if unknown := [name for name in descending if name not in scores]:
-        raise CqmError(f"lower_is_better names {unknown[0]!r}; the scores are {listed(scores, 9)}.")
-    if scores.notna().any(axis=1).sum() < _FEWEST_STIMULI:
+    if unknown := [name for name in descending if name not in frame]:
+        raise CqmError(f"lower_is_better names {unknown[0]!r}; the scores are {listed(frame, 9)}.")
+    if frame.notna().any(axis=1).sum() < _FEWEST_STIMULI:
         raise CqmError(
             f"Agreement needs answers and scores for at least {_FEWEST_STIMULI} stimuli."
         )
     if not any(
         np.ptp(observed.values.iloc[g].to_numpy())
-        for g in observed.groups(np.ones(len(scores), bool))
+        for g in observed.groups(np.ones(len(frame), bool))
     ):
         raise CqmError("Observers judged all the stimuli alike, so there is nothing to agree with.")
-    choices = _PairedChoices(answers, table, scores.index)
+    choices = _PairedChoices(answers, table, frame.index)
     rows = []
-    for name, column in scores.items():
+    for name, column in frame.items():
         ascending_scores = column.to_numpy() * (
             -1 if name in descending or _lower_is_better(name) else 1
         )
@@ -97,7 +97,7 @@ def agreement(
     result = pd.DataFrame(rows)
     order = result[["spearman", "pearson", "kendall"]].round(9)
     result = result.loc[order.sort_values(list(order), ascending=False).index]
-    if infinite := list(scores.columns[np.isinf(scores).any()]):
+    if infinite := list(frame.columns[np.isinf(frame).any()]):
         warn(
             f"The infinite scores of {listed(infinite)}, as of a stimulus that is the reference, "
             "are left out of Pearson's coefficient and the psychometric fit."

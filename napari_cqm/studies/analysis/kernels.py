@@ -164,7 +164,8 @@ def fit_kernel_to_colors(
     pair = Pair.of(as_cube(reference), as_cube(test))
     if isinstance(differences, str):
         options = {"delta_e": {"method": differences, "illuminant": illuminant}}
-        differences = compare(pair.reference, pair.test, "delta_e", options=options)["delta_e"].map
+        result = compare(pair.reference, pair.test, "delta_e", options=options)["delta_e"]
+        differences = np.asarray(result.map)
     shape = pair.reference.shape[1:]
     if np.shape(differences) != shape:
         raise CqmError(

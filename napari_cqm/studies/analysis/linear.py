@@ -58,30 +58,30 @@ def fit_linear_metric(
     """
     table = answers_of(answers, "A linear metric")
     observed = Observed.of(answers, table)
-    scores = scores_for(answers, scores, observed.values.index)
+    frame = scores_for(answers, scores, observed.values.index)
     measures = [measures] if isinstance(measures, str) else measures
-    if unknown := [name for name in measures or () if name not in scores]:
-        raise CqmError(f"There are no scores for {unknown[0]!r}, only for {listed(scores, 9)}.")
-    scores = scores[list(measures)] if measures else scores
-    kept = np.isfinite(scores).all(axis=1).to_numpy()
-    if (partly := ~kept & scores.notna().any(axis=1)).any():
-        names = scores.index.get_level_values("stimulus")[partly].unique()
+    if unknown := [name for name in measures or () if name not in frame]:
+        raise CqmError(f"There are no scores for {unknown[0]!r}, only for {listed(frame, 9)}.")
+    frame = frame[list(measures)] if measures else frame
+    kept = np.isfinite(frame).all(axis=1).to_numpy()
+    if (partly := ~kept & frame.notna().any(axis=1)).any():
+        names = frame.index.get_level_values("stimulus")[partly].unique()
         warn(f"The fit leaves out {listed(names)}, for a missing or infinite score.")
     groups = [group for group in observed.groups(kept) if len(group) > 1]
     kept = np.isin(np.arange(len(kept)), [index for group in groups for index in group])
-    count, needed = len(scores.columns), len(scores.columns) + max(len(groups), 1) + 2
+    count, needed = len(frame.columns), len(frame.columns) + max(len(groups), 1) + 2
     if kept.sum() < needed:
         raise CqmError(
             f"Fitting {count} weights and testing them takes {needed} stimuli, and there are "
             f"{kept.sum()}. Name fewer with measures=."
         )
-    features = observed.centered(scores.to_numpy(), kept)
+    features = observed.centered(frame.to_numpy(), kept)
     units = np.where(features.any(axis=0), features.std(axis=0), 1)
     offsets = [np.isin(np.flatnonzero(kept), group) for group in groups]
     design, target = np.column_stack([features / units, *offsets]), observed.values.to_numpy()[kept]
     if np.linalg.matrix_rank(design, tol=1e-8) < design.shape[1]:
         raise CqmError(
-            f"One of {listed(scores, 9)} is constant or follows from the others, so the weights "
+            f"One of {listed(frame, 9)} is constant or follows from the others, so the weights "
             "are not unique. Name fewer with measures=."
         )
     fits = np.array(
@@ -91,17 +91,17 @@ def fit_linear_metric(
         ]
     )
     if (np.abs(fits[:, 0]) <= 1e-9 * np.abs(target).max()).any():
-        raise CqmError(f"{scores.columns[0]} gets no weight. Name another one first in measures=.")
+        raise CqmError(f"{frame.columns[0]} gets no weight. Name another one first in measures=.")
     if np.ptp(np.sign(fits[:, 0])):
         warn(
-            f"The weight of {scores.columns[0]} changes sign between fits. Put a more stable one "
+            f"The weight of {frame.columns[0]} changes sign between fits. Put a more stable one "
             "first."
         )
     weights = fits[:, :count] / units
     weights /= np.abs(weights[:, :1])
     predicted = np.full(len(kept), np.nan)
     predicted[kept] = (design * fits).sum(axis=1)
-    summary = {"measure": scores.columns, "weight": weights.mean(0), "deviation": weights.std(0)}
+    summary = {"measure": frame.columns, "weight": weights.mean(0), "deviation": weights.std(0)}
     both = observed.values.rename("observed").reset_index().assign(predicted=predicted)[kept]
     return LinearMetric(
         flag_simulated(pd.DataFrame(summary), table),
