@@ -201,7 +201,10 @@ def test_ome_zarr_gives_its_finest_level(tmp_path, version):
 @pytest.mark.parametrize("axis", [0, 1, 2])
 def test_npy_in_any_order(tmp_path, order, axis):
     np.save(tmp_path / "a.npy", np.asarray(np.moveaxis(VALUES, 0, axis)[None], order=order))
-    assert_values(cqm.open_cube(tmp_path / "a.npy", band_axis=axis), VALUES)
+    cube, said = with_warnings(cqm.open_cube, tmp_path / "a.npy", band_axis=axis)
+    assert_values(cube, VALUES)
+    assert ("without the axes of length 1" in said) == (axis > 0)
+    assert_values(cqm.open_cube(tmp_path / "a.npy", band_axis=axis - 3), VALUES)
     assert_values(cqm.open_cube(tmp_path / "a.npy", wavelengths=WAVELENGTHS), VALUES)
 
 

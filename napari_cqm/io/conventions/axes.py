@@ -26,6 +26,7 @@ _X_NAME = re.compile(
 )
 # More than nearly any imaging spectrometer has.
 _MANY_BANDS = 1000
+_SMALL_IMAGE = 32
 
 
 def checked_axis(band_axis: Any, name: str) -> int:
@@ -43,7 +44,7 @@ def band_position(band_axis: Any, shape: Sequence[int], kept: Sequence[int], nam
     """Which of the three kept axes the caller means.
 
     With surplus axes of length 1, the number may count all axes or only the kept ones. It counts
-    all, as in NumPy, unless only the other reading gives a plausible cube.
+    all, as in NumPy, if that gives a plausible cube. If neither reading does, there is a warning.
     """
     ndim, sizes = len(shape), [shape[axis] for axis in kept]
     if ndim == 2 and checked_axis(band_axis, name):
@@ -56,12 +57,21 @@ def band_position(band_axis: Any, shape: Sequence[int], kept: Sequence[int], nam
     position = kept.index(band_axis % ndim)
     if not -3 <= band_axis < 3 or _looks_like_bands(sizes, position):
         return position
-    return int(band_axis) % 3 if _looks_like_bands(sizes, band_axis % 3) else position
+    among_kept = int(band_axis) % 3
+    if among_kept != position and not _looks_like_bands(sizes, among_kept):
+        problem = (
+            f"{name} has shape {tuple(shape)}. band_axis={band_axis} was counted without the axes "
+            f"of length 1, which gives {sizes[among_kept]} bands."
+        )
+        advice = f"For {sizes[position]} bands, pass band_axis={position - 3}."
+        warn(Note(problem, advice, argument="band_axis"))
+    return among_kept
 
 
 def _looks_like_bands(sizes: Sequence[int], position: int) -> bool:
     height, width = (size for index, size in enumerate(sizes) if index != position)
-    return height == width != sizes[position] or 2 * sizes[position] < min(height, width)
+    bands, side = sizes[position], min(height, width)
+    return height == width != bands or 2 * bands < side or max(bands, _SMALL_IMAGE) < side
 
 
 def cube_axes(shape: Sequence[int], name: str) -> list[int]:
