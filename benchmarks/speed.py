@@ -4,6 +4,7 @@ import tempfile
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import sewar
@@ -22,6 +23,7 @@ from benchmarks.timing import (
     summary,
 )
 from napari_cqm.color.spectra import Tristimulus
+from napari_cqm.pairs.checks import PairStatistics
 
 DEEP, SHALLOW, WIDE, SMALL = (128, 512, 512), (31, 512, 512), (31, 1024, 1024), (31, 64, 64)
 THESIS = "ssim3d", "sidm", "bdmm"
@@ -61,6 +63,18 @@ def check_peers() -> None:
     )
 
 
+def without_checks(measure: Callable[[], object]) -> Callable[[], object]:
+    """The same call, with no sample taken of any tile and no check on the pair."""
+    blank = PairStatistics(1, 0, 0, (1, 1), (0, 0), (1, 1), np.zeros((2, 1, 0)), 0, [])
+    stubs = {"of": lambda *_: blank, "check": lambda *_, **__: None}
+
+    def unchecked() -> object:
+        with patch.multiple(PairStatistics, **stubs):
+            return measure()
+
+    return unchecked
+
+
 def beside_peers(plan: Plan) -> None:
     def row(case: str, ours: Callable[[], object], name: str, peer: Callable[[], object]) -> None:
         if plan.includes(case):
@@ -84,6 +98,8 @@ def beside_peers(plan: Plan) -> None:
     ):
         case = f"`{measure.__name__}`, {'' if maps else 'no maps, '}{size(pair[0])}"
         row(case, partial(measure, *pair, data_range=1, maps=maps), peer_name, partial(peer, *pair))
+    psnr = partial(cqm.psnr, *wide, data_range=1, maps=False)
+    row(f"`psnr`, with its checks, {size(wide[0])}", psnr, "without them", without_checks(psnr))
     visible = as_visible(wide)
     row(
         f"`delta_e`, {size(wide[0])}",

@@ -26,7 +26,6 @@ from napari_cqm.text import counted
 
 #: The key of a napari layer's `metadata` that holds its Cube.
 LAYER_KEY = "napari_cqm"
-BIT_DEPTH = RangeOrigin.BIT_DEPTH
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -95,7 +94,6 @@ class Cube:
             "wavelengths": _checked_wavelengths(self.wavelengths, self.shape[0], self.name),
             "good_bands": _checked_good_bands(self.good_bands, self.shape[0], self.name),
             "data_range": None if self.data_range is None else checked_range(self.data_range),
-            "range_origin": RangeOrigin(self.range_origin),
             "nodata": _checked_nodata(self.nodata, self.name),
         }
         for attribute, value in checked.items():
@@ -201,7 +199,7 @@ def describe_wavelengths(wavelengths: Array) -> str:
 
 
 def band_spacing(wavelengths: Array) -> Array:
-    """The width in nm that each band stands for, in any band order."""
+    """The width in nm of each band's interval, in any band order."""
     knots, band_knot, repeats = np.unique(wavelengths, return_inverse=True, return_counts=True)
     widths = np.gradient(knots) if len(knots) > 1 else np.full(1, 10.0)
     return np.asarray((widths / repeats)[band_knot])

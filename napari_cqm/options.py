@@ -35,7 +35,7 @@ class Option:
     count: int = 1
     #: The option matters only while another has one of these values: (name, values).
     only_with: tuple[str, tuple[Any, ...]] | None = None
-    #: Whether a form may tuck it away.
+    #: Whether a form may hide it at first.
     advanced: bool = False
 
     def checked(self, value: Any, owner: str) -> Any:
@@ -78,7 +78,7 @@ class Option:
         amount = f"a {noun}" if self.count == 1 else f"{self.count} {noun}s"
         return f"{amount} {', '.join(limits)}".strip()
 
-    def documented(self, default: Any) -> str:
+    def docstring_entry(self, default: Any) -> str:
         """The option's entry in a numpydoc Parameters section."""
         kind = self.kind if self.count == 1 else f"tuple of {self.count} {self.kind}s"
         sentences = [self.help]
@@ -106,7 +106,7 @@ class Option:
         )
 
 
-# Working one out takes a tenth as long as scoring a small cube.
+# Computing one takes a tenth as long as scoring a small cube.
 _signature = lru_cache(inspect.signature)
 
 
@@ -120,7 +120,9 @@ def document_options(function: Callable[..., Any], options: Sequence[Option]) ->
     """The Parameters entries of some of a function's options, in the order of its signature."""
     by_name = {option.name: option for option in options}
     parameters = inspect.signature(function).parameters.values()
-    return "\n".join(by_name[p.name].documented(p.default) for p in parameters if p.name in by_name)
+    return "\n".join(
+        by_name[p.name].docstring_entry(p.default) for p in parameters if p.name in by_name
+    )
 
 
 def fill_docstring(function: Callable[..., Any], **texts: str) -> None:
@@ -140,7 +142,7 @@ def refuse_unknown_options(given: Iterable[str], known: Collection[str], owner: 
 def unknown_name(
     kind: str, name: Any, known: Collection[str], guess: str | None = None
 ) -> CqmError:
-    """The error for a name that a table lacks, with the likeliest one."""
+    """The error for a name that a table lacks, with the closest match."""
     close = (
         [guess]
         if guess

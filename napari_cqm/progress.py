@@ -1,4 +1,4 @@
-"""Progress and cancelling for whatever passes run in the current thread."""
+"""Progress and cancellation for the passes that run in the current thread."""
 
 import sys
 import threading
@@ -39,7 +39,7 @@ def current_monitor() -> Monitor:
 
 
 def adopt(monitor: Monitor) -> None:
-    """Make a worker thread answer to the monitor of the thread that started it."""
+    """Give a worker thread the monitor of the thread that started it."""
     _CURRENT.set(monitor)
 
 
@@ -86,7 +86,7 @@ def progress(title: str, total: int) -> Iterator[Callable[[], None]]:
         report, steps = monitor.report, iter(range(1, sys.maxsize))
         report(title, 0, total)
         yield lambda: report(title, next(steps), total)
-    elif _someone_is_watching():
+    elif _is_interactive():
         with _bar(title, total) as bar:
             yield bar.update
     else:
@@ -99,7 +99,7 @@ def _bar(title: str, total: int) -> Any:
     return tqdm(desc=title, total=total, unit="tile", leave=False, delay=_BAR_DELAY_SECONDS)
 
 
-def _someone_is_watching() -> bool:
+def _is_interactive() -> bool:
     # A notebook's standard error is ipykernel's stream, which is no terminal but is on screen.
     stream = sys.stderr
     return stream is not None and (

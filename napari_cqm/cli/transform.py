@@ -154,7 +154,7 @@ def convert(
     if illuminant is not None and not target.is_picture:
         raise click.UsageError("--illuminant applies only to a .png picture.")
     with as_usage_error():
-        light = parse_illuminant(illuminant or "D65") if target.is_picture else None
+        light = parse_illuminant(illuminant or "D65")
     cube = open_file(source, options)
     if new_wavelengths is not None:
         cube = resample(cube, new_wavelengths, fwhm=fwhm)

@@ -1,1 +1,1 @@
-"""Spectra to XYZ and sRGB, and colour spaces."""
+"""CIE tables, spectra to XYZ, and color spaces."""

@@ -4,19 +4,28 @@ import json
 import sys
 import threading
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cache
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
 from napari_cqm.errors import CqmError
 from napari_cqm.sources import Array
 
+
+class SpectralDistribution(Protocol):
+    @property
+    def wavelengths(self) -> Any: ...
+
+    @property
+    def values(self) -> Any: ...
+
+
 #: A CIE name, a (wavelengths, power) pair, a {wavelength: power} mapping, or a colour-science
 #: spectral distribution.
-Illuminant: TypeAlias = Any
+Illuminant: TypeAlias = str | Sequence[Any] | Array | Mapping[float, float] | SpectralDistribution
 
 #: The wavelengths, in nm, that every table here is sampled at.
 GRID: Array = np.arange(360.0, 831.0)

@@ -1,4 +1,4 @@
-"""Color difference formulas on CIELAB values, which lie along the last axis."""
+"""Color difference formulas on CIELAB values, which are along the last axis."""
 
 from dataclasses import dataclass
 

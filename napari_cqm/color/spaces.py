@@ -1,4 +1,4 @@
-"""Color spaces. Colors lie along the last axis, XYZ has Y = 100 for white, and NaN stays NaN.
+"""Color spaces. Colors are along the last axis, XYZ has Y = 100 for white, and NaN stays NaN.
 
 Results keep each channel together in memory, where the kernels read it fastest.
 
@@ -35,7 +35,7 @@ _LOG_CONES_TO_LALPHABETA = np.array([[1, 1, 1], [1, 1, -2], [1, -1, 0]]) / np.sq
 _LEVELS = 255
 
 
-def transformed(values: Array, matrix: Array) -> Array:
+def apply_matrix(values: Array, matrix: Array) -> Array:
     """``values @ matrix.T`` in float64, for a matrix of three rows.
 
     Channels without weight are not read. Unlike with BLAS, a color's last digits do not depend on
@@ -73,19 +73,19 @@ def _colors(planes: Array, like: Array) -> Array:
 def xyz_to_ipt(xyz: Array) -> Array:
     """IPT of XYZ under D65: I on 0..1, P (red-green) and T (yellow-blue) within about ±1."""
     tables = colour_science().models.ipt
-    cones = transformed(xyz, tables.MATRIX_IPT_XYZ_TO_LMS / 100)
+    cones = apply_matrix(xyz, tables.MATRIX_IPT_XYZ_TO_LMS / 100)
     compressed = np.copysign(np.abs(cones) ** _IPT_EXPONENT, cones)
-    return transformed(compressed, tables.MATRIX_IPT_LMS_P_TO_IPT)
+    return apply_matrix(compressed, tables.MATRIX_IPT_LMS_P_TO_IPT)
 
 
 def xyz_to_opponent(xyz: Array) -> Array:
     """The luminance, red-green and blue-yellow planes."""
-    return transformed(xyz, XYZ_TO_OPPONENT)
+    return apply_matrix(xyz, XYZ_TO_OPPONENT)
 
 
 def opponent_to_xyz(planes: Array) -> Array:
     """The inverse of `xyz_to_opponent`."""
-    return transformed(planes, _OPPONENT_TO_XYZ)
+    return apply_matrix(planes, _OPPONENT_TO_XYZ)
 
 
 def rgb_to_lalphabeta(rgb: Array) -> Array:

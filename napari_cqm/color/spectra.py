@@ -16,7 +16,7 @@ VISIBLE = (420.0, 680.0)
 
 
 def covers_visible(wavelengths: Array | None, good_bands: Array | None = None) -> bool:
-    """Whether the good bands reach across 420-680 nm."""
+    """Whether the good bands span 420-680 nm."""
     if wavelengths is None:
         return False
     usable = wavelengths if good_bands is None else wavelengths[good_bands]
@@ -77,16 +77,18 @@ class Tristimulus:
     def __call__(
         self, spectra: Array, product: Callable[[Array, Array], Array] = _product
     ) -> Array:
-        """XYZ, (..., 3), of (band, ...) floats. NaN bands are bridged; all NaN gives NaN.
+        """XYZ, (..., 3), of (band, ...) floats. NaN bands are interpolated; all NaN gives NaN.
 
-        Measures give `spaces.transformed` as the matrix `product`. NumPy's, in the spectra's own
+        Measures give `spaces.apply_matrix` as the matrix `product`. NumPy's, in the spectra's own
         precision, is good enough for a picture, which then waits for no compiler.
         """
         xyz = product(np.moveaxis(spectra, 0, -1), self.matrix)
-        gappy, good = np.isnan(xyz[..., 1]), self.good_bands
-        if gappy.any():
-            bridged = _bridged(spectra[:, gappy][good], self.wavelengths[good])
-            xyz[gappy] = product(bridged.T, self.matrix[:, good])
+        incomplete, good = np.isnan(xyz[..., 1]), self.good_bands
+        if incomplete.any():
+            interpolated = _interpolate_missing(
+                spectra[:, incomplete][good], self.wavelengths[good]
+            )
+            xyz[incomplete] = product(interpolated.T, self.matrix[:, good])
         return xyz
 
 
@@ -106,7 +108,7 @@ def _matrix(wavelengths: Array, response: Array, good: Array) -> Array:
     return matrix
 
 
-def _bridged(spectra: Array, wavelengths: Array) -> Array:
+def _interpolate_missing(spectra: Array, wavelengths: Array) -> Array:
     """(band, pixel) spectra with each NaN interpolated from the valid bands around it."""
     filled = np.array(spectra, dtype=np.float64)
     some_valid = np.flatnonzero(~np.isnan(spectra).all(axis=0))
@@ -120,9 +122,9 @@ def _bridged(spectra: Array, wavelengths: Array) -> Array:
     low, high = before[band, pixel], after[band, pixel]
     low, high = np.where(low < 0, high, low), np.where(high > last, low, high)
     gap = knots[high] - knots[low]
-    share = np.divide(knots[band] - knots[low], gap, out=np.zeros(gap.shape), where=gap > 0)
+    fraction = np.divide(knots[band] - knots[low], gap, out=np.zeros(gap.shape), where=gap > 0)
     filled[order[band], some_valid[pixel]] = (
-        values[low, pixel] * (1 - share) + values[high, pixel] * share
+        values[low, pixel] * (1 - fraction) + values[high, pixel] * fraction
     )
     return filled
 

@@ -1,4 +1,4 @@
-"""sRGB to and from XYZ. Colours lie along the last axis."""
+"""sRGB to and from XYZ. Colors are along the last axis."""
 
 from functools import cache
 

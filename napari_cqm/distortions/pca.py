@@ -13,7 +13,7 @@ from napari_cqm.metadata.history import COMPRESSION_RATIO, EXPLAINED_VARIANCE
 from napari_cqm.options import Option, document_options, fill_docstring
 from napari_cqm.sources import Array, Region, Source
 from napari_cqm.sources.cache import CACHE
-from napari_cqm.sources.derived import InPieces, Plan
+from napari_cqm.sources.derived import InPieces, RegionPlan
 from napari_cqm.typing import CubeLike
 from napari_cqm.values import derive, valid_source
 
@@ -95,10 +95,10 @@ class _Reconstruction(InPieces):
         super().__init__(by_spectrum, halo=(by_spectrum.shape[0], 0, 0))
         self._by_band = by_band
 
-    def _plan_piece(self, region: Region) -> Plan:
+    def _plan_piece(self, region: Region) -> RegionPlan:
         if region[0].stop - region[0].start == self.shape[0] or not self.unchanging:
             return super()._plan_piece(region)
-        return Plan(np.asarray, [(self._by_band, region)])
+        return RegionPlan(np.asarray, [(self._by_band, region)])
 
 
 def _project_tile(basis: Components, region: Region, padded: Region, values: Array) -> Array:

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from napari_cqm.cube import BIT_DEPTH, Cube
+from napari_cqm.cube import Cube
+from napari_cqm.metadata.data_range import RangeOrigin
 from napari_cqm.results.result import Result
 from napari_cqm.sources import Array
 
@@ -87,6 +88,9 @@ def _gain(reference: Cube, cube: Cube) -> float:
     if reference.data_range is None or cube.data_range is None:
         return 1.0
     # A bit depth says only what a file can hold, so values of one type stay as they are stored.
-    if BIT_DEPTH in (reference.range_origin, cube.range_origin) and reference.dtype == cube.dtype:
+    if (
+        RangeOrigin.BIT_DEPTH in (reference.range_origin, cube.range_origin)
+        and reference.dtype == cube.dtype
+    ):
         return 1.0
     return reference.data_range / cube.data_range

@@ -23,7 +23,7 @@ from napari_cqm.compiled.vectors import (
 _CANCELLATION = 1e-6
 # Products of squared norms beyond this, or below its inverse, leave float64.
 _LARGEST_NORM = 1e100
-_LEAST_EXPONENT = -700
+_MIN_EXPONENT = -700
 
 
 @kernel
@@ -32,7 +32,7 @@ def decay(distances: Block, rate: float, out: Block) -> None:
     for y in range(out.height):
         for x in range(0, out.width, FLOATS):
             power = load_until(row_of(distances, 0, y), x, out.width) * -rate
-            values = where(power < _LEAST_EXPONENT, 0, exp(power))
+            values = where(power < _MIN_EXPONENT, 0, exp(power))
             store_until(row_of(out, 0, y), x, out.width, values)
 
 

@@ -75,10 +75,10 @@ class SsimSettings(NamedTuple):
 class SsimBuffers(NamedTuple):
     """Scratch arrays, in the blocks' dtype unless they say otherwise."""
 
-    spatial_taps: Array  # (REACH + 1, FLOATS): the first half, and the middle
+    spatial_taps: Array  # (RADIUS + 1, FLOATS): the first half, and the middle
     spectral_taps: Array
     edges: Array  # (2, DEAL)
-    lines: Array  # (moments, patch_height + 2 REACH, LINE)
+    lines: Array  # (moments, patch_height + 2 RADIUS, LINE)
     planes: Array  # (ring, patch_height · moments · patch_width and padding)
     means: Array  # (GROUP, moments, patch_width)
     losses: Array  # (patch_width)

@@ -56,18 +56,18 @@ def box_indices(
 
     `rounding` holds the relative and the absolute standard deviation that count as 0.
     """
-    reach, before = window - 1, (window - 1) // 2
+    radius, before = window - 1, (window - 1) // 2
     for band in range(out.bands):
         for left in range(0, out.width, STRIP):
             width, x = min(STRIP, out.width - left), corner[1] + left
-            for row in range(out.height + reach):
+            for row in range(out.height + radius):
                 y = corner[0] + row
-                _start(a, b, band, y - before, x - before, width + reach, groups, row % 2)
-                columns = _grow_down(groups, row, width + reach)
-                if row < reach:
+                _start(a, b, band, y - before, x - before, width + radius, groups, row % 2)
+                columns = _grow_down(groups, row, width + radius)
+                if row < radius:
                     continue
-                boxes = _grow_across(groups, columns, width + reach)
-                own, indices = row_of(a, band, y - reach), row_of(out, band, row - reach)
+                boxes = _grow_across(groups, columns, width + radius)
+                own, indices = row_of(a, band, y - radius), row_of(out, band, row - radius)
                 for at in range(0, width, FLOATS):
                     index = _index(groups.planes, boxes, at, rounding)
                     if groups.has_nan:

@@ -34,8 +34,8 @@ def bdmm(
     """The blockwise distortion measure for multispectral images; 1 is identical.
 
     Values are scaled to 0..255. In the 3 x 3 x 3 block around each voxel, σ is the population
-    deviation, G the edge response along each axis, and Q the number of distinct values after
-    rounding to whole levels::
+    standard deviation, G the edge response along each axis, and Q the number of distinct values
+    after rounding to whole levels::
 
         contrast      (σ - σ')² / max(1, σ)
         structure     mean |G - G'| / max(1, σ)

@@ -49,7 +49,7 @@ def cc(
     return measure_one(CC, reference, test, mask, data_range, maps)
 
 
-def centered(values: Array, axis: int) -> tuple[Array, Array]:
+def subtract_mean(values: Array, axis: int) -> tuple[Array, Array]:
     """Float64 values less their mean along an axis, with 0 for NaN; and that mean.
 
     Constant values give exactly 0, which subtracting a rounded mean would not.
@@ -79,7 +79,7 @@ def correlation(product: Array, first: Array, second: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class _Moments:
+class _Comoments:
     """Each band's moments. They add up about their means, as raw sums would lose a small spread."""
 
     count: Array
@@ -88,13 +88,15 @@ class _Moments:
     #: (3, band): the centered sums of ab, a² and b².
     products: Array
 
-    def __add__(self, other: "_Moments") -> "_Moments":
+    def __add__(self, other: "_Comoments") -> "_Comoments":
         count = self.count + other.count
-        share, step = other.count / np.maximum(count, 1), other.means - self.means
-        between = step[[0, 0, 1]] * step[[1, 0, 1]] * (self.count * share)
-        return _Moments(count, self.means + step * share, self.products + other.products + between)
+        fraction, step = other.count / np.maximum(count, 1), other.means - self.means
+        between = step[[0, 0, 1]] * step[[1, 0, 1]] * (self.count * fraction)
+        return _Comoments(
+            count, self.means + step * fraction, self.products + other.products + between
+        )
 
-    def __radd__(self, nothing: int) -> "_Moments":
+    def __radd__(self, nothing: int) -> "_Comoments":
         return self
 
 
@@ -109,11 +111,11 @@ class _Cc(Calculation):
         for part in batches(bands, tile.selected.size):
             rows = (cube[part].reshape(-1, tile.selected.size) for cube in cubes)
             (a, means[0, part]), (b, means[1, part]) = (
-                centered(row if everywhere else row.compress(tile.selected.ravel(), axis=1), 1)
+                subtract_mean(row if everywhere else row.compress(tile.selected.ravel(), axis=1), 1)
                 for row in rows
             )
             products[:, part] = (a * b).sum(axis=1), (a * a).sum(axis=1), (b * b).sum(axis=1)
-        return Totals({"moments": _Moments(tile.valid_pixels(tile.selected), means, products)})
+        return Totals({"moments": _Comoments(tile.valid_pixels(tile.selected), means, products)})
 
     def finish(self, totals: Totals) -> Outcome:
         moments = totals.sums["moments"]

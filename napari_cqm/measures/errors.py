@@ -322,7 +322,7 @@ def mrae(
     return measure_one(MRAE, reference, test, mask, data_range, maps)
 
 
-class _Formula(Calculation):
+class _ErrorCalculation(Calculation):
     convention = "in the reference's stored units"
     terms: tuple[Term, ...] = (Term.SQUARES,)
     uses_range = False
@@ -354,7 +354,7 @@ class _Formula(Calculation):
         return {term: found[term.name] for term in self.terms}, found["count"]
 
 
-class _Mse(_Formula):
+class _Mse(_ErrorCalculation):
     convention = "in the reference's stored units, squared"
 
     def formula(self, sums: _Sums, voxels: Array) -> Any:
@@ -364,12 +364,12 @@ class _Mse(_Formula):
         return lazy_volume(pair, _squared_error)
 
 
-class _Rmse(_Formula):
+class _Rmse(_ErrorCalculation):
     def formula(self, sums: _Sums, voxels: Array) -> Any:
         return np.sqrt(mean_of(sums[Term.SQUARES], voxels))
 
 
-class _Mae(_Formula):
+class _Mae(_ErrorCalculation):
     terms = (Term.ABSOLUTE,)
 
     def formula(self, sums: _Sums, voxels: Array) -> Any:
@@ -379,14 +379,14 @@ class _Mae(_Formula):
         return lazy_volume(pair, _absolute_error)
 
 
-class _Pae(_Formula):
+class _Pae(_ErrorCalculation):
     terms = (Term.PEAK,)
 
     def formula(self, sums: _Sums, voxels: Array) -> Any:
         return np.where(voxels > 0, sums[Term.PEAK], np.nan)
 
 
-class _Psnr(_Formula):
+class _Psnr(_ErrorCalculation):
     uses_range = True
 
     def __init__(self, pair: Pair) -> None:
@@ -410,7 +410,7 @@ class _Mpsnr(_Psnr):
         return Outcome(score, per_band, {"identical_bands": identical}, notes=notes)
 
 
-class _Snr(_Formula):
+class _Snr(_ErrorCalculation):
     convention = "the signal is the reference, mean included"
     terms = Term.SQUARES, Term.ENERGY
 
@@ -418,7 +418,7 @@ class _Snr(_Formula):
         return _decibels(sums[Term.ENERGY], sums[Term.SQUARES], voxels)
 
 
-class _Mrae(_Formula):
+class _Mrae(_ErrorCalculation):
     convention = "a fraction, over voxels where the reference is above 0"
     terms = Term.RELATIVE, Term.POSITIVE
 
@@ -437,7 +437,7 @@ class _Mrae(_Formula):
         return lazy_volume(pair, _relative_error)
 
 
-class _Ergas(_Formula):
+class _Ergas(_ErrorCalculation):
     terms = Term.SQUARES, Term.VALUES
 
     def __init__(self, pair: Pair, *, ratio: float) -> None:

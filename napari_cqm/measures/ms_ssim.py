@@ -21,8 +21,8 @@ from napari_cqm.tiling.sums import Totals, mean_of
 from napari_cqm.typing import CubeLike, MaskLike
 
 _EXPONENTS = np.array([0.0448, 0.2856, 0.3001, 0.2363, 0.1333])
-_REACH = 5
-_FULL = SsimWindow(gaussian_taps(2 * _REACH + 1, 1.5), np.ones(1), 0.01**2, 0.03**2)
+_RADIUS = 5
+_FULL = SsimWindow(gaussian_taps(2 * _RADIUS + 1, 1.5), np.ones(1), 0.01**2, 0.03**2)
 # So large a C1 makes the luminance term 1.
 _CONTRAST_STRUCTURE = replace(_FULL, c1=1e12)
 
@@ -86,7 +86,7 @@ class _Axis(NamedTuple):
     def region(self) -> slice:
         return slice(int(self.cells[0]), int(self.cells[-1]) + 1)
 
-    def halved(self) -> tuple["_Axis", int, slice]:
+    def halve(self) -> tuple["_Axis", int, slice]:
         """The next scale, the zeros to put in front of the arrays, and the part to average."""
         shift = self.size % 2
         zeros = shift if self.padded.start == 0 else 0
@@ -99,14 +99,14 @@ class _Axis(NamedTuple):
 class _MsSsim(Calculation):
     def __init__(self, pair: Pair, *, scales: int) -> None:
         self.image_shape, cell = pair.reference.shape[1:], 2 ** (scales - 1)
-        if min(self.image_shape) <= 2 * _REACH * cell:
+        if min(self.image_shape) <= 2 * _RADIUS * cell:
             problem = (
-                f"MS-SSIM at {scales} scales needs more than {2 * _REACH * cell} pixels on each "
+                f"MS-SSIM at {scales} scales needs more than {2 * _RADIUS * cell} pixels on each "
                 f"side, and {pair.reference.name} has {min(self.image_shape)}."
             )
             raise CqmError(Note(problem, "Use fewer scales, or ssim.", argument="scales"))
         self.exponents = _EXPONENTS[:scales] * _EXPONENTS.sum() / _EXPONENTS[:scales].sum()
-        self.halo = (_REACH + 1) * cell - 1
+        self.halo = (_RADIUS + 1) * cell - 1
         self.convention = f"{scales} scales, band by band, range {pair.data_range:g}"
 
     def on_tile(self, tile: PairTile) -> Totals:
@@ -121,12 +121,12 @@ class _MsSsim(Calculation):
         pixels = tile.selected.astype(float)
         for scale, exponent in enumerate(self.exponents):
             if scale:
-                level, y, x = _halved(level, y, x)
+                level, y, x = _halve(level, y, x)
             window = _FULL if scale == len(self.exponents) - 1 else _CONTRAST_STRUCTURE
             terms = window.volume(level)
             cells = (y.cells - y.cells[0])[:, None] * terms.shape[2] + (x.cells - x.cells[0])
             weights = np.bincount(cells.ravel(), pixels.ravel()).reshape(terms.shape[1:])
-            weights *= level.inside_border(_REACH, _REACH, (y.size, x.size))
+            weights *= level.inside_border(_RADIUS, _RADIUS, (y.size, x.size))
             count = np.full(len(terms), weights.sum())
             if level.has_nan:
                 count = np.tensordot(~np.isnan(terms), weights)
@@ -146,9 +146,9 @@ class _MsSsim(Calculation):
         return Outcome(mean_of(np.nansum(per_band), np.isfinite(per_band).sum()), per_band)
 
 
-def _halved(tile: PairTile, y: _Axis, x: _Axis) -> tuple[PairTile, _Axis, _Axis]:
+def _halve(tile: PairTile, y: _Axis, x: _Axis) -> tuple[PairTile, _Axis, _Axis]:
     """The tile with the valid voxels of each 2 x 2 cell averaged."""
-    (y, top, rows), (x, left, columns) = y.halved(), x.halved()
+    (y, top, rows), (x, left, columns) = y.halve(), x.halve()
     arrays = []
     for values in (tile.reference, tile.test):
         if top or left:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_cqm.measures.cc import centered
+from napari_cqm.measures.cc import subtract_mean
 from napari_cqm.measures.core.run import DataRange, measure_one
 from napari_cqm.measures.core.spec import Calculation, Measure, Outcome
 from napari_cqm.options import Option
@@ -17,7 +17,7 @@ from napari_cqm.sources import Array
 from napari_cqm.tiling.sums import Totals, mean_of
 from napari_cqm.typing import CubeLike, MaskLike
 
-# The deviation that the original gives a flat band.
+# The standard deviation that the original gives a flat band.
 _TINY = 2.0**-52
 
 
@@ -33,7 +33,7 @@ def q2n(
     """The hypercomplex quality index of pansharpening, also called Q4 or Q8; 1 is identical.
 
     The image is cut into blocks. In each, every band of both cubes is scaled so that the
-    reference has mean 1 and deviation 1, and each spectrum is read as one hypercomplex number.
+    reference has a mean and a standard deviation of 1, and each spectrum is a hypercomplex number.
     With their covariance c, variances σ² and means μ::
 
         Q2n = 2 |c| / (σ² + σ'²) · 2 |μ| |μ'| / (|μ|² + |μ'|²)
@@ -52,7 +52,7 @@ def q2n(
     It follows the DLPan toolbox, but rounds no values; ``compare(..., protocol="dlpan")`` does.
     The last blocks are filled by mirroring, and bands of zeros are added up to a power of two.
     The first factor is 1 where both blocks are flat. The index is not symmetric, and flat or dark
-    blocks count in full. Under a mask, a block counts by the share of it that is selected.
+    blocks count in full. Under a mask, a block counts by the fraction of it that is selected.
 
     References
     ----------
@@ -113,7 +113,7 @@ def _index(reference: Array, test: Array) -> float:
         return np.nan
     if np.array_equal(reference, test, equal_nan=True):
         return 1.0
-    (x, mean), (y, test_mean) = centered(reference, 1), centered(test, 1)
+    (x, mean), (y, test_mean) = subtract_mean(reference, 1), subtract_mean(test, 1)
     deviation = np.sqrt((x * x).sum(axis=1) / np.maximum(counts - 1, 1))
     deviation[deviation == 0] = _TINY
     # The original leaves a test band unscaled where the reference's mean is 0.

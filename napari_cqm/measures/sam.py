@@ -87,7 +87,7 @@ class ShapeCalculation(Calculation):
         outcome.notes = left_out_notes(
             int(details["zero_spectra"]), "pixel", "with a zero spectrum"
         )
-        return self.dark.noted(outcome, totals)
+        return self.dark.add_notes(outcome, totals)
 
     def _has_signal(self, spectra: Array) -> Array:
         """Which (band, pixel) spectra the measure is defined for."""

@@ -27,8 +27,8 @@ def sid(
 ) -> Result:
     """The spectral information divergence, in nats; 0 is identical.
 
-    A pixel's divergence is ``Σ (p - q) ln(p / q)``, where p and q are each band's share of the sum
-    of its spectrum.
+    A pixel's divergence is ``Σ (p - q) ln(p / q)``, where p and q are each band's fraction of the
+    sum of its spectrum.
 
     Parameters
     ----------
@@ -42,7 +42,7 @@ def sid(
 
     Notes
     -----
-    Negative values count as 0, and a share under `floor` is raised to it. If
+    Negative values count as 0, and a fraction under `floor` is raised to it. If
     ``details["floored_voxels"]`` is not 0, the score depends on `floor`, so report it.
 
     A pixel where either spectrum has nothing above 0 is NaN in the map, left out of the score, and
@@ -62,7 +62,9 @@ def sid(
 class _Sid(ShapeCalculation):
     def __init__(self, pair: Pair, *, floor: float, min_brightness: float) -> None:
         self.floor = floor
-        super().__init__(pair, f"natural logarithm, shares of at least {floor:g}", min_brightness)
+        super().__init__(
+            pair, f"natural logarithm, fractions of at least {floor:g}", min_brightness
+        )
 
     def on_tile(self, tile: PairTile) -> Totals:
         reference, test = tile.reference[tile.core], tile.test[tile.core]
@@ -70,7 +72,7 @@ class _Sid(ShapeCalculation):
         values, by_band, floored = np.empty((height, width)), np.zeros(bands), 0
         selected = tile.selected & ~self.dark.left_out(tile)
         for rows in batches(height, bands * width):
-            (p, p_total), (q, q_total) = _shares(reference[:, rows]), _shares(test[:, rows])
+            (p, p_total), (q, q_total) = _fractions(reference[:, rows]), _fractions(test[:, rows])
             defined = (p_total > 0) & (q_total > 0)
             counted = defined & selected[rows]
             low = (p < self.floor) | (q < self.floor)
@@ -97,12 +99,12 @@ class _Sid(ShapeCalculation):
         return outcome
 
 
-def _shares(spectra: Array) -> tuple[Array, Array]:
-    """Each band's share of its spectrum, with 0 for negative and invalid values; and the totals."""
-    shares = np.fmax(spectra, 0, dtype=np.float64)
-    totals = shares.sum(axis=0)
-    shares /= np.where(totals > 0, totals, 1)
-    return shares, totals
+def _fractions(spectra: Array) -> tuple[Array, Array]:
+    """Each band's fraction of its spectrum (0 if negative or invalid), and the totals."""
+    fractions = np.fmax(spectra, 0, dtype=np.float64)
+    totals = fractions.sum(axis=0)
+    fractions /= np.where(totals > 0, totals, 1)
+    return fractions, totals
 
 
 SID = Measure(
@@ -117,8 +119,8 @@ SID = Measure(
     options=(
         Option(
             "floor",
-            "Smallest share",
-            "A band's share of its spectrum is raised to this, as the logarithm of 0 is infinite.",
+            "Smallest fraction",
+            "A band's fraction of its spectrum is raised to this, as log 0 is infinite.",
             minimum=0,
             maximum=1e-3,
             exclusive=True,

@@ -185,7 +185,7 @@ class _Sidm(Calculation):
             values = kernel_values(geometry(tile, weights), self.kernel, **constants)
         dark = self.dark.apply(tile, values)
         plane = values.astype(np.float32)
-        # Distances from 1 keep the deviation exact where the values crowd there.
+        # Distances from 1 keep the variance accurate when the values are near 1.
         loss = selected_values(np.subtract(1, values, out=values), tile.selected)
         sums = {"loss": loss.sum(), "squares": np.einsum("i,i", loss, loss), "count": loss.size}
         return Totals(sums | dark, planes={"map": plane})
@@ -200,23 +200,23 @@ class _Sidm(Calculation):
             "std": float(np.sqrt(np.maximum(mean_of(sums["squares"], sums["count"]) - loss**2, 0))),
             **self.weighting.details,
         }
-        return self.dark.noted(Outcome(1 - loss, details=details, map=values), totals)
+        return self.dark.add_notes(Outcome(1 - loss, details=details, map=values), totals)
 
 
 def median(parts: Callable[[], Iterator[Array]]) -> float:
     """The median of all the flat arrays that ``parts()`` gives: float32, and none below 0."""
-    walk = parts()
-    first = next(walk)
-    return _of_array(first) if next(walk, None) is None else _by_counting(parts)
+    iterator = parts()
+    first = next(iterator)
+    return _median_of_array(first) if next(iterator, None) is None else _median_by_counting(parts)
 
 
-def _of_array(values: Array) -> float:
+def _median_of_array(values: Array) -> float:
     """Several times as fast as np.median, as only the values near a sample's median are ordered."""
     if not values.size:
         return float("nan")
     ranks = np.array([values.size - 1, values.size]) // 2
     sample = np.sort(values[:: values.size // _SAMPLE | 1])
-    low, high = (sample[int(share * sample.size)] for share in (0.47, 0.53))
+    low, high = (sample[int(fraction * sample.size)] for fraction in (0.47, 0.53))
     above = values >= low
     near = values.compress(above & (values <= high))
     near_ranks = ranks - (values.size - np.count_nonzero(above))
@@ -225,8 +225,8 @@ def _of_array(values: Array) -> float:
     return float(np.partition(values, ranks)[ranks].mean(dtype=float))
 
 
-def _by_counting(parts: Callable[[], Iterator[Array]]) -> float:
-    """Such floats sort as their bits do, so one walk finds the high bits and one the low."""
+def _median_by_counting(parts: Callable[[], Iterator[Array]]) -> float:
+    """Such floats sort as their bits do, so one pass finds the high bits and another the low."""
 
     def bits() -> Iterator[Array]:
         # The absolute value makes -0.0 an ordinary zero.

@@ -3,7 +3,7 @@
 import numpy as np
 
 from napari_cqm.color.cie import Illuminant
-from napari_cqm.measures.cc import centered, correlation
+from napari_cqm.measures.cc import correlation, subtract_mean
 from napari_cqm.measures.core.dark_pixels import MIN_BRIGHTNESS, DarkPixels
 from napari_cqm.measures.core.run import DataRange, measure_one
 from napari_cqm.measures.core.spec import Calculation, Measure, Outcome, batches
@@ -118,7 +118,7 @@ def _from_geometry(metric: int, spectra: Geometry) -> Array:
 def _from_bands(metric: int, a: Array, b: Array, bands: Array, beta: float | None) -> Array:
     """Metrics 6 to 12 of (band, y, x) spectra, each with `bands` values that are not NaN."""
     if metric == 6:
-        a, b = centered(a, 0)[0], centered(b, 0)[0]
+        a, b = subtract_mean(a, 0)[0], subtract_mean(b, 0)[0]
         return correlation(np.abs(a * b).sum(axis=0), (a * a).sum(axis=0), (b * b).sum(axis=0))
     if metric <= 9:
         # fmax turns an invalid voxel's gap to 0, which adds nothing to either sum.
@@ -186,7 +186,7 @@ class _Similarity(Calculation):
 
     def finish(self, totals: Totals) -> Outcome:
         score = mean_of(totals.sums["total"], totals.sums["count"])
-        return self.dark.noted(Outcome(score, details=self.weighting.details), totals)
+        return self.dark.add_notes(Outcome(score, details=self.weighting.details), totals)
 
 
 SIMILARITY = Measure(

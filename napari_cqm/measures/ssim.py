@@ -42,8 +42,8 @@ def ssim3d(
 ) -> Result:
     """Structural similarity in a Gaussian window that spans pixels and bands; 1 is identical.
 
-    With the means μ, deviations σ and covariance of the window around each voxel, on values
-    divided by the range::
+    With the means μ, standard deviations σ and covariance of the window around each voxel, on
+    values divided by the range::
 
         l = (2 μ μ' + C1) / (μ² + μ'² + C1)      luminance;  C1 = k1²
         c = (2 σ σ' + C2) / (σ² + σ'² + C2)      contrast;   C2 = k2²
@@ -212,7 +212,7 @@ class _Ssim(Calculation):
     def on_tile(self, tile: PairTile) -> Totals:
         border = 0 if self.zero_padded else self.halo
         scored = tile.inside_border(border, border, self.shape[1:])
-        pixel_loss, band_loss = self.window.losses(self._prepared(tile), scored)
+        pixel_loss, band_loss = self.window.losses(self._prepare(tile), scored)
         sums = {"loss": band_loss, "count": tile.valid_pixels(scored)}
         return Totals(sums, map=1 - mean_of(pixel_loss, tile.valid_bands) if tile.maps else None)
 
@@ -227,10 +227,10 @@ class _Ssim(Calculation):
         return lazy_volume(pair, self._volume_of, halo)
 
     def _volume_of(self, tile: PairTile) -> Array:
-        return self.window.volume(self._prepared(tile))
+        return self.window.volume(self._prepare(tile))
 
-    def _prepared(self, tile: PairTile) -> PairTile:
-        tile = self.weighting.applied(tile)
+    def _prepare(self, tile: PairTile) -> PairTile:
+        tile = self.weighting.apply(tile)
         if not self.zero_padded:
             return tile
         # Where the halo stops short of the window, the image has ended.
@@ -253,13 +253,15 @@ _WINDOW = (
         minimum=1,
         maximum=101,
     ),
-    Option("sigma", "Window σ", "The Gaussian's deviation, in pixels.", **POSITIVE),
+    Option("sigma", "Window σ", "The Gaussian's standard deviation, in pixels.", **POSITIVE),
 )
 _RARELY_SET = tuple(
     replace(option, advanced=True)
     for option in (
-        Option("k1", "K1", "Steadies the luminance term in the dark.", **POSITIVE),
-        Option("k2", "K2", "Steadies the contrast and structure terms in flat areas.", **POSITIVE),
+        Option("k1", "K1", "Stabilizes the luminance term in the dark.", **POSITIVE),
+        Option(
+            "k2", "K2", "Stabilizes the contrast and structure terms in flat areas.", **POSITIVE
+        ),
         Option(
             "exponents",
             "Exponents",
@@ -285,7 +287,7 @@ SSIM3D = Measure(
         Option(
             "spectral_sigma",
             "Spectral σ",
-            "The Gaussian's deviation along the bands; the spatial one if unset.",
+            "The Gaussian's standard deviation along the bands; the spatial one if unset.",
             advanced=True,
             **POSITIVE,
         ),
@@ -313,7 +315,7 @@ SSIM = Measure(
         Option(
             "uniform",
             "Uniform window",
-            "Weigh the window evenly, not by a Gaussian.",
+            "Weight the window evenly, not by a Gaussian.",
             "bool",
             advanced=True,
         ),

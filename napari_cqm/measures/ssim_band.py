@@ -50,7 +50,7 @@ class _BandBuffers(NamedTuple):
 
 
 class BandWindow(SsimWindow):
-    """An `SsimWindow` that gives the volume of a tile of one band sooner."""
+    """An `SsimWindow` that is faster for the volume of a single band."""
 
     def volume(self, tile: PairTile) -> Array:
         bands, _, width = tile.reference.shape

@@ -121,11 +121,11 @@ class SsimWindow:
         return bool(spread <= np.sqrt(_FLOAT32_LIMIT * self.c2))
 
     def _levels(self, tile: PairTile) -> tuple[float, float]:
-        """A typical value of each cube, to take off before squaring."""
+        """A typical value of each cube, to subtract before squaring."""
         if self._fits_float32(tile):
             levels = [(s.low + s.high) / 2 if s.low <= s.high else 0.0 for s in tile.summaries]
         else:
-            # One wild value would drag the middle of the span away from all the others.
+            # One outlier would drag the middle of the span away from all the others.
             levels = [_sample_median(values) for values in (tile.reference, tile.test)]
         return levels[0], levels[1]
 

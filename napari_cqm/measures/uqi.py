@@ -20,7 +20,7 @@ from napari_cqm.sources.regions import shape_of
 from napari_cqm.tiling.sums import Totals, mean_of
 from napari_cqm.typing import CubeLike, MaskLike
 
-# A deviation under this share of the range is rounding, whatever the window's level.
+# A standard deviation under this fraction of the range is rounding, whatever the window's level.
 _NEGLIGIBLE = 1e-12
 
 
@@ -35,8 +35,8 @@ def uqi(
 ) -> Result:
     """The universal quality index, band by band, on -1..1; 1 is identical.
 
-    With the means μ, deviations σ and covariance of a box around each voxel, the index is
-    ``2 cov / (σ² + σ'²) · 2 μ μ' / (μ² + μ'²)``. It has no constants to steady it, so it is harsh
+    With the means μ, standard deviations σ and covariance of a box around each voxel, the index is
+    ``2 cov / (σ² + σ'²) · 2 μ μ' / (μ² + μ'²)``. It has no stabilizing constants, so it is harsh
     on noise in flat regions.
 
     Parameters

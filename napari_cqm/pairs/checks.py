@@ -4,6 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from napari_cqm.compiled import kernel
+from napari_cqm.compiled.blocks import Block, block_of, row_of
+from napari_cqm.compiled.vectors import prefetch
 from napari_cqm.errors import CqmError, warn
 from napari_cqm.metadata.data_range import RangeOrigin
 from napari_cqm.notes import Note
@@ -27,16 +30,16 @@ _WARNING_COVERAGE = 0.5
 
 
 class PairStatistics(NamedTuple):
-    """Each array has a row for the reference and one for the test, in the reference's units."""
+    """Each tuple has a value for the reference and one for the test, in the reference's units."""
 
     #: Voxels of the selected pixels: valid in both cubes, and the rest.
     valid: int
     invalid: int
     #: Those of the rest that the test should have had.
     lost: int
-    totals: Array
-    lows: Array
-    highs: Array
+    totals: tuple[float, ...]
+    lows: tuple[float, ...]
+    highs: tuple[float, ...]
     #: (cube, band, pixel): an even sample of the selected pixels.
     samples: Array
     #: The number of pixels in tiles that may be misaligned, and samples of those tiles.
@@ -45,21 +48,30 @@ class PairStatistics(NamedTuple):
 
     @classmethod
     def of(cls, tile: PairTile, shape: Shape) -> "PairStatistics":
-        voxels = int(np.count_nonzero(tile.selected)) * len(tile.reference)
+        # Every call of NumPy is slow here, as the tile has just flushed the processor's caches.
+        pixels = int(np.count_nonzero(tile.selected))
+        voxels = pixels * len(tile.reference)
         valid = int(tile.valid_bands[tile.selected].sum()) if tile.has_nan else voxels
-        lows, highs, totals, _ = np.array(tile.summaries).T
+        first, second = tile.summaries
         # The summaries include the halo, which is close enough for a twofold test.
-        totals *= tile.reference[tile.core].size / tile.reference.size
-        grid = sample_grid(tile.region, shape)
-        pair, chosen = (tile.reference[tile.core], tile.test[tile.core]), tile.selected[grid]
-        samples = np.array([values[:, *grid] for values in pair]).reshape(2, len(pair[0]), -1)
-        if not chosen.all():
-            samples = samples[..., chosen.ravel()]
-        with np.errstate(over="ignore"):
-            suspect = 0 if is_clearly_aligned(*pair) else tile.selected.size
-        grids = sample_grids(pair, tile.region, shape) if suspect else []
+        scale = tile.selected.size * len(tile.reference) / tile.reference.size
+        totals = first.total * scale, second.total * scale
+        blocks, grid = (
+            (block_of(tile.reference), block_of(tile.test)),
+            sample_grid(tile.region, shape),
+        )
+        ys, xs = (range(c.start, c.stop)[g] for c, g in zip(tile.core[1:], grid, strict=True))
+        samples = np.empty((2, len(tile.reference), len(ys) * len(xs)), tile.reference.dtype)
+        _gather(blocks, (ys.start, ys.stop, ys.step, xs.start, xs.stop, xs.step), samples)
+        if pixels < tile.selected.size:
+            samples = samples[..., tile.selected[grid].ravel()]
+        suspect, grids = 0, []
+        if not is_clearly_aligned(*blocks, tile.core):
+            pair = tile.reference[tile.core], tile.test[tile.core]
+            suspect, grids = tile.selected.size, sample_grids(pair, tile.region, shape)
         counts = valid, voxels - valid, tile.lost_voxels
-        return cls(*counts, totals, lows, highs, samples, suspect, grids)
+        extremes = (first.low, second.low), (first.high, second.high)
+        return cls(*counts, totals, *extremes, samples, suspect, grids)
 
     @classmethod
     def combine(cls, parts: list["PairStatistics"]) -> "PairStatistics":
@@ -72,9 +84,9 @@ class PairStatistics(NamedTuple):
             sum(valid),
             sum(invalid),
             sum(lost),
-            np.sum(totals, axis=0),
-            np.min(lows, axis=0),
-            np.max(highs, axis=0),
+            tuple(map(sum, zip(*totals, strict=True))),
+            tuple(map(min, zip(*lows, strict=True))),
+            tuple(map(max, zip(*highs, strict=True))),
             np.concatenate(samples, axis=-1),
             sum(suspect),
             [sample for part in grids for sample in part],
@@ -157,9 +169,10 @@ class PairStatistics(NamedTuple):
 
     def _warn_of_units(self, pair: Pair) -> None:
         # The mean of signed values may be near 0 whatever their scale.
-        signed = (-self.lows > self.highs / 2).any() and (self.highs > 0).all()
-        sizes = np.abs(self.samples) if signed else None
-        levels = np.abs(self.totals) if sizes is None else np.nansum(sizes, (1, 2), float)
+        signed = any(-low > high / 2 for low, high in zip(self.lows, self.highs, strict=True))
+        levels = [abs(total) for total in self.totals]
+        if signed and min(self.highs) > 0:
+            levels = np.nansum(np.abs(self.samples), (1, 2), float).tolist()
         apart = ratio(*levels)
         if apart > pair.tolerated_ratio:
             times = f"{apart:.3g} times" if np.isfinite(apart) else "without limit"
@@ -169,6 +182,21 @@ class PairStatistics(NamedTuple):
             )
             advice = "If so, give each its own data_range, or pass data_range=(reference, test)."
             warn(Note(problem, advice, kind="units", argument="data_range"))
+
+
+@kernel
+def _gather(cubes: tuple[Block, Block], grid: tuple[int, ...], samples: Array) -> None:
+    """Copy the spectra on a grid: (start, stop, step) along y, then along x."""
+    for cube in range(2):
+        for band in range(cubes[cube].bands):
+            index = 0
+            for y in range(grid[0], grid[1], grid[2]):
+                row = row_of(cubes[cube], band, y)
+                upcoming = row_of(cubes[cube], band + 1, y)
+                for x in range(grid[3], grid[4], grid[5]):
+                    prefetch(upcoming, x)
+                    samples[cube, band, index] = row[x]
+                    index += 1
 
 
 def coverage_note(problem: str, coverage: float) -> Note:

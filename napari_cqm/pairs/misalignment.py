@@ -6,27 +6,33 @@ The sample is taken on grids of rows and columns, which do not depend on the til
 import math
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from napari_cqm.compiled import kernel
+from napari_cqm.compiled.blocks import Block, row_of, sum_lanes
+from napari_cqm.compiled.vectors import FLOATS, load_until, splat, widen
 from napari_cqm.sources import Array, Region, Shape
 
 _GRID, _PATCH, _PATCHES, _STRIDE_RATIO = 32, 32, 3, 4
 _MIN_SIDE = 8
-# The least correlation after a correction, and the most of the disagreement that it may leave.
+# About this many pixels of a tile's band are enough to see that it is aligned.
+_QUICK_PIXELS = 2048
+# The minimum correlation after a correction, and the fraction of the error that it may leave.
 _FLIP_MATCH, _FLIP_REST = 0.7, 0.3
 _SHIFT_MATCH, _SHIFT_REST = 0.35, 0.8
 # An error below this fraction of a misalignment's own rules that out.
 _NEAR = 0.25
-# The least gain in Fisher's z, in standard errors: as if all samples were independent, and with
+# The minimum gain in Fisher's z, in standard errors: as if all samples were independent, and with
 # the number that are in effect.
 _SIGNIFICANT, _TRULY_SIGNIFICANT = 8, 5
 # Different scenes agree less than this in their values and in their gradients.
 _SAME_VALUES, _SAME_GRADIENTS = 0.8, 0.45
 # An image whose neighboring pixels correlate less than this may be mostly noise.
 _COHERENT = 0.5
-_BLOCKY = 2.5
+# An image is flat below this relative standard deviation, and blocky above this block size.
+_FLAT, _BLOCKY = 1e-4, 2.5
 
 #: The flips and quarter turns, as (transposed, row step, column step).
 ORIENTATIONS = {
@@ -64,17 +70,34 @@ class Mismatch(NamedTuple):
     transform: str = ""
 
 
-def is_clearly_aligned(reference: Array, test: Array) -> bool:
+def is_clearly_aligned(reference: Block, test: Block, core: Region) -> bool:
     """Whether the test is far nearer to the reference than the reference's own neighbors are.
 
     Any shift or flip would add at least as much error as a step of one pixel does.
     """
-    bands, height, _ = reference.shape
-    picked, step = slice(bands // 6, None, -(-bands // 3)), -(-height // _MIN_SIDE)
-    here = reference[picked, : height - 1 : step]
-    error = _energy(here - test[picked, : height - 1 : step])
-    steps = reference[picked, 1::step] - here, here[..., 1:] - here[..., :-1]
-    return all(error < _NEAR * _energy(each) < math.inf for each in steps)
+    _, rows, columns = core
+    count = min(max(_QUICK_PIXELS // (columns.stop - columns.start), 2), _MIN_SIDE)
+    box = rows.start, rows.stop, columns.start, columns.stop
+    error, down, across = _step_errors(reference, test, box, count)
+    return bool(error < _NEAR * min(down, across) and down + across < math.inf)
+
+
+@kernel
+def _step_errors(reference: Block, test: Block, box: tuple[int, ...], count: int) -> Any:
+    """In `count` rows of three bands, the squared error, and that of a step down and across."""
+    top, bottom, left, right = box
+    error = down = across = widen(splat(row_of(reference, 0, 0), 0))
+    for band in range(reference.bands // 6, reference.bands, (reference.bands + 2) // 3):
+        for y in range(top, bottom - 1, (bottom - top + count - 1) // count):
+            row, end = row_of(reference, band, y), right - 1
+            for x in range(left, end, FLOATS):
+                here = load_until(row, x, end)
+                gap = here - load_until(row_of(test, band, y), x, end)
+                below = here - load_until(row_of(reference, band, y + 1), x, end)
+                beside = here - load_until(row, x + 1, right)
+                error, down = error + gap * gap, down + below * below
+                across = across + beside * beside
+    return sum_lanes(error), sum_lanes(down), sum_lanes(across)
 
 
 def sample_grids(pair: Sequence[Array], region: Region, shape: Shape) -> list[GridSample]:
@@ -183,7 +206,8 @@ def _assemble(samples: Sequence[GridSample], index: int, grid: _SamplingGrid) ->
     for sample in samples:
         if sample.grid == index:
             values[..., sample.rows, sample.columns] = sample.values
-    return np.ldexp(values, -np.frexp(np.fmax.reduce(np.abs(values), axis=None))[1], out=values)
+    np.ldexp(values, -np.frexp(np.fmax.reduce(np.abs(values), axis=None))[1], out=values)
+    return values
 
 
 def _center(values: Array) -> Array:
@@ -258,7 +282,7 @@ def _find_shift(patches: Array, stride: int) -> tuple[float, Array | None]:
 def _block_size(patches: Array) -> float:
     """How many times more often the reference changes between neighbors than the test does."""
     reference, test = np.abs(_gradients(patches, 1)) > 0
-    return float(np.count_nonzero(reference) / max(np.count_nonzero(test), 1))
+    return int(reference.sum()) / max(int(test.sum()), 1)
 
 
 def _are_unrelated(overview: Array, patches: Array) -> bool:
@@ -275,7 +299,7 @@ def _are_unrelated(overview: Array, patches: Array) -> bool:
     variances = np.square(values).sum(axis=(1, 2, 3)) / known
     steps = _gradients(patches, 1).reshape(2, -1)
     noise = np.nansum(np.square(steps), axis=1) / np.count_nonzero(~np.isnan(steps[0])) / 2
-    if not (noise < (1 - _COHERENT) * variances).all():
+    if variances.min() < _FLAT**2 or not (noise < (1 - _COHERENT) * variances).all():
         return False
     # A band may be inverted, so each counts by the size of its covariance.
     covariance = np.abs((values[0] * values[1]).sum(axis=(1, 2))).sum() / known
@@ -287,11 +311,12 @@ def _are_unrelated(overview: Array, patches: Array) -> bool:
         return False
     # Strong changes in a few places or bands can outweigh the rest, but not move the medians.
     reference, test = overview.reshape(*overview.shape[:2], -1)
-    paired, shuffled = (
-        np.ma.median(np.ma.masked_invalid(np.abs(reference - each)), axis=1)
-        for each in (test, np.roll(test, test.shape[1] // 2 + _GRID // 3, axis=1))
-    )
-    return not np.ma.filled(paired < shuffled / 2, False).any()
+    for ours, theirs in zip(reference, test, strict=True):
+        ours, theirs = ours[~np.isnan(ours)], theirs[~np.isnan(theirs)]
+        shuffled = np.roll(theirs, theirs.size // 2 + _GRID // 3)
+        if ours.size and 2 * np.median(abs(ours - theirs)) < np.median(abs(ours - shuffled)):
+            return False
+    return True
 
 
 def _correlation_area(one: Array, other: Array) -> float:

@@ -1,4 +1,4 @@
-"""One walk through a tile, which surveys its values and adds up what the measures ask for."""
+"""The extremes of a tile, and the sums that its measures request, from one scan."""
 
 from collections.abc import Iterable, Mapping
 from enum import IntEnum
@@ -30,7 +30,7 @@ class Term(IntEnum):
 
 
 class SumRequest(NamedTuple):
-    """The sums that a measure wants. Sweeps with the same weights can be done as one."""
+    """The sums that a measure needs. Requests with the same weights share a scan."""
 
     terms: frozenset[Term] = frozenset()
     by_band: bool = False
@@ -39,7 +39,7 @@ class SumRequest(NamedTuple):
     weights: tuple[float, ...] = ()
 
     def union(self, others: Iterable["SumRequest"]) -> "SumRequest":
-        """This sweep, with all that it can take over from the others."""
+        """This request, plus the others that have its weights."""
         terms, by_band, by_pixel, weights = self
         for other in others:
             if other.weights == weights:
@@ -59,16 +59,16 @@ class ValueSummary(NamedTuple):
 
 class TileSums(NamedTuple):
     summaries: tuple[ValueSummary, ValueSummary]
-    #: Each figure by band, over the selected pixels, if that was asked for.
+    #: Each term by band, over the selected pixels, if that was asked for.
     bands: Mapping[Term, Array]
-    #: Each figure as (y, x), selected or not, if that was asked for.
+    #: Each term as (y, x), selected or not, if that was asked for.
     pixels: Mapping[Term, Array]
 
 
 def sum_terms(
     pair: tuple[Array, Array], request: SumRequest, selected: Array | None = None
 ) -> TileSums:
-    """Walk two float arrays. The sums mean something only if both have NaN in the same places."""
+    """Scan two float arrays. The sums are right only if both have NaN in the same places."""
     count, height, width = pair[0].shape
     terms, plane_shape = sorted(request.terms), (height, round_up(width, FLOATS))
     slots = np.array([terms.index(each) if each in request.terms else -1 for each in Term])

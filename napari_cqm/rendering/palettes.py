@@ -1,4 +1,4 @@
-"""The ways in which some of a cube's bands become sRGB: true color, false color or as they are."""
+"""Palettes, which turn some of a cube's bands into sRGB: true color, false color or plain RGB."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -58,7 +58,7 @@ class ThreeBands(Palette):
             shown = srgb.encode(self.exposure * srgb.decode(shown))
         return np.ascontiguousarray(np.clip(shown, 0, 1), np.float32)
 
-    def stretched_to(self, values: Array) -> "ThreeBands":
+    def stretch_to(self, values: Array) -> "ThreeBands":
         """With each channel's black and white at percentiles of these (3, ...) values."""
         black, white = np.array([_stretch(channel) for channel in values]).T
         return replace(self, black=black, white=white)
@@ -118,7 +118,7 @@ def default_false_color_bands(cube: Cube) -> Array:
         if covered.min() <= min(_COLOR_INFRARED_NM) and covered.max() >= max(_COLOR_INFRARED_NM):
             return _nearest_bands(cube, np.array(_COLOR_INFRARED_NM))
         good = good[np.argsort(covered, kind="stable")]
-    return good[[round(share * (len(good) - 1)) for share in _SPREAD_OVER_BANDS]]
+    return good[[round(fraction * (len(good) - 1)) for fraction in _SPREAD_OVER_BANDS]]
 
 
 def as_bytes(picture: Array) -> Array:

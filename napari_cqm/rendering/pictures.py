@@ -1,4 +1,4 @@
-"""A cube as an sRGB picture: lazily for scripts, and at once for the viewer."""
+"""Cubes as true-color and false-color pictures."""
 
 import uuid
 from collections.abc import Sequence
@@ -27,7 +27,7 @@ from napari_cqm.rendering.thumbnails import (
     reduced_place,
     reduced_shape,
     step_for,
-    thinned,
+    subsample_tile,
 )
 from napari_cqm.sources import Array, Region
 from napari_cqm.sources.arrays import dask_inputs, mark_as_picture
@@ -59,8 +59,8 @@ def to_srgb(
 
     ``XYZ = Σ (value / data_range) · illuminant · observer`` over every nanometer, with the spectrum
     interpolated linearly and its ends held. Bradford adaptation takes a perfect white to sRGB's
-    white, and colors outside sRGB are clipped. Invalid bands are bridged; a pixel with no valid
-    visible band is NaN. An RGB picture passes through, scaled to 0..1.
+    white, and colors outside sRGB are clipped. Invalid bands are interpolated; a pixel with no
+    valid visible band is NaN. An RGB picture passes through, scaled to 0..1.
 
     Parameters
     ----------
@@ -154,7 +154,7 @@ def to_false_color(
 def render(cube: Cube, *, step: int = 1, **options: Any) -> Rendering:
     """Any cube's picture, from every `step`-th pixel. `options` are those of `palette_for`."""
     palette = palette_for(cube, **options)
-    return Rendering(painted(cube, palette, step), palette.label)
+    return Rendering(paint(cube, palette, step), palette.label)
 
 
 def palette_for(
@@ -175,13 +175,13 @@ def palette_for(
     """
     if wavelengths is None and bands is None and why_no_color(cube) is None:
         return true_color(cube, illuminant, observer, exposure)
-    return _stretched(false_color(cube, wavelengths, bands, exposure), stretch_like or cube)
+    return _stretch_palette(false_color(cube, wavelengths, bands, exposure), stretch_like or cube)
 
 
-def painted(cube: Cube, palette: Palette, step: int) -> Array:
+def paint(cube: Cube, palette: Palette, step: int) -> Array:
     """The picture, computed now from the bands that it needs and every `step`-th pixel."""
     source = PickedBands(valid_source(cube), palette.bands)
-    tiles = map_tiles(partial(_painted, palette, step), [source], title=f"Rendering {cube.name}")
+    tiles = map_tiles(partial(_paint, palette, step), [source], title=f"Rendering {cube.name}")
     values = np.empty((*reduced_shape(cube.shape[1:], step), 3), np.float32)
     # Each tile is dropped once it is copied, so that the picture is not held twice.
     while tiles:
@@ -190,21 +190,21 @@ def painted(cube: Cube, palette: Palette, step: int) -> Array:
     return values
 
 
-def _painted(palette: Palette, step: int, region: Region, padded: Region, values: Array) -> Array:
-    values = thinned(values, region, step)
+def _paint(palette: Palette, step: int, region: Region, padded: Region, values: Array) -> Array:
+    values = subsample_tile(values, region, step)
     if not values.size:
         return np.empty((*values.shape[1:], 3), np.float32)
     return np.nan_to_num(palette(values), copy=False)
 
 
-def _stretched(palette: ThreeBands, cube: Cube) -> Palette:
+def _stretch_palette(palette: ThreeBands, cube: Cube) -> Palette:
     """The palette, stretched to a sample of the stored cube that `cube` was derived from."""
     while cube.parent is not None and cube.parent.shape == cube.shape:
         cube = cube.parent
     step = step_for(cube.shape[1:], _PIXELS_FOR_STRETCH)
     if subsamples_cheaply(cube.source):
         few = replaced(cube, source=subsample(cube.source, step))
-        return palette.stretched_to(PickedBands(valid_source(few), palette.bands).read())
+        return palette.stretch_to(PickedBands(valid_source(few), palette.bands).read())
     source = PickedBands(valid_source(cube), palette.bands)
     (sample,) = reduced_copies(source, [(np.arange(3), step)], f"Rendering {cube.name}")
-    return palette.stretched_to(sample)
+    return palette.stretch_to(sample)

@@ -1,6 +1,6 @@
-"""Large images as pyramids: the image, then lazy copies of it that are ever smaller.
+"""Large images as pyramids: the image, then successively smaller lazy copies of it.
 
-The levels are for looking at. A cube's keep one pixel in each square, and a map's keep the worst.
+Levels are only for display. A cube's keep one pixel of each block, and a map's keep the worst.
 """
 
 import math
@@ -13,7 +13,7 @@ from napari_cqm.cube import Cube, replaced
 from napari_cqm.io.open import stored_levels
 from napari_cqm.metadata.history import low_is_bad_in
 from napari_cqm.rendering.palettes import Palette, as_bytes
-from napari_cqm.rendering.pictures import painted
+from napari_cqm.rendering.pictures import paint
 from napari_cqm.rendering.thumbnails import reduced_shape
 from napari_cqm.rendering.tile_cache import CachedSource
 from napari_cqm.sources import Array, ArraySource, DerivedSource, Region, Source
@@ -25,7 +25,7 @@ from napari_cqm.values import valid_source
 LARGE_PIXELS = 2**24
 #: A map gets one sooner, since a screen that shows it whole would skip its bad pixels.
 LARGE_MAP_PIXELS = 2**21
-#: Some graphics cards take no longer picture.
+#: The maximum texture size of some GPUs.
 LONGEST_SIDE = 8192
 #: The last level fits in a square of this side.
 SMALLEST_SIDE = 256
@@ -53,7 +53,7 @@ def cube_levels(cube: Cube) -> list[Source]:
 
 
 def map_levels(source: Source, *, low_is_bad: bool, keep: bool = True) -> list[Source]:
-    """A map or a volume at each level, with the worst value of each square."""
+    """A map or a volume at each level, with the worst value of each block."""
     return _cached_levels(source, partial(downsample_worst, low_is_bad=low_is_bad), keep=keep)
 
 
@@ -65,11 +65,11 @@ def color_levels(cube: Cube, palette: Palette) -> list[Source]:
     stored = stored_levels(cube)
     if stored or subsamples_cheaply(cube.source):
         levels = _levels(cube.source, subsample, stored)
-        return [CachedSource(_painted(cube, level, palette), together=True) for level in levels]
+        return [CachedSource(_paint(cube, level, palette), together=True) for level in levels]
     step = _overview_step(cube.shape[1:])
-    overview = np.moveaxis(as_bytes(painted(cube, palette, step)), -1, 0)
+    overview = np.moveaxis(as_bytes(paint(cube, palette, step)), -1, 0)
     levels = _levels(cube.source, subsample)[: step.bit_length() - 1]
-    finer = [CachedSource(_painted(cube, level, palette), together=True) for level in levels]
+    finer = [CachedSource(_paint(cube, level, palette), together=True) for level in levels]
     return [*finer, *_levels(ArraySource(overview), subsample)]
 
 
@@ -120,7 +120,7 @@ def _overview_step(image_shape: Sequence[int]) -> int:
     return step
 
 
-def _painted(cube: Cube, level: Source, palette: Palette) -> Source:
+def _paint(cube: Cube, level: Source, palette: Palette) -> Source:
     values = PickedBands(valid_source(replaced(cube, source=level)), palette.bands)
     return DerivedSource(partial(_colors, palette), [values], np.uint8, bands=3)
 

@@ -1,4 +1,4 @@
-"""Smaller copies of an image that keep every `step`-th pixel of every `step`-th row."""
+"""Thumbnails, which keep every `step`-th pixel of every `step`-th row."""
 
 import math
 from collections.abc import Sequence
@@ -28,7 +28,7 @@ def reduced_place(tile: Region, step: int) -> tuple[slice, ...]:
     return tuple(slice(math.ceil(p.start / step), math.ceil(p.stop / step)) for p in tile[1:])
 
 
-def thinned(values: Array, tile: Region, step: int) -> Array:
+def subsample_tile(values: Array, tile: Region, step: int) -> Array:
     """A view of the pixels that a (band, y, x) tile gives to the reduced image."""
     return values[:, -tile[1].start % step :: step, -tile[2].start % step :: step]
 
@@ -48,4 +48,4 @@ def reduced_copies(source: Source, plans: Sequence[tuple[Array, int]], title: st
 def _pieces(
     plans: Sequence[tuple[Array, int]], region: Region, padded: Region, values: Array
 ) -> list[Array]:
-    return [thinned(values, region, step)[bands] for bands, step in plans]
+    return [subsample_tile(values, region, step)[bands] for bands, step in plans]

@@ -224,7 +224,7 @@ def ideal(result: Result) -> str:
     return "" if math.isnan(result.best) else f"{result.best:g} {result.unit}".strip()
 
 
-def explained(result: Result) -> str:
+def describe_measure(result: Result) -> str:
     """The ideal score and the meaning, in one line."""
     return f"Ideal: {ideal(result)}. {result.meaning}" if ideal(result) else result.meaning
 
@@ -233,7 +233,7 @@ def legend(results: Mapping[str, Result]) -> list[str]:
     """Lines to go under a table of scores, one for each measure with its variants."""
     names: dict[str, list[str]] = {}
     for name, result in results.items():
-        names.setdefault(explained(result), []).append(name)
+        names.setdefault(describe_measure(result), []).append(name)
     return [f"{', '.join(alike)}. {line}" for line, alike in names.items() if line]
 
 
@@ -282,7 +282,7 @@ def finite_values(values: Array) -> Iterator[Array]:
 
 
 def finite_range(values: Array) -> tuple[float, float, int]:
-    """The least and the greatest of a map's finite values, and their number."""
+    """The minimum and maximum of a map's finite values, and their number."""
     low, high, count = math.inf, -math.inf, 0
     for part in finite_values(values):
         if part.size:

@@ -79,7 +79,7 @@ class DaskSource(Source):
     @property
     def steps(self) -> Iterable[str]:
         """The names of the layers in its graph."""
-        return self.array.dask.layers.keys()
+        return list(self.array.dask.layers)
 
     def chunks(self, region: Region) -> list[Region]:
         return [self._chunk(index) for index in self._chunk_indices(region)]
@@ -155,11 +155,11 @@ class _ReadOnlyArray(da.Array):
 
 def read_only(array: da.Array) -> da.Array:
     """The same array, for an owner that would not notice if it were changed in place."""
-    locked = _ReadOnlyArray(array.dask, array.name, array.chunks, meta=array._meta)
+    locked = cast(Any, _ReadOnlyArray)(array.dask, array.name, array.chunks, meta=array._meta)
     locked._locked = True
     # What keeps its source alive may be tied to the original.
     weakref.finalize(locked, id, array)
-    return locked
+    return cast(da.Array, locked)
 
 
 def source_of(array: Any) -> Source:

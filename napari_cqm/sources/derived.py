@@ -29,7 +29,7 @@ _TILES_PER_PIECE = 2
 _USEFUL_SPLIT = 0.8
 
 
-class Plan(NamedTuple):
+class RegionPlan(NamedTuple):
     """A region's values are `function` of the values of `inputs`. It must be picklable."""
 
     function: Callable[..., Array]
@@ -55,7 +55,7 @@ class ComputedSource(Source):
         self._parents = tuple(parents)
 
     @abstractmethod
-    def plan(self, region: Region) -> Plan:
+    def plan(self, region: Region) -> RegionPlan:
         """How to compute a region."""
 
     def _read(self, region: Region) -> Array:
@@ -75,11 +75,13 @@ class ComputedSource(Source):
         for source, part in self.plan(region).inputs:
             yield from source.leaf_regions(part)
 
-    def _plan_parts(self, region: Region, axis: int, count: int) -> Plan:
+    def _plan_parts(self, region: Region, axis: int, count: int) -> RegionPlan:
         """Compute the region in `count` parts along an axis."""
         edges = np.linspace(region[axis].start, region[axis].stop, count + 1).astype(int).tolist()
         parts = [(*region[:axis], slice(*ends), *region[axis + 1 :]) for ends in pairwise(edges)]
-        return Plan(partial(_concatenate, axis), [(self, cast(Region, part)) for part in parts])
+        return RegionPlan(
+            partial(_concatenate, axis), [(self, cast(Region, part)) for part in parts]
+        )
 
 
 class DerivedSource(ComputedSource):
@@ -116,7 +118,7 @@ class DerivedSource(ComputedSource):
         self._halo = halo
         self._whole_spectra = bands is not None
 
-    def plan(self, region: Region) -> Plan:
+    def plan(self, region: Region) -> RegionPlan:
         bands, height, _ = shape_of(region)
         # One band needs many, which stay in the processor's cache if taken a strip at a time.
         if self._halo[0] and bands == 1 and (strips := round(height / self.band_chunk()[1])) > 1:
@@ -126,7 +128,7 @@ class DerivedSource(ComputedSource):
             (parent, (slice(0, 1), *padded[1:]) if parent.shape[0] == 1 else padded)
             for parent in self._parents
         ]
-        return Plan(partial(self._function, region, padded), inputs)
+        return RegionPlan(partial(self._function, region, padded), inputs)
 
     def bands_held(self) -> int:
         bands = self._parents[0].shape[0]
@@ -153,9 +155,9 @@ class PiecewiseSource(ComputedSource):
         """How many voxels are read to compute the region."""
 
     @abstractmethod
-    def _plan_piece(self, region: Region) -> Plan: ...
+    def _plan_piece(self, region: Region) -> RegionPlan: ...
 
-    def plan(self, region: Region) -> Plan:
+    def plan(self, region: Region) -> RegionPlan:
         if (needed := self._input_voxels(region)) > _TILES_PER_PIECE * tile_voxels():
             axes = [axis for axis, size in enumerate(shape_of(region)) if size > 1]
             halves = [self._plan_parts(region, axis, 2) for axis in axes]
@@ -176,8 +178,8 @@ class InPieces(PiecewiseSource):
         super().__init__([inner], inner.shape, inner.dtype)
         self._halo = halo
 
-    def _plan_piece(self, region: Region) -> Plan:
-        return Plan(np.asarray, [(self._parents[0], region)])
+    def _plan_piece(self, region: Region) -> RegionPlan:
+        return RegionPlan(np.asarray, [(self._parents[0], region)])
 
     def _input_voxels(self, region: Region) -> int:
         return math.prod(shape_of(with_halo(region, self._halo, self.shape)))

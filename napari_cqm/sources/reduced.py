@@ -9,7 +9,7 @@ import numpy as np
 
 from napari_cqm.sources.arrays import ArraySource
 from napari_cqm.sources.base import Source
-from napari_cqm.sources.derived import Plan
+from napari_cqm.sources.derived import RegionPlan
 from napari_cqm.sources.masked import MaskedSource, sliced, unmasked
 from napari_cqm.sources.raw import RawSource
 from napari_cqm.sources.regions import Array, Region, shape_of
@@ -78,9 +78,11 @@ class _Downsampled(View):
 
 
 class _Subsampled(_Downsampled):
-    def plan(self, region: Region) -> Plan:
+    def plan(self, region: Region) -> RegionPlan:
         if isinstance(self._parent, RawSource):
-            return Plan(partial(self._parent.read_subsampled, self._box(region), self._step), [])
+            return RegionPlan(
+                partial(self._parent.read_subsampled, self._box(region), self._step), []
+            )
         return super().plan(region)
 
 

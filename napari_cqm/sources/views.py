@@ -10,7 +10,7 @@ import numpy as np
 import numpy.typing as npt
 
 from napari_cqm.sources.base import Source
-from napari_cqm.sources.derived import ComputedSource, PiecewiseSource, Plan
+from napari_cqm.sources.derived import ComputedSource, PiecewiseSource, RegionPlan
 from napari_cqm.sources.regions import Array, Region, Shape, shape_of
 
 
@@ -21,14 +21,14 @@ class PickedBands(ComputedSource):
         super().__init__([parent], (len(bands), *parent.shape[1:]), parent.dtype)
         self._bands = np.asarray(bands)
 
-    def plan(self, region: Region) -> Plan:
+    def plan(self, region: Region) -> RegionPlan:
         bands = self._bands[region[0]]
         read = np.arange(bands.min(), bands.max() + 1) if self.bands_together else np.unique(bands)
         runs = np.split(read, np.flatnonzero(np.diff(read) > 1) + 1)
         inputs = [
             (self._parents[0], (slice(int(run[0]), int(run[-1]) + 1), *region[1:])) for run in runs
         ]
-        return Plan(partial(_pick, np.searchsorted(read, bands)), inputs)
+        return RegionPlan(partial(_pick, np.searchsorted(read, bands)), inputs)
 
 
 def _pick(order: Array, *runs: Array) -> Array:
@@ -51,8 +51,8 @@ class View(PiecewiseSource):
     def _maker(self, region: Region) -> Callable[[Array], Array]:
         """A picklable function from the values of that box to those of the region."""
 
-    def _plan_piece(self, region: Region) -> Plan:
-        return Plan(self._maker(region), [(self._parent, self._box(region))])
+    def _plan_piece(self, region: Region) -> RegionPlan:
+        return RegionPlan(self._maker(region), [(self._parent, self._box(region))])
 
     def _input_voxels(self, region: Region) -> int:
         return math.prod(shape_of(self._box(region)))
@@ -73,7 +73,7 @@ class SlicedSource(View):
     def _maker(self, region: Region) -> Callable[[Array], Array]:
         return partial(_take_steps, self._steps)
 
-    def plan(self, region: Region) -> Plan:
+    def plan(self, region: Region) -> RegionPlan:
         skips = any(abs(indices.step) > 1 for indices in self._indices)
         return super().plan(region) if skips else self._plan_piece(region)
 

@@ -94,9 +94,9 @@ def run_graph(
 
 def _needs_cluster(graph: dict[Any, Any]) -> bool:
     """Whether the graph refers to chunks that were persisted on a cluster."""
-    from distributed import futures_of
-
-    return bool(futures_of(graph))
+    return any(
+        key not in graph for task in graph.values() for key in getattr(task, "dependencies", ())
+    )
 
 
 def _run_locally(

@@ -38,7 +38,7 @@ _LASTING_FRACTION = 1 / 8
 _SHARED: ContextVar[Copies] = ContextVar("copies", default=NO_COPIES)
 
 
-class _Footprint:
+class _LeafFootprint:
     """The part of a leaf that some sources need: its bounding box, and the chunks in it."""
 
     def __init__(self, leaf: Source, regions: Sequence[Region]) -> None:
@@ -91,7 +91,7 @@ def computed_once(sources: Sequence[Source]) -> Iterator[None]:
     copies = shared = _SHARED.get()
     leaves = [leaf for source in sources for leaf in source.leaves()]
     if any(isinstance(leaf, DaskSource) for leaf in leaves) and stays_in_process():
-        arrays = {
+        arrays: dict[Source, _LeafFootprint] = {
             leaf: needed
             for leaf, needed in _footprints(sources).items()
             if isinstance(leaf, DaskSource) and leaf not in shared
@@ -120,26 +120,26 @@ def _slow_leaves(sources: Sequence[Source], tile: Shape) -> list[Source]:
     return slow if slow and stays_in_process() else []
 
 
-def _streams(leaf: Source, needed: _Footprint) -> bool:
+def _streams(leaf: Source, needed: _LeafFootprint) -> bool:
     """Whether one row of chunks fits in memory. Tiles move down the image, and so hold as much."""
     rows = len({chunk[1].start for chunk in needed.chunks})
     return fits_in_memory(needed.chunk_bytes / rows)
 
 
-def _footprints(sources: Sequence[Source]) -> dict[Source, _Footprint]:
+def _footprints(sources: Sequence[Source]) -> dict[Source, _LeafFootprint]:
     regions = defaultdict(list)
     for source in sources:
         for leaf, region in source.leaf_regions(whole(source.shape)):
             regions[leaf].append(region)
-    return {leaf: _Footprint(leaf, parts) for leaf, parts in regions.items()}
+    return {leaf: _LeafFootprint(leaf, parts) for leaf, parts in regions.items()}
 
 
 def _make_lasting_copy(leaf: Source) -> None:
-    everything = {leaf: _Footprint(leaf, [whole(leaf.shape)])}
+    everything = {leaf: _LeafFootprint(leaf, [whole(leaf.shape)])}
     SCRATCH_COPIES[leaf] = _copy(everything, on_disk=True)[leaf][0]
 
 
-def _copy(footprints: Mapping[Source, _Footprint], *, on_disk: bool = False) -> Copies:
+def _copy(footprints: Mapping[Source, _LeafFootprint], *, on_disk: bool = False) -> Copies:
     """Copy each footprint, to memory or to a scratch file, all in one graph."""
     copies: dict[Source, tuple[Source, Region]] = {}
     graph: dict[Any, Any] = {}

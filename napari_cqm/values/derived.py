@@ -1,4 +1,4 @@
-"""Making one lazy cube from another."""
+"""Lazy cubes that are computed from another cube."""
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
@@ -25,9 +25,9 @@ def derive(
 ) -> Cube:
     """A lazy float cube of the same shape, units and range, whose invalid voxels are untouched.
 
-    ``function(wanted, given, values, *others)`` works as for a `DerivedSource`; `values` are floats
-    with NaN at invalid voxels. `step` names the operation and its parameters, and is added to
-    ``metadata["history"]``.
+    ``function(region, padded, values, *others)`` works as for a `DerivedSource`; `values` are
+    floats with NaN at invalid voxels. `step` names the operation and its parameters, and is added
+    to ``metadata["history"]``.
     """
     source = DerivedSource(
         partial(_keeping_invalid, function, Validity.of(cube)),

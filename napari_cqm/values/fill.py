@@ -1,4 +1,4 @@
-"""Noticing a fill value that nobody declared, from a sample of a cube's pixels."""
+"""Detecting an undeclared fill value from a sample of a cube's pixels."""
 
 import math
 import re
@@ -9,9 +9,9 @@ import numpy as np
 from napari_cqm.sources import Array, Region, Shape
 
 _SAMPLED_PIXELS = 256
-_LARGE_SHARE = 0.05
+_LARGE_FRACTION = 0.05
 # Black can be real, so it takes more of it, and in several bands.
-_LARGE_SHARE_OF_ZEROS, _SEVERAL_BANDS = 0.2, 4
+_LARGE_FRACTION_OF_ZEROS, _SEVERAL_BANDS = 0.2, 4
 _INTEGER_LIMITS = {2**15 - 1, 2**15, 2**16 - 1, 2**31 - 1, 2**31, 2**32 - 1}
 _BEYOND_MEASUREMENT = 1e15
 
@@ -21,14 +21,14 @@ class Fill(NamedTuple):
 
     value: float | None = None
     spectrum: Array | None = None
-    #: The spectrum's share of the sampled pixels.
-    share: float = 0.0
+    #: The spectrum's fraction of the sampled pixels.
+    fraction: float = 0.0
 
     def describe(self) -> str:
         if self.spectrum is None:
             return f"holds the value {self.value:g}, far from its other values"
         kind = "one negative spectrum" if np.nanmin(self.spectrum) < 0 else "0 in every band"
-        return f"holds {kind} in about {self.share:.0%} of its pixels"
+        return f"holds {kind} in about {self.fraction:.0%} of its pixels"
 
 
 def sample_grid(tile: Region, shape: Shape) -> tuple[slice, slice]:
@@ -41,7 +41,7 @@ def sample_grid(tile: Region, shape: Shape) -> tuple[slice, slice]:
 
 
 def find_fill(sample: Array, extremes: tuple[float, ...], *, zeros: bool) -> Fill | None:
-    """The fill in (band, pixel) floats with NaN at invalid voxels, if there plainly is one.
+    """The fill in (band, pixel) floats with NaN at invalid voxels, if there clearly is one.
 
     `extremes` are the cube's lowest and highest valid values, which the sample may have missed.
     `zeros` says whether black pixels are suspect.
@@ -55,20 +55,20 @@ def find_fill(sample: Array, extremes: tuple[float, ...], *, zeros: bool) -> Fil
         if _is_usual_fill(value) and _stands_apart(float(value), sample):
             return Fill(float(value))
     dark = highest <= 0
-    if not _LARGE_SHARE <= np.count_nonzero(dark) / dark.size < 1:
+    if not _LARGE_FRACTION <= np.count_nonzero(dark) / dark.size < 1:
         return None
     # Infinity stands in for NaN, which would make every spectrum unique.
     spectra = np.nan_to_num(sample[:, dark], nan=np.inf)
     spectra, counts = np.unique(spectra, axis=1, return_counts=True)
-    spectrum, share = spectra[:, counts.argmax()], counts.max() / dark.size
+    spectrum, fraction = spectra[:, counts.argmax()], counts.max() / dark.size
     spectrum = np.where(np.isinf(spectrum), np.nan, spectrum)
     if np.nanmin(spectrum) < 0:
         others = sample[:, ~dark]
-        plain = counts.max() > 2 and share >= _LARGE_SHARE and (others < 0).mean() < 0.1
-        plain = plain and np.nanmin(others) < np.nanmax(others)
+        clear = counts.max() > 2 and fraction >= _LARGE_FRACTION and (others < 0).mean() < 0.1
+        clear = clear and np.nanmin(others) < np.nanmax(others)
     else:
-        plain = zeros and share >= _LARGE_SHARE_OF_ZEROS and len(sample) >= _SEVERAL_BANDS
-    return Fill(None, spectrum, share) if plain else None
+        clear = zeros and fraction >= _LARGE_FRACTION_OF_ZEROS and len(sample) >= _SEVERAL_BANDS
+    return Fill(None, spectrum, fraction) if clear else None
 
 
 def _is_usual_fill(value: float) -> bool:
@@ -84,6 +84,6 @@ def _stands_apart(value: float, sample: Array) -> bool:
         return False
     if value < 0:
         return not ((valid < value / 4) & (valid / value < 1 - 1e-6)).any() and valid.min() >= value
-    # A few saturated voxels hold the top value too, and are no fill.
-    common = 1 - others.size / valid.size >= _LARGE_SHARE
+    # A few saturated voxels hold the top value too, and are not fill.
+    common = 1 - others.size / valid.size >= _LARGE_FRACTION
     return bool(others.max() < value / (4 if common else 1000))

@@ -34,9 +34,9 @@ class Moments:
 
     def __add__(self, other: "Moments") -> "Moments":
         count = self.count + other.count
-        share = other.count / np.maximum(count, 1)
+        fraction = other.count / np.maximum(count, 1)
         with np.errstate(over="ignore", invalid="ignore"):
-            center = self.center + share * (other.center - self.center)
+            center = self.center + fraction * (other.center - self.center)
             sum2, sum3, sum4 = self._about(center) + other._about(center)
         minimum = np.minimum(self.minimum, other.minimum)
         maximum = np.maximum(self.maximum, other.maximum)

@@ -1,4 +1,4 @@
-"""Which voxels count: not NaN, not infinite, not no-data and not in a bad band."""
+"""Valid voxels: those that are finite, not no-data and not in a bad band."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -18,7 +18,7 @@ def float_dtype(*dtypes: np.dtype[Any]) -> np.dtype[Any]:
 
 @dataclass(frozen=True)
 class Validity:
-    """A cube's rules for invalid voxels, small enough to travel with every task."""
+    """A cube's rules for invalid voxels, small enough to pickle into every task."""
 
     nodata: float | None
     good_bands: Array

@@ -14,7 +14,7 @@ from napari_cqm.inspection.damage import map_unit
 from napari_cqm.io.layers import full_resolution
 from napari_cqm.rendering import pyramids
 from napari_cqm.rendering.palettes import as_bytes
-from napari_cqm.rendering.pictures import painted, palette_for, render
+from napari_cqm.rendering.pictures import paint, palette_for, render
 from napari_cqm.rendering.thumbnails import step_for
 from napari_cqm.results.result import Result, damage_is_low, damage_limits
 from napari_cqm.sources import Array, Region, source_of, to_dask
@@ -128,7 +128,7 @@ def color_data(cube: Cube, name: str, **options: Any) -> LayerData:
     kind = f"{options.get('illuminant', 'D65')} color" if in_true_color else "False color"
     name, palette = layer_name(kind, name), palette_for(cube, **options)
     if not pyramids.is_large(cube.shape[1:]):
-        return picture_data(painted(cube, palette, 1), name)
+        return picture_data(paint(cube, palette, 1), name)
     levels = pyramids.color_levels(cube, palette)
     # napari starts with this one, and would wait for it on its own thread.
     levels[-1].read()

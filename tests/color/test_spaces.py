@@ -41,7 +41,7 @@ def test_transforming_is_a_matrix_product(shape, dtype):
     random = np.random.default_rng(0)
     values, matrix = random.uniform(0, 99, shape).astype(dtype), random.random((3, 9))
     matrix[:, 2] = 0
-    np.testing.assert_allclose(spaces.transformed(values, matrix), values @ matrix.T, rtol=1e-14)
+    np.testing.assert_allclose(spaces.apply_matrix(values, matrix), values @ matrix.T, rtol=1e-14)
 
 
 def test_the_inverses_return_the_colors():

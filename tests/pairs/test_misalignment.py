@@ -6,7 +6,9 @@ import pytest
 from scipy import ndimage
 
 import napari_cqm as cqm
+from napari_cqm.compiled.blocks import block_of
 from napari_cqm.pairs.misalignment import is_clearly_aligned
+from napari_cqm.sources.regions import whole
 from tests.cubes import counting_cube
 
 NOISE = np.random.default_rng(0).normal(size=(5, 224, 224))
@@ -74,5 +76,5 @@ def test_the_error_about_shapes_tells_the_cubes_apart_and_offers_align():
 @pytest.mark.parametrize("shift", [(0, 1), (1, 0), (-1, 1), (5, 0), (0, -40)])
 def test_only_a_pair_in_line_is_spared_the_closer_look(shift):
     values = 1e4 * VALUES
-    assert is_clearly_aligned(values, values + 1)
-    assert not is_clearly_aligned(values, np.roll(values, shift, (1, 2)))
+    for test, aligned in (values + 1, True), (np.roll(values, shift, (1, 2)), False):
+        assert is_clearly_aligned(block_of(values), block_of(test), whole(values.shape)) == aligned

@@ -9,7 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import napari_cqm as cqm
-from napari_cqm.cube import BIT_DEPTH, replaced
+from napari_cqm.cube import replaced
+from napari_cqm.metadata.data_range import RangeOrigin
 from napari_cqm.values import value_range
 from tests.cubes import noisy_pair
 
@@ -51,7 +52,7 @@ def test_the_test_cube_shares_the_range_unless_it_declares_one():
 
 
 def as_bit_depth(values, white):
-    return replaced(cqm.as_cube(values), data_range=white, range_origin=BIT_DEPTH)
+    return replaced(cqm.as_cube(values), data_range=white, range_origin=RangeOrigin.BIT_DEPTH)
 
 
 SHARES = np.round(noisy_pair((4, 20, 24))[0] * 0.9 * 255).astype(float) / 255

@@ -119,6 +119,7 @@ def test_a_task_on_a_worker_can_score_persisted_chunks(client, pair):
     held = pair[0].data.persist() + 0
     futures = [client.submit(lambda: cqm.mse(held, held * 1).score, pure=False) for _ in range(2)]
     assert [each.result(timeout=120) for each in futures] == [0, 0]
+    assert cqm.mse(held, pair[0]).score == 0
 
 
 def with_hook(cube, hook):

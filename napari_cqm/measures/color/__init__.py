@@ -1,4 +1,4 @@
-"""Measures of what an eye would see, from spectra or from RGB pictures."""
+"""Color measures, for spectra and for RGB pictures."""
 
 from napari_cqm.measures.color.cmpsnr import CMPSNR
 from napari_cqm.measures.color.delta_e import DELTA_E, DELTA_IE

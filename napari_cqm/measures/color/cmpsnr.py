@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from napari_cqm.color.cie import Illuminant
-from napari_cqm.color.spaces import XYZ_TO_OPPONENT, transformed
+from napari_cqm.color.spaces import XYZ_TO_OPPONENT, apply_matrix
 from napari_cqm.color.srgb import adaptation_to_d65
 from napari_cqm.compiled.vectors import FLOATS
 from napari_cqm.measures.color._cmpsnr_kernels import add_masked_errors
@@ -138,24 +138,24 @@ class _BlockErrors:
         return np.where(valid, by_block[np.ix_(rows, columns)], np.nan).astype(np.float32)
 
     def _contrasts(self, planes: Array, core: Region) -> Array:
-        """The planes as contrasts, with no holes, and with the filters' reach around the core."""
-        reach = self.bank.reach
+        """The planes as contrasts, with no NaN, and padded by the filters' radius."""
+        radius = self.bank.radius
         offsets = np.concatenate([self.field, np.zeros(3)])[:, None, None]
         contrasts = self._fill_missing((planes - offsets) / max(self.field[0], _DARKEST_FIELD))
-        seen = with_halo(core, (0, reach, reach), planes.shape)
+        seen = with_halo(core, (0, radius, radius), planes.shape)
         missing = [
-            (reach - (inner.start - outer.start), reach - (outer.stop - inner.stop))
+            (radius - (inner.start - outer.start), radius - (outer.stop - inner.stop))
             for inner, outer in zip(core[1:], seen[1:], strict=True)
         ]
         return np.pad(contrasts[seen].astype(np.float32), [(0, 0), *missing], mode="symmetric")
 
     def _fill_missing(self, planes: Array) -> Array:
-        """Holes take their blurred surroundings, as a fixed value would draw an edge there."""
+        """NaNs take their blurred surroundings, as a fixed value would create an edge."""
         from scipy.ndimage import gaussian_filter
 
         missing = np.isnan(planes[0])
         if missing.any():
-            blur = {"sigma": self.bank.low_pass_sigma, "radius": self.bank.reach}
+            blur = {"sigma": self.bank.low_pass_sigma, "radius": self.bank.radius}
             weight = gaussian_filter((~missing).astype(float), **blur)[missing]
             for plane in planes:
                 plane[missing] = 0
@@ -166,7 +166,7 @@ class _BlockErrors:
 
     def _column_sums(self, contrasts: Array, valid: Array) -> Iterator[Array]:
         """Each channel's error in units of its masked threshold, summed down each block of rows."""
-        fourier = Fourier(contrasts.shape[1:], self.bank.reach)
+        fourier = Fourier(contrasts.shape[1:], self.bank.radius)
         spectra = [fourier.spectrum(plane) for plane in contrasts]
         masker, error = fourier.new_output(), fourier.new_output()
         weights = np.pad(valid, [(0, 0), (0, -valid.shape[1] % FLOATS)]).astype(np.float32, "C")
@@ -206,7 +206,7 @@ class _Cmpsnr(ColorCalculation):
         # Contrast needs the whole image's mean, so the filtering waits for `finish`.
         to_opponent = XYZ_TO_OPPONENT @ adaptation_to_d65(self.colors.white)
         reference, test = (
-            np.moveaxis(transformed(xyz[tile.core[1:]], to_opponent), -1, 0)
+            np.moveaxis(apply_matrix(xyz[tile.core[1:]], to_opponent), -1, 0)
             for xyz in self.colors.xyz(tile)
         )
         valid = ~np.isnan(reference[0])
@@ -230,7 +230,7 @@ class _Cmpsnr(ColorCalculation):
         planes, valid = totals.planes["opponent"], totals.sums["valid"]
         field = mean_of(totals.sums["field"], valid)
         block = round(_BLOCK_DEGREES * self.bank.samples_per_degree)
-        margins = 2 * self.bank.reach
+        margins = 2 * self.bank.radius
         side = (fast_length(max(_SQUARE_PIXELS, block) + margins) - margins) // block * block
         # A cluster's workers do not see the scratch file, and its graph would hold all of it.
         with serially() if is_mapped(planes) and active_client() else nullcontext():
@@ -238,8 +238,8 @@ class _Cmpsnr(ColorCalculation):
                 _BlockErrors(self.bank, self.masking_exponent, block, field),
                 [ArraySource(planes)],
                 title="CMPSNR",
-                # The holes that the filters reach are filled from as far again.
-                halo=self.bank.reach * (1 if valid == planes[0].size else 2),
+                # NaNs within the filters' radius are filled from as far again.
+                halo=self.bank.radius * (1 if valid == planes[0].size else 2),
                 tile=(len(planes), side, side),
             )
 

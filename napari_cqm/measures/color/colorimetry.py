@@ -1,4 +1,4 @@
-"""The colors of a tile, worked out once for all the color measures, and how they are viewed."""
+"""The colors of a tile, computed once for all the color measures, and the viewing options."""
 
 import math
 from dataclasses import dataclass, replace
@@ -7,7 +7,7 @@ from typing import TypeAlias
 import numpy as np
 
 from napari_cqm.color import cie, srgb
-from napari_cqm.color.spaces import transformed, xyz_to_lab
+from napari_cqm.color.spaces import apply_matrix, xyz_to_lab
 from napari_cqm.color.spectra import Tristimulus
 from napari_cqm.errors import warn
 from napari_cqm.measures.core.spec import ILLUMINANT, OBSERVER, Calculation
@@ -72,7 +72,7 @@ class Colorimetry:
         """XYZ of the tile and its halo, adapted to sRGB's white."""
         reference, test = self.xyz(tile)
         adaptation = srgb.adaptation_to_d65(self.white)
-        return transformed(reference, adaptation), transformed(test, adaptation)
+        return apply_matrix(reference, adaptation), apply_matrix(test, adaptation)
 
     def srgb(self, tile: PairTile) -> Colors:
         """Display values of the tile and its halo. Those of spectra are clipped to 0..1."""
@@ -98,7 +98,7 @@ class Colorimetry:
         if self.tristimulus is None:
             return srgb.srgb_to_xyz(_picture(values, data_range))
         scaled = replace(self.tristimulus, matrix=self.tristimulus.matrix / data_range)
-        return scaled(values, transformed)
+        return scaled(values, apply_matrix)
 
 
 def _picture(values: Array, data_range: float) -> Array:
@@ -128,7 +128,7 @@ def samples_per_degree(distance_cm: float, pixels_per_inch: float) -> float:
     distance_cm : float
         The distance from the eye to the image, in cm.
     pixels_per_inch : float
-        The image's pixels per inch as it is shown. Halve a display's figure for an image that is
+        The image's pixels per inch as it is shown. Halve a display's value for an image that is
         zoomed to 200%.
 
     Returns

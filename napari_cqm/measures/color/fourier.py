@@ -1,4 +1,4 @@
-"""Filtering many images by many kernels, with the transform and layout of `_cmpsnr_kernels`."""
+"""Convolution of many images with many kernels, by the FFT in `_cmpsnr_kernels`."""
 
 import math
 from functools import cache
@@ -15,7 +15,7 @@ _NO_GAIN = np.empty((0, 0, FLOATS), np.float32)
 
 
 def fast_length(length: int) -> int:
-    """The least length, of at least this, that can be transformed."""
+    """The smallest length, of at least this, that can be transformed."""
     return math.prod(_factors(length))
 
 
@@ -71,7 +71,7 @@ def _image(height: int, width: int) -> Array:
 
 
 def _factors(length: int) -> list[int]:
-    """A radix and then fours, whose product is the least multiple of 16 from `length` on."""
+    """A radix and then fours, whose product is the smallest multiple of 16 from `length` on."""
     choices = [[radix, 4, 4] for radix in _RADICES]
     for factors in choices:
         while math.prod(factors) < length:

@@ -1,4 +1,4 @@
-"""The eye's channels of frequency and orientation, and the error that each one passes."""
+"""CMPSNR's Gabor filters and contrast sensitivities."""
 
 import math
 from dataclasses import dataclass
@@ -14,10 +14,10 @@ _LOW_PASS_EDGE = 1.0
 _CENTERS = (2.0, 4.0, 8.0, 16.0)
 _HIGHEST_COLOR_CENTER = 4.0
 _ORIENTATIONS = 4
-# As shares of the center: 2/3 to 4/3 is one octave, and the orientations meet at half gain.
+# As fractions of the center: 2/3 to 4/3 is one octave, and the orientations meet at half gain.
 _RADIAL_HALF_WIDTH = 1 / 3
 _TANGENTIAL_HALF_WIDTH = math.tan(math.pi / _ORIENTATIONS / 2)
-# Kernels end at this many deviations of the widest one's envelope.
+# Kernels end at this many σ of the widest one's envelope.
 _TRUNCATION = 4
 
 
@@ -77,7 +77,7 @@ class GaborBank:
     samples_per_degree: float
 
     @property
-    def reach(self) -> int:
+    def radius(self) -> int:
         """How many pixels the filters see on each side."""
         return math.ceil(_TRUNCATION * self.sigma(_CENTERS[0] * _RADIAL_HALF_WIDTH))
 
@@ -86,15 +86,15 @@ class GaborBank:
         return self.sigma(_LOW_PASS_EDGE)
 
     def sigma(self, half_width: float) -> float:
-        """The deviation, in pixels, of a Gaussian whose gain is one half at this frequency."""
+        """The σ, in pixels, of a Gaussian whose gain is one half at this frequency."""
         return self.samples_per_degree * math.sqrt(2 * math.log(2)) / (2 * math.pi * half_width)
 
     def kernel(self, band: Subband) -> Array:
-        """The band's complex kernel, 2 · `reach` + 1 pixels square.
+        """The band's complex kernel, 2 · `radius` + 1 pixels square.
 
         It is drawn from the frequency response, so that the part of a band that is finer than the
         pixels is left out rather than folded back onto coarser patterns.
         """
-        frequencies = np.fft.fftfreq(2 * self.reach + 1, 1 / self.samples_per_degree)
+        frequencies = np.fft.fftfreq(2 * self.radius + 1, 1 / self.samples_per_degree)
         gain = band.gain(frequencies[:, None], frequencies)
         return np.fft.fftshift(np.fft.ifft2(gain)).astype(np.complex64)

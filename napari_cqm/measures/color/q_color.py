@@ -89,16 +89,16 @@ class _QColor(ColorCalculation):
         channels = tile.with_channels(*map(rgb_to_lalphabeta, self.colors.srgb(tile)))
         indices = index_volume(channels, _UQI_BOX)
         sums = index_totals(channels, indices, self.image_shape, _UQI_BOX).sums
-        return Totals(sums, map=self._combined(indices))
+        return Totals(sums, map=self._combine(indices))
 
     def finish(self, totals: Totals) -> Outcome:
         indices = mean_of(totals.sums["total"], totals.sums["count"])
         return Outcome(
-            self._combined(indices),
+            self._combine(indices),
             details=dict(zip(("l", "alpha", "beta"), indices.tolist(), strict=True)),
         )
 
-    def _combined(self, indices: Array) -> Any:
+    def _combine(self, indices: Array) -> Any:
         # Both sums add in one order, so that indices of 1 give exactly 1.
         squares = np.square(np.maximum(indices, 0), dtype=np.float64)
         weighted = sum(w * square for w, square in zip(self.weights, squares, strict=True))

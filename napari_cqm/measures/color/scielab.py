@@ -30,7 +30,7 @@ _GAUSSIANS = (
     ((0.0685, 0.616725), (0.826, 0.383275)),
     ((0.0920, 0.567885), (0.6451, 0.432115)),
 )
-# The filters are drawn with at least this many samples per degree, and then thinned.
+# The filters are computed at this many samples per degree or more, and then subsampled.
 _FINE_SAMPLING = 224
 
 
@@ -115,7 +115,7 @@ class EyeFilter:
             for plane, gaussians in enumerate(_GAUSSIANS)
             for width, weight in gaussians
         ]
-        self.reach = max(len(blur.taps) for blur in self.blurs) // 2
+        self.radius = max(len(blur.taps) for blur in self.blurs) // 2
 
     def __call__(self, xyz: Array, core: tuple[slice, ...] = (slice(None), slice(None))) -> Array:
         """The (y, x, 3) image as the eye passes it on, over the rows and columns of `core`."""
@@ -128,12 +128,12 @@ class EyeFilter:
         for plane, weight, taps in self.blurs:
             blurred = correlate_separable(planes[plane][None], weight * taps, taps, core)[0]
             if has_nan:
-                # The taps do not quite sum to 1, and that gain must not change beside a hole.
-                share = (
+                # The taps do not quite sum to 1, and that gain must not change beside a NaN.
+                fraction = (
                     correlate_separable(valid[None].astype(float), taps, taps, core)[0]
                     / taps.sum() ** 2
                 )
-                blurred /= np.where(valid[core], share, np.nan)
+                blurred /= np.where(valid[core], fraction, np.nan)
             seen[plane] += blurred
         return opponent_to_xyz(np.moveaxis(seen, 0, -1))
 
@@ -141,8 +141,8 @@ class EyeFilter:
 def _taps(width: float, samples_per_degree: float) -> Array:
     step = math.ceil(_FINE_SAMPLING / samples_per_degree)
     fine = step * samples_per_degree
-    reach = math.ceil(fine / 2) - 1
-    position = np.arange(-reach, reach + 1)
+    radius = math.ceil(fine / 2) - 1
+    position = np.arange(-radius, radius + 1)
     gaussian = np.exp(-4 * math.log(2) * (position / (width * fine - 1)) ** 2)
     kept = position[position % step == 0]
     triangles = np.maximum(1 - np.abs(kept[:, None] - position) / step, 0)
@@ -164,7 +164,7 @@ class _Scielab(ColorCalculation):
     ) -> None:
         self.formula = Formula(method, lightness_weight, chroma_weight)
         self.eye = EyeFilter(samples_per_degree)
-        self.halo = self.eye.reach
+        self.halo = self.eye.radius
         viewing = f"{samples_per_degree:g} samples per degree"
         super().__init__(pair, str(self.formula), viewing, **light)
 

@@ -76,15 +76,15 @@ class _SsimIpt(ColorCalculation):
         indices = _SSIM_WINDOW.volume(channels)
         scored = tile.inside_border(self.halo, self.halo, self.image_shape) & ~np.isnan(indices[0])
         total = indices.sum(axis=(1, 2), dtype=np.float64, where=scored)
-        return Totals({"total": total, "count": scored.sum()}, map=self._combined(indices))
+        return Totals({"total": total, "count": scored.sum()}, map=self._combine(indices))
 
     def finish(self, totals: Totals) -> Outcome:
         indices = mean_of(totals.sums["total"], totals.sums["count"])
         return Outcome(
-            self._combined(indices), details=dict(zip("IPT", indices.tolist(), strict=True))
+            self._combine(indices), details=dict(zip("IPT", indices.tolist(), strict=True))
         )
 
-    def _combined(self, indices: Array) -> Any:
+    def _combine(self, indices: Array) -> Any:
         return np.cbrt(np.maximum(indices, 0).prod(axis=0))
 
 

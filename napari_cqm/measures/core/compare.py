@@ -48,7 +48,7 @@ def compare(
         each stand for a set. A measure's function may stand for its name, and None for the default.
     options : dict, optional
         Each measure's keywords under its name, as in ``{"ergas": {"ratio": 4}}``. Those under
-        ``"sidm"`` also reach its variants.
+        ``"sidm"`` also apply to its variants.
     regions : array-like or layer, optional
         A (y, x) label image, or a Labels or Shapes layer. Each label gets its own score in
         ``result.regions``, and ``result.score`` covers all the labelled pixels.
@@ -134,6 +134,6 @@ def _request(name: str, options: Mapping[str, Mapping[str, Any]]) -> Request:
     chosen = {**options.get(measure.name, {}), **options.get(name, {})}
     if variant := name.partition(":")[2]:
         if measure.variant is None:
-            raise CqmError(f"{measure.name} has no variants, so {name!r} names nothing.")
+            raise CqmError(f"{measure.name} has no variants, so {name!r} is not a measure.")
         chosen[measure.variant] = variant
     return Request(measure, chosen)

@@ -1,4 +1,4 @@
-"""Dark pixels, in which a little noise turns a spectrum's direction a long way."""
+"""Dark pixels, in which a little noise changes a spectrum's direction greatly."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -17,21 +17,21 @@ from napari_cqm.tiling.sums import Totals, selected_values
 DARK = 0.05
 MIN_BRIGHTNESS = Option(
     "min_brightness",
-    "Least brightness",
-    "Leaves out pixels where the root mean square of the reference's spectrum is below this share "
-    f"of the range. {DARK:g} leaves out the dark ones.",
+    "Minimum brightness",
+    "Leaves out pixels where the root mean square of the reference's spectrum is below this "
+    f"fraction of the range. {DARK:g} leaves out the dark ones.",
     minimum=0,
     maximum=1,
 )
 # Dark pixels get a note once they hold most of the loss, and each loses this many times as much.
 _DISPROPORTION = 1.5
 # A smaller mean loss is rounding.
-_LEAST_LOSS = 1e-12
+_MIN_LOSS = 1e-12
 
 
 @dataclass(frozen=True)
 class DarkPixels:
-    """One measure's rule for them: which to leave out, and when to say that they decide."""
+    """A measure's rule for dark pixels: which to leave out, and when to add a note."""
 
     min_brightness: float
     weights: Array
@@ -42,7 +42,7 @@ class DarkPixels:
 
     @property
     def convention(self) -> str:
-        """An ending for the measure's own."""
+        """A suffix for the measure's convention."""
         return f", brightness of at least {self.min_brightness:g}" if self.min_brightness else ""
 
     @property
@@ -70,13 +70,13 @@ class DarkPixels:
             sums["dark"] = in_dark.size
         return sums
 
-    def noted(self, outcome: Outcome, totals: Totals) -> Outcome:
-        """The outcome, with a note if dark pixels decide it."""
+    def add_notes(self, outcome: Outcome, totals: Totals) -> Outcome:
+        """The outcome, with a note if dark pixels dominate it."""
         sums = totals.sums
         if self.min_brightness:
             outcome.details["dark_pixels_left_out"] = int(sums["left_out"])
             outcome.notes += left_out_notes(int(sums["left_out"]), "pixel", "under min_brightness")
-        if not self.by_shape or sums["all_loss"] <= _LEAST_LOSS * sums["count"]:
+        if not self.by_shape or sums["all_loss"] <= _MIN_LOSS * sums["count"]:
             return outcome
         pixels, loss = sums["dark"] / sums["count"], sums["dark_loss"] / sums["all_loss"]
         if loss > 0.5 and loss * (1 - pixels) > _DISPROPORTION * pixels * (1 - loss):

@@ -1,4 +1,4 @@
-"""A user's function on tiles as a row of the table of measures."""
+"""Registering a user's function as a measure."""
 
 import inspect
 import math
@@ -25,7 +25,7 @@ from napari_cqm.tiling.sums import Totals, mean_of, mean_totals
 Function = TypeVar("Function", bound=Callable[..., Any])
 Halo = int | Callable[..., int]
 
-_HALO = Option("halo", "Halo", "How far the function looks, in pixels.", "int", minimum=0)
+_HALO = Option("halo", "Halo", "The radius of the function's window, in pixels.", "int", minimum=0)
 _DIRECTION = Option("higher_is_better", "Higher is better", "The score's direction.", "bool")
 #: Keywords that are filled in from the attributes of the `Pair`, and so are no options.
 _FROM_PAIR = ("data_range", "wavelengths")
@@ -80,7 +80,7 @@ def register_measure(
     higher_is_better : bool
         Whether high values are good. By default the measure is an error, so low values are.
     halo : int or callable
-        How many pixels away the function looks: 1 for a 3 x 3 window. If that depends on options,
+        The radius of its window in pixels: 1 for a 3 x 3 window. If that depends on options,
         give a function that takes them by name, such as ``lambda size: size // 2``.
     title : str, optional
         The name in print; `name` by default.
@@ -135,11 +135,11 @@ def register_measure(
         own_name = _checked_name(getattr(function, "__name__", "") if name is None else name)
         if best is not None and not is_number(best):
             raise CqmError(f"{own_name}: best must be a number, not {best!r}.")
-        reach = halo if callable(halo) else _HALO.checked(halo, own_name)
+        radius = halo if callable(halo) else _HALO.checked(halo, own_name)
         docstring = inspect.cleandoc(getattr(function, "func", function).__doc__ or "")
         measure = Measure(
             function,
-            partial(_UserCalculation, function, own_name, reach),
+            partial(_UserCalculation, function, own_name, radius),
             name=own_name,
             title=str(title or own_name),
             group="Added",
@@ -160,7 +160,7 @@ def _checked_name(name: Any) -> str:
     # It goes into file names, and into flags such as -o NAME.KEY=VALUE.
     if not isinstance(name, str) or not re.fullmatch(r"\w[\w-]*", name):
         raise CqmError(
-            f"A measure's name is made of letters, digits, _ and -, so {name!r} will not do. Pass "
+            f"A measure's name is made of letters, digits, _ and -, and {name!r} is not. Pass "
             "one such as name='my_measure'."
         )
     return name

@@ -1,4 +1,4 @@
-"""The one table of measures: ours, then those of installed packages and of the user."""
+"""The table of measures: built-in ones, then those of plugins and of the user."""
 
 import importlib
 import threading
@@ -37,7 +37,7 @@ BUILT_IN = (
     *color.MEASURES,
 )
 
-#: Sets of measures that are often wanted together.
+#: Named sets of measures.
 PRESETS: dict[str, tuple[str, ...]] = {
     "thesis": ("ssim3d", "sidm", "bdmm"),
     "paper": ("psnr", "mpsnr", "ssim", "sam", "ergas", "rmse"),

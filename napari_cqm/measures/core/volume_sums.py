@@ -1,4 +1,4 @@
-"""Adding up a value for each voxel, band by band and pixel by pixel."""
+"""Sums of a volume, by band and by pixel."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""Weighting bands by how much the eye sees of them."""
+"""Band weights: flat, or by the eye's sensitivity."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -47,7 +47,7 @@ class Weighting:
             )
         return cls("photopic", weights, f"photopic weighting under {illuminant_name(illuminant)}")
 
-    def applied(self, tile: PairTile) -> PairTile:
+    def apply(self, tile: PairTile) -> PairTile:
         """The tile with each band multiplied by its weight."""
         if self.kind == "flat":
             return tile

@@ -18,7 +18,7 @@ from napari_cqm.io.layers import Drawing
 from napari_cqm.measures.color.delta_e import DELTA_IE, delta_ie
 from napari_cqm.measures.core.table import MEASURES
 from napari_cqm.pairs.pair import why_mismatched
-from napari_cqm.results.result import Result, explained
+from napari_cqm.results.result import Result, describe_measure
 from napari_cqm.viewer.calls import call
 from napari_cqm.viewer.layer_data import LayerData, as_preview, cube_data
 from napari_cqm.viewer.layers import cube_of, put_on_top, remove_layer
@@ -217,7 +217,7 @@ class ExplainWidget(CqmWidget):
 
     def _show_equivalents(self, found: Equivalents) -> None:
         items = "".join(f"<li>{html.escape(sentence)}</li>" for sentence in found.sentences)
-        notes = explained(found.result), *found.result.notes
+        notes = describe_measure(found.result), *found.result.notes
         self.scales.setHtml(
             f"<b>{html.escape(found.title)}</b><ul style='-qt-list-indent: 0; margin-left: 14px'>"
             f"{items}</ul>{''.join(map(_paragraph, notes))}"

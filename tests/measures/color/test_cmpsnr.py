@@ -39,7 +39,7 @@ def test_there_are_17_channels_of_luminance_and_9_of_each_color():
 @pytest.mark.parametrize("band", SUBBANDS[1:], ids=str)
 def test_a_filter_gives_the_amplitude_of_its_own_grating_and_half_at_its_edges(band):
     bank = GaborBank(46)
-    y, x = np.indices((2 * bank.reach + 1,) * 2) / 46
+    y, x = np.indices((2 * bank.radius + 1,) * 2) / 46
 
     def response(frequency, angle=band.angle):
         pattern = 5 + np.cos(2 * np.pi * frequency * (x * np.cos(angle) + y * np.sin(angle)) + 1)
@@ -55,7 +55,7 @@ def test_a_filter_gives_the_amplitude_of_its_own_grating_and_half_at_its_edges(b
 def test_the_filtering_is_scipys_convolution(shape):
     bank = GaborBank(5)
     image, kernel = np.random.default_rng(0).normal(size=shape), bank.kernel(SUBBANDS[2])
-    fourier = Fourier(shape, bank.reach)
+    fourier = Fourier(shape, bank.radius)
     out = fourier.new_output()
     fourier.filter(fourier.spectrum(image), fourier.response(kernel), out)
     found = np.hstack(out[:, :, 0] - 1j * out[:, :, 1])

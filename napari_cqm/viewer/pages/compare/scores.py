@@ -9,7 +9,7 @@ from qtpy.QtGui import QColor
 from qtpy.QtWidgets import QVBoxLayout, QWidget
 
 from napari_cqm.notes import unique_notes
-from napari_cqm.results.result import explained
+from napari_cqm.results.result import describe_measure
 from napari_cqm.results.table import Cell, Table
 from napari_cqm.viewer.layer_data import short_name, volume_data
 from napari_cqm.viewer.layers import find_layer, keep_layer, put_on_top
@@ -108,7 +108,8 @@ class ScoreTable(TableView):
     def _decorate(self, view: TableView) -> None:
         for column, score in enumerate(self._columns.values()):
             better = "Higher" if score.result.higher_is_better else "Lower"
-            tip = f"{score.column}. {better} is closer to the reference. {explained(score.result)}"
+            meaning = describe_measure(score.result)
+            tip = f"{score.column}. {better} is closer to the reference. {meaning}"
             view.horizontalHeaderItem(column).setToolTip(plain_tip(tip.strip()))
         for number in self._heading_rows:
             view.item(number, 0).setFlags(Qt.ItemFlag.ItemIsEnabled)
@@ -202,7 +203,7 @@ def _describe(score: Score | None) -> str:
         about_map = f"{score.title} has no map."
     elif score.is_flat:
         about_map = f"The {score.title} map is the same everywhere, so it is not shown."
-    return f"{explained(score.result)} {about_map}".strip()
+    return f"{describe_measure(score.result)} {about_map}".strip()
 
 
 def _column_heading(score: Score) -> str:
