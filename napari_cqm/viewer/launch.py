@@ -8,7 +8,7 @@ import napari
 
 from napari_cqm.viewer.layer_data import cube_data, map_data
 from napari_cqm.viewer.layers import put_layer
-from napari_cqm.viewer.pages.inspect.side_by_side import SideBySide
+from napari_cqm.viewer.side_by_side import SideBySide
 from napari_cqm.viewer.panel import PLUGIN, open_page
 from napari_cqm.viewer.reader import open_candidates
 from napari_cqm.viewer.sample_layers import SAMPLE_PAIR

@@ -17,7 +17,7 @@ from napari_cqm.viewer.pages.inspect.band_plot import BandPlot, Curve, Style
 from napari_cqm.viewer.pages.inspect.bands import BandLink
 from napari_cqm.viewer.pages.inspect.export import curves_frame
 from napari_cqm.viewer.pages.inspect.legend import Legend, LegendEntry
-from napari_cqm.viewer.pages.inspect.pictures import Pictures
+from napari_cqm.viewer.color_layers import Pictures
 from napari_cqm.viewer.pages.inspect.subjects import Subjects
 from napari_cqm.viewer.pages.inspect.tab import NO_CUBE, Tab
 from napari_cqm.viewer.widgets.context import Context

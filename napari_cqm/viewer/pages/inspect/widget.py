@@ -10,7 +10,7 @@ from napari_cqm.viewer.pages.inspect.bands import BandLink
 from napari_cqm.viewer.pages.inspect.color_tab import ColorTab
 from napari_cqm.viewer.pages.inspect.damage_tab import DamageTab
 from napari_cqm.viewer.pages.inspect.export import save_picture
-from napari_cqm.viewer.pages.inspect.side_by_side import SideBySide
+from napari_cqm.viewer.side_by_side import SideBySide
 from napari_cqm.viewer.pages.inspect.spectra_tab import SpectraTab
 from napari_cqm.viewer.pages.inspect.spots import Spots
 from napari_cqm.viewer.pages.inspect.statistics_tab import StatisticsTab
