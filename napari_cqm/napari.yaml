@@ -3,6 +3,9 @@ display_name: napari-cqm
 categories: [Image Processing, Measurement, IO, Visualization]
 contributions:
   commands:
+    - id: napari-cqm.start
+      title: Start the workbench
+      python_name: napari_cqm.viewer.pages.start:StartWidget
     - id: napari-cqm.prepare
       title: Prepare a pair
       python_name: napari_cqm.viewer.pages.prepare:PrepareWidget
@@ -52,6 +55,7 @@ contributions:
       title: Open two raw captures
       python_name: napari_cqm.viewer.sample_layers:raw_captures
   widgets:
+    - { command: napari-cqm.start, display_name: Start }
     - { command: napari-cqm.prepare, display_name: Prepare }
     - { command: napari-cqm.compare, display_name: Compare }
     - { command: napari-cqm.explain, display_name: Explain }

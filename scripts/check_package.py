@@ -61,10 +61,8 @@ def check_in_napari() -> None:
         name = entry.display_name
         _, widgets[name] = viewer.window.add_plugin_dock_widget(PLUGIN, name, tabify=True)
     widgets["Compare"].run_button.click()
-    while widgets["Compare"].jobs.busy:
+    while widgets["Compare"].busy:
         QApplication.processEvents()
-    # The table is filled on the event loop's next turn.
-    QApplication.processEvents()
     failures = {name: w.status.text for name, w in widgets.items() if w.status.level == "error"}
     assert not failures, failures
     assert widgets["Compare"].scores.table.rowCount()

@@ -16,14 +16,14 @@ def main() -> None:
         napari.run()
         return
     viewer.window.resize(1366, 768)
-    while widget.jobs.busy:
+    while widget.busy:
         QApplication.processEvents()
         time.sleep(0.01)
     # Nested layouts settle one level at a time.
     for _ in range(10):
         QApplication.processEvents()
     scores = widget.scores.table.frame
-    if scores is None:
+    if scores.empty:
         sys.exit(widget.status.text)
     print(scores[["measure", "score", "better"]].to_string(index=False))
     viewer.fit_to_view()

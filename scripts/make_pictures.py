@@ -20,13 +20,12 @@ from qtpy.QtWidgets import QApplication
 
 import napari_cqm as cqm
 from napari_cqm.appearance.curves import Setting
-from napari_cqm.viewer.jobs import Jobs
 from napari_cqm.viewer.launch import open_demo
 from napari_cqm.viewer.panel import open_page
 
 WINDOW = (1366, 768)
 # Rounds, not seconds, as one frame in software can take longer than any fixed wait.
-_QUIET_ROUNDS = 40
+_QUIET_ROUNDS = 20
 
 
 def settle(widget: Any) -> None:
@@ -34,7 +33,7 @@ def settle(widget: Any) -> None:
     quiet = 0
     while quiet < _QUIET_ROUNDS:
         QApplication.processEvents()
-        quiet = 0 if any(jobs.busy for jobs in widget.findChildren(Jobs)) else quiet + 1
+        quiet = 0 if widget.busy else quiet + 1
         time.sleep(0.01)
     if widget.status.level == "error":
         sys.exit(widget.status.text)
@@ -44,6 +43,14 @@ def turn_to(viewer: Any, name: str) -> Any:
     widget = open_page(viewer, name)
     settle(widget)
     return widget
+
+
+def keep_reference_alone(widget: Any) -> None:
+    reference, layers = widget.workspace.reference, widget.viewer.layers
+    for layer in [layer for layer in layers if layer is not reference]:
+        layers.remove(layer)
+    reference.visible = True
+    settle(widget)
 
 
 def whole_window(viewer: Any, widget: Any) -> Image.Image:
@@ -63,7 +70,7 @@ def in_a_row(pictures: list[Image.Image]) -> Image.Image:
 
 
 def inspect_pictures(viewer: Any, widget: Any) -> Iterator[tuple[str, Image.Image]]:
-    widget.side_by_side.click()
+    widget.display.set_side_by_side(True)
     settle(widget)
     spots = widget.spots
     spots.button.click()
@@ -83,7 +90,7 @@ def inspect_pictures(viewer: Any, widget: Any) -> Iterator[tuple[str, Image.Imag
         widget.tabs.setCurrentWidget(tab)
         tabs.append(dock_alone(viewer, widget))
     yield "inspect_tabs", in_a_row(tabs)
-    widget.side_by_side.click()
+    widget.display.set_side_by_side(False)
     settle(widget)
 
 
@@ -134,7 +141,7 @@ def appearance_picture(viewer: Any) -> Image.Image:
 def study_picture(viewer: Any) -> Image.Image:
     """A study of the three distortions, with answers from simulated observers."""
     reference, *tests = (cqm.as_cube(layer) for layer in viewer.layers if layer.ndim == 3)
-    stimuli = {test.name.partition(":")[0]: test for test in tests}
+    stimuli = {test.name.partition(": ")[2]: test for test in tests}
     widget = turn_to(viewer, "Study")
     with tempfile.TemporaryDirectory() as folder:
         study = cqm.studies.create_study(
@@ -153,13 +160,13 @@ def pictures() -> Iterator[tuple[str, Image.Image]]:
     settle(widget)
     viewer.fit_to_view()
     yield "compare", whole_window(viewer, widget)
+    yield "start", dock_alone(viewer, turn_to(viewer, "Start")).crop((0, 0, widget.width(), 420))
 
+    widget.display.set_side_by_side(False)
     widget.workspace.pick(widget.workspace.scores[0])
     yield from inspect_pictures(viewer, turn_to(viewer, "Inspect"))
 
-    viewer.canvas.grid.enabled = False
-    del viewer.layers[1:]
-    viewer.layers[0].visible = True
+    keep_reference_alone(widget)
     viewer.fit_to_view()
     yield "explain", explain_picture(viewer)
     yield "appearance", appearance_picture(viewer)
@@ -170,7 +177,7 @@ def pictures() -> Iterator[tuple[str, Image.Image]]:
     widget.view.picked.emit(3)
     yield "distort", whole_window(viewer, widget)
 
-    del viewer.layers[1:]
+    keep_reference_alone(widget)
     yield "table", table_picture(viewer)
     yield "study", study_picture(viewer)
     viewer.close()

@@ -104,6 +104,8 @@ def check_report_path(path: PathLike, inputs: Iterable[Any], overwrite: bool) ->
 
 
 def _contents(result: Any) -> Contents:
+    if isinstance(result, Contents):
+        return result
     for kind, module in KINDS.items():
         if isinstance(result, kind):
             contents: Contents = importlib.import_module(f"{__package__}.{module}").contents(result)

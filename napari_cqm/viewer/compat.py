@@ -5,8 +5,8 @@ The tests hide each name in turn, so look attributes up with `getattr` and a def
 
 import math
 import weakref
-from collections.abc import Sequence
-from functools import cache
+from collections.abc import Callable, Sequence
+from functools import cache, partial
 from importlib import import_module
 from typing import Any, NamedTuple
 
@@ -40,6 +40,29 @@ def redo_count(layer: Any) -> int:
 def main_window(viewer: Any) -> Any:
     """The viewer's QMainWindow, or None."""
     return getattr(getattr(viewer, "window", None), "_qt_window", None)
+
+
+def is_quitting(window: Any) -> bool:
+    """Whether the user has chosen File > Exit. Such a close event looks like a program's."""
+    return bool(getattr(window, "_quit_app", False))
+
+
+def watch_saves(
+    layers: Any, callback: Callable[[list[Any], list[str]], object]
+) -> Callable[[], object]:
+    """Call back with the layers and the paths after File > Save. It returns the call that stops it.
+
+    napari has no event for this, so the list's `save` is wrapped.
+    """
+    save = layers.save
+
+    def save_and_tell(*arguments: Any, **keywords: Any) -> Any:
+        if paths := save(*arguments, **keywords):
+            callback(list(layers.selection if keywords.get("selected") else layers), list(paths))
+        return paths
+
+    vars(layers)["save"] = save_and_tell
+    return partial(vars(layers).pop, "save", None)
 
 
 def guard_canvas(viewer: Any) -> None:
@@ -124,8 +147,12 @@ class ColorbarTitle(TextOverlay):
     """napari's color bar has no title."""
 
 
+def colorbar_title_overlay(layer: Any) -> Any:
+    return getattr(layer, "_overlays", {}).get(_TITLE_OVERLAY)
+
+
 def colorbar_title_of(layer: Any) -> str | None:
-    overlay = getattr(layer, "_overlays", {}).get(_TITLE_OVERLAY)
+    overlay = colorbar_title_overlay(layer)
     return None if overlay is None else str(overlay.text)
 
 

@@ -35,6 +35,11 @@ class Lifetime:
     def __init__(self) -> None:
         self._undo = ExitStack()
 
+    def connect(self, signal: Any, slot: Callable[..., object]) -> None:
+        """Connect to a signal of a Qt object that may outlive the widget."""
+        connection = signal.connect(slot)
+        self.at_end(lambda: QObject.disconnect(connection))
+
     def listen(self, emitter: Any, callback: Callable[..., object]) -> None:
         """Connect to an event of napari's or of the workspace's until the end."""
         emitter.connect(callback)
@@ -49,18 +54,23 @@ class Lifetime:
             self._undo.close()
 
 
-class Debouncer:
+class Debouncer(QObject):
     """Answers a burst of requests with one call, and with none once the lifetime has ended."""
 
     def __init__(
         self, parent: QObject, lifetime: Lifetime, function: Callable[[], object], delay_ms: int = 0
     ) -> None:
+        super().__init__(parent)
         self._function, self._alive = function, True
-        self._timer = QTimer(parent)
+        self._timer = QTimer(self)
         self._timer.setSingleShot(True)
         self._timer.setInterval(delay_ms)
         self._timer.timeout.connect(self._call)
         lifetime.at_end(partial(setattr, self, "_alive", False))
+
+    @property
+    def pending(self) -> bool:
+        return self._alive and bool(self._timer.isActive())
 
     def request(self) -> None:
         if self._alive:
@@ -179,3 +189,10 @@ class Jobs(QObject):
             self.failed.emit(job.error)
         elif job.warnings:
             self.warned.emit(list(dict.fromkeys(job.warnings)))
+
+
+def is_working(parent: QObject) -> bool:
+    """Whether anything inside this object has a job running or a call pending."""
+    return any(jobs.busy for jobs in parent.findChildren(Jobs)) or any(
+        call.pending for call in parent.findChildren(Debouncer)
+    )

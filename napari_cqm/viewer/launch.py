@@ -6,46 +6,41 @@ from typing import Any
 
 import napari
 
-from napari_cqm.viewer.layer_data import cube_data, map_data
+from napari_cqm.io.samples import sample_cube
+from napari_cqm.viewer.layer_data import cube_data
 from napari_cqm.viewer.layers import put_layer
-from napari_cqm.viewer.side_by_side import SideBySide
-from napari_cqm.viewer.panel import PLUGIN, open_page
+from napari_cqm.viewer.panel import PLUGIN, SAMPLE_PAIR, open_page
 from napari_cqm.viewer.reader import open_candidates
-from napari_cqm.viewer.sample_layers import SAMPLE_PAIR
-from napari_cqm.viewer.show import show_map
 
 
 def open_viewer(paths: Sequence[str | Path] = ()) -> Any:
-    """A viewer with the files as layers, and the workbench."""
+    """A viewer with the files as layers, in the roles of their order, and the workbench."""
     # Reading first reports a bad file before any window opens.
     contents = [cube_data(cube) for path in paths for cube in open_candidates(path)]
     viewer = napari.Viewer(title=PLUGIN)
-    for content in contents:
-        put_layer(viewer, content)
-    open_page(viewer, "Inspect" if len(contents) == 1 else "Compare")
+    layers = [put_layer(viewer, content) for content in contents]
+    page = open_page(viewer, ("Start", "Inspect", "Compare")[min(len(layers), 2)])
+    if len(layers) > 1:
+        page.workspace.choose(reference=layers[0], test=layers[-1])
+    page.display.suggest_color()
     return viewer
 
 
 def open_demo() -> tuple[Any, Any]:
     """A viewer with the sample pair, and its Compare page, which is at work on their maps."""
     viewer = napari.Viewer(title=PLUGIN)
-    for sample in SAMPLE_PAIR:
-        viewer.open_sample(PLUGIN, sample)
-    widget = open_page(viewer, "Compare")
-    workspace = widget.workspace
+    for name in SAMPLE_PAIR:
+        put_layer(viewer, cube_data(sample_cube(name)))
+    page = open_page(viewer, "Compare")
 
-    def arrange(busy: bool) -> None:
-        if not busy and workspace.scores:
-            widget.jobs.busy_changed.disconnect(arrange)
-            first, second = workspace.scores[:2]
-            put_layer(viewer, map_data(first.result, first.title), like=workspace.test)
-            workspace.pick(second)
-            show_map(viewer, second)
-            SideBySide(viewer).arrange([layer for layer in viewer.layers if layer.ndim == 2])
+    def show_maps(busy: bool) -> None:
+        if not busy and page.workspace.scores:
+            page.jobs.busy_changed.disconnect(show_maps)
+            page.display.add_all_maps(page.workspace.scores[:2])
 
-    widget.jobs.busy_changed.connect(arrange)
-    widget.run()
-    return viewer, widget
+    page.jobs.busy_changed.connect(show_maps)
+    page.run()
+    return viewer, page
 
 
 def launch(paths: Sequence[str | Path] = ()) -> None:

@@ -36,6 +36,8 @@ _SAMPLE_VOXELS = 2**20
 _SAMPLED_BANDS = 5
 _SAMPLED_STRIPS = 6
 _BRIGHT_PERCENTILE = 99.7
+#: The color of missing data.
+_MISSING = (0.75, 0.0, 0.75)
 _PICTURE: dict[str, Any] = {"rgb": True, "contrast_limits": (0, 255)}
 
 
@@ -56,12 +58,12 @@ class LayerData(NamedTuple):
 
 
 def layer_name(what: str, of: str) -> str:
-    """The one style of our layers' names. They differ at the start, which napari never elides."""
-    return f"{what}: {of}"
+    """Such as "leaf: aligned, SAM". napari elides the middle of a name, and keeps both ends."""
+    return f"{of}{', ' if ': ' in of else ': '}{what}"
 
 
 def derived_name(cube: Cube) -> str:
-    """The name for a layer of a cube that was made from another, such as "PCA 2: leaf"."""
+    """The name for a layer of a cube that was made from another, such as "leaf: PCA 2"."""
     parent = cube.parent
     if parent is None or not cube.name.startswith(f"{parent.name} "):
         return cube.name
@@ -73,7 +75,7 @@ def derived_name(cube: Cube) -> str:
 
 def short_name(test: str, reference: Any) -> str:
     """A test's name without the part that only says that it was made from `reference`."""
-    return test if reference is None else test.removesuffix(f": {reference.name}")
+    return test if reference is None else test.replace(layer_name("", reference.name), "", 1)
 
 
 def result_title(name: str | None, result: Result) -> str:
@@ -81,25 +83,34 @@ def result_title(name: str | None, result: Result) -> str:
     return f"{result.title} {(name or '').partition(':')[2]}".strip()
 
 
+def map_quantity(result: Result, title: str) -> str:
+    """The name of the values in a result's map."""
+    # Where the directions differ, the map holds the error behind the score, as PSNR's does.
+    return title if damage_is_low(result) == result.higher_is_better else f"{title} error"
+
+
 def colorbar_title(metadata: Mapping[str, Any]) -> str:
     """The quantity that a map's layer shows, with its unit."""
     result = metadata[RESULT_KEY]
-    title, unit = metadata.get(TITLE_KEY, result.title), map_unit(result)
-    if damage_is_low(result) != result.higher_is_better:
-        # Such a map holds the error behind the score, as PSNR's does.
-        return f"{title} error"
-    return f"{title} ({unit})" if unit else str(title)
+    quantity, unit = map_quantity(result, metadata.get(TITLE_KEY, result.title)), map_unit(result)
+    return f"{quantity} ({unit})" if unit else quantity
 
 
 def cube_data(cube: Cube) -> LayerData:
     """A lazy layer of the stored values. A few rows are read, for the contrast."""
     data = to_dask(cube.source, by_band=not cube.rgb)
+    limits, has_nan = _cube_contrast(cube)
     options = {
         "name": cube.name,
         "rgb": cube.rgb,
-        "contrast_limits": _cube_contrast(cube),
+        "contrast_limits": limits,
         "metadata": {LAYER_KEY: cube},
     }
+    if not cube.rgb and (has_nan or (cube.parent and cube.dtype.kind == "f")):
+        # NaN is transparent by default, and what lies beneath would pass for data.
+        options["colormap"] = Colormap(
+            ["black", "white"], name="gray+NaN", nan_color=(*_MISSING, 1)
+        )
     if cube.rgb:
         data = data.transpose(1, 2, 0)
     elif cube.shape[0] == 1:
@@ -128,7 +139,9 @@ def color_data(cube: Cube, name: str, **options: Any) -> LayerData:
     kind = f"{options.get('illuminant', 'D65')} color" if in_true_color else "False color"
     name, palette = layer_name(kind, name), palette_for(cube, **options)
     if not pyramids.is_large(cube.shape[1:]):
-        return picture_data(paint(cube, palette, 1), name)
+        picture = paint(cube, palette, 1)
+        picture[np.isnan(picture).any(axis=-1)] = _MISSING
+        return picture_data(picture, name)
     levels = pyramids.color_levels(cube, palette)
     # napari starts with this one, and would wait for it on its own thread.
     levels[-1].read()
@@ -209,7 +222,7 @@ def _damage_options(
         )
     name = title + kind
     if subject := result.test or result.reference:
-        name = layer_name(name, short_name(subject.name, result.reference))
+        name = layer_name(name, subject.name)
     return {
         "name": name,
         "rgb": False,
@@ -219,21 +232,23 @@ def _damage_options(
     }
 
 
-def _cube_contrast(cube: Cube) -> tuple[float, float]:
+def _cube_contrast(cube: Cube) -> tuple[tuple[float, float], bool]:
+    """The contrast limits, and whether the sample that they come from has invalid values."""
     if cube.rgb and (declared := cube.data_range or (255 if cube.dtype == np.uint8 else None)):
-        return 0.0, float(declared)
+        return (0.0, float(declared)), False
     validity = Validity.of(cube)
     parts = [validity.floats(cube.source.read(part), part[0]).ravel() for part in _samples(cube)]
     values = np.concatenate(parts)
-    values = values[~np.isnan(values)]
+    invalid = np.isnan(values)
+    values, has_nan = values[~invalid], cube.dtype.kind == "f" and bool(invalid.any())
     if not values.size:
-        return 0.0, cube.data_range or 1.0
+        return (0.0, cube.data_range or 1.0), has_nan
     low, high = map(float, np.percentile(values, (100 - _BRIGHT_PERCENTILE, _BRIGHT_PERCENTILE)))
     if low == high:
         low, high = float(values.min()), float(values.max())
     if 0 < low < high / 4 or 0 < low == high:
         low = 0.0
-    return low, (high if high > low else low + (cube.data_range or 1.0))
+    return (low, high if high > low else low + (cube.data_range or 1.0)), has_nan
 
 
 def _samples(cube: Cube) -> list[Region]:

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
-from napari.layers import Image, Labels, Shapes
+from napari.layers import Image, Labels, Points, Shapes
 from napari.utils.transforms import CompositeAffine
 
 from napari_cqm.cube import LAYER_KEY, Cube
@@ -43,6 +43,10 @@ def is_region_layer(layer: Any) -> bool:
     return isinstance(layer, (Labels, Shapes))
 
 
+def is_points_layer(layer: Any) -> bool:
+    return isinstance(layer, Points)
+
+
 def result_of(layer: Any) -> Result | None:
     """The result whose map or volume the layer shows."""
     result = None if layer is None else layer.metadata.get(RESULT_KEY)
@@ -54,6 +58,23 @@ def cube_of(layer: Any) -> Cube:
     # The workbench has a notice of its own for a layer that another reader misread.
     with muted(REOPEN):
         return as_cube(layer, band_axis=0 if layer.ndim == 3 else None)
+
+
+def is_calibrated(cube: Cube) -> bool:
+    """Whether its history shows that raw counts were turned into reflectance."""
+    history = cube.metadata.get("history", ())
+    return any(step.get("operation") == "to_reflectance" for step in history)
+
+
+def why_other_units(reference: Cube, *tests: Cube) -> list[str]:
+    """A warning for each cube that looks like raw counts beside one that we calibrated."""
+    cubes = reference, *tests
+    calibrated = next(filter(is_calibrated, cubes), None)
+    return [
+        f"{calibrated.name} is reflectance, but {cube.name} seems to hold raw counts."
+        for cube in cubes
+        if calibrated and not is_calibrated(cube) and cube.dtype.kind in "iu"
+    ]
 
 
 def layer_of(layers: Iterable[Any], cube: Cube) -> Any:
@@ -88,6 +109,15 @@ def find_layer(viewer: Any, slot: Hashable) -> Any:
 def keep_layer(layer: Any) -> None:
     """Take a layer out of its slot, so that nothing updates or removes it."""
     layer.metadata.pop(_SLOT_KEY, None)
+
+
+def rename_layer(layer: Any, name: str) -> None:
+    """Rename a layer, and leave it in its slot."""
+    slot, old = layer.metadata.get(_SLOT_KEY, (None, None))
+    in_slot = old == layer.name
+    layer.name = name
+    if in_slot:
+        layer.metadata[_SLOT_KEY] = slot, layer.name
 
 
 def remove_layer(viewer: Any, slot: Hashable) -> None:

@@ -2,17 +2,18 @@
 
 Each page is a dock widget of its own, so napari's menus open it by name. Only one is visible.
 
-To add a page, subclass `base.CqmWidget` and add a row to `PAGES`. For an entry in napari's menus,
-also list it in napari.yaml under the same name.
+To add a page, subclass `widgets.base.CqmWidget` and add a row to `PAGES`. For an entry in napari's
+menus, also list it in napari.yaml under the same name.
 """
 
 from importlib import import_module
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QDockWidget, QWidget
 
 PLUGIN = "napari-cqm"
+SAMPLE_PAIR = ("still_life", "still_life_pca2")
 
 
 class Page(NamedTuple):
@@ -20,32 +21,67 @@ class Page(NamedTuple):
     #: "module:Class", within `viewer.pages`. It is imported when the page is first opened.
     widget: str
     summary: str
-    #: The arguments that it has controls for. A `Note` message gets a button that leads here.
+    #: Whether it has a button of its own, or lies under More, with the research pages last.
+    place: Literal["button", "more", "research"] = "more"
+    #: The task under which the Start page offers it, and the sample cubes that show it.
+    task: str = ""
+    samples: tuple[str, ...] = SAMPLE_PAIR
+    #: The arguments that it has controls for. A `Note` about one gets a button that leads here.
     fixes: tuple[str, ...] = ()
 
 
 PAGES = (
+    Page("Start", "start:StartWidget", "What do you want to do?", "button"),
     Page(
         "Prepare",
         "prepare:PrepareWidget",
-        "Turn raw captures into reflectance, and crop, bin and align them.",
-        ("align", "points", "model", "white", "dark", "camera", "exposures"),
+        "Turn raw counts into reflectance; crop, bin and align.",
+        task="Calibrate a raw capture",
+        samples=("capture_1", "capture_2"),
+        fixes=("align", "points", "model", "white", "dark", "camera", "exposures"),
     ),
-    Page("Compare", "compare:CompareWidget", "How far do the cubes differ?"),
-    Page("Explain", "explain:ExplainWidget", "Why do they differ, and is that bad?"),
-    Page("Inspect", "inspect:InspectWidget", "What happened to the spectra, and where?"),
-    Page("Evaluate", "evaluate:EvaluateWidget", "Which method is best over a test set?"),
-    Page("Distort", "distort:DistortWidget", "How much damage can a cube take?"),
-    Page("Compress", "compress:CompressWidget", "How small a file keeps the quality you need?"),
-    Page("Appearance", "appearance:AppearanceWidget", "Make a cube more colorful or vivid."),
-    Page("Study", "study:StudyWidget", "Ask observers, and analyze their answers."),
+    Page(
+        "Compare",
+        "compare:CompareWidget",
+        "How far is it from the original, and where?",
+        "button",
+        "Score a processed cube",
+    ),
+    Page("Explain", "explain:ExplainWidget", "Why do two cubes differ, and is that bad?"),
+    Page(
+        "Inspect",
+        "inspect:InspectWidget",
+        "Point at a pixel or mark an area, and see its spectrum.",
+        "button",
+        "Inspect spectra",
+    ),
+    Page(
+        "Appearance",
+        "appearance:AppearanceWidget",
+        "Make it more colorful or vivid, with a live preview.",
+        "button",
+        "Change a cube's appearance",
+        SAMPLE_PAIR[:1],
+    ),
     Page(
         "Cube settings",
         "cube_settings:CubeSettingsWidget",
         "Correct a cube's band axis, wavelengths, range or no-data values.",
-        ("variable", "band_axis", "wavelengths", "data_range", "nodata", "calibrate"),
+        fixes=("variable", "band_axis", "wavelengths", "data_range", "nodata", "calibrate"),
     ),
+    Page(
+        "Evaluate", "evaluate:EvaluateWidget", "Which method is best over a test set?", "research"
+    ),
+    Page("Distort", "distort:DistortWidget", "How much damage can a cube take?", "research"),
+    Page(
+        "Compress", "compress:CompressWidget", "How small a file keeps enough quality?", "research"
+    ),
+    Page("Study", "study:StudyWidget", "Ask observers, and analyze their answers.", "research"),
 )
+
+
+def find_page(name: str | None) -> Page | None:
+    return next((page for page in PAGES if page.name == name), None)
 
 
 def page_name(widget: Any) -> str | None:

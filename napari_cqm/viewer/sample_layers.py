@@ -5,26 +5,28 @@ from typing import Any
 from napari_cqm.io.samples import CAPTURES, sample_cube
 from napari_cqm.viewer.layer_data import LayerData, color_data, cube_data
 
-SAMPLE_PAIR = ("still_life", "still_life_pca2")
-
 
 def still_life() -> list[Any]:
-    return [content.for_napari() for content in sample_contents("still_life")]
+    return [content.for_napari() for content in _contents("still_life")]
 
 
 def still_life_pca2() -> list[Any]:
-    return [content.for_napari() for content in sample_contents("still_life_pca2")]
+    return [content.for_napari() for content in _contents("still_life_pca2")]
 
 
 def metamer_chart() -> list[Any]:
-    return [content.for_napari() for content in sample_contents("metamer_chart", ("D65", "A"))]
+    return [content.for_napari() for content in _contents("metamer_chart", ("D65", "A"))]
 
 
 def raw_captures() -> list[Any]:
     return [cube_data(sample_cube(name)).for_napari() for name in CAPTURES]
 
 
-def sample_contents(name: str, lights: tuple[str, ...] = ("D65",)) -> list[LayerData]:
+def _contents(name: str, lights: tuple[str, ...] = ("D65",)) -> list[LayerData]:
     """The cube under its true-color pictures, as one gray band says little of a scene."""
     cube = sample_cube(name)
-    return [cube_data(cube), *(color_data(cube, name, illuminant=light) for light in lights)]
+    # Programs look these layers up by name.
+    pictures = (
+        color_data(cube, name, illuminant=light).named(f"{light} color: {name}") for light in lights
+    )
+    return [cube_data(cube), *pictures]

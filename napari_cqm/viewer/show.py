@@ -1,4 +1,4 @@
-"""`show` for the console, and the layer of the picked score's map."""
+"""`show`, which adds cubes and results to a viewer from Python."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -10,6 +10,9 @@ from napari_cqm.errors import CqmError
 from napari_cqm.io.inputs import as_cube
 from napari_cqm.results.result import Result
 from napari_cqm.viewer.layer_data import (
+    RESULT_KEY,
+    TITLE_KEY,
+    LayerData,
     cube_data,
     map_data,
     picture_data,
@@ -17,17 +20,9 @@ from napari_cqm.viewer.layer_data import (
     volume_data,
 )
 from napari_cqm.viewer.layers import (
-    bring_into_view,
-    find_layer,
     layer_of,
     put_layer,
-    remove_layer,
-    result_of,
 )
-from napari_cqm.viewer.workspace import Score
-
-#: The slot of the one layer that shows whichever score is picked.
-MAP_SLOT = "picked map"
 
 
 def show(thing: Any, viewer: Any = None, *, volumes: bool = False) -> list[Any]:
@@ -79,7 +74,7 @@ def show(thing: Any, viewer: Any = None, *, volumes: bool = False) -> list[Any]:
             title = result_title(name, item)
             contents = [map_data(item, title)] if item.map is not None else []
             contents += [volume_data(item, title)] if volumes and item.volume is not None else []
-            added = [put_layer(viewer, content, like=like) for content in contents]
+            added = [put_layer(viewer, _measure_first(each), like=like) for each in contents]
             maps += added
         elif _is_float_picture(item):
             added = [put_layer(viewer, picture_data(item.compute(), name or "sRGB"))]
@@ -94,24 +89,13 @@ def show(thing: Any, viewer: Any = None, *, volumes: bool = False) -> list[Any]:
     return layers
 
 
-def show_map(viewer: Any, score: Score | None) -> None:
-    """Show a score's map and hide the others. Unless it was kept, it replaces the last one."""
-    temporary = find_layer(viewer, MAP_SLOT)
-    result = score and score.result
-    own = [layer for layer in viewer.layers if result is not None and result_of(layer) is result]
-    active = viewer.layers.selection.active
-    if active in own and active.visible:
-        layer = active
-    else:
-        layer = next((each for each in own if each.ndim == 2), None)
-    if layer is None and score and score.result.map is not None and not score.is_flat:
-        layer = put_layer(
-            viewer, map_data(score.result, score.label), like=score.layer, slot=MAP_SLOT
-        )
-    elif temporary not in own:
-        remove_layer(viewer, MAP_SLOT)
-    if layer is not None:
-        bring_into_view(viewer, layer)
+def _measure_first(content: LayerData) -> LayerData:
+    """Programs look these layers up by name, as in ``viewer.layers["SAM: leaf"]``."""
+    metadata = content.options["metadata"]
+    result = metadata[RESULT_KEY]
+    title = metadata[TITLE_KEY] + " volume" * (content.data.ndim == 3)
+    subject = result.test or result.reference
+    return content.named(f"{title}: {subject.name}" if subject else title)
 
 
 def _flatten(thing: Any, name: str | None) -> list[tuple[Any, str | None]]:

@@ -1,12 +1,16 @@
 """Laying some layers out in napari's grid, whose cells share one camera, and undoing that."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from napari_cqm.viewer.compat import colorbar_title_overlay
+
 _SPACING_PIXELS = 4
 _NAME_POINTS = 7
+_COLORBAR_SIZE = 8, 60
 # A second row must make the pictures this much larger, as one row is easier to compare along.
 _WORTH_A_ROW = 1.25
 
@@ -31,6 +35,10 @@ class SideBySide:
         for layer in layers:
             self._set(layer, visible=True)
             self._set(layer.name_overlay, visible=True, font_size=_NAME_POINTS)
+            # The name says as much, and the title would push the color bar over the map.
+            if (title := colorbar_title_overlay(layer)) is not None:
+                self._set(title, visible=False)
+                self._set(layer.colorbar, size=_COLORBAR_SIZE)
         for layer in every:
             if layer not in layers:
                 self._set(layer, visible=False)
@@ -65,8 +73,13 @@ class SideBySide:
     def _best_shape(self, layers: Sequence[Any]) -> tuple[int, int]:
         extent = np.ptp(layers[0].extent.world[:, -2:], axis=0)
         room = np.divide(self._viewer.canvas.size, np.maximum(extent, extent.max() / 1e6 or 1))
-        in_one_row, in_two = (min(room / shape) for shape in ((1, len(layers)), (2, 2)))
-        return (-1, 2) if in_two > _WORTH_A_ROW * in_one_row else (1, -1)
+        count = len(layers)
+
+        def zoom(columns: int) -> float:
+            rows = math.ceil(count / columns)
+            return float(min(room / (rows, columns))) * (_WORTH_A_ROW if rows == 1 else 1)
+
+        return -1, max(range(min(count, 2), count + 1), key=zoom)
 
     def _set(self, thing: Any, **values: Any) -> None:
         for name, value in values.items():

@@ -2,11 +2,13 @@
 
 import itertools
 import math
+import re
 import weakref
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any, Literal
 
 from psygnal import Signal
@@ -21,6 +23,7 @@ from napari_cqm.viewer.compat import redo_count
 from napari_cqm.viewer.layer_data import TITLE_KEY
 from napari_cqm.viewer.layers import (
     is_cube_layer,
+    is_points_layer,
     is_region_layer,
     layer_of,
     result_of,
@@ -29,6 +32,11 @@ from napari_cqm.viewer.layers import (
 
 #: Stands for the options of a score that was found on a layer, as those are not known.
 FROM_LAYER = "from a layer"
+_EARLIER_WORDS = {"before", "pre", "old", "original", "orig", "gt", "truth", "clean"}
+_LATER_WORDS = {
+    *("after", "post", "new", "test", "processed", "pred", "prediction"),
+    *("compressed", "denoised", "reconstructed", "noisy"),
+}
 
 
 @dataclass(eq=False)
@@ -129,8 +137,8 @@ class Score:
 class Workspace:
     """The model behind all pages of one viewer; get it with `workspace_of`.
 
-    Until a cube is chosen for it, the reference is the first cube and the test is the newest other
-    one of its shape.
+    Until they are chosen, the reference is the first cube, or one with a name such as "before",
+    and the test is the newest other one of its shape. A cube that a step has superseded is neither.
     """
 
     #: A layer came, went, moved in the list or was renamed.
@@ -144,6 +152,8 @@ class Workspace:
     scores_changed = Signal()
     #: `picked` is another score, or was picked again.
     picked_changed = Signal()
+    #: A workspace file was opened, so `settings` are new.
+    restored = Signal()
 
     def __init__(self, layers: Any) -> None:
         self.layers = layers
@@ -156,9 +166,20 @@ class Workspace:
         self.picked: Score | None = None
         #: The layers from other readers that the user wants left as they are.
         self.accepted: weakref.WeakSet[Any] = weakref.WeakSet()
+        #: The layer that each result of a preparation step has superseded.
+        self.sources: dict[Any, Any] = {}
+        #: What each row of scores comes to, in a sentence.
+        self.summaries: dict[tuple[Version | None, ...], str] = {}
+        #: What the panel remembers, such as the page and the ticked measures. Plain values only.
+        self.settings: dict[str, Any] = {}
+        #: The file that it was last saved to or opened from, and whether it has changed since.
+        self.path: Path | None = None
+        self.modified = False
         self._chosen: dict[str, Any] = {}
         self._versions: dict[Any, Version] = {}
         self._stamps: dict[Any, Any] = {}
+        for signal in (self.cubes_changed, self.scores_changed, self.edited):
+            signal.connect(self._set_modified)
         layers.events.inserted.connect(self._on_inserted)
         layers.events.removed.connect(self._on_removed)
         layers.events.reordered.connect(self._on_reordered)
@@ -198,6 +219,18 @@ class Workspace:
             roles = {role: new if old is layer else old for role, old in roles.items()}
             self.choose(**{role: each for role, each in roles.items() if each is not None})
 
+    def supersede(self, old: Any, new: Any) -> None:
+        """Hide a step's input, and give its role to the result. Deleting the result undoes that."""
+        self.sources[new], old.visible = old, False
+        self._pass_role(old, new)
+        self._update()
+
+    @property
+    def has_unsaved_work(self) -> bool:
+        """Whether closing would lose more than the opening of some files."""
+        drawn = any(is_region_layer(layer) or is_points_layer(layer) for layer in self.layers)
+        return self.modified and bool(self.cubes and (self.scores or self.sources or drawn))
+
     def version_of(self, layer: Any) -> Version | None:
         """The layer as it is now. Take it before the work starts, for the score to come."""
         if layer is None:
@@ -216,7 +249,7 @@ class Workspace:
         self.scores_changed.emit()
 
     def clear(self) -> None:
-        self.scores = []
+        self.scores, self.summaries = [], {}
         self._set_picked(None)
         self.scores_changed.emit()
 
@@ -244,6 +277,13 @@ class Workspace:
         result = result_of(layer)
         return next((score for score in self.scores if score.result is result), None)
 
+    def _pass_role(self, old: Any, new: Any) -> None:
+        for role in ("reference", "test"):
+            if self._chosen.get(role) is old:
+                self._chosen[role] = new
+        further = self._chosen.get("further_tests", ())
+        self._chosen["further_tests"] = [new if each is old else each for each in further]
+
     def _set_picked(self, score: Score | None) -> None:
         self.picked = score
         self.picked_changed.emit()
@@ -257,9 +297,10 @@ class Workspace:
             if role in chosen and chosen[role] not in self.layers and (chosen[role] or not cubes):
                 del chosen[role]
         # A test that was chosen stays the test when its reference goes.
-        free = [layer for layer in cubes if layer is not chosen.get("test")]
+        current = [layer for layer in cubes if layer not in self.sources.values()]
+        free = [layer for layer in current if layer is not chosen.get("test")]
         self.reference = chosen.get("reference") or first_cube(free or cubes)
-        self.test = chosen.get("test", self._likely_test(cubes))
+        self.test = chosen.get("test", self._likely_test(current))
         self.region = chosen.get("region")
         further = [layer for layer in chosen.get("further_tests", ()) if layer in cubes]
         chosen["further_tests"] = further
@@ -331,6 +372,15 @@ class Workspace:
         for emitter, callback in self._listeners(layer):
             emitter.disconnect(callback)
         self._stamps.pop(layer, None)
+        source = self.sources.pop(layer, None)
+        followers = [new for new, old in self.sources.items() if old is layer]
+        for new in followers:
+            del self.sources[new]
+            if source is not None:
+                self.sources[new] = source
+        if source is not None and source not in self.sources.values():
+            source.visible = True
+            self._pass_role(layer, source)
         current = self._versions.pop(layer, None)
         for version in (current, *(each for score in self.scores for each in score.row)):
             if version and version.layer is layer:
@@ -338,6 +388,9 @@ class Workspace:
         self._update()
         self.layers_changed.emit()
         self.scores_changed.emit()
+
+    def _set_modified(self) -> None:
+        self.modified = True
 
     def _on_reordered(self) -> None:
         self.layers_changed.emit()
@@ -368,6 +421,7 @@ class Workspace:
             self._follow_pair()
             self.cubes_changed.emit()
         elif layer is self.region:
+            self._follow_pair()
             self.region_changed.emit()
 
 
@@ -382,8 +436,15 @@ def workspace_of(viewer: Any) -> Workspace:
 
 
 def first_cube(layers: Iterable[Any]) -> Any:
-    """The first layer with bands, or else the first of all, or None."""
-    return min(layers, key=lambda layer: layer.ndim != 3, default=None)
+    """The likeliest original: one with bands if any has them, by its name, or else the first."""
+    return min(layers, key=lambda layer: (layer.ndim != 3, name_rank(layer.name)), default=None)
+
+
+def name_rank(name: str) -> int:
+    """-1 for a name that suggests an original, 1 for a later or processed cube, and else 0."""
+    words = set(re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()))
+    # "original_denoised" and "original: PCA 2" are both processed.
+    return 1 if words & _LATER_WORDS or ": " in name else -1 if words & _EARLIER_WORDS else 0
 
 
 def _stamp(layer: Any) -> tuple[Any, int]:

@@ -6,11 +6,10 @@ import threading
 
 import napari
 import pytest
-from qtpy.QtCore import QEvent, Qt, QTimer
+from qtpy.QtCore import QEvent, QSettings
 from qtpy.QtWidgets import QApplication, QFileDialog
 
 from napari_cqm.viewer.compat import guard_canvas
-from napari_cqm.viewer.jobs import Jobs
 from napari_cqm.viewer.workspace import workspace_of
 
 
@@ -29,6 +28,13 @@ def _settle():
     QApplication.sendPostedEvents(None, QEvent.Type.DeferredDelete)
 
 
+@pytest.fixture(autouse=True)
+def _own_settings(tmp_path_factory):
+    """The recent files of whoever runs the tests stay as they are."""
+    folder = str(tmp_path_factory.mktemp("settings"))
+    QSettings.setPath(QSettings.Format.IniFormat, QSettings.Scope.UserScope, folder)
+
+
 @pytest.fixture(scope="session")
 def _session_viewer(qapp):
     if os.environ.get("QT_QPA_PLATFORM") == "offscreen":
@@ -41,7 +47,7 @@ def _session_viewer(qapp):
 
 
 @pytest.fixture
-def viewer(_session_viewer):
+def viewer(_session_viewer, caplog):
     """An empty viewer. Opening one is slow, so tests share it."""
     # napari collects garbage at each removal of a layer, which would walk the whole test session.
     gc.collect()
@@ -56,9 +62,15 @@ def viewer(_session_viewer):
         _session_viewer.window.remove_dock_widget(widget)
     _settle()
     _session_viewer.layers.clear()
-    workspace_of(_session_viewer).clear()
+    workspace = workspace_of(_session_viewer)
+    workspace.clear()
+    workspace.settings.clear()
+    workspace.path = None
+    _session_viewer.dims.ndisplay = 2
     _session_viewer.canvas.grid.enabled = False
     _session_viewer.theme = "dark"
+    # A page shows its own faults as messages, which a test may never look at.
+    assert "Unexpected error" not in [record.message for record in caplog.get_records("call")]
 
 
 @pytest.fixture
@@ -86,9 +98,7 @@ def wait_idle(qtbot):
 
     def is_idle(widget):
         QApplication.processEvents()
-        timers = widget.findChildren(QTimer, options=Qt.FindChildOption.FindDirectChildrenOnly)
-        busy = any(jobs.busy for jobs in widget.findChildren(Jobs))
-        return not busy and not any(timer.isActive() for timer in timers)
+        return not widget.busy
 
     def wait(widget):
         qtbot.waitUntil(lambda: is_idle(widget), timeout=120_000)
@@ -105,3 +115,14 @@ def save_as(monkeypatch):
         return path
 
     return answer
+
+
+@pytest.fixture
+def choose():
+    """Picks the entry of a button's menu that starts with some text."""
+
+    def pick(button, start):
+        button.menu().aboutToShow.emit()
+        next(entry for entry in button.menu().actions() if entry.text().startswith(start)).trigger()
+
+    return pick

@@ -65,12 +65,12 @@ def steps(viewer, paths):
     (page,) = viewer.window.dock_widgets.values()
     notice = page.header.files.notice
     click(notice.buttons["Reopen with napari-cqm"])
-    yield lambda: not notice.text and not page.jobs.busy
+    yield lambda: not notice.text and not page.busy
     click(page.run_button)
     table = page.scores.table
-    yield lambda: table.isVisible() and not page.jobs.busy
+    yield lambda: table.isVisible() and not page.busy
     click(table.viewport(), table.visualItemRect(table.item(1, 1)).center())
-    yield lambda: viewer.layers[-1].name.startswith("BDMM")
+    yield lambda: viewer.layers[-1].name.endswith("BDMM")
     click(page.header.pages.buttons["Inspect"])
     yield lambda: not page.isVisible()
 

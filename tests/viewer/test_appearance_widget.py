@@ -12,7 +12,7 @@ from napari_cqm.appearance import preview
 from napari_cqm.appearance.curves import Setting
 from napari_cqm.viewer.layer_data import SERIES_KEY
 
-PREVIEW = "Preview: toys"
+PREVIEW = "toys: preview"
 LEFT = Qt.MouseButton.LeftButton
 
 
@@ -108,10 +108,10 @@ def test_apply_adds_the_lazy_cube_and_its_picture_once(viewer, widget, toys, cli
     click(widget, widget.clip)
     for _ in range(2):
         click(widget, widget.apply_button)
-    name = "kmax 30, clipped: toys"
-    assert names(viewer) == ["toys", name, f"D65 color: {name}"]
+    name = "toys: kmax 30, clipped"
+    assert names(viewer) == ["toys", "toys: D65 color", name, f"{name}, D65 color"]
     exact = cqm.adjust_appearance(toys, kmax=30, clip=True)
-    _, cube, picture = viewer.layers
+    _, _, cube, picture = viewer.layers
     assert isinstance(cube.data, da.Array)
     np.testing.assert_array_equal(cube.data, exact)
     assert_shows(picture.data, exact)
@@ -150,13 +150,14 @@ def test_painted_regions_are_followed(viewer, widget, toys, click, wait_idle):
     assert exact.metadata["history"][-1]["labels"] == [0, 4]
     assert_shows(viewer.layers[PREVIEW].data, exact)
     click(widget, widget.apply_button)
-    np.testing.assert_array_equal(viewer.layers["α 0.55, by region: toys"].data, exact)
+    np.testing.assert_array_equal(viewer.layers["toys: α 0.55, by region"].data, exact)
 
 
 def test_a_painted_area_changes_alone_under_its_paint(viewer, widget, toys, click, wait_idle):
     click(widget, widget.header.paint_button)
     labels = widget.workspace.region
     assert (labels.mode, widget.status.level) == ("paint", "note")
+    assert widget.quality.rated.isHidden()
     widget.controls.choose(Setting(0.3))
     labels.brush_size = 16
     for place in ((20, 20), (44, 40)):
@@ -190,16 +191,16 @@ def test_wavelengths_turn_false_color_into_true(viewer, dock, toys, click, wait_
     widget = dock("Appearance")
     widget.controls.choose(Setting(1, 1.3))
     wait_idle(widget)
-    assert names(viewer)[-1] == "False-color preview: <b>bare</b>"
+    assert names(viewer)[-1] == "<b>bare</b>: false-color preview"
     click(widget, widget.header.wavelengths.set_button)
-    assert names(viewer)[1:] == ["Preview: <b>bare</b>"]
+    assert names(viewer)[1:] == ["<b>bare</b>: preview"]
     assert_shows(viewer.layers[1].data, cqm.adjust_appearance(toys, beta=1.3))
 
 
 def test_the_ruler_is_one_layer_of_lazy_cubes(viewer, widget, toys, click):
-    widget.tabs.setCurrentWidget(widget.ruler)
+    widget.tabs.setCurrentIndex(2)
     click(widget, widget.ruler.add_button)
-    layer, wanted = viewer.layers["Colorfulness ruler: toys"], cqm.quality_ruler(toys)
+    layer, wanted = viewer.layers["toys: colorfulness ruler"], cqm.quality_ruler(toys)
     assert list(layer.metadata[SERIES_KEY]) == list(wanted)
     for picture, (label, cube) in zip(layer.data, wanted.items(), strict=True):
         assert_shows(picture[0], cube)
@@ -250,12 +251,12 @@ def test_cancelling_renaming_and_removing(viewer, dock, gated, click, wait_idle)
     widget.status.cancel_button.click()
     gate.set()
     wait_idle(widget)
-    assert (names(viewer), widget.status.text) == (["slow", "Preview: slow"], "Cancelled.")
+    assert (names(viewer), widget.status.text) == (["slow", "slow: preview"], "Cancelled.")
 
     layer.name = "new"
     click(widget, widget.apply_button)
     wanted = cqm.adjust_appearance(cube, alpha=0.5)
-    np.testing.assert_array_equal(viewer.layers["α 0.5: new"].data, wanted)
+    np.testing.assert_array_equal(viewer.layers["new: α 0.5"].data, wanted)
 
     del viewer.layers[1:]
     widget.controls.choose(Setting(0.6))

@@ -51,7 +51,7 @@ def click_cell(qtbot, widget, row, column):
     table = widget.scores.table
     place = table.visualItemRect(table.item(row, column)).center()
     qtbot.mouseClick(table.viewport(), Qt.MouseButton.LeftButton, pos=place)
-    qtbot.wait(20)
+    qtbot.waitUntil(lambda: not widget.busy)
 
 
 @pytest.fixture
@@ -132,7 +132,7 @@ def test_one_map_is_on_show_and_the_user_keeps_others(viewer, dock, pair, run, q
     click_cell(qtbot, widget, 1, 1)
     assert (maps(viewer), layer.name, colorbar_title_of(layer)) == (
         [layer],
-        "BDMM: renamed",
+        "renamed: BDMM",
         "BDMM",
     )
     np.testing.assert_array_equal(layer.data, expected["bdmm"].map)
@@ -141,7 +141,7 @@ def test_one_map_is_on_show_and_the_user_keeps_others(viewer, dock, pair, run, q
     widget.workspace.pick(widget.workspace.scores[-1])
     qtbot.wait(20)
     kept, shown = maps(viewer)
-    assert (kept, kept.visible, shown.name) == (layer, False, "3D-SSIM (window 7): renamed")
+    assert (kept, kept.visible, shown.name) == (layer, False, "renamed: 3D-SSIM (window 7)")
     np.testing.assert_array_equal(shown.data, cqm.ssim3d(*pair, window=7).map)
     click_cell(qtbot, widget, 1, 1)
     assert (maps(viewer), layer.visible) == ([layer], True)
@@ -164,7 +164,7 @@ def test_a_volume_is_lazy_and_uses_its_colors(viewer, dock, pair, run, qtbot, na
 
 
 def test_several_tests_add_up_and_say_when_they_are_out_of_date(
-    viewer, dock, run, qtbot, wait_idle
+    viewer, dock, run, qtbot, wait_idle, choose
 ):
     base = np.random.default_rng(0).integers(0, 100, (4, 20, 20)).astype(float)
     layers = [viewer.add_image(base + n, name=name) for n, name in enumerate("abcd")]
@@ -190,7 +190,7 @@ def test_several_tests_add_up_and_say_when_they_are_out_of_date(
     widget.measures.tick_only(["mae", "pae"])
     run(widget)
     assert rows(widget) == [heading, stale[0], ["b", "4", "4"], ["c", "2*", "2*"]]
-    click(qtbot, widget.scores.clear_button)
+    choose(widget.scores.table_button, "Clear")
     wait_idle(widget)
     assert not widget.scores.isVisible()
 
@@ -202,13 +202,13 @@ def test_another_test_takes_the_old_map_off_the_canvas(viewer, dock, pair, run, 
     distort.apply_button.click()
     wait_idle(distort)
     wait_idle(widget)
-    assert widget.header.pickers["test"].currentText() == "PCA 2: original"
+    assert widget.header.pickers["test"].currentText() == "original: PCA 2"
     assert (maps(viewer), widget.scores.table.currentRow()) == ([], -1)
     wait_idle(open_page(viewer, "Compare"))
     run(widget)
     assert [row[0] for row in rows(widget)] == ["", pair[1].name, "PCA 2"], widget.status.text
-    assert [layer.name for layer in maps(viewer)] == ["3D-SSIM: PCA 2"]
-    assert len(viewer.layers) == 5
+    assert [layer.name for layer in maps(viewer)] == ["original: PCA 2, 3D-SSIM"]
+    assert len(viewer.layers) == 4
 
 
 @pytest.mark.parametrize(("copy", "words"), [(False, "with itself"), (True, "no difference")])
@@ -246,15 +246,17 @@ def test_a_registered_measure_appears_and_can_be_replaced(viewer, dock, pair, ru
     viewer.window.remove_dock_widget(widget)
 
 
-def test_the_table_and_the_call_can_be_copied(viewer, dock, pair, run, qtbot, save_as, tmp_path):
+def test_the_table_and_the_call_can_be_copied(
+    viewer, dock, pair, run, qtbot, save_as, choose, tmp_path
+):
     widget = dock("Compare")
     widget.options.sections["sidm"].form.controls["sigma"].native.setText("0,25")
     run(widget)
-    click(qtbot, widget.scores.copy_button)
+    choose(widget.scores.table_button, "Copy")
     pasted = list(csv.DictReader(QApplication.clipboard().text().splitlines(), delimiter="\t"))
     assert {row["measure"]: float(row["score"]) for row in pasted} == scores(widget)
     path = save_as(tmp_path / "scores.csv")
-    click(qtbot, widget.scores.export_button)
+    choose(widget.scores.table_button, "Export")
     saved = next(csv.DictReader(path.read_text("utf-8-sig").splitlines()))
     assert saved["test"] == "'=noisy <b>copy</b>"
     click(qtbot, widget.copy_button)

@@ -37,6 +37,7 @@ def hidden(request, monkeypatch):
 
 def test_a_private_name_can_go(viewer, small_pyramids, hidden):
     compat.guard_canvas(viewer)
+    assert not compat.is_quitting(viewer.window._qt_window)
     assert (compat.main_window(viewer) is None) == (hidden == "_qt_window")
     ring_names = (
         "VispySceneOverlay",

@@ -31,10 +31,12 @@ def press(widget, wait_idle):
 
 
 @pytest.fixture
-def open_file(widget, press, monkeypatch):
+def open_file(widget, wait_idle, monkeypatch):
     def open_file(path):
         monkeypatch.setattr(QFileDialog, "getOpenFileNames", lambda *_: ([str(path)], ""))
-        return press(widget.header.files.open_button)
+        widget.header.files.ask_for_files()
+        wait_idle(widget)
+        return cube_of(widget.picker.layer)
 
     return open_file
 

@@ -86,7 +86,7 @@ def test_apply_adds_a_lazy_layer_in_place_and_once(viewer, widget, press, scene)
     type_into(widget.page.form.controls["seed"].native, "7")
     for _ in range(2):
         press(widget, widget.apply_button)
-    _, layer, picture = viewer.layers
+    _, _, layer, picture = viewer.layers
     noisy = cqm.add_noise(scene, sigma=0.05, seed=7)
     assert hasattr(layer.data, "dask")
     np.testing.assert_array_equal(layer.data, noisy)
@@ -94,7 +94,7 @@ def test_apply_adds_a_lazy_layer_in_place_and_once(viewer, widget, press, scene)
     for added in (layer, picture):
         assert (*added.scale[-2:], *added.translate[-2:]) == (2, 3, 10, 20)
     np.testing.assert_array_equal(run_copied_call(widget)["distorted"], noisy)
-    assert (layer.name, picture.name) == ("noise 0.05: scene", "D65 color: noise 0.05: scene")
+    assert (layer.name, picture.name) == ("scene: noise 0.05", "scene: noise 0.05, D65 color")
     assert widget.workspace.test is layer
 
 
@@ -163,7 +163,7 @@ def test_the_line_drags_and_a_click_shows_that_cube(viewer, swept, wait_idle, sc
         place = on_screen(view.plot, x[components - 1], y[components - 1])
         QTest.mouseClick(view.plot.viewport(), LEFT, pos=place)
         wait_idle(swept)
-        _, layer, _ = viewer.layers
+        _, _, layer, _ = viewer.layers
         expected = cqm.pca_compress(scene, components=components)
         np.testing.assert_allclose(layer.data, expected, atol=2e-3)
         assert view.ring.getData()[1].tolist() == [y[components - 1]]

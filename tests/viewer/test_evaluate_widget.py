@@ -7,6 +7,7 @@ from qtpy.QtWidgets import QFileDialog
 
 import napari_cqm as cqm
 from napari_cqm.experiments.scoring import Scorer
+from napari_cqm.notes import Note
 
 ERRORS = {"<b>ours": (0.01, 0.02), "baseline": (0.04, 0.03)}
 
@@ -82,7 +83,7 @@ def test_export_report_and_figures(page, tmp_path, save_as, wait_idle):
     page.export_button.click()
     assert latex.read_text("utf-8") == page.results.evaluation.to_latex()
     report = save_as(tmp_path / "report.html")
-    page.header.files.report_button.click()
+    page.header.files.save_report()
     wait_idle(page)
     assert "2 methods on 2 scenes" in report.read_text("utf-8")
     page.status.buttons["Save its figures…"].click()
@@ -95,7 +96,7 @@ def test_other_pages_report_their_own_results(viewer, dock, tmp_path, save_as, w
     cqm.show([cube, cqm.blur(cube, sigma=1)], viewer)
     report = save_as(tmp_path / "report.html")
     compare = dock("Compare")
-    compare.header.files.report_button.click()
+    compare.header.files.save_report()
     assert "no result to report" in compare.status.text
     compare.measures.tick_only(["sam"])
     for page, start, heading in [
@@ -104,6 +105,14 @@ def test_other_pages_report_their_own_results(viewer, dock, tmp_path, save_as, w
     ]:
         getattr(page, start).click()
         wait_idle(page)
-        page.header.files.report_button.click()
+        page.header.files.save_report()
         wait_idle(page)
         assert heading in report.read_text("utf-8").partition("<h1>")[2].partition("</h1>")[0]
+
+
+def test_dark_pixels_can_be_left_out(page, wait_idle):
+    page.inputs.scoring.setCurrentIndex(0)
+    page.remedy_for(Note("Dark.", argument="min_brightness")).action()
+    wait_idle(page)
+    assert "'sam': {'min_brightness': 0.05}" in page.python_call
+    assert page.results.evaluation.compare("a", "baseline")["sam"].parameters["min_brightness"]

@@ -82,4 +82,4 @@ def test_one_click_leaves_dark_pixels_out(viewer, toys, dock, qtbot, wait_idle):
     wait_idle(page)
     expected = cqm.sidm(*cubes, kernel="sigmoid", min_brightness=0.05).score
     assert page.workspace.scores[-1].result.score == pytest.approx(expected)
-    assert not page.scores.doubts.text
+    assert not page.scores.doubts.buttons

@@ -94,7 +94,7 @@ def test_marked_points_align_what_the_images_cannot(viewer, dock, press):
     press(page, page.status.buttons["Mark points"])
     viewer.layers.selection.active.add([32, 53])
     press(page, page.align.run_button)
-    assert "1 marks and the test has 0" in page.status.text
+    assert "1 marks and the second has 0" in page.status.text
     press(page, page.align.mark_test)
     viewer.layers.selection.active.add([2.2, 2.9])
     press(page, page.align.run_button)

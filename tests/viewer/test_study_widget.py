@@ -11,7 +11,7 @@ import pytest
 from qtpy.QtCore import QEvent, QPoint, Qt
 from qtpy.QtGui import QImage, QKeyEvent
 from qtpy.QtTest import QTest
-from qtpy.QtWidgets import QApplication, QFileDialog
+from qtpy.QtWidgets import QApplication, QFileDialog, QScrollArea
 
 import napari_cqm as cqm
 from napari_cqm.viewer.layer_data import series_data
@@ -248,7 +248,7 @@ def test_every_analysis_draws_and_its_call_runs(widget, tmp_path, method, count,
         assert widget.status.level != "error", widget.status.text
         assert page.plot.getPlotItem().titleLabel.text == "Simulated answers"
         assert page.plot.getPlotItem().items
-        assert not widget.scroll_area.horizontalScrollBar().isVisible()
+        assert not widget.findChild(QScrollArea).horizontalScrollBar().isVisible()
         names = {}
         with allowing(""):
             exec(widget.python_call, names)

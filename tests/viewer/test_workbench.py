@@ -8,12 +8,18 @@ import pytest
 from npe2 import PluginManifest
 from qtpy.QtCore import QPoint, QPointF, Qt
 from qtpy.QtGui import QWheelEvent
-from qtpy.QtWidgets import QAbstractSpinBox, QApplication, QComboBox, QFileDialog, QSlider
+from qtpy.QtWidgets import (
+    QAbstractSpinBox,
+    QApplication,
+    QComboBox,
+    QFileDialog,
+    QScrollArea,
+    QSlider,
+)
 
 import napari_cqm as cqm
 from napari_cqm.viewer import panel as pages
-from napari_cqm.viewer.widgets import header
-from napari_cqm.viewer.widgets.base import DOCK_WIDTH, CqmWidget
+from napari_cqm.viewer.widgets.base import DOCK_WIDTH
 from tests.cubes import noisy_pair
 
 NAMES = [page.name for page in pages.PAGES]
@@ -46,26 +52,24 @@ def test_all_pages_share_one_panel_that_fits_a_laptop(viewer, dock, pair, wait_i
         assert on_show(viewer) == [f"{name} (napari-cqm)"]
         assert (window.size(), widget.width()) == (size, DOCK_WIDTH)
         assert widget.height() > 650
-        assert widget.scroll_area.horizontalScrollBar().maximum() == 0
+        for area in widget.findChildren(QScrollArea):
+            assert not area.isVisible() or area.horizontalScrollBar().maximum() == 0, name
+            assert not area.findChildren(QScrollArea)
+        assert widget.header.height() < 4 * 30
         assert widget.layout().minimumSize().width() <= DOCK_WIDTH
     widget.header.pages.buttons["Inspect"].click()
     assert on_show(viewer) == ["Inspect (napari-cqm)"]
 
 
-def test_ten_pages_fit_the_selector(viewer, monkeypatch, qtbot):
-    more = [
-        pages.Page(name, "none:None", name)
-        for name in ("Prepare", "Explain", "Evaluate", "Compress")
-    ]
-    monkeypatch.setattr(header, "PAGES", [*pages.PAGES, *more][:10])
-    widget = CqmWidget(viewer)
-    viewer.window.add_dock_widget(widget, name="Host")
-    qtbot.waitExposed(widget)
-    qtbot.wait(50)
-    selector = widget.header.pages
-    assert selector.height() < 50
-    for button in selector.buttons.values():
+def test_every_page_is_within_two_clicks(viewer, dock, choose):
+    bar = dock("Start").header.pages
+    assert list(bar.buttons) == ["Start", "Compare", "Inspect", "Appearance"]
+    for button in (bar.file_button, *bar.buttons.values(), bar.more_button):
         assert button.width() > button.fontMetrics().horizontalAdvance(button.text())
+    choose(bar.more_button, "Evaluate")
+    assert on_show(viewer) == ["Evaluate (napari-cqm)"]
+    entries = {entry.text() for entry in bar.more_button.menu().actions()}
+    assert entries >= set(NAMES) - set(bar.buttons)
 
 
 def test_the_wheel_changes_no_choice(dock, pair, wait_idle):
@@ -93,11 +97,16 @@ def test_the_wheel_changes_no_choice(dock, pair, wait_idle):
 
 def test_the_empty_workbench_opens_the_sample_pair(dock, wait_idle):
     widget = dock("Inspect")
-    widget.header.files.notice.buttons["Open the sample pair"].click()
+    widget.header.files.notice.buttons["Sample"].click()
     wait_idle(widget)
     workspace = widget.workspace
     assert (workspace.reference.name, workspace.test.name) == ("still_life", "still_life_pca2")
     assert not widget.header.files.notice.text
+    assert widget.viewer.canvas.grid.enabled
+    assert [layer.name for layer in widget.viewer.layers if layer.visible] == [
+        "still_life: D65 color",
+        "still_life_pca2: D65 color",
+    ]
 
 
 def test_open_tells_cubes_from_band_images_and_moves_the_slider(
@@ -112,18 +121,17 @@ def test_open_tells_cubes_from_band_images_and_moves_the_slider(
     for pattern in ("[ot]*", "band_*"):
         paths = sorted(map(str, tmp_path.glob(pattern)))
         monkeypatch.setattr(QFileDialog, "getOpenFileNames", lambda *_, paths=paths: (paths, ""))
-        widget.header.files.open_button.click()
+        widget.header.files.ask_for_files()
         wait_idle(widget)
     assert [layer.data.shape[0] for layer in viewer.layers] == [30, 30, 3]
     assert (widget.workspace.test, viewer.dims.point[0]) == (viewer.layers[2], 1)
 
 
-def test_a_cube_and_a_map_are_saved_whole(viewer, dock, pair, wait_idle, save_as, tmp_path):
+def test_a_cube_and_a_map_are_saved_whole(viewer, dock, pair, wait_idle, save_as, choose, tmp_path):
     widget = dock("Compare")
-    files = widget.header.files
+    files = widget.header.pages.file_button
     path = save_as(tmp_path / "cube.tif")
-    files.save_cube_button.menu().aboutToShow.emit()
-    files.save_cube_button.menu().actions()[0].trigger()
+    choose(files, "Save b")
     wait_idle(widget)
     saved = cqm.open_cube(path)
     np.testing.assert_array_equal(saved, pair[1].data)
@@ -135,7 +143,7 @@ def test_a_cube_and_a_map_are_saved_whole(viewer, dock, pair, wait_idle, save_as
     layer = viewer.layers[-1]
     for name in ("map.hdr", "map.png"):
         path = save_as(tmp_path / name)
-        files.save_map_button.click()
+        choose(files, "Save the map")
         wait_idle(widget)
         assert widget.status.text == f"Saved {path}"
     np.testing.assert_array_equal(cqm.open_cube(tmp_path / "map.hdr").data[0], layer.data)

@@ -8,11 +8,10 @@ from typing import Any
 
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import (
-    QFileDialog,
+    QCheckBox,
     QLineEdit,
     QListWidget,
     QListWidgetItem,
-    QTabWidget,
     QVBoxLayout,
     QWidget,
 )
@@ -21,8 +20,10 @@ from napari_cqm.errors import CqmError, muted
 from napari_cqm.experiments.evaluation.evaluate import DEFAULT_MEASURES, evaluate, method_names
 from napari_cqm.experiments.evaluation.table import Evaluation
 from napari_cqm.io.text.typed import typed_number, typed_numbers
+from napari_cqm.measures.core.dark_pixels import DARK, MIN_BRIGHTNESS
 from napari_cqm.measures.core.protocols import PROTOCOLS
 from napari_cqm.measures.core.table import MEASURES, PRESETS
+from napari_cqm.notes import Note
 from napari_cqm.results.result import Comparison
 from napari_cqm.viewer.calls import Code, call
 from napari_cqm.viewer.layer_data import LayerData, cube_data, result_title
@@ -30,15 +31,19 @@ from napari_cqm.viewer.layers import put_on_top
 from napari_cqm.viewer.widgets.base import CqmWidget
 from napari_cqm.viewer.widgets.context import Context
 from napari_cqm.viewer.widgets.controls import (
-    ask_save_path,
     button,
+    column,
     combo,
     form,
     plain_label,
     plain_tip,
     row,
+    scrolling,
+    shrinking_tabs,
     tight,
 )
+from napari_cqm.viewer.widgets.dialogs import ask_file, ask_folder, ask_save_path
+from napari_cqm.viewer.widgets.messages import Remedy
 from napari_cqm.viewer.widgets.tables import TableView
 from napari_cqm.viewer.workspace import Score
 
@@ -53,7 +58,7 @@ class Inputs(QWidget):
         self.references = _field("The true scenes", "PATH:NAME picks a variable of a file.")
         self.methods = QListWidget()
         self.methods.setToolTip("Double-click a method to rename it.")
-        self.methods.setMinimumHeight(60)
+        self.methods.setMinimumHeight(24)
         self.scoring = combo("A set of measures, or a sub-field's protocol.")
         for name in sorted(PRESETS, key=lambda name: name != DEFAULT_MEASURES):
             titles = ", ".join(MEASURES[measure].title for measure in PRESETS[name])
@@ -65,6 +70,9 @@ class Inputs(QWidget):
         self.band_axis = combo("Where the bands lie, in files that do not say.")
         for label, axis in (("Guess", None), ("First", 0), ("Last", -1)):
             self.band_axis.addItem(label, axis)
+        self.skip_dark = QCheckBox("Leave out dark pixels")
+        self.skip_dark.setToolTip(plain_tip(f"{MIN_BRIGHTNESS.help} A protocol does not allow it."))
+        self.scoring.currentIndexChanged.connect(self._on_scoring)
         self._lay_out()
 
     def add_methods(self, *paths: str) -> None:
@@ -91,11 +99,17 @@ class Inputs(QWidget):
         if len(methods) < self.methods.count():
             raise CqmError("Two methods have the same name. Double-click one to rename it.")
         data_range = self.data_range.text().strip()
-        keywords = {
+        keywords: dict[str, Any] = {
             "wavelengths": typed_numbers(self.wavelengths.text()) or None,
             "data_range": typed_number(data_range) if data_range else None,
             "band_axis": self.band_axis.currentData(),
         }
+        if self.skip_dark.isChecked() and self.skip_dark.isEnabled():
+            keywords["options"] = {
+                name: {MIN_BRIGHTNESS.name: DARK}
+                for name in PRESETS[self.scoring.currentData()["measures"]]
+                if MIN_BRIGHTNESS in MEASURES[name].options
+            }
         return references, methods, self.scoring.currentData() | keywords
 
     def _lay_out(self) -> None:
@@ -118,6 +132,10 @@ class Inputs(QWidget):
         fields.addRow("Wavelengths", self.wavelengths)
         fields.addRow("Range", self.data_range)
         fields.addRow("Band axis", self.band_axis)
+        fields.addRow(self.skip_dark)
+
+    def _on_scoring(self) -> None:
+        self.skip_dark.setEnabled("measures" in self.scoring.currentData())
 
     def _offer(self, label: str, tip: str, **keywords: str) -> None:
         self.scoring.addItem(label, keywords)
@@ -127,15 +145,11 @@ class Inputs(QWidget):
     def _items(self) -> list[QListWidgetItem]:
         return [self.methods.item(index) for index in range(self.methods.count())]
 
-    def _start(self) -> str:
-        """Results mostly lie beside their references."""
-        return str(Path(self.references.text()).parent)
-
     def _folder(self) -> str:
-        return str(QFileDialog.getExistingDirectory(self, "Choose a folder", self._start()))
+        return ask_folder(self, "Choose a folder")
 
     def _file(self) -> str:
-        return str(QFileDialog.getOpenFileName(self, "Choose a stack of scenes", self._start())[0])
+        return ask_file(self, "Choose a stack of scenes")
 
     def _set_references(self, path: str) -> None:
         if path:
@@ -171,9 +185,10 @@ class Results(QWidget):
         self.cells = TableView(context, frozen_names=True, scrolls=True)
         self.caption, self.notes = plain_label(), context.notice()
         layout = tight(QVBoxLayout(self))
-        for part in (self.view, self.cells, self.caption, self.notes):
-            layout.addWidget(part, 100 * (part is self.cells))
-        layout.addStretch(1)
+        self.window_button = button("Window", "Show the table in a window.", self.cells.open_window)
+        layout.addWidget(row(self.view, self.window_button))
+        layout.addWidget(self.cells, 2)
+        layout.addWidget(scrolling(column(self.notes, self.caption)), 1)
         self.view.activated.connect(self._fill)
         self.cells.cellClicked.connect(self._clicked)
 
@@ -195,13 +210,13 @@ class Results(QWidget):
         loaded = "its method's worst scene" if measure is None else "that pair"
         self.caption.setText(f"Click a cell to load {loaded}. {table.caption}")
 
-    def _clicked(self, row: int, column: int) -> None:
+    def _clicked(self, row: int, index: int) -> None:
         table, measure = self.evaluation, self.view.currentData()
         assert table is not None
         if measure is not None:
-            self._on_click(table.scenes[row], table.methods[column], measure)
+            self._on_click(table.scenes[row], table.methods[index], measure)
             return
-        method, measure = table.methods[row], table.measures[column]
+        method, measure = table.methods[row], table.measures[index]
         if (worst := table.worst_scene(method, measure)) is not None:
             self._on_click(worst, method, measure)
 
@@ -209,12 +224,12 @@ class Results(QWidget):
 class EvaluateWidget(CqmWidget):
     """Scores several methods over a test set."""
 
-    needs_layers = False
+    needs_layers = scrolls = False
 
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__(napari_viewer)
         self.inputs, self.results = Inputs(), Results(self.context, self.load)
-        self.tabs = QTabWidget()
+        self.tabs = shrinking_tabs()
         self.tabs.addTab(self.inputs, "Inputs")
         self.tabs.addTab(self.results, "Table")
         self.tabs.setTabEnabled(1, False)
@@ -222,11 +237,13 @@ class EvaluateWidget(CqmWidget):
         self.export_button = button("Export…", "Save as LaTeX, Markdown or CSV.", self.export)
         self.export_button.setEnabled(False)
         self.body.addWidget(self.tabs, 1)
-        self.footer.addWidget(row(self.run_button, self.export_button, self.copy_button))
+        self.footer.addWidget(row(self.run_button, self.export_button))
         self._scratch = tempfile.TemporaryDirectory(
             prefix="napari-cqm-", ignore_cleanup_errors=True
         )
         self.lifetime.at_end(self._scratch.cleanup)
+        inputs = Remedy("Show the inputs", partial(self.tabs.setCurrentIndex, 0))
+        self.remedies = dict.fromkeys(("wavelengths", "data_range", "band_axis"), inputs)
         self._code = ""
         self._loaded: list[Score] = []
 
@@ -242,6 +259,16 @@ class EvaluateWidget(CqmWidget):
 
             code = call("evaluate", references, methods, **keywords)
             self.context.start_job(work, partial(self._show, code))
+
+    def remedy_for(self, note: Note) -> Remedy | None:
+        if note.argument == MIN_BRIGHTNESS.name and self.inputs.skip_dark.isEnabled():
+            return Remedy("Leave out dark pixels", self._leave_out_dark)
+        # The other pages change layers, and this one reads files.
+        return self.remedies.get(note.argument or "")
+
+    def _leave_out_dark(self) -> None:
+        self.inputs.skip_dark.setChecked(True)
+        self.run()
 
     def export(self) -> None:
         table = self.results.evaluation

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from qtpy.QtCore import QRectF, Qt
 from qtpy.QtGui import QColor, QPainter, QPaintEvent
-from qtpy.QtWidgets import QTabWidget, QTextBrowser, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QTextBrowser, QVBoxLayout, QWidget
 
 from napari_cqm.errors import muted
 from napari_cqm.experiments.equivalence import Equivalents, equivalents
@@ -24,7 +24,8 @@ from napari_cqm.viewer.layer_data import LayerData, as_preview, cube_data
 from napari_cqm.viewer.layers import cube_of, put_on_top, remove_layer
 from napari_cqm.viewer.panel import open_page
 from napari_cqm.viewer.widgets.base import CqmWidget
-from napari_cqm.viewer.widgets.controls import button, combo, plain_tip, row, tight
+from napari_cqm.viewer.widgets.controls import button, combo, plain_tip, row, shrinking_tabs, tight
+from napari_cqm.viewer.widgets.header import PAIR_AND_REGION
 from napari_cqm.viewer.widgets.messages import Remedy
 from napari_cqm.viewer.widgets.plots import Plot
 from napari_cqm.viewer.workspace import Score
@@ -76,15 +77,16 @@ class ShareBar(QWidget):
 class ExplainWidget(CqmWidget):
     """Attributes a pair's error to its causes, and puts a score on familiar scales."""
 
-    roles = ("reference", "test", "region")
+    roles = PAIR_AND_REGION
+    scrolls = False
 
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__(napari_viewer)
         self.diagnosis: Diagnosis | None = None
         self.bar, self.causes, self.scales = ShareBar(), QTextBrowser(), QTextBrowser()
         self.gain_plot, self.noise_plot = (
-            Plot(self.context, height=110),
-            Plot(self.context, height=110),
+            Plot(self.context, height=60),
+            Plot(self.context, height=60),
         )
         self.measure = combo("The measure whose score is matched, with its default options.")
         self.run_button = button("Explain", "Find out why the cubes differ.", self.run)
@@ -94,13 +96,13 @@ class ExplainWidget(CqmWidget):
             self.match,
         )
         self.residual_button = button(
-            "Show residual",
+            "Residual",
             "Show what is left once the shift, blur, wavelength shift and gains are taken out. "
             "Green is too high in the test, and pink too low.",
             self._show_residual,
         )
         self.visible_button = button(
-            "Show visible changes",
+            "Visible changes",
             "Map the pixels whose color differs by more than a just noticeable difference.",
             self._show_visible,
         )
@@ -145,7 +147,7 @@ class ExplainWidget(CqmWidget):
         return self.diagnosis
 
     def _lay_out(self) -> None:
-        self.tabs = QTabWidget()
+        self.tabs = shrinking_tabs()
         for title, parts in {
             "Why": (self.bar, self.causes),
             "Gain and noise": (self.gain_plot, self.noise_plot),
@@ -156,8 +158,7 @@ class ExplainWidget(CqmWidget):
                 layout.addWidget(part)
             self.tabs.addTab(tab, title)
         self.body.addWidget(self.tabs, 1)
-        self.footer.addWidget(row(self.run_button, self.copy_button))
-        self.footer.addWidget(row(self.residual_button, self.visible_button))
+        self.footer.addWidget(row(self.run_button, self.residual_button, self.visible_button))
 
     def _on_layers(self) -> None:
         """What was found is of another pair or region now, so it goes."""

@@ -8,6 +8,7 @@ from qtpy.QtWidgets import QApplication, QWidget
 
 from napari_cqm.progress import monitored
 from napari_cqm.viewer.calls import script
+from napari_cqm.viewer.display import display_for
 from napari_cqm.viewer.jobs import Debouncer, Jobs, Lifetime, describe_error
 from napari_cqm.viewer.widgets.controls import button
 from napari_cqm.viewer.widgets.messages import Notice, RemedyFinder, Status
@@ -22,6 +23,7 @@ class Context:
         #: The page as a plain widget, to be the parent of timers and dialogs.
         self.widget = widget
         self.lifetime = Lifetime()
+        self.display = display_for(viewer, self.lifetime)
         self._find_remedy = find_remedy
         self.jobs = Jobs(widget)
         self.status = self.progress_bar(self.jobs)
@@ -31,6 +33,7 @@ class Context:
             "Copy Python call", "Copy the Python that repeats this in the console.", self._copy_call
         )
         self.copy_button.setEnabled(False)
+        self.lifetime.connect(self.display.failed, self.status.fail)
         self._in_use: Sequence[Any] = ()
         self.jobs.busy_changed.connect(self._release_layers)
         self.lifetime.listen(viewer.layers.events.removed, self._on_layer_removed)

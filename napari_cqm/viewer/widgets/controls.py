@@ -2,27 +2,25 @@
 
 import html
 from collections.abc import Callable
-from pathlib import Path
 
 from qtpy.QtCore import QEvent, QObject, Qt
 from qtpy.QtGui import QMouseEvent
 from qtpy.QtWidgets import (
     QAbstractSpinBox,
     QComboBox,
-    QFileDialog,
     QFormLayout,
     QFrame,
     QHBoxLayout,
     QLabel,
     QLayout,
     QMenu,
-    QMessageBox,
     QPushButton,
     QScrollArea,
     QSizePolicy,
     QSlider,
     QTabBar,
     QTabWidget,
+    QVBoxLayout,
     QWidget,
 )
 
@@ -126,6 +124,16 @@ def row(*controls: QWidget) -> QWidget:
     return holder
 
 
+def column(*parts: QWidget) -> QWidget:
+    """The parts from the top down, over any spare room."""
+    holder = QWidget()
+    layout = tight(QVBoxLayout(holder))
+    for part in parts:
+        layout.addWidget(part)
+    layout.addStretch(1)
+    return holder
+
+
 def scrolling(content: QWidget) -> QScrollArea:
     area = QScrollArea()
     area.setWidgetResizable(True)
@@ -143,11 +151,11 @@ def scroll_to(widget: QWidget) -> None:
         area.ensureWidgetVisible(widget, 0, 0)
 
 
-def shrinking_tabs(least_height: int) -> QTabWidget:
+def shrinking_tabs() -> QTabWidget:
     """Tabs that take the room that the rest of the page leaves."""
     tabs = QTabWidget()
     tabs.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Ignored)
-    tabs.setMinimumHeight(least_height)
+    tabs.setMinimumHeight(60)
     return tabs
 
 
@@ -161,24 +169,3 @@ def tight(layout: QLayout) -> QLayout:
     layout.setContentsMargins(0, 0, 0, 0)
     layout.setSpacing(4)
     return layout
-
-
-def ask_save_path(parent: QWidget, name: str, kinds: dict[str, str]) -> Path | None:
-    """Ask where to save; `kinds` is {suffix: description}. None if the user backs out.
-
-    The user has agreed to overwrite whatever is at the path.
-    """
-    filters = {f"{description} (*{suffix})": suffix for suffix, description in kinds.items()}
-    chosen, used = QFileDialog.getSaveFileName(parent, "Save", name, ";;".join(filters))
-    if not chosen:
-        return None
-    path = Path(chosen)
-    if path.suffix.lower() in kinds:
-        return path
-    path = path.with_name(path.name + filters.get(used, next(iter(kinds))))
-    # The dialog asked about the name without this suffix.
-    if path.exists():
-        question = html.escape(f"{path.name} exists. Replace it?")
-        answer = QMessageBox.question(parent, "Save", f"<qt>{question}</qt>")
-        return path if answer == QMessageBox.StandardButton.Yes else None
-    return path

@@ -1,4 +1,4 @@
-"""Open and Save, which bypass napari's own reader and writer, and the offer to reopen a file."""
+"""The File menu, which bypasses napari's own reader and writer."""
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -6,86 +6,121 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from qtpy.QtCore import QUrl
+from qtpy.QtCore import QObject, QUrl
 from qtpy.QtGui import QDesktopServices
-from qtpy.QtWidgets import QFileDialog, QMenu, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QMenu
 
 from napari_cqm.cube import Cube, replaced
 from napari_cqm.errors import CqmError
+from napari_cqm.io.formats.pictures.band_names import in_natural_order
 from napari_cqm.io.layers import full_resolution, path_read_elsewhere, why_misread
+from napari_cqm.io.samples import sample_cube
 from napari_cqm.io.save import result_cube, save_cube
 from napari_cqm.text import counted
 from napari_cqm.viewer.calls import call
 from napari_cqm.viewer.layer_data import LayerData, cube_data
 from napari_cqm.viewer.layers import cube_of, put_layer, replace_content, result_of
 from napari_cqm.viewer.map_pictures import save_map_picture
+from napari_cqm.viewer.panel import SAMPLE_PAIR, Page
 from napari_cqm.viewer.reader import open_candidates, open_selection
-from napari_cqm.viewer.sample_layers import SAMPLE_PAIR, sample_contents
 from napari_cqm.viewer.widgets.context import Context
 from napari_cqm.viewer.widgets.controls import (
-    ask_save_path,
-    button,
-    menu_button,
     menu_text,
-    row,
-    tight,
+)
+from napari_cqm.viewer.widgets.dialogs import (
+    add_recent,
+    ask_files,
+    ask_folder,
+    ask_save_path,
+    recent_files,
 )
 from napari_cqm.viewer.widgets.messages import Remedy
+from napari_cqm.viewer.workspace import name_rank
 
 _CUBE_FILES = {".hdr": "ENVI", ".tif": "TIFF", ".zarr": "OME-Zarr"}
 _MAP_FILES = {".png": "Picture with its color bar"} | {
     suffix: f"Values as {kind}" for suffix, kind in _CUBE_FILES.items()
 }
-_EMPTY = "No cube is open. Open your own files, or start with the sample."
 
 
-class Files(QWidget):
-    """A row of buttons, over a notice for an empty viewer or a misread layer."""
+class Files(QObject):
+    """The File menu's commands. `notice` is for an empty viewer or a misread layer."""
 
     def __init__(
-        self, context: Context, report_subject: Callable[[], Any], *, prompts: bool
+        self,
+        context: Context,
+        page: Page | None,
+        report_subject: Callable[[], Any],
+        *,
+        prompts: bool,
+        allows_grid: bool,
     ) -> None:
-        super().__init__()
-        self._report_subject, self._prompts = report_subject, prompts
+        super().__init__(context.widget)
         self._context, self._viewer, self._workspace = context, context.viewer, context.workspace
-        self.open_button = button(
-            "Open…", "Open one or more cubes, or all the band images of one.", self._ask_for_files
-        )
-        self.folder_button = button(
-            "Folder…", "Open a folder of band images, or a Zarr store.", self._ask_for_folder
-        )
-        self.save_cube_button = menu_button(
-            "Save cube", "Save a cube with its wavelengths and history.", self._list_cubes
-        )
-        self.save_map_button = button(
-            "Save map…", "Save the visible map, as a picture or as values.", self.save_map
-        )
-        self.report_button = button(
-            "Report…", "Save a report of this page's result, as one HTML file.", self.save_report
-        )
+        self._parent, self._samples = context.widget, page.samples if page else SAMPLE_PAIR
+        self._report_subject, self._prompts = report_subject, prompts
+        self._allows_grid = allows_grid
         self.notice = context.notice()
-        self.setStyleSheet("QPushButton { padding-left: 2px; padding-right: 2px }")
-        layout = tight(QVBoxLayout(self))
-        saving = self.save_cube_button, self.save_map_button, self.report_button
-        layout.addWidget(row(self.open_button, self.folder_button, *saving))
-        layout.addWidget(self.notice)
         for signal in (self._workspace.layers_changed, self._workspace.edited):
             context.lifetime.listen(signal, self._refresh)
         self._refresh()
 
-    def open(self, paths: Sequence[str]) -> None:
-        """Add the cubes in these files or folders. The last one becomes the test."""
-        self._context.start_job(lambda: list(map(cube_data, open_selection(paths))), self._add)
+    def fill_menu(self, menu: QMenu) -> None:
+        menu.addAction("Open…", self.ask_for_files)
+        menu.addAction("Open a folder of band images, or a Zarr store…", self._ask_for_folder)
+        recent = menu.addMenu("Open recent")
+        for path in recent_files():
+            recent.addAction(menu_text(path.name), partial(self.open, [str(path)]))
+        recent.setEnabled(not recent.isEmpty())
+        menu.addSeparator()
+        workspace = self._workspace
+        chosen = list(filter(None, dict.fromkeys([workspace.test, workspace.reference])))
+        for layer in chosen:
+            menu.addAction(menu_text(f"Save {layer.name}…"), partial(self.save_cube, layer))
+        others = menu.addMenu("Save another cube")
+        # The newest comes first, and pictures last.
+        for layer in sorted(workspace.cubes, key=lambda layer: layer.ndim)[::-1]:
+            if layer not in chosen:
+                others.addAction(menu_text(f"{layer.name}…"), partial(self.save_cube, layer))
+        others.setEnabled(not others.isEmpty())
+        has_map = any(map(result_of, self._viewer.layers))
+        menu.addAction("Save the map…", self.save_map).setEnabled(has_map)
+        menu.addAction("Save a report…", self.save_report)
 
-    def open_sample_pair(self) -> None:
-        self._context.start_job(
-            lambda: [content for name in SAMPLE_PAIR for content in sample_contents(name)],
-            self._add,
-        )
+    def ask_for_files(self) -> None:
+        if paths := ask_files(self._parent, "Open cubes, or one cube's band images"):
+            self.open(paths)
+
+    def open(self, paths: Sequence[str]) -> None:
+        """Add the cubes in these files or folders, the likeliest original first."""
+
+        def read() -> list[LayerData]:
+            cubes = open_selection([str(path) for path in in_natural_order(map(Path, paths))])
+            return [cube_data(cube) for cube in sorted(cubes, key=lambda c: name_rank(c.name))]
+
+        def add(contents: list[LayerData]) -> None:
+            self._add(contents)
+            for path in paths if len(paths) <= len(contents) else ():
+                add_recent(path)
+
+        self._context.start_job(read, add)
+
+    def open_samples(self) -> None:
+        """Open the sample cubes that suit the page, and give them their roles."""
+
+        def add(contents: list[LayerData]) -> None:
+            layers = self._add(contents, slot="sample")
+            test = layers[1] if layers[1:] else None
+            self._workspace.choose(reference=layers[0], test=test, further_tests=[], region=None)
+            self._context.display.set_side_by_side(
+                self._samples == SAMPLE_PAIR and self._allows_grid
+            )
+
+        self._context.start_job(lambda: [cube_data(sample_cube(n)) for n in self._samples], add)
 
     def save_cube(self, layer: Any) -> None:
         with self._context.reporting():
-            if path := ask_save_path(self, file_name(layer, ".hdr"), _CUBE_FILES):
+            if path := ask_save_path(self._parent, file_name(layer, ".hdr"), _CUBE_FILES):
                 self._save(cube_of(layer), path, layer)
                 self._context.set_call(call("save_cube", layer, str(path)))
 
@@ -97,7 +132,9 @@ class Files(QWidget):
                 raise CqmError("No map is visible. Click a score on the Compare page.")
             layer = active if active in maps else maps[-1]
             kinds = _MAP_FILES if layer.ndim == 2 else _CUBE_FILES
-            if not (path := ask_save_path(self, file_name(layer, next(iter(kinds))), kinds)):
+            if not (
+                path := ask_save_path(self._parent, file_name(layer, next(iter(kinds))), kinds)
+            ):
                 return
             if path.suffix.lower() == ".png":
                 save_map_picture(layer, path)
@@ -115,23 +152,23 @@ class Files(QWidget):
                 raise CqmError("Wait until the work has finished, or cancel it.")
             if (result := self._report_subject()) is None:
                 raise CqmError("There is no result to report yet. Run this page, or Compare.")
-            if not (path := ask_save_path(self, "report.html", {".html": "Report"})):
+            if not (path := ask_save_path(self._parent, "report.html", {".html": "Report"})):
                 return
             show = partial(QDesktopServices.openUrl, QUrl.fromLocalFile(str(path)))
-            figures = partial(self._save_figures, result, path)
+            figures = partial(self._save_figures, result)
             remedies = [Remedy("Open it", show), Remedy("Save its figures…", figures)]
             context.start_job(
-                partial(save_report, result, path, overwrite=True),
+                lambda: save_report(_built(result), path, overwrite=True),
                 lambda _: context.status.say(f"Saved {path}", remedies=remedies),
             )
 
-    def _save_figures(self, result: Any, report: Path) -> None:
+    def _save_figures(self, result: Any) -> None:
         from napari_cqm.reports.save import save_figures
 
         title = "Choose a folder for the figures"
-        if folder := QFileDialog.getExistingDirectory(self, title, str(report.parent)):
+        if folder := ask_folder(self._parent, title):
             self._context.start_job(
-                partial(save_figures, result, folder),
+                lambda: save_figures(_built(result), folder),
                 lambda _: self._context.status.say(f"Saved each figure as a PDF in {folder}"),
             )
 
@@ -140,27 +177,22 @@ class Files(QWidget):
         work = partial(save_cube, cube, path, overwrite=path.exists())
         self._context.start_job(work, lambda _: self._context.status.say(f"Saved {path}"), layer)
 
-    def _add(self, contents: list[LayerData]) -> None:
-        layers = [put_layer(self._viewer, content) for content in contents]
+    def _add(self, contents: list[LayerData], slot: str | None = None) -> list[Any]:
+        layers = [
+            put_layer(self._viewer, content, slot=slot and (slot, content.options["name"]))
+            for content in contents
+        ]
         self._viewer.fit_to_view()
         reference = self._workspace.reference
         tests = [each for each in layers if each is not reference and each.ndim == reference.ndim]
         if tests:
             self._workspace.choose(test=tests[-1], further_tests=tests[:-1])
-
-    def _ask_for_files(self) -> None:
-        if paths := QFileDialog.getOpenFileNames(self, "Open cubes, or one cube's band images")[0]:
-            self.open(paths)
+        self._context.display.suggest_color()
+        return layers
 
     def _ask_for_folder(self) -> None:
-        if path := QFileDialog.getExistingDirectory(self, "Open a folder of band images"):
+        if path := ask_folder(self._parent, "Open a folder of band images"):
             self.open([path])
-
-    def _list_cubes(self, menu: QMenu) -> None:
-        # The newest cube comes first, and pictures last.
-        for layer in sorted(self._workspace.cubes, key=lambda layer: layer.ndim)[::-1]:
-            action = menu.addAction(menu_text(f"{layer.name}…"))
-            action.triggered.connect(lambda _, layer=layer: self.save_cube(layer))
 
     def _misread(self) -> dict[Any, str]:
         problems = {}
@@ -171,12 +203,10 @@ class Files(QWidget):
         return {layer: problem for layer, problem in problems.items() if problem}
 
     def _refresh(self) -> None:
-        has_cubes = bool(self._workspace.cubes)
-        self.save_cube_button.setEnabled(has_cubes)
-        self.save_map_button.setEnabled(any(map(result_of, self._viewer.layers)))
-        if not has_cubes and self._prompts:
+        if not self._workspace.cubes and self._prompts:
+            remedies = Remedy("Open…", self.ask_for_files), Remedy("Sample", self.open_samples)
             self.notice.say(
-                _EMPTY, remedies=[Remedy("Open the sample pair", self.open_sample_pair)]
+                "No cube is open. Open your own files, or try a sample.", remedies=remedies
             )
         elif problems := list(self._misread().values()):
             rest = (
@@ -203,8 +233,14 @@ class Files(QWidget):
             for layer, content in contents.items():
                 with self._workspace.replacing(layer):
                     replace_content(self._viewer, layer, content.named(layer.name))
+            self._context.display.suggest_color()
 
         self._context.start_job(read, replace, *paths)
+
+
+def _built(subject: Any) -> Any:
+    """A page may give a function that builds its report, as that can take long."""
+    return subject() if callable(subject) else subject
 
 
 def file_name(layer: Any, suffix: str) -> str:

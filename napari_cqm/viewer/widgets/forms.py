@@ -111,6 +111,20 @@ class OptionForm(QWidget):
         if _is_typed(option):
             control.native.setCursorPosition(0)
 
+    def entries(self) -> dict[str, str | bool]:
+        """What each control shows, unchecked."""
+        return {
+            name: getattr(control, "current_choice", control.value)
+            for name, control in self.controls.items()
+        }
+
+    def set_entries(self, entries: Mapping[str, Any]) -> None:
+        for name in entries.keys() & self.controls.keys():
+            if hasattr(control := self.controls[name], "current_choice"):
+                control.native.setCurrentText(str(entries[name]))
+            else:
+                control.value = type(control.value)(entries[name])
+
     def set_choices(self, name: str, choices: Mapping[str, Any]) -> None:
         """Give a list other entries, as {label: value}."""
         self.controls[name].choices = list(choices.items())

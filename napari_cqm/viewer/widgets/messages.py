@@ -4,20 +4,27 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from napari.utils.theme import get_theme
-from qtpy.QtCore import Qt
+from qtpy.QtCore import Qt, Signal
 from qtpy.QtWidgets import QProgressBar, QVBoxLayout, QWidget
 
 from napari_cqm.notes import Note
 from napari_cqm.viewer.jobs import Jobs, Lifetime
-from napari_cqm.viewer.widgets.controls import button, menu_text, plain_label, plain_tip, row, tight
+from napari_cqm.viewer.widgets.controls import (
+    button,
+    column,
+    menu_text,
+    plain_label,
+    row,
+    scrolling,
+    tight,
+)
 
 # napari's own warning and error colors are too faint as text on its backgrounds.
 _TEXT_COLORS = {
     "dark": {"warning": "#f2c94c", "error": "#ff8f87"},
     "light": {"warning": "#7a4b00", "error": "#b00020"},
 }
-# The rest of a longer message is in its tooltip, so that it leaves room for the page.
-_MOST_CHARACTERS = 420
+_AREA_HEIGHT = 84
 
 
 class Remedy(NamedTuple):
@@ -49,6 +56,8 @@ def reword(message: str, find_remedy: RemedyFinder) -> tuple[str, Remedy | None]
 class Notice(QWidget):
     """A message and its buttons. It takes no room while it is empty."""
 
+    changed = Signal()
+
     def __init__(self, viewer: Any, lifetime: Lifetime, find_remedy: RemedyFinder) -> None:
         super().__init__()
         self._viewer, self._find_remedy = viewer, find_remedy
@@ -59,9 +68,9 @@ class Notice(QWidget):
         self.message.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
         #: The remedies' buttons, by label.
         self.buttons: dict[str, QWidget] = {}
-        self._button_row = row()
+        self.button_row = row()
         layout = tight(QVBoxLayout(self))
-        for part in (self.message, self._button_row):
+        for part in (self.message, self.button_row):
             layout.addWidget(part)
             part.hide()
         lifetime.listen(viewer.events.theme, self._restyle)
@@ -77,12 +86,11 @@ class Notice(QWidget):
             if remedy is not None and remedy.action is not None:
                 actions[remedy.label] = remedy.action
         self.text, self.level = "\n".join(lines), level
-        too_long = len(self.text) > _MOST_CHARACTERS
-        self.message.setText(f"{self.text[:_MOST_CHARACTERS]}…" if too_long else self.text)
-        self.message.setToolTip(plain_tip(self.text) if too_long else "")
+        self.message.setText(self.text)
         self.message.setVisible(bool(lines))
         self._show_buttons(actions)
         self._restyle()
+        self.changed.emit()
 
     def warn(self, text: str | Sequence[str], remedies: Sequence[Remedy] = ()) -> None:
         self.say(text, "warning", remedies)
@@ -98,9 +106,9 @@ class Notice(QWidget):
             label: button(menu_text(label), label, act) for label, act in actions.items()
         }
         for control in self.buttons.values():
-            self._button_row.layout().addWidget(control)
+            self.button_row.layout().addWidget(control)
             control.show()
-        self._button_row.setVisible(bool(actions))
+        self.button_row.setVisible(bool(actions))
 
     def _restyle(self) -> None:
         color = _TEXT_COLORS[get_theme(self._viewer.theme).type].get(self.level)
@@ -118,11 +126,11 @@ class Status(Notice):
         self._pass_title: str | None = None
         self.bar = QProgressBar()
         self.cancel_button = button("Cancel", "Stop the work.", self._cancel)
-        self._progress = row(self.bar, self.cancel_button)
-        self.layout().addWidget(self._progress)
-        self._progress.hide()
-        jobs.busy_changed.connect(self._set_busy)
-        jobs.progressed.connect(self._set_progress)
+        self.progress_row = row(self.bar, self.cancel_button)
+        self.layout().addWidget(self.progress_row)
+        self.progress_row.hide()
+        lifetime.connect(jobs.busy_changed, self._set_busy)
+        lifetime.connect(jobs.progressed, self._set_progress)
 
     def _cancel(self) -> None:
         self._jobs.cancel()
@@ -130,7 +138,7 @@ class Status(Notice):
 
     def _set_busy(self, busy: bool) -> None:
         self.bar.setRange(0, 0)
-        self._progress.setVisible(busy)
+        self.progress_row.setVisible(busy)
         if not busy and self.text == self._pass_title:
             self.say("")
 
@@ -141,3 +149,25 @@ class Status(Notice):
         # A bar that waits at 0% or at 100% would look stuck.
         self.bar.setRange(0, total if 0 < done < total else 0)
         self.bar.setValue(done)
+
+
+class MessageArea(QWidget):
+    """The status over some standing notices. Its height is fixed, so that nothing else moves.
+
+    The text scrolls, while the status's buttons and progress bar stay in view.
+    """
+
+    def __init__(self, status: Status, *notices: QWidget) -> None:
+        super().__init__()
+        self.scroll_area = scrolling(column(status, *notices))
+        self.scroll_area.widget().layout().setSpacing(2)
+        self.scroll_area.setMinimumHeight(20)
+        layout = tight(QVBoxLayout(self))
+        layout.setSpacing(2)
+        for part in (self.scroll_area, status.button_row, status.progress_row):
+            layout.addWidget(part)
+        self.setFixedHeight(_AREA_HEIGHT)
+        status.changed.connect(self._scroll_to_top)
+
+    def _scroll_to_top(self) -> None:
+        self.scroll_area.verticalScrollBar().setValue(0)

@@ -16,7 +16,8 @@ from napari_cqm.errors import CqmError
 from napari_cqm.io.text.typed import typed_number
 from napari_cqm.sources import Array
 from napari_cqm.viewer.widgets.context import Context
-from napari_cqm.viewer.widgets.controls import ask_save_path, plain_tip
+from napari_cqm.viewer.widgets.controls import plain_tip
+from napari_cqm.viewer.widgets.dialogs import ask_save_path
 
 # Hues that people with a color deficiency can tell apart, in a shade for each background.
 _CURVE_COLORS = {
@@ -55,8 +56,8 @@ class Plot(pg.PlotWidget):
         self._context, self._height = context, height
         self._legend: Any = None
         self._labels = x_label, y_label
-        self.setMinimumHeight(height * 3 // 4)
-        self.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Expanding)
+        self.setMinimumHeight(height * 2 // 3)
+        self.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Ignored)
         # napari's style sheet pads every frame, which would cut off the axes.
         self.setStyleSheet("padding: 0; border: none")
         for side in ("bottom", "left"):
@@ -69,8 +70,10 @@ class Plot(pg.PlotWidget):
     def text_color(self) -> str:
         return str(self._theme.text.as_hex())
 
-    def color(self, index: int) -> str:
-        """The color of the plot's nth curve."""
+    def color(self, index: int | str) -> str:
+        """The color of the plot's nth curve. A color's name stands for itself."""
+        if isinstance(index, str):
+            return index
         colors = _CURVE_COLORS[self._theme.type]
         return colors[index % len(colors)]
 

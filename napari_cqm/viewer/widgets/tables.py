@@ -18,7 +18,8 @@ from qtpy.QtWidgets import (
 from napari_cqm.results.table import Table
 from napari_cqm.text import counted
 from napari_cqm.viewer.widgets.context import Context
-from napari_cqm.viewer.widgets.controls import ask_save_path, plain_tip
+from napari_cqm.viewer.widgets.controls import plain_tip
+from napari_cqm.viewer.widgets.dialogs import ask_save_path
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -2,11 +2,9 @@
 
 import numpy as np
 import pyqtgraph as pg
-from qtpy.QtCore import QEvent, QPointF, Qt, QTimer
+from qtpy.QtCore import QEvent, QPointF, Qt
 from qtpy.QtGui import QMouseEvent
 from qtpy.QtWidgets import QApplication
-
-from napari_cqm.viewer.jobs import Jobs
 
 LEFT, NO_BUTTON = Qt.MouseButton.LeftButton, Qt.MouseButton.NoButton
 
@@ -22,12 +20,7 @@ class User:
 
         def idle():
             QApplication.processEvents()
-            timers = self.widget.findChildren(
-                QTimer, options=Qt.FindChildOption.FindDirectChildrenOnly
-            )
-            return not any(timer.isActive() for timer in timers) and not any(
-                jobs.busy for jobs in self.widget.findChildren(Jobs)
-            )
+            return not self.widget.busy
 
         self.qtbot.waitUntil(idle, timeout=120_000)
 
@@ -65,6 +58,10 @@ class User:
 
     def press(self, button):
         self.qtbot.mouseClick(button, LEFT)
+        self.wait()
+
+    def toggle(self, box):
+        box.click()
         self.wait()
 
     def open_tab(self, tab):

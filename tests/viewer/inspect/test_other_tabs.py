@@ -101,12 +101,12 @@ def test_true_and_false_color(inspect, cubes, viewer):
     def check(function, **options):
         user.wait()
         assert len(viewer.layers) == 4
-        for layer, cube in zip(tab.pictures.layers, cubes, strict=True):
+        for layer, cube in zip(user.widget.display.color.layers, cubes, strict=True):
             expected = 255 * np.asarray(function(cube, **options))
             np.testing.assert_allclose(layer.data, expected, atol=0.51)
         user.run_copied_call()
         repeated = 255 * np.asarray(viewer.layers[-1].data)
-        np.testing.assert_allclose(tab.pictures.layers[1].data, repeated, atol=0.51)
+        np.testing.assert_allclose(user.widget.display.color.layers[1].data, repeated, atol=0.51)
         del viewer.layers[4:]
 
     tab.illuminant.setCurrentIndex(tab.illuminant.findData("A"))
@@ -120,11 +120,11 @@ def test_true_and_false_color(inspect, cubes, viewer):
     user.drag_on_plot(tab.plot, 660, 640, 620, 600)
     check(cqm.to_false_color, wavelengths=(600, 550, 440), stretch_like=cubes[0])
 
-    viewer.layers[1].translate = (0, 7, 8)
-    assert tuple(tab.pictures.layers[1].translate) == (7, 8)
-    del viewer.layers[2:]
+    viewer.layers["processed"].translate = (0, 7, 8)
+    assert tuple(user.widget.display.color.layers[1].translate) == (7, 8)
+    del viewer.layers[1::2]
     user.wait()
-    assert not tab.showing.isChecked()
+    assert not user.widget.color_box.isChecked()
 
 
 def test_an_infrared_cube_gets_false_color_and_a_large_one_levels(inspect, pair, small_pyramids):
@@ -132,9 +132,9 @@ def test_an_infrared_cube_gets_false_color_and_a_large_one_levels(inspect, pair,
     tab = user.widget.color
     assert not tab.is_true_color
     assert "swir covers 1000-2500 nm" in tab.note.text()
-    tab.showing.click()
+    user.widget.color_box.click()
     user.wait()
-    (layer,) = tab.pictures.layers
+    (layer,) = user.widget.display.color.layers
     assert (layer.data.shapes[:2], tuple(layer.scale)) == (((40, 60, 3), (20, 30, 3)), (1, 1))
 
 
@@ -147,23 +147,23 @@ def test_side_by_side_and_back(inspect, cubes, pair, viewer):
 
     viewer.layers.move(0, 2)
     before = list(viewer.layers), showing(), grid.model_dump()
-    user.press(widget.side_by_side)
+    user.toggle(widget.grid_box)
     assert grid.enabled
     assert showing() == [
-        "Reference, D65 color: original",
-        "Test, D65 color: processed",
+        "original: D65 color",
+        "processed: D65 color",
         "MAE: processed",
     ]
     user.hover(20, 31, cell=grid.position(viewer.layers.index("MAE: processed"), viewer.layers))
     assert_draws(widget.spectra.plot, NM, *(values[:, 20, 31] for values in pair))
 
     user.qtbot.keyClick(widget.map, Qt.Key.Key_Down)
-    widget.color.showing.click()
+    widget.color_box.click()
     user.wait()
     assert showing() == ["original", "processed", "SAM: processed"]
     user.qtbot.keyClick(widget.map, Qt.Key.Key_Up)
     user.wait()
-    user.press(widget.side_by_side)
+    user.toggle(widget.grid_box)
     assert (list(viewer.layers), showing(), grid.model_dump()) == before
     assert not any(layer.name_overlay.visible for layer in viewer.layers)
 

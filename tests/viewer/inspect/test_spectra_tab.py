@@ -8,7 +8,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from qtpy.QtCore import QEvent, Qt
-from qtpy.QtWidgets import QAbstractButton, QApplication, QComboBox, QDoubleSpinBox, QSlider
+from qtpy.QtWidgets import (
+    QAbstractButton,
+    QApplication,
+    QComboBox,
+    QDoubleSpinBox,
+    QScrollArea,
+    QSlider,
+)
 
 import napari_cqm as cqm
 from napari_cqm.cube import replaced
@@ -281,7 +288,7 @@ def test_it_fits_has_tooltips_and_lets_go_when_closed(inspect, cubes, viewer):
     user.hover(5, 5)
     for index in range(4):
         user.open_tab(widget.tabs.widget(index))
-        area = widget.scroll_area
+        area = widget.tabs.currentWidget().findChild(QScrollArea)
         assert area.horizontalScrollBar().maximum() == area.verticalScrollBar().maximum() == 0
     assert widget.width() <= 380
     kinds = QAbstractButton, QComboBox, QDoubleSpinBox, QSlider
@@ -310,9 +317,9 @@ def test_plain_pictures_work(inspect, viewer, shape):
     user.hover(4, 5)
     expected = np.atleast_1d(values[4, 5])
     assert_draws(user.widget.spectra.plot, np.arange(len(expected)), expected)
-    user.press(user.widget.side_by_side)
+    user.toggle(user.widget.grid_box)
     assert len(viewer.layers) == 1
-    user.widget.color.showing.click()
+    user.widget.color_box.click()
     user.wait()
     assert len(viewer.layers) == 2
     assert user.widget.workspace.test is None

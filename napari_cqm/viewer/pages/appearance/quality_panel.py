@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyqtgraph as pg
 from qtpy.QtCore import QRectF, Qt, Signal
-from qtpy.QtWidgets import QFileDialog, QHBoxLayout, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QHBoxLayout, QVBoxLayout, QWidget
 
 from napari_cqm.quality.preference.model import (
     Prediction,
@@ -20,6 +20,7 @@ from napari_cqm.sources import Array
 from napari_cqm.viewer.pages.appearance.quality_readout import QualityReadout
 from napari_cqm.viewer.widgets.context import Context
 from napari_cqm.viewer.widgets.controls import button, combo, heading, plain_label, plain_tip, tight
+from napari_cqm.viewer.widgets.dialogs import ask_file
 from napari_cqm.viewer.widgets.plots import Plot
 
 _PUBLISHED = {
@@ -86,9 +87,14 @@ class QualityPanel(QWidget):
         middle.addLayout(side)
         layout = tight(QVBoxLayout(self))
         layout.addWidget(self.readout)
-        layout.addWidget(heading("Predicted from observers' ratings"))
-        layout.addLayout(middle, 1)
-        layout.addWidget(self.notes)
+        self.rated = QWidget()
+        rated = tight(QVBoxLayout(self.rated))
+        rated.addWidget(heading("Typical rating of these slider settings"))
+        rated.addWidget(plain_label("It is the same for any cube, and says nothing of this one."))
+        rated.addLayout(middle, 1)
+        rated.addWidget(self.notes)
+        layout.addWidget(self.rated, 100)
+        layout.addStretch(1)
         # Room for a caution, so that the plot keeps its size as one comes and goes.
         self.notes.setMinimumHeight(3 * self.notes.fontMetrics().lineSpacing())
         self.notes.setAlignment(Qt.AlignmentFlag.AlignTop)
@@ -97,6 +103,10 @@ class QualityPanel(QWidget):
     def set_picture(self, picture: Array | None, original: Array | None = None) -> None:
         """Measure a (y, x, 3) sRGB picture on 0..1. The FUN rule needs the `original` too."""
         self.readout.set_picture(picture, original)
+
+    def show_ratings(self, shown: bool) -> None:
+        """Observers rated changes to whole scenes, so their ratings do not hold for a region."""
+        self.rated.setVisible(shown)
 
     def set_setting(self, *, colorfulness: float, vividness: float) -> None:
         self._setting = colorfulness, vividness
@@ -108,7 +118,7 @@ class QualityPanel(QWidget):
 
     def _ask_for_ratings(self) -> None:
         kinds = "Ratings or a study (*.csv *.tsv *.txt *.json);;All files (*)"
-        if path := QFileDialog.getOpenFileName(self, "Open ratings", "", kinds)[0]:
+        if path := ask_file(self, "Open ratings", kinds):
             self.load_ratings(path)
 
     def _add_fits(self, fits: dict[str, _Fitted]) -> None:

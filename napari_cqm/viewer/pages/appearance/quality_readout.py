@@ -43,10 +43,11 @@ _MEANINGS = {
     "Memory colors": "1 is most natural",
     "Blur": "0 is sharp",
     "Noise": "0 is clean",
-    "Janssen": "overall; 1 is best",
-    "FUN": "also counts fidelity",
-    "Minkowski": "also blur and noise",
+    "Janssen": "1 is best (Janssen)",
+    "FUN": "1 is best (FUN)",
+    "Minkowski": "1 is best (Minkowski)",
 }
+_CAPTIONS = {"Janssen": "Overall", "FUN": "with fidelity", "Minkowski": "with blur, noise"}
 
 
 class QualityReadout(QWidget):
@@ -61,7 +62,8 @@ class QualityReadout(QWidget):
         grid.setVerticalSpacing(0)
         grid.setHorizontalSpacing(8)
         for row, (name, meaning) in enumerate(_MEANINGS.items(), start=1):
-            caption, note = plain_label(name, wrap=False), plain_label(meaning, wrap=False)
+            caption = plain_label(_CAPTIONS.get(name, name), wrap=False)
+            note = plain_label(meaning, wrap=False)
             note.setStyleSheet("font-size: 8pt")
             for column, label in enumerate((caption, self.figures[name], note)):
                 label.setToolTip(plain_tip(_TIPS[name]))

@@ -22,8 +22,8 @@ _KMAX_TIP = (
     "Unticked, the histograms keep their shape."
 )
 _SERIES = {
-    "colorfulness": "Colorfulness, as in the thesis",
-    "vividness": "Vividness, as in the thesis",
+    "colorfulness": "Five steps of colorfulness",
+    "vividness": "Five steps of vividness",
     "own": "Original to current setting",
 }
 
@@ -32,8 +32,8 @@ class RulerTab(QWidget):
     def __init__(self, add: Callable[[], object]) -> None:
         super().__init__()
         self.series = combo(
-            "The thesis's five settings of α and β, or of kmax; or even steps from the original "
-            "to where the sliders stand."
+            "The settings of α and β, or of kmax, in Kalenova (2009); "
+            "or even steps from the original to where the sliders stand."
         )
         for name, label in _SERIES.items():
             self.series.addItem(label, name)

@@ -29,6 +29,7 @@ from napari_cqm.viewer.widgets.controls import (
     scrolling,
     shrinking_tabs,
 )
+from napari_cqm.viewer.widgets.header import ONE_CUBE
 
 _PREVIEW_SLOT = "appearance preview"
 #: The keywords of `adjust_appearance` that take the region, for each way to use it.
@@ -46,7 +47,8 @@ _RANGE_TIP = (
 class AppearanceWidget(CqmWidget):
     """Changes a cube's appearance with the statistical model."""
 
-    roles = ("reference", "region")
+    roles = ONE_CUBE | {"region": "Region"}
+    scrolls = False
 
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__(napari_viewer)
@@ -77,7 +79,7 @@ class AppearanceWidget(CqmWidget):
         self.clip.setToolTip("Clip the result to 0 and the cube's range.")
         self.plots, self.quality = StatisticsPlots(self.context), QualityPanel(self.context)
         self.ruler = RulerTab(self.add_ruler)
-        self.apply_button = button("Apply", "Add the exact cube and its picture.", self.apply)
+        self.apply_button = button("Apply", "Add the exact cube, as the test.", self.apply)
         self._lay_out()
 
         self.lifetime.listen(self.workspace.cubes_changed, self._on_cubes)
@@ -94,7 +96,7 @@ class AppearanceWidget(CqmWidget):
         self._forget()
 
     def apply(self) -> None:
-        """Add the exact lazy cube and its picture."""
+        """Add the exact lazy cube."""
         setting = self.controls.setting
         with self.context.reporting():
             subject = self._subject()
@@ -104,22 +106,20 @@ class AppearanceWidget(CqmWidget):
                 **setting._asdict(),
                 **self._options(),
             )
-            shown = "adjusted"
-            if why_no_color(subject.cube) is None:
-                shown = f"[adjusted, {call('to_srgb', Code('adjusted'))}]"
             layer, slot = self.workspace.reference, self._slot(setting)
 
-            def show(made: tuple[LayerData | None, LayerData]) -> None:
-                bands, picture = made
-                if bands is not None:
-                    adjusted = put_on_top(self.viewer, bands, like=layer, slot=slot)
-                    if layer is self.workspace.reference:
-                        self.workspace.choose(test=adjusted)
-                    self.status.say(f"Added {adjusted.name}.")
-                put_on_top(self.viewer, picture, like=layer, slot=("picture", layer.unique_id))
+            def show(content: LayerData | None) -> None:
+                if content is None:
+                    self.status.say("This setting leaves the cube as it is. Move a slider first.")
+                    return
+                adjusted = put_on_top(self.viewer, content, like=layer, slot=slot)
+                if layer is self.workspace.reference:
+                    self.workspace.choose(test=adjusted)
+                self.display.suggest_color()
+                self.status.say(f"Added {adjusted.name}.")
 
             job = partial(work.apply, subject, setting, self.clip.isChecked())
-            self._start(job, show, f"adjusted = {code}", call("show", Code(shown)))
+            self._start(job, show, f"adjusted = {code}", call("show", Code("adjusted")))
 
     def add_ruler(self) -> None:
         """Add a series of settings as one layer."""
@@ -148,14 +148,14 @@ class AppearanceWidget(CqmWidget):
     def _lay_out(self) -> None:
         # One form for all the rows lines their labels up.
         self.controls.fields.insertRow(0, "Change", self.region_use)
-        self.tabs = shrinking_tabs(220)
-        self.tabs.addTab(self.plots, "Statistics")
+        self.tabs = shrinking_tabs()
+        self.tabs.addTab(scrolling(self.plots), "Statistics")
         self.tabs.addTab(scrolling(self.quality), "Quality")
-        self.tabs.addTab(self.ruler, "Ruler")
+        self.tabs.addTab(scrolling(self.ruler), "Ruler")
         for part in (self.controls, self.kurtosis_note, self.range_note):
             self.body.addWidget(part)
         self.body.addWidget(self.tabs, 1)
-        self.footer.addWidget(row(self.live, self.clip, self.apply_button, self.copy_button))
+        self.footer.addWidget(row(self.live, self.clip, self.apply_button))
 
     def _region_keywords(self) -> tuple[str, ...]:
         return () if self.workspace.region is None else _REGION_USES[self.region_use.currentText()]
@@ -213,6 +213,7 @@ class AppearanceWidget(CqmWidget):
         self._show_values(None)
         self.kurtosis_note.setText(_own_kurtosis_note(None))
         self.controls.fields.setRowVisible(self.region_use, self.workspace.region is not None)
+        self.quality.show_ratings(self.workspace.region is None)
         self.apply_button.setEnabled(self.workspace.reference is not None)
         self.ruler.add_button.setEnabled(False)
         self._catch_up.request()
@@ -307,7 +308,7 @@ class AppearanceWidget(CqmWidget):
             self.plots.clear()
             self.quality.set_picture(None)
             self.quality.set_setting(colorfulness=math.nan, vividness=math.nan)
-        elif self.tabs.currentWidget() is self.plots:
+        elif self.tabs.currentWidget().isAncestorOf(self.plots):
             self.plots.draw(previewer, preview)
         elif self.tabs.currentWidget().isAncestorOf(self.quality):
             setting = preview.setting

@@ -19,7 +19,6 @@ from napari_cqm.viewer.layer_data import (
     as_preview,
     color_data,
     derived_data,
-    derived_name,
     layer_name,
     picture_data,
     series_data,
@@ -64,21 +63,19 @@ def preview(previewer: Previewer, setting: Setting, clip: bool) -> tuple[Preview
 
 
 def _preview_name(cube: Cube) -> str:
-    return layer_name("False-color preview" if why_no_color(cube) else "Preview", cube.name)
+    return layer_name("false-color preview" if why_no_color(cube) else "preview", cube.name)
 
 
-def apply(subject: Subject, setting: Setting, clip: bool) -> tuple[LayerData | None, LayerData]:
-    """The adjusted cube, or None if it is the original, and its picture."""
+def apply(subject: Subject, setting: Setting, clip: bool) -> LayerData | None:
+    """The adjusted cube, or None if it is the original."""
     model = subject.model()
     cube = model.adjusted(setting, clip)
-    if cube is model.cube:
-        return None, color_data(cube, cube.name)
-    return derived_data(cube), color_data(cube, derived_name(cube))
+    return None if cube is model.cube else derived_data(cube)
 
 
 def ruler(subject: Subject, settings: Any, clip: bool) -> LayerData:
     cubes = ruler_of(subject.model(), settings, clip)
-    kind = f"{settings.capitalize() if isinstance(settings, str) else 'Quality'} ruler"
+    kind = f"{settings if isinstance(settings, str) else 'quality'} ruler"
     if why_no_color(subject.cube):
         kind += " in false color"
     return series_data(cubes, layer_name(kind, subject.cube.name))

@@ -1,8 +1,10 @@
 """The options of the ticked measures."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
+from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QCheckBox, QFrame, QGridLayout, QScrollArea, QVBoxLayout, QWidget
 
 from napari_cqm.errors import CqmError
@@ -26,6 +28,8 @@ _DATA_RANGE = Option(
 class Section(QWidget):
     """One measure's options. Its variants are boxes, so that several can run at once."""
 
+    changed = Signal()
+
     def __init__(self, measure: Measure) -> None:
         super().__init__()
         self._measure = measure
@@ -38,6 +42,7 @@ class Section(QWidget):
             if option.name == measure.variant:
                 layout.addLayout(self._variant_boxes(option))
         layout.addWidget(self.form)
+        self.form.changed.connect(self.changed)
         self._on_variants()
 
     @property
@@ -69,10 +74,13 @@ class Section(QWidget):
     def _on_variants(self) -> None:
         if self._measure.variant:
             self.form.set_outside({self._measure.variant: self._chosen})
+        self.changed.emit()
 
 
 class MeasureOptions(QScrollArea):
     """A section for each ticked measure that has options."""
+
+    changed = Signal()
 
     def __init__(self) -> None:
         super().__init__()
@@ -91,12 +99,33 @@ class MeasureOptions(QScrollArea):
         self.setFrameShape(QFrame.Shape.NoFrame)
         self.setWidget(content)
         self.advanced.toggled.connect(self._refresh)
+        for part in (self.shared, *self.sections.values()):
+            part.changed.connect(self.changed)
+
+    def state(self) -> dict[str, Any]:
+        """What the user has entered for the ticked measures, as plain values."""
+        state: dict[str, Any] = {"": {"entries": self.shared.entries()}}
+        for name in self._ticked:
+            section = self.sections[name]
+            variants = [str(choice) for choice, box in section.variants.items() if box.isChecked()]
+            state[name] = {"entries": section.form.entries(), "variants": variants}
+        return state
+
+    def set_state(self, state: Any) -> None:
+        """Take what `state` gave. It may come from a file, so whatever does not fit is skipped."""
+        with suppress(AttributeError, KeyError, TypeError):
+            self.shared.set_entries(state[""]["entries"])
+            for name in state.keys() & self.sections.keys():
+                self.sections[name].form.set_entries(state[name]["entries"])
+                for choice, box in self.sections[name].variants.items():
+                    box.setChecked(str(choice) in state[name]["variants"])
 
     def add(self, measure: Measure) -> None:
         """Give a measure that was just registered a new section."""
         for name in [name for name in self.sections if MEASURES[name] is measure]:
             self.sections.pop(name).setParent(None)
         self.sections[measure.name] = Section(measure)
+        self.sections[measure.name].changed.connect(self.changed)
         self._column.insertWidget(self._column.indexOf(self.advanced), self.sections[measure.name])
         self._refresh()
 

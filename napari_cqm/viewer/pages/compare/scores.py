@@ -2,21 +2,35 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 from qtpy.QtCore import QSignalBlocker, Qt
 from qtpy.QtGui import QColor
-from qtpy.QtWidgets import QVBoxLayout, QWidget
+from qtpy.QtWidgets import QMenu, QSizePolicy, QVBoxLayout, QWidget
 
-from napari_cqm.notes import unique_notes
-from napari_cqm.results.result import describe_measure
+from napari_cqm.errors import CqmError, muted
+from napari_cqm.io.layers import Drawing
+from napari_cqm.notes import Note, unique_notes
+from napari_cqm.results.result import Comparison, Result, describe_measure
 from napari_cqm.results.table import Cell, Table
+from napari_cqm.text import counted, listed
+from napari_cqm.viewer.display import MAP_SLOT
 from napari_cqm.viewer.layer_data import short_name, volume_data
 from napari_cqm.viewer.layers import find_layer, keep_layer, put_on_top
-from napari_cqm.viewer.show import MAP_SLOT
+from napari_cqm.viewer.pages.compare.summary import summarize
 from napari_cqm.viewer.widgets.context import Context
-from napari_cqm.viewer.widgets.controls import button, plain_label, plain_tip, row, tight
-from napari_cqm.viewer.widgets.tables import TableView
+from napari_cqm.viewer.widgets.controls import (
+    button,
+    column,
+    menu_button,
+    plain_label,
+    plain_tip,
+    row,
+    scrolling,
+    tight,
+)
+from napari_cqm.viewer.widgets.tables import NOTE_MARK, TableView
 from napari_cqm.viewer.workspace import FROM_LAYER, Score, Version
 
 
@@ -88,12 +102,12 @@ class ScoreTable(TableView):
             notes.append(())
             cells = {title: _cells(tests, title) for title in columns}
             for test, entries in tests.items():
-                for column, title in enumerate(columns):
+                for index, title in enumerate(columns):
                     if title in entries:
-                        self.entries[len(rows), column] = entries[title]
+                        self.entries[len(rows), index] = entries[title]
                 name = short_name(test.label, group.reference) if test else ""
                 rows.append([name, *(cells[title].get(test) for title in columns)])
-                notes.append(unique_notes(n for each in entries.values() for n in each.score.notes))
+                notes.append(_row_notes(entries))
         header = ["", *map(_column_heading, columns.values())]
         self.show_table(Table(header, rows, notes=notes), _frame(scores))
         self.mark_picked()
@@ -106,11 +120,11 @@ class ScoreTable(TableView):
                 self.setCurrentCell(*(places[0] if places else (-1, -1)))
 
     def _decorate(self, view: TableView) -> None:
-        for column, score in enumerate(self._columns.values()):
+        for index, score in enumerate(self._columns.values()):
             better = "Higher" if score.result.higher_is_better else "Lower"
             meaning = describe_measure(score.result)
             tip = f"{score.column}. {better} is closer to the reference. {meaning}"
-            view.horizontalHeaderItem(column).setToolTip(plain_tip(tip.strip()))
+            view.horizontalHeaderItem(index).setToolTip(plain_tip(tip.strip()))
         for number in self._heading_rows:
             view.item(number, 0).setFlags(Qt.ItemFlag.ItemIsEnabled)
             if view.columnCount() > 1:
@@ -130,55 +144,103 @@ class ScoreTable(TableView):
 
 
 class Scores(QWidget):
-    """The table, what its picked score is, and what can be done with them."""
+    """The table, what its picked score means, and what can be done with them."""
 
     def __init__(self, context: Context) -> None:
         super().__init__(context.widget)
         self._context, self._viewer, self._workspace = context, context.viewer, context.workspace
+        self._summarizing = context.quiet_jobs()
         self.table = ScoreTable(context)
-        self.note, self.doubts = plain_label(), context.notice()
+        self.summary, self.note, self.doubts = plain_label(), plain_label(), context.notice()
+        self.summary.setStyleSheet("font-weight: bold")
+        self.all_button = button(
+            "All maps", "Add every map of this row, and show them side by side.", self._add_all
+        )
         self.keep_button = button(
             "Keep map", "Keep this map as a layer when you pick another score.", self._keep
         )
         self.volume_button = button(
-            "Add volume",
-            "Add the measure at every voxel as a layer. A band is computed when you look at it.",
+            "By band",
+            "Add a layer with the measure in each band, if it has that. A band is computed when "
+            "you look at it.",
             self._add_volume,
         )
-        self.copy_button = button("Copy", "Copy all scores for a spreadsheet.", self.table.copy)
-        self.export_button = button(
-            "Export…", "Save all scores as CSV.", lambda: self.table.ask_and_save("scores.csv")
-        )
-        self.clear_button = button("Clear", "Empty the table.", self._workspace.clear)
-        buttons = self.keep_button, self.volume_button, self.copy_button, self.export_button
+        self.table_button = menu_button("Table", "Enlarge, export or clear it.", self._fill_menu)
+        reading = scrolling(column(self.summary, self.note, self.doubts))
+        reading.setMinimumHeight(20)
+        reading.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Ignored)
         layout = tight(QVBoxLayout(self))
-        for part in (self.table, self.note, self.doubts, row(*buttons, self.clear_button)):
-            layout.addWidget(part)
+        layout.addWidget(self.table, 2)
+        layout.addWidget(reading, 1)
+        layout.addWidget(
+            row(self.all_button, self.keep_button, self.volume_button, self.table_button)
+        )
         self._refill = context.debounce(self._fill)
         context.lifetime.listen(self._workspace.scores_changed, self._refill.request)
         context.lifetime.listen(self._workspace.picked_changed, self._show_picked)
         self._fill()
 
-    def _fill(self) -> None:
-        self.setVisible(bool(self._workspace.scores))
-        if self._workspace.scores:
-            self.table.fill()
-        else:
-            self.table.frame = None
+    def showEvent(self, event: Any) -> None:
+        super().showEvent(event)
         self._show_picked()
+
+    def _fill(self) -> None:
+        self.table.fill()
+        self._show_picked()
+
+    def _fill_menu(self, menu: QMenu) -> None:
+        self.table.fill_menu(menu)
+        menu.addAction("Clear", self._workspace.clear)
 
     def _show_picked(self) -> None:
         score = self._workspace.picked
         self.table.mark_picked()
-        self.keep_button.setEnabled(
-            bool(score and score.result.map is not None and not score.is_flat)
-        )
+        has_map = bool(score and score.result.map is not None and not score.is_flat)
+        self.keep_button.setEnabled(has_map)
+        self.all_button.setEnabled(bool(score and self._workspace.is_of_pair(score)))
         self.volume_button.setEnabled(bool(score and score.result.volume is not None))
         self.doubts.warn(score.notes if score else ())
         stale = score is None and any(each.outdated for each in self._workspace.scores)
-        self.note.setText(
-            "Struck-out scores are out of date. Run again." if stale else _describe(score)
-        )
+        text = "Struck-out scores are out of date. Run again." if stale else _describe(score)
+        if score is not None:
+            same_row = (each for each in self._workspace.scores if each.row == score.row)
+            if noted := [each.column for each in same_row if set(each.notes) - set(score.notes)]:
+                text += (
+                    f"\n{NOTE_MARK} There are notes on {listed(noted)}. Click a score to read them."
+                )
+        self.note.setText(text)
+        self._show_summary(score)
+
+    def _show_summary(self, score: Score | None) -> None:
+        summaries = self._workspace.summaries
+        if score is None or score.outdated or score.options == FROM_LAYER:
+            self.summary.clear()
+            return
+        self.summary.setText(summaries.get(score.row, " "))
+        reference, test = score.result.reference, score.result.test
+        if score.row in summaries or not (reference and test and self.isVisible()):
+            return
+        assert score.reference is not None
+        mask = score.region and Drawing.of(score.region.layer, score.reference.layer)
+        data_range = score.result.parameters.get("data_range")
+
+        def work() -> str:
+            # The scores have the same notes already.
+            with muted(), suppress(CqmError):
+                return summarize(reference, test, mask=mask, data_range=data_range)
+            return ""
+
+        def done(sentence: str) -> None:
+            summaries[score.row] = sentence
+            self._show_picked()
+
+        self._summarizing.start(work, done)
+
+    def _add_all(self) -> None:
+        if (picked := self._workspace.picked) is not None:
+            with self._context.reporting():
+                scores = [score for score in self._workspace.scores if score.row == picked.row]
+                self._context.display.add_all_maps(scores)
 
     def _keep(self) -> None:
         if (layer := find_layer(self._viewer, MAP_SLOT)) is not None:
@@ -193,6 +255,42 @@ class Scores(QWidget):
                 put_on_top(self._viewer, content, like=score.layer, slot=slot)
 
 
+def report_of(scores: Sequence[Score]) -> Any:
+    """One pair's comparison or, for several, a function that builds their report. None if empty."""
+    from napari_cqm.reports import comparison
+    from napari_cqm.reports.parts import Contents
+
+    pairs: dict[str, dict[str, Result]] = {}
+    for score in scores:
+        if score.reference and score.test and not score.outdated:
+            title = f"{score.test.name} against {score.reference.name}"
+            pairs.setdefault(title, {})[score.label] = score.noted_result()
+    if len(pairs) < 2 and not any(score.outdated for score in scores):
+        return next(map(Comparison, pairs.values()), None)
+    columns = list(dict.fromkeys(score.column for score in scores))
+    tables = []
+    for group, tests in group_scores(scores).items():
+        cells = [_cells(tests, title) for title in columns]
+        rows = [[test and test.label, *(each.get(test) for each in cells)] for test in tests]
+        notes = [_row_notes(entries, outdated=True) for entries in tests.values()]
+        tables.append(Table(["test", *columns], rows, group.title, notes=notes))
+
+    def build() -> Contents:
+        sections: dict[str, Any] = {"Scores": tables}
+        for title, results in pairs.items():
+            parts = comparison.contents(Comparison(results)).sections.values()
+            sections[title] = [part for section in parts for part in section]
+        return Contents(f"Scores of {counted(len(pairs), 'pair')}", sections)
+
+    return build
+
+
+def _row_notes(entries: dict[str, Entry], *, outdated: bool = False) -> tuple[Note, ...]:
+    scores = [entry.score for entry in entries.values()]
+    stale = [_describe(score) for score in scores if outdated and score.outdated]
+    return unique_notes([*stale, *(note for score in scores for note in score.notes)])
+
+
 def _describe(score: Score | None) -> str:
     if score is None:
         return "Click a score to see its map. Bold is closest to the reference."
@@ -203,7 +301,8 @@ def _describe(score: Score | None) -> str:
         about_map = f"{score.title} has no map."
     elif score.is_flat:
         about_map = f"The {score.title} map is the same everywhere, so it is not shown."
-    return f"{describe_measure(score.result)} {about_map}".strip()
+    value = f"{score.result.score:.6g} {score.result.unit}".strip()
+    return f"{score.label}: {value}. {describe_measure(score.result)} {about_map}"
 
 
 def _column_heading(score: Score) -> str:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from qtpy.QtCore import Signal
+from qtpy.QtCore import Qt, Signal
 from qtpy.QtWidgets import QCheckBox
 
 from napari_cqm.cube import Cube
@@ -20,22 +20,19 @@ from napari_cqm.preparation.wavelengths import resample
 from napari_cqm.progress import current_monitor, monitored
 from napari_cqm.viewer.calls import Code, call
 from napari_cqm.viewer.layer_data import LayerData, derived_data, result_title
-from napari_cqm.viewer.layers import cube_of, put_on_top
+from napari_cqm.viewer.layers import cube_of, put_on_top, why_other_units
 from napari_cqm.viewer.pages.compare.measure_list import MeasureList
 from napari_cqm.viewer.pages.compare.measure_options import MeasureOptions
-from napari_cqm.viewer.pages.compare.scores import Scores
+from napari_cqm.viewer.pages.compare.scores import Scores, report_of
 from napari_cqm.viewer.pages.prepare.align_tab import align_tests
 from napari_cqm.viewer.panel import open_page
 from napari_cqm.viewer.widgets.base import CqmWidget
 from napari_cqm.viewer.widgets.controls import button, combo, form, row, shrinking_tabs
+from napari_cqm.viewer.widgets.header import PAIR_AND_REGION
 from napari_cqm.viewer.widgets.messages import Remedy
 from napari_cqm.viewer.workspace import Score, Version
 
-_PRESET_LABELS = {
-    "thesis": "Thesis: 3D-SSIM, SIDM, BDMM",
-    "paper": "Usual in papers",
-    "color": "Color",
-}
+_PRESET_LABELS = {"thesis": "Structure and spectra", "paper": "Usual in papers", "color": "Color"}
 
 
 @dataclass(frozen=True)
@@ -68,7 +65,8 @@ class _Run:
 class CompareWidget(CqmWidget):
     """Measures how test cubes differ from a reference."""
 
-    roles = ("reference", "test", "region")
+    roles = PAIR_AND_REGION
+    scrolls, allows_grid = False, True
     # A measure may be registered in any thread, and Qt brings this signal to its own.
     _measure_registered = Signal(str)
 
@@ -82,9 +80,15 @@ class CompareWidget(CqmWidget):
         self.by_label = QCheckBox("Each label")
         self.by_label.setToolTip("Also score each label or shape of the region by itself.")
         self.preset = combo("Ticks a set of measures.")
-        self.preset.setPlaceholderText("Your own choice")
-        for name in PRESETS:
+        for name, measures in PRESETS.items():
             self.preset.addItem(_PRESET_LABELS.get(name, name), name)
+            self.preset.setItemData(
+                self.preset.count() - 1, _titles(measures), Qt.ItemDataRole.ToolTipRole
+            )
+        self.list_button = button(
+            "Choose", "Show the measures and their options, or the scores.", self._toggle_list
+        )
+        self.list_button.setFixedWidth(62)
         self.measures, self.options = MeasureList(self.context), MeasureOptions()
         self.run_button = button("Run", "Compute the ticked measures in one pass.", self.run)
         self.scores = Scores(self.context)
@@ -96,7 +100,10 @@ class CompareWidget(CqmWidget):
         self._measure_registered.connect(self._on_measure)
         self.preset.currentIndexChanged.connect(self._on_preset)
         self.measures.changed.connect(self._on_ticks)
-        self.preset.setCurrentIndex(0)
+        self.lifetime.listen(self.workspace.scores_changed, self._on_scores)
+        self.lifetime.listen(self.workspace.restored, self._restore_choices)
+        self._restore_choices()
+        self.options.changed.connect(self._remember_choices)
         self._on_layers()
 
     def run(self) -> None:
@@ -119,6 +126,10 @@ class CompareWidget(CqmWidget):
                 partial(_score, runs, skipped), done, workspace.reference, *workspace.tests
             )
 
+    def report_subject(self) -> Any:
+        """The table on screen, with the pictures and maps of each of its pairs."""
+        return report_of(self.workspace.scores)
+
     def remedy_for(self, note: Note) -> Remedy | None:
         if remedy := super().remedy_for(note):
             return remedy
@@ -130,6 +141,7 @@ class CompareWidget(CqmWidget):
     def _show_options(self) -> None:
         self.options.advanced.setChecked(True)
         self.tabs.setCurrentWidget(self.options)
+        self._show_list(True)
 
     def _plan(self, test: Any, skipped: list[str]) -> _Run | None:
         """What to compute for a test. The reasons for what cannot be are added to `skipped`."""
@@ -165,6 +177,7 @@ class CompareWidget(CqmWidget):
     def _finish(self, calls: Sequence[str], scores: list[Score]) -> None:
         workspace, before = self.workspace, self.workspace.picked
         workspace.add(scores)
+        self._show_list(not workspace.scores)
         # The user may have gone on to another pair meanwhile, which must stay chosen.
         ours = [
             s
@@ -181,18 +194,52 @@ class CompareWidget(CqmWidget):
 
     def _lay_out(self) -> None:
         fields = form()
-        fields.addRow("Preset", row(self.preset, self.by_label))
-        self.tabs = shrinking_tabs(130)
+        fields.addRow("Measures", row(self.preset, self.list_button))
+        self.tabs = shrinking_tabs()
         self.tabs.addTab(self.measures, "Measures")
         self.tabs.addTab(self.options, "Options")
         self.body.addLayout(fields)
         self.body.addWidget(self.tabs, 1)
-        self.footer.addWidget(row(self.run_button, self.copy_button))
-        self.footer.addWidget(self.scores)
+        self.body.addWidget(self.scores, 1)
+        self.footer.addWidget(actions := row(self.run_button, self.by_label))
+        actions.layout().setStretch(0, 1)
+
+    def _show_list(self, shown: bool) -> None:
+        """The measures and the scores take turns, so that each gets all the room."""
+        self.tabs.setVisible(shown)
+        self.scores.setVisible(not shown)
+        self.list_button.setText("Scores" if shown and self.workspace.scores else "Choose")
+        self.list_button.setEnabled(bool(self.workspace.scores))
+
+    def _toggle_list(self) -> None:
+        self._show_list(self.tabs.isHidden())
+
+    def _on_scores(self) -> None:
+        # The first scores may come from another page, or from the console.
+        had_none = not self.list_button.isEnabled()
+        self._show_list(not self.workspace.scores or not (had_none or self.tabs.isHidden()))
+
+    def _remember_choices(self) -> None:
+        self.workspace.settings["measures"] = self.measures.ticked
+        self.workspace.settings["options"] = self.options.state()
+
+    def _restore_choices(self) -> None:
+        ticked, options = map(self.workspace.settings.get, ("measures", "options"))
+        if isinstance(ticked, list):
+            known = [name for name in MEASURES if name in ticked]
+            presets = [name for name, names in PRESETS.items() if set(names) == set(known)]
+            self.preset.setCurrentIndex(self.preset.findData(presets[0]) if presets else -1)
+            self.measures.tick_only(known)
+            self.options.set_state(options)
+        else:
+            self.preset.setCurrentIndex(0)
+            self._on_preset()
+        self._remember_choices()
+        self._show_list(not self.workspace.scores)
 
     def _on_layers(self) -> None:
         workspace, count = self.workspace, len(self.workspace.tests)
-        self.by_label.setVisible(workspace.region is not None)
+        self.by_label.setEnabled(workspace.region is not None)
         self.run_button.setEnabled(count > 0)
         self.run_button.setText(f"Run on {count} tests" if count > 1 else "Run")
         self.measures.set_cubes(None)
@@ -210,6 +257,8 @@ class CompareWidget(CqmWidget):
                     )
                 elif problem := why_mismatched(*cubes):
                     self.status.warn(problem)
+                else:
+                    self.status.warn(why_other_units(*cubes))
 
     def _resample(self) -> None:
         """Put each test whose wavelengths differ on the reference's."""
@@ -228,11 +277,9 @@ class CompareWidget(CqmWidget):
                 }
 
             def done(contents: dict[Any, LayerData]) -> None:
-                made = {
-                    old: put_on_top(self.viewer, new, like=old) for old, new in contents.items()
-                }
-                first, *rest = (made.get(layer, layer) for layer in tests)
-                self.workspace.choose(test=first, further_tests=rest)
+                self.workspace.choose()
+                for old, new in contents.items():
+                    self.workspace.supersede(old, put_on_top(self.viewer, new, like=old))
 
             if unlike:
                 self.context.start_job(work, done, *unlike)
@@ -264,8 +311,14 @@ class CompareWidget(CqmWidget):
     def _on_ticks(self) -> None:
         ticked = self.measures.ticked
         self.options.show_only(ticked)
+        self.preset.setPlaceholderText(_titles(ticked) or "None ticked")
+        self._remember_choices()
         if set(PRESETS.get(self.preset.currentData(), ticked)) != set(ticked):
             self.preset.setCurrentIndex(-1)
+
+
+def _titles(names: Sequence[str]) -> str:
+    return ", ".join(MEASURES[name].title for name in names)
 
 
 def _score(runs: Sequence[_Run], skipped: Sequence[str]) -> list[Score]:

@@ -25,15 +25,17 @@ from napari_cqm.viewer.pages.compress.curves import Curves, Point
 from napari_cqm.viewer.pages.distort.contents import CubeContent, cube_content
 from napari_cqm.viewer.widgets.base import CqmWidget
 from napari_cqm.viewer.widgets.controls import (
-    ask_save_path,
     button,
     combo,
     form,
     menu_button,
     plain_tip,
     row,
+    scroll_to,
 )
+from napari_cqm.viewer.widgets.dialogs import ask_save_path
 from napari_cqm.viewer.widgets.files import file_name
+from napari_cqm.viewer.widgets.header import ONE_CUBE
 from napari_cqm.viewer.widgets.messages import Remedy
 from napari_cqm.viewer.workspace import Score
 
@@ -49,7 +51,7 @@ _GOALS = {
 class CompressWidget(CqmWidget):
     """Finds the smallest file that keeps the quality that the user asks for."""
 
-    roles = ("reference",)
+    roles = ONE_CUBE
 
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__(napari_viewer)
@@ -123,7 +125,6 @@ class CompressWidget(CqmWidget):
         self.body.addWidget(self.curves, 100)
         self.body.addStretch(1)
         self.footer.addWidget(row(self.save_button, self.export_button))
-        self.footer.addWidget(self.copy_button)
 
     def _list_codecs(self, menu: QMenu) -> None:
         for name, codec in CODECS.items():
@@ -169,7 +170,7 @@ class CompressWidget(CqmWidget):
         self.amount.setVisible(self.goal.currentData() in ("max_error", "rate"))
 
     def _scroll_to_end(self) -> None:
-        self.scroll_area.ensureWidgetVisible(self.curves.reading)
+        scroll_to(self.curves.reading)
 
     def _dropping(self) -> dict[str, Any]:
         return {"drop_bad_bands": True} if self.drop.isChecked() and self.drop.isVisible() else {}
@@ -228,7 +229,7 @@ class CompressWidget(CqmWidget):
 
         def work() -> tuple[CubeContent, Result]:
             coded = make()
-            content = cube_content(coded, in_color=False)
+            content = cube_content(coded)
             return content, compare(cube, coded, measure.name)[measure.name]
 
         def done(outcome: tuple[CubeContent, Result]) -> None:

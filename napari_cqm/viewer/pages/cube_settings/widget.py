@@ -4,7 +4,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from qtpy.QtWidgets import QFileDialog, QWidget
+from qtpy.QtWidgets import QWidget
 
 from napari_cqm.cube import Cube, describe_wavelengths
 from napari_cqm.errors import CqmError
@@ -22,7 +22,8 @@ from napari_cqm.viewer.pages.cube_settings.edits import (
     wavelength_text,
 )
 from napari_cqm.viewer.widgets.base import CqmWidget
-from napari_cqm.viewer.widgets.controls import button, form, plain_label, plain_tip, row
+from napari_cqm.viewer.widgets.controls import button, form, plain_label, plain_tip
+from napari_cqm.viewer.widgets.dialogs import ask_file
 from napari_cqm.viewer.widgets.forms import OptionForm, text_option
 from napari_cqm.viewer.widgets.pickers import LayerPicker
 
@@ -90,12 +91,10 @@ class CubeSettingsWidget(CqmWidget):
             self.summary,
             self.form,
             self.list_button,
-            row(self.apply_button, self.copy_button),
         ):
             fields.addRow(part)
         self.body.addWidget(self.settings)
-        # Messages belong beside the boxes that they are about, not at the foot of a tall dock.
-        self.body.addWidget(self.status)
+        self.footer.addWidget(self.apply_button)
         self.body.addStretch()
 
         self.picker.changed.connect(self._show_layer)
@@ -186,11 +185,11 @@ class CubeSettingsWidget(CqmWidget):
             store_cube(layer, cube)
         self.picker.choose(layer)
         self.context.set_call(f"cube = {python_call(cube, layer, edits)}")
-        self.status.say("Applied. The file is unchanged; Save cube keeps these settings.")
+        self.status.say("Applied. The file is unchanged; a saved copy or workspace keeps this.")
 
     def _ask_list(self) -> None:
         kinds = "Wavelengths (*.txt *.csv *.tsv *.dat *.wl *.hdr);;All files (*)"
-        if path := QFileDialog.getOpenFileName(self, "Read wavelengths", "", kinds)[0]:
+        if path := ask_file(self, "Read wavelengths", kinds):
             take = partial(self._take_list, self.picker.layer, Path(path))
             self.context.start_job(partial(read_wavelengths, path), take)
 

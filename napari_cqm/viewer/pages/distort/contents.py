@@ -11,7 +11,6 @@ from napari_cqm.progress import current_monitor, progress
 from napari_cqm.tiling import stage
 from napari_cqm.viewer.layer_data import (
     LayerData,
-    color_data,
     derived_data,
     layer_name,
     series_data,
@@ -21,19 +20,16 @@ from napari_cqm.viewer.layer_data import (
 class CubeContent(NamedTuple):
     cube: Cube
     bands: LayerData
-    picture: LayerData | None
 
 
-def cube_content(cube: Cube, *, in_color: bool) -> CubeContent:
+def cube_content(cube: Cube) -> CubeContent:
     bands = derived_data(cube)
     if BYTES in cube.metadata:
         # Otherwise showing each band would decode all of a large cube.
         stage(cube.source, (1, 1, 1))
     if COMPRESSION_RATIO in cube.metadata and bands.data.ndim == 3 and not cube.rgb:
         _read_one_band(bands, cube.name)
-    if not in_color or cube.rgb or cube.shape[0] == 1:
-        return CubeContent(cube, bands, None)
-    return CubeContent(cube, bands, color_data(cube, bands.options["name"]))
+    return CubeContent(cube, bands)
 
 
 def _read_one_band(content: LayerData, name: str) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from typing import Any
 
-from qtpy.QtWidgets import QCheckBox, QLineEdit, QPushButton, QSizePolicy, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QLineEdit, QPushButton, QSizePolicy, QVBoxLayout, QWidget
 
 from napari_cqm.cube import Cube
 from napari_cqm.distortions.compression import describe_size
@@ -26,7 +26,6 @@ from napari_cqm.viewer.pages.distort.sweep_view import SweepView
 from napari_cqm.viewer.widgets.base import CqmWidget
 from napari_cqm.viewer.widgets.controls import (
     StayingMenu,
-    ask_save_path,
     button,
     combo,
     form,
@@ -35,9 +34,12 @@ from napari_cqm.viewer.widgets.controls import (
     plain_label,
     plain_tip,
     row,
+    scroll_to,
     tight,
 )
+from napari_cqm.viewer.widgets.dialogs import ask_save_path
 from napari_cqm.viewer.widgets.forms import OptionForm
+from napari_cqm.viewer.widgets.header import ONE_CUBE
 
 
 class DistortionForm(QWidget):
@@ -122,7 +124,7 @@ class MeasureChoice(QPushButton):
 class DistortWidget(CqmWidget):
     """Compresses, adds noise, blurs or quantizes, and finds how much of it a cube can take."""
 
-    roles = ("reference",)
+    roles = ONE_CUBE
 
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__(napari_viewer)
@@ -151,14 +153,11 @@ class DistortWidget(CqmWidget):
         return self._pages[self.distortion.name]
 
     def _make_controls(self) -> None:
-        self.kind = combo("What to do to a copy of the reference.")
+        self.kind = combo("What to do to a copy of the cube.")
         for name, distortion in DISTORTIONS.items():
             self.kind.addItem(distortion.title, name)
         self._pages = {name: DistortionForm(each) for name, each in DISTORTIONS.items()}
         self.hint = self.context.notice()
-        self.in_color = QCheckBox("Show in color too")
-        self.in_color.setChecked(True)
-        self.in_color.setToolTip(plain_tip("Add a color picture, which reads the whole cube once."))
         self.apply_button = button("Apply", "Add the distorted cube, as the test.", self._apply)
         self.series = QLineEdit()
         self.measures = MeasureChoice("ssim3d")
@@ -184,7 +183,7 @@ class DistortWidget(CqmWidget):
         for page in self._pages.values():
             self.body.addWidget(page)
         self.body.addWidget(self.hint)
-        self.body.addWidget(row(self.in_color, self.apply_button))
+        self.body.addWidget(self.apply_button)
         self.body.addWidget(heading("Sweep: how much can it take?"))
         self.body.addWidget(
             _form_of({"Series": self.series, "Measures": row(self.measures, self.sweep_button)})
@@ -194,7 +193,6 @@ class DistortWidget(CqmWidget):
         self.body.addStretch(1)
         self._exports = row(self.layer_button, self.csv_button, self.picture_button)
         self.footer.addWidget(self._exports)
-        self.footer.addWidget(self.copy_button)
 
     def _refresh(self) -> None:
         distortion, cube, hint = self.distortion, None, ""
@@ -228,12 +226,11 @@ class DistortWidget(CqmWidget):
         # These would start a job, and so cancel a sweep that may have run for minutes.
         self.apply_button.setEnabled(ready and not self._sweeping)
         for part in (self.view, self._exports):
-            part.setEnabled(not self._sweeping)
-            part.setVisible(self.view.result is not None)
+            part.setEnabled(not self._sweeping and self.view.result is not None)
+        self.view.setVisible(self.view.result is not None)
 
     def _scroll_to_end(self) -> None:
-        bar = self.scroll_area.verticalScrollBar()
-        bar.setValue(bar.maximum())
+        scroll_to(self.view.reading)
 
     def _on_busy(self, busy: bool) -> None:
         if not busy:
@@ -247,7 +244,6 @@ class DistortWidget(CqmWidget):
             (strength,) = distortion.checked(cube, [self.page.strength()])
             keywords = {**distortion.fixed, distortion.strength.name: strength}
             keywords |= self.page.options()
-            in_color = self.in_color.isChecked()
 
             def done(content: CubeContent) -> None:
                 self._put_cube(layer, content, (distortion.name, *keywords.items()))
@@ -256,7 +252,7 @@ class DistortWidget(CqmWidget):
                 self.context.set_call(f"distorted = {made}", "cqm.show(distorted, viewer)")
 
             self.context.start_job(
-                lambda: cube_content(distortion.function(cube, **keywords), in_color=in_color),
+                lambda: cube_content(distortion.function(cube, **keywords)),
                 done,
                 layer,
             )
@@ -303,7 +299,7 @@ class DistortWidget(CqmWidget):
             shown = f"cqm.show(result.cubes[{strength!r}], viewer)"
             self.context.set_call(f"result = {self._sweep_call()}", shown)
 
-        work = partial(cube_content, result.cubes[strength], in_color=self.in_color.isChecked())
+        work = partial(cube_content, result.cubes[strength])
         self.context.start_job(work, done, self._swept)
 
     def _add_series(self) -> None:
@@ -333,12 +329,9 @@ class DistortWidget(CqmWidget):
         self.workspace.choose()
         own = "distort", source.unique_id, slot
         layer = put_on_top(self.viewer, content.bands, like=source, slot=own)
-        if content.picture is not None:
-            put_on_top(
-                self.viewer, content.picture, like=source, slot=("picture", source.unique_id)
-            )
         if source is self.workspace.reference:
             self.workspace.choose(test=layer)
+        self.display.suggest_color()
         facts = content.cube.metadata
         note = f"Added {layer.name}."
         if BYTES in facts:

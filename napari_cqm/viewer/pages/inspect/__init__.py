@@ -4,7 +4,7 @@
 `subjects`  The chosen cubes and where they lie; `bands` ties them to napari's slider.
 `spectra_tab`, `damage_tab`, `statistics_tab`, `color_tab`    One tab each, on `tab`.
 `places`    Pins, points and regions; `readings` reads their spectra, in jobs.
-`spots`, `pictures`, `side_by_side`, `marks`    What the widget does to the canvas.
+`spots`, `marks`    The camera's tour of the worst spots, and rings on the canvas.
 `band_plot`, `legend`, `export`    Drawing curves, naming them and saving them.
 """
 

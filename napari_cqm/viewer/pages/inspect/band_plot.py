@@ -29,8 +29,8 @@ _TIP = (
 
 
 class Style(NamedTuple):
-    #: An index into the theme's colors.
-    color: int = 0
+    #: An index into the theme's colors, or a color's name.
+    color: int | str = 0
     dash: int = 0
     width: float = 1.3
 

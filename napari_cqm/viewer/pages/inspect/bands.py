@@ -1,9 +1,8 @@
-"""The reference's current band: on napari's slider, on the plots and on the canvas."""
+"""The reference's current band: on napari's slider and on the plots."""
 
 import numpy as np
 from qtpy.QtCore import QObject, Signal
 
-from napari_cqm.viewer.captions import set_caption
 from napari_cqm.viewer.pages.inspect.subjects import Subjects
 from napari_cqm.viewer.widgets.context import Context
 
@@ -20,7 +19,6 @@ class BandLink(QObject):
         subjects.changed.connect(self._follow)
         subjects.touched.connect(self._follow)
         context.lifetime.listen(self._viewer.dims.events.point, self._follow)
-        context.lifetime.at_end(lambda: set_caption(self._viewer, id(self), None))
 
     @property
     def position(self) -> float | None:
@@ -42,15 +40,9 @@ class BandLink(QObject):
         return bool(layers) and layers[0].ndim == 3 and self._viewer.dims.ndim >= 3
 
     def _follow(self) -> None:
-        self.band, caption = None, None
+        self.band = None
         if self._has_slider():
-            overlay = self._subjects.overlay
             band = int(np.round(self._subjects.layers[0].world_to_data(self._viewer.dims.point)[0]))
-            if 0 <= band < overlay.cubes[0].shape[0]:
+            if 0 <= band < self._subjects.overlay.cubes[0].shape[0]:
                 self.band = band
-                caption = (
-                    f"band {band}" if overlay.cubes[0].good_bands[band] else f"bad band {band}"
-                )
-                caption = f"{overlay.describe_band(band)} ({caption})" if overlay.in_nm else caption
-        set_caption(self._viewer, id(self), caption)
         self.moved.emit()

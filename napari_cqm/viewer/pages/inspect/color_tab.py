@@ -5,19 +5,19 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyqtgraph as pg
-from qtpy.QtCore import Qt, Signal
-from qtpy.QtWidgets import QCheckBox, QDoubleSpinBox, QSlider
+from qtpy.QtCore import Qt
+from qtpy.QtWidgets import QDoubleSpinBox, QSlider
 
 from napari_cqm.color import cie
 from napari_cqm.color.spectra import why_no_color
 from napari_cqm.cube import Cube, replaced
 from napari_cqm.rendering.palettes import default_false_color_bands
 from napari_cqm.sources import Array
+from napari_cqm.viewer.color_layers import DAYLIGHT
 from napari_cqm.viewer.pages.inspect.band_plot import BandPlot, Curve, Style
 from napari_cqm.viewer.pages.inspect.bands import BandLink
 from napari_cqm.viewer.pages.inspect.export import curves_frame
 from napari_cqm.viewer.pages.inspect.legend import Legend, LegendEntry
-from napari_cqm.viewer.color_layers import Pictures
 from napari_cqm.viewer.pages.inspect.subjects import Subjects
 from napari_cqm.viewer.pages.inspect.tab import NO_CUBE, Tab
 from napari_cqm.viewer.widgets.context import Context
@@ -50,20 +50,14 @@ _SEEN_NM = (360, 780)
 
 class ColorTab(Tab):
     file_stem = "color"
-    #: The pictures came or went.
-    changed = Signal()
 
     def __init__(self, context: Context, subjects: Subjects, link: BandLink) -> None:
         super().__init__(context, subjects, link)
-        self.pictures = Pictures(context, subjects)
+        self._display = context.display
         self._light_jobs = context.quiet_jobs()
         self._bands_set_for: bytes | None = None
         self._spectrum: list[Curve] = []
         self._resetting = False
-        #: Whether the user has turned the pictures off.
-        self.declined = False
-        self.showing = QCheckBox("Show in color")
-        self.showing.setToolTip("Add the reference and the test cube as color layers.")
         self.mode = combo("True color is what an eye would see. False color shows three bands.")
         self.mode.addItems(["True color", "False color"])
         self.illuminant = combo("The CIE illuminant that lights the scene.")
@@ -84,9 +78,6 @@ class ColorTab(Tab):
         self._lay_out()
 
         self._update_later = context.debounce(self._update)
-        self._last_removed = context.debounce(self._untick_if_gone)
-        self.showing.toggled.connect(self._on_showing)
-        self.showing.clicked.connect(lambda showing: setattr(self, "declined", not showing))
         for box in (self.mode, self.illuminant, self.observer):
             box.currentIndexChanged.connect(self._on_option)
         for control in (self.exposure, *self.channels):
@@ -94,9 +85,9 @@ class ColorTab(Tab):
         for line, box in zip(self.lines, self.channels, strict=True):
             line.sigDragged.connect(partial(_copy_value, box))
         subjects.changed.connect(self._on_cubes)
-        self.pictures.rendered.connect(self.changed)
+        context.lifetime.connect(self._display.color.rendered, self._record_call)
+        context.lifetime.at_end(partial(self._display.set_color_options, DAYLIGHT))
         self.plot.restyled.connect(self._show_options)
-        context.lifetime.listen(self._viewer.layers.events.removing, self._on_removing)
 
     @property
     def is_true_color(self) -> bool:
@@ -104,7 +95,7 @@ class ColorTab(Tab):
 
     def enter(self) -> None:
         self._draw()
-        self.pictures.record_call()
+        self._record_call()
 
     def show_spectrum(self, curves: list[Curve]) -> None:
         """The curves on which to choose the three wavelengths."""
@@ -124,7 +115,7 @@ class ColorTab(Tab):
 
     def _lay_out(self) -> None:
         self._fields = form()
-        self._fields.addRow(row(self.showing, self.mode))
+        self._fields.addRow("Show", self.mode)
         self._fields.addRow("Illuminant", self.illuminant)
         self._fields.addRow("Observer", self.observer)
         for name, box in zip(_CHANNELS, self.channels, strict=True):
@@ -135,7 +126,7 @@ class ColorTab(Tab):
         self.column.addWidget(self.note)
         self.column.addWidget(self.legend)
         self.column.addWidget(self.plot, 1)
-        self.column.addWidget(self._with_progress(self.pictures.jobs))
+        self.column.addWidget(self._with_progress(self._display.color.jobs))
         for line in self.lines:
             line.setZValue(11)
             line.setCursor(Qt.CursorShape.SizeHorCursor)
@@ -152,11 +143,9 @@ class ColorTab(Tab):
 
     def _on_cubes(self) -> None:
         overlay, self._resetting = self._subjects.overlay, True
-        for control in (self.showing, self.mode, self.exposure):
+        for control in (self.mode, self.exposure):
             control.setEnabled(bool(overlay.cubes))
-        if not overlay.cubes:
-            self.showing.setChecked(False)
-        elif overlay.cubes[0].good_bands.any():
+        if overlay.cubes and overlay.cubes[0].good_bands.any():
             true_color = self.mode.model().item(0)
             possible = self._why_no_true_color() is None
             if possible != true_color.isEnabled():
@@ -165,7 +154,7 @@ class ColorTab(Tab):
             self._reset_channels(overlay.positions[0], overlay.in_nm)
         self._resetting = False
         self._show_options()
-        self._update_later.request()
+        self._update()
 
     def _reset_channels(self, positions: Array, in_nm: bool) -> None:
         if positions.tobytes() == self._bands_set_for:
@@ -180,7 +169,7 @@ class ColorTab(Tab):
             box.setValue(positions[band])
 
     def _options(self) -> dict[str, Any]:
-        """The keywords of `rendering.render`."""
+        """The keywords of `palette_for`."""
         exposure = {"exposure": round(2 ** (self.exposure.value() / _STEPS_A_STOP), 4)}
         if self.is_true_color:
             light = self.illuminant.currentData()
@@ -194,7 +183,7 @@ class ColorTab(Tab):
         if not self._resetting:
             self._show_options()
             # Whoever changes a setting wants to see it.
-            self.showing.setChecked(True)
+            self._display.set_color(True)
             self._update_later.request()
 
     def _show_options(self) -> None:
@@ -220,23 +209,11 @@ class ColorTab(Tab):
 
     def _update(self) -> None:
         self._draw()
-        if self.showing.isChecked() and self._subjects.layers:
-            self.pictures.render(self._options())
+        self._display.set_color_options(self._options())
 
-    def _on_showing(self, showing: bool) -> None:
-        if showing:
-            self._update_later.request()
-        else:
-            self.pictures.remove()
-            self.changed.emit()
-
-    def _on_removing(self, event: Any) -> None:
-        if self.pictures.layers == [self._viewer.layers[event.index]]:
-            self._last_removed.request()
-
-    def _untick_if_gone(self) -> None:
-        if not self.pictures.layers:
-            self.showing.setChecked(False)
+    def _record_call(self) -> None:
+        if self.isVisible() and (lines := self._display.color.calls()):
+            self._context.set_call(*lines)
 
     def _draw(self) -> None:
         if not self.isVisible():

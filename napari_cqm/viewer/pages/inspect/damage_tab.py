@@ -11,7 +11,7 @@ from napari_cqm.inspection.overlay import Overlay
 from napari_cqm.results.result import Result, damage_is_low
 from napari_cqm.sources import Array
 from napari_cqm.viewer.calls import Code, call
-from napari_cqm.viewer.layer_data import layer_name, short_name
+from napari_cqm.viewer.layer_data import map_quantity, short_name
 from napari_cqm.viewer.pages.inspect.band_plot import AXIS_WIDTH, BandPlot, Curve, Style
 from napari_cqm.viewer.pages.inspect.bands import BandLink
 from napari_cqm.viewer.pages.inspect.export import curves_frame
@@ -114,7 +114,7 @@ class DamageTab(Tab):
         value = f"{result.score:.6g} {result.unit}".strip()
         self.summary.setText(f"{score.label}: {value} ({better} is better)")
         worse = "left" if damage_is_low(result) else "right"
-        title = _with_unit("Map value", map_unit(result))
+        title = _with_unit(map_quantity(result, score.title), map_unit(result))
         self.histogram.set_labels(f"{title}; worse to the {worse}", "Pixels")
         lines = [f"result = {self._subjects.code_for(score)}", "per_band = result.per_band"]
         if result.map is not None:
@@ -173,7 +173,7 @@ class DamageTab(Tab):
                 score.region,
             ):
                 name = short_name(test.name, score.reference)
-                found[layer_name(score.title, name)] = values
+                found[f"{score.title}: {name}"] = values
         return found
 
     def _take_bins(self, bins: tuple[Array, Array]) -> None:

@@ -31,8 +31,8 @@ _EDIT_DELAY_MS = 50
 
 class Place(NamedTuple):
     reading: Reading
-    #: An index into the theme's colors.
-    color: int
+    #: An index into the theme's colors, or a color's name.
+    color: int | str
     #: The pin's number, or None for a layer's place.
     pin: int | None = None
 
@@ -165,6 +165,8 @@ class Places(QWidget):
         if (layer := self.layer.layer) is not None:
             for emitter in transform_events(layer):
                 self._watching.listen(emitter, self._read_layer_later.request)
+        if isinstance(layer, Labels):
+            self._watching.listen(layer.events.colormap, self._fill)
         self._layer_jobs.cancel()
         self._read_layer_later.request()
 
@@ -208,7 +210,8 @@ class Places(QWidget):
         selected = {self.all[index.row()].reading.name for index in self.list.selectedIndexes()}
         self.all = [Place(r, colors[(n - 1) % len(colors)], n) for n, r in self._pinned.items()]
         self.all += [
-            Place(r, colors[n % len(colors)]) for n, r in enumerate(self._drawn, after_pins)
+            Place(r, self._label_color(r) or colors[n % len(colors)])
+            for n, r in enumerate(self._drawn, after_pins)
         ]
         blocked = self.list.blockSignals(True)
         self.list.clear()
@@ -223,6 +226,12 @@ class Places(QWidget):
         self.list.setVisible(bool(self.all))
         self.clear_button.setEnabled(bool(self._pins))
         self._show()
+
+    def _label_color(self, reading: Reading) -> str | None:
+        """The color that a painted label has on the canvas."""
+        if not isinstance(layer := self.layer.layer, Labels) or not reading.label:
+            return None
+        return str(QColor.fromRgbF(*layer.colormap.map(np.array([reading.label]))[0, :3]).name())
 
     def _show(self) -> None:
         self.marks.show([(p.reading.world, self._plot.color(p.color)) for p in self.shown])

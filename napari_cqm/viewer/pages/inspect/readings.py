@@ -27,6 +27,8 @@ class Reading:
     spectra: list[Spectrum | None]
     pixels: list[Pixel | None]
     detail: str
+    #: The number of a label or a shape.
+    label: int | None = None
 
     @property
     def title(self) -> str:
@@ -90,7 +92,7 @@ class Probe:
             size = int(area.inside.sum())
             detail = f"{size:,} pixel{'s' * (size != 1)}"
             world = footprint.in_world(area.middle)
-            readings.append(Reading(f"{noun} {label}", world, spectra, [], detail))
+            readings.append(Reading(f"{noun} {label}", world, spectra, [], detail, label))
         return readings, len(every_label) - len(labels)
 
 

@@ -11,6 +11,7 @@ from napari_cqm.inspection.damage import map_unit
 from napari_cqm.inspection.spectra import is_slow_to_probe
 from napari_cqm.tiling import stage
 from napari_cqm.viewer.calls import call
+from napari_cqm.viewer.layer_data import map_quantity
 from napari_cqm.viewer.pages.inspect.band_plot import BandPlot, Curve, Style, in_one_frame
 from napari_cqm.viewer.pages.inspect.bands import BandLink
 from napari_cqm.viewer.pages.inspect.export import curves_frame
@@ -81,8 +82,10 @@ class SpectraTab(Tab):
         self.column.addWidget(self.plot, 3)
         self.column.addWidget(self.difference, 2)
         self.column.addWidget(self.map_values)
-        self.column.addWidget(self.places)
+        # Its list scrolls, and so stays out of the tab's scroll area.
+        self.layout().addWidget(self.places)
 
+        subjects.resetting.connect(partial(setattr, self, "reading", None))
         subjects.changed.connect(self._on_cubes)
         subjects.touched.connect(self._probe_again.request)
         link.moved.connect(self._show_values)
@@ -205,7 +208,7 @@ class SpectraTab(Tab):
         self.difference.show_curves(differences, "places", steady=True)
 
     def _curves(
-        self, reading: Reading, color: int | None, shaded: bool = False
+        self, reading: Reading, color: int | str | None, shaded: bool = False
     ) -> tuple[list[Curve], list[Curve]]:
         """A cube has its own dash. Under the cursor it has its own color too."""
         overlay, layers = self._subjects.overlay, self._subjects.layers
@@ -288,4 +291,6 @@ def _map_values(maps: Sequence[tuple[Score, Any, Any]]) -> dict[Score, float]:
 
 def _map_entry(score: Score, value: float) -> LegendEntry:
     unit = "" if np.isnan(value) else map_unit(score.result)
-    return LegendEntry(score.label, f"{format_value(value)} {unit}".strip())
+    return LegendEntry(
+        map_quantity(score.result, score.label), f"{format_value(value)} {unit}".strip()
+    )

@@ -48,6 +48,7 @@ class StatisticsTab(Tab):
         self.column.addWidget(self.progress)
 
         self._enter_later = context.debounce(self.enter)
+        subjects.resetting.connect(partial(setattr, self, "_found", []))
         subjects.changed.connect(self._on_cubes)
         subjects.touched.connect(self._draw)
         link.moved.connect(self._show_values)
@@ -68,7 +69,6 @@ class StatisticsTab(Tab):
         self._jobs.cancel()
         cubes = self._subjects.overlay.cubes
         self._known = {cube: found for cube, found in self._known.items() if cube in cubes}
-        self._found = []
         self._draw()
         self._enter_later.request()
 

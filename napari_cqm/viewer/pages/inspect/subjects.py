@@ -14,7 +14,7 @@ from napari_cqm.sources import Array
 from napari_cqm.viewer.calls import Code
 from napari_cqm.viewer.jobs import Lifetime
 from napari_cqm.viewer.layer_data import RESULT_KEY
-from napari_cqm.viewer.layers import cube_of, result_of, transform_events
+from napari_cqm.viewer.layers import cube_of, result_of, transform_events, why_other_units
 from napari_cqm.viewer.widgets.context import Context
 from napari_cqm.viewer.workspace import Score
 
@@ -65,6 +65,8 @@ class Subjects(QObject):
     `layers`, `overlay.cubes` and `footprints` list the reference and then the tests, each once.
     """
 
+    #: What was read from the old cubes must go now. `changed` follows.
+    resetting = Signal()
     #: Other cubes were chosen, or their data changed.
     changed = Signal()
     #: A layer was renamed or moved, or a score came, went or was picked.
@@ -108,19 +110,16 @@ class Subjects(QObject):
         """The one of them that is picked."""
         return self._workspace.picked if self._workspace.picked in self.scores else None
 
-    def map_layer(self, score: Score | None) -> Any:
-        """The layer that shows a score's map, or None."""
-        maps = (layer for layer in self._workspace.layers if layer.ndim == 2)
-        return next((layer for layer in maps if score and result_of(layer) is score.result), None)
-
     def footprint_of(self, score: Score) -> Footprint:
         """Where a score's map lies, or would."""
         assert score.result.map is not None
-        return Footprint.of(self.map_layer(score) or score.layer, score.result.map.shape)
+        return Footprint.of(
+            self._context.display.map_layer(score) or score.layer, score.result.map.shape
+        )
 
     def code_for(self, score: Score) -> Code:
         """The Python that gets a score's result."""
-        if (layer := self.map_layer(score)) is None:
+        if (layer := self._context.display.map_layer(score)) is None:
             return Code(score.code or "None")
         return Code(f"viewer.layers[{layer.name!r}].metadata[{RESULT_KEY!r}]")
 
@@ -134,8 +133,11 @@ class Subjects(QObject):
                     cubes.append(cube_of(layer))
                     layers.append(layer)
         self.layers, self.overlay = layers, Overlay(cubes)
-        if notes := self.overlay.notes():
+        if cubes and (warnings := why_other_units(*cubes)):
+            self._context.status.warn([*warnings, *self.overlay.notes()])
+        elif notes := self.overlay.notes():
             self._context.status.say(notes)
+        self.resetting.emit()
         self.changed.emit()
         self._on_touched()
 

@@ -9,7 +9,7 @@ from napari_cqm.viewer.pages.inspect.bands import BandLink
 from napari_cqm.viewer.pages.inspect.legend import Legend
 from napari_cqm.viewer.pages.inspect.subjects import Subjects
 from napari_cqm.viewer.widgets.context import Context
-from napari_cqm.viewer.widgets.controls import tight
+from napari_cqm.viewer.widgets.controls import scrolling, tight
 from napari_cqm.viewer.widgets.messages import Status
 from napari_cqm.viewer.widgets.plots import Plot
 
@@ -29,7 +29,9 @@ class Tab(QWidget):
         super().__init__(context.widget)
         self._context, self._viewer = context, context.viewer
         self._subjects, self._link = subjects, link
-        self.column = tight(QVBoxLayout(self))
+        content = QWidget()
+        tight(QVBoxLayout(self)).addWidget(scrolling(content), 1)
+        self.column = tight(QVBoxLayout(content))
         self.column.setContentsMargins(0, 4, 0, 0)
 
     def enter(self) -> None:

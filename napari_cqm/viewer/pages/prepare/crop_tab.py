@@ -25,6 +25,17 @@ _SPAN = Option(
     count=2,
     **POSITIVE,
 )
+_LIMITS = tuple(
+    Option(
+        name,
+        name.capitalize(),
+        f"The first and the last of the {name} to keep, counted from 0.",
+        "int",
+        minimum=0,
+        count=2,
+    )
+    for name in ("rows", "columns")
+)
 _BINS = SPATIAL, SPECTRAL
 
 
@@ -35,7 +46,11 @@ class CropTab(StepTab):
         self.region = LayerPicker(context, tip, is_region_layer, none_text="Whole image")
         draw = partial(start_drawing, self, self.region, "Crop rectangle")
         self.draw_button = button("Draw", "Drag a rectangle on the image.", draw)
-        self.span = OptionForm("Crop", [_SPAN], {"wavelengths": None})
+        self.span = OptionForm(
+            "Crop", [*_LIMITS, _SPAN], dict.fromkeys(("rows", "columns", "wavelengths"))
+        )
+        for option in _LIMITS:
+            self.span.set_placeholder(option.name, "all, or such as 0 199")
         self.span.set_placeholder("wavelengths", "all, or such as 450 650")
         self.bins = OptionForm("Bin", _BINS, option_defaults(bin_cube, _BINS))
         run = partial(self.run, self._plan_crop, self._put_region_away)
@@ -54,16 +69,22 @@ class CropTab(StepTab):
     def _plan_crop(self, layer: Any) -> tuple[Callable[[], StepResult], Code]:
         cube, region, span = cube_of(layer), self.region.layer, self.span.values()
         if region is None and not span:
-            raise CqmError("Draw a rectangle, or type the wavelengths to keep.")
+            raise CqmError("Draw a rectangle, or type the rows, columns or wavelengths to keep.")
+        typed = [
+            _typed_slice(option, span.pop(option.name, None), size, cube.name)
+            for option, size in zip(_LIMITS, cube.shape[1:], strict=True)
+        ]
+        if region is not None and any(typed):
+            raise CqmError("Crop by the region or by typed rows and columns. Clear one of them.")
+        box = typed[0] or slice(0, cube.shape[1]), typed[1] or slice(0, cube.shape[2])
         drawing = None if region is None else Drawing.of(region, layer)
 
         def make() -> StepResult:
-            box = slice(0, None), slice(0, None)
             rows, columns = box_around(checked_mask(drawing, cube.shape[1:])) if drawing else box
             part = crop(cube, (rows, columns), **span)
             return StepResult(part, _size(part.shape), (rows.start, columns.start))
 
-        return make, call("crop", layer, region=region, **span)
+        return make, call("crop", layer, region=box if any(typed) else region, **span)
 
     def _plan_bin(self, layer: Any) -> tuple[Callable[[], StepResult], Code]:
         cube, bins = cube_of(layer), self.bins.values()
@@ -80,6 +101,7 @@ class CropTab(StepTab):
     def _put_region_away(self) -> None:
         if self.region.layer is not None:
             self.region.layer.visible = False
+            self.region.layer.mode = "pan_zoom"
 
 
 def start_drawing(tab: StepTab, picker: LayerPicker, name: str) -> None:
@@ -93,5 +115,14 @@ def start_drawing(tab: StepTab, picker: LayerPicker, name: str) -> None:
     tab.context.status.say("Drag a rectangle on the image.")
 
 
+def _typed_slice(option: Option, ends: Any, size: int, name: str) -> slice | None:
+    if ends is None:
+        return None
+    first, last = sorted(map(int, ends))
+    if last >= size:
+        raise CqmError(f"The {option.name} of {name} run from 0 to {size - 1}, not to {last}.")
+    return slice(first, last + 1)
+
+
 def _size(shape: tuple[int, int, int]) -> str:
-    return f"now {shape[0]} x {shape[1]} x {shape[2]}, as bands, rows and columns."
+    return f"{shape[0]} bands of {shape[1]} × {shape[2]} pixels."

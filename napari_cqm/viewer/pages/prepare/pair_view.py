@@ -19,7 +19,7 @@ from napari_cqm.viewer.widgets.context import Context
 from napari_cqm.viewer.widgets.controls import combo, tight
 
 SLOT = "pair view"
-_OFF, _RED_CYAN, _FLICKER = "No pair view", "Red-cyan", "Flicker"
+_OFF, _RED_CYAN, _FLICKER = "No overlay", "Red-cyan", "Flicker"
 _FLICKER_MS = 500
 
 
@@ -30,12 +30,12 @@ class PairView(QWidget):
         super().__init__()
         self._context, self._jobs = context, context.quiet_jobs()
         self.mode = combo(
-            "Red-cyan shows the reference in red and the test in cyan, so misaligned "
+            "Red-cyan shows the first cube in red and the second in cyan, so misaligned "
             "edges get colored fringes. Flicker shows them in turns."
         )
         self.mode.addItems([_OFF, _RED_CYAN, _FLICKER])
         self.before = QCheckBox("Before")
-        self.before.setToolTip("Show the test as it was before it was aligned.")
+        self.before.setToolTip("Show the second cube as it was before it was aligned.")
         layout = tight(QHBoxLayout(self))
         layout.addWidget(self.mode)
         layout.addWidget(self.before)

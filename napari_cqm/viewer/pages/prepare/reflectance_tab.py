@@ -4,8 +4,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from qtpy.QtWidgets import QFileDialog
-
 from napari_cqm.errors import CqmError
 from napari_cqm.io.layers import Drawing
 from napari_cqm.io.open import open_cube
@@ -18,18 +16,25 @@ from napari_cqm.preparation.reflectance import (
 )
 from napari_cqm.viewer.calls import Code, call
 from napari_cqm.viewer.layer_data import LayerData, cube_data
-from napari_cqm.viewer.layers import cube_of, is_cube_layer, is_region_layer, put_layer
+from napari_cqm.viewer.layers import (
+    cube_of,
+    is_calibrated,
+    is_cube_layer,
+    is_region_layer,
+    put_layer,
+)
 from napari_cqm.viewer.pages.prepare.crop_tab import start_drawing
 from napari_cqm.viewer.pages.prepare.steps import StepResult, StepTab
 from napari_cqm.viewer.widgets.context import Context
 from napari_cqm.viewer.widgets.controls import button, form, row
+from napari_cqm.viewer.widgets.dialogs import ask_file
 from napari_cqm.viewer.widgets.forms import OptionForm
 from napari_cqm.viewer.widgets.pickers import LayerPicker
 
 _OPTIONS = (
     Option(
         "white_reflectance",
-        "Panel",
+        "Reflectance of the white",
         "The white panel's own reflectance, such as 0.99; or the path of a table of wavelength and "
         "reflectance.",
         open_ended=True,
@@ -38,7 +43,7 @@ _OPTIONS = (
     Option("saturation", "Saturation", "The count at which the sensor saturates.", **POSITIVE),
     CAMERA,
 )
-_BESIDE = "Find beside the file"
+_BESIDE = "Automatic"
 
 
 class ReflectanceTab(StepTab):
@@ -46,7 +51,8 @@ class ReflectanceTab(StepTab):
         super().__init__(context)
         self.white = LayerPicker(
             context,
-            "A capture of a white panel, or a Shapes or Labels layer on a white tile in the scene.",
+            "A capture of a white panel, or a Shapes or Labels layer on a white tile in the scene. "
+            "Automatic looks beside the capture's file.",
             lambda layer: is_cube_layer(layer) or is_region_layer(layer),
             none_text=_BESIDE,
         )
@@ -66,17 +72,17 @@ class ReflectanceTab(StepTab):
         draw = partial(start_drawing, self, self.white, "White tile")
         self.tile_button = button("Tile", "Drag a rectangle on a white tile in the scene.", draw)
         fields = form()
-        fields.addRow("White", row(self.white, white_file, self.tile_button))
-        fields.addRow("Dark", row(self.dark, dark_file))
+        fields.addRow("White reference", row(self.white, white_file, self.tile_button))
+        fields.addRow("Dark reference", row(self.dark, dark_file))
         self.column.addLayout(fields)
         self.column.addWidget(self.options)
         self.column.addWidget(row(self.targets, self.run_button))
         self.column.addWidget(self.note)
         self.column.addStretch()
 
-    def chosen_layers(self) -> dict[str, Any]:
+    def chosen_layers(self) -> list[Any]:
         """Those that are still raw."""
-        layers = {role: each for role, each in super().chosen_layers().items() if _is_raw(each)}
+        layers = [each for each in super().chosen_layers() if not is_calibrated(cube_of(each))]
         if not layers:
             raise CqmError("That is reflectance already. Choose a raw capture.")
         return layers
@@ -107,10 +113,5 @@ class ReflectanceTab(StepTab):
             layer.visible = False
             picker.choose(layer)
 
-        if path := QFileDialog.getOpenFileName(self, "Open a reference")[0]:
+        if path := ask_file(self, "Open a reference"):
             self.context.start_job(lambda: cube_data(open_cube(path)), add)
-
-
-def _is_raw(layer: Any) -> bool:
-    history = cube_of(layer).metadata.get("history", ())
-    return all(step.get("operation") != "to_reflectance" for step in history)

@@ -9,17 +9,13 @@ from qtpy.QtWidgets import QVBoxLayout, QWidget
 from napari_cqm.cube import Cube
 from napari_cqm.errors import CqmError
 from napari_cqm.io.layers import to_world
-from napari_cqm.viewer.calls import Code, call
+from napari_cqm.viewer.calls import Code
 from napari_cqm.viewer.layer_data import LayerData, derived_data
 from napari_cqm.viewer.layers import put_on_top
 from napari_cqm.viewer.widgets.context import Context
 from napari_cqm.viewer.widgets.controls import combo, plain_label, tight
 
-_TARGETS = {
-    "Both cubes": ("reference", "test"),
-    "The reference": ("reference",),
-    "The test": ("test",),
-}
+_ALL, _FIRST, _SECOND = "All chosen cubes", "The first only", "The second only"
 
 
 class StepResult(NamedTuple):
@@ -41,47 +37,53 @@ class StepTab(QWidget):
     def __init__(self, context: Context) -> None:
         super().__init__()
         self.context = context
-        self.targets = combo("Which of the pair to change.")
-        self.targets.addItems(list(_TARGETS))
+        self.targets = combo("Which of the cubes above to change.")
+        self.targets.addItems([_ALL, _FIRST, _SECOND])
         #: What the last step made. The status line is left to its warnings.
         self.note = plain_label()
+        context.lifetime.listen(context.workspace.cubes_changed, self._clear_note)
         self.column = tight(QVBoxLayout(self))
         self.column.setContentsMargins(4, 4, 4, 4)
 
-    def chosen_layers(self) -> dict[str, Any]:
-        """The layers to change, by role."""
+    def chosen_layers(self) -> list[Any]:
+        """The layers to change."""
         workspace = self.context.workspace
-        layers = {role: getattr(workspace, role) for role in _TARGETS[self.targets.currentText()]}
-        if not any(layers.values()):
+        layers = {_FIRST: [workspace.reference], _SECOND: [workspace.test]}.get(
+            self.targets.currentText(), [workspace.reference, *workspace.tests]
+        )
+        if not any(layers):
             raise CqmError("Choose a cube first.")
-        return {role: layer for role, layer in layers.items() if layer is not None}
+        return list(dict.fromkeys(filter(None, layers)))
 
     def run(self, plan: Planner, after: Callable[[], object] = lambda: None) -> None:
         context = self.context
 
-        def work() -> dict[str, tuple[StepResult, LayerData]]:
-            results = {role: make() for role, (make, _) in plans.items()}
-            return {role: (made, derived_data(made.cube)) for role, made in results.items()}
+        def work() -> list[tuple[StepResult, LayerData]]:
+            results = [make() for make, _ in plans]
+            return [(made, derived_data(made.cube)) for made in results]
 
-        def done(results: dict[str, tuple[StepResult, LayerData]]) -> None:
+        def done(results: list[tuple[StepResult, LayerData]]) -> None:
             context.workspace.choose()
-            new = {role: self._put(*result, layers[role]) for role, result in results.items()}
-            context.workspace.choose(**new)
-            lines = [f"{role} = {code}" for role, (_, code) in plans.items()]
-            context.set_call(*lines, call("show", [Code(role) for role in plans]))
-            notes = {layers[role].name: made.note for role, (made, _) in results.items()}
-            self.note.setText("\n".join(f"{name}: {note}" for name, note in notes.items()))
+            lines = []
+            for old, (made, content) in zip(layers, results, strict=True):
+                context.workspace.supersede(old, new := self._put(made, content, old))
+                lines.append(f"{new.name}. {made.note[:1].upper()}{made.note[1:]}")
+            context.set_call(f"cubes = [{', '.join(code for _, code in plans)}]", "cqm.show(cubes)")
+            self.note.setText("\n".join(lines))
+            context.display.suggest_color()
             after()
 
         with context.reporting():
             layers = self.chosen_layers()
-            plans = {role: plan(layer) for role, layer in layers.items()}
-            context.start_job(work, done, *layers.values())
+            plans = list(map(plan, layers))
+            context.start_job(work, done, *layers)
+
+    def _clear_note(self) -> None:
+        self.note.clear()
 
     def _put(self, made: StepResult, content: LayerData, old: Any) -> Any:
         """Show the new cube in place of the old one, and where its pixels were."""
         layer = put_on_top(self.context.viewer, content._replace(step=made.side), like=old)
-        old.visible = False
         # A layer's translation comes before its affine.
         offset = np.linalg.solve(
             old.affine.linear_matrix[-2:, -2:], to_world(old)[:2, :2] @ made.start

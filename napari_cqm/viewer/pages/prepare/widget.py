@@ -1,5 +1,6 @@
 """The Prepare page: from raw captures to a pair that can be compared."""
 
+from types import MappingProxyType
 from typing import Any
 
 from qtpy.QtWidgets import QTabWidget
@@ -9,14 +10,14 @@ from napari_cqm.viewer.pages.prepare.crop_tab import CropTab
 from napari_cqm.viewer.pages.prepare.pair_view import PairView
 from napari_cqm.viewer.pages.prepare.reflectance_tab import ReflectanceTab
 from napari_cqm.viewer.widgets.base import CqmWidget
-from napari_cqm.viewer.widgets.controls import row
 from napari_cqm.viewer.widgets.messages import Remedy
 
 
 class PrepareWidget(CqmWidget):
     """Calibrates, crops, bins and aligns the pair. Each result takes its cube's role."""
 
-    roles = ("reference", "test")
+    # "Reference" would stand right above the white and dark references.
+    roles = MappingProxyType({"reference": "First cube", "test": "Second cube"})
 
     def __init__(self, napari_viewer: Any) -> None:
         super().__init__(napari_viewer)
@@ -29,4 +30,4 @@ class PrepareWidget(CqmWidget):
         self.tabs.addTab(self.crop, "Crop and bin")
         self.tabs.addTab(self.align, "Align")
         self.body.addWidget(self.tabs, 1)
-        self.footer.addWidget(row(self.view, self.copy_button))
+        self.footer.addWidget(self.view)

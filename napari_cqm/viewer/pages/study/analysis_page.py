@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 from qtpy.QtCore import QSignalBlocker
-from qtpy.QtWidgets import QFileDialog, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QVBoxLayout, QWidget
 from superqt import QCollapsible
 
 from napari_cqm.io.text.encodings import CODE_PAGES
@@ -23,13 +23,13 @@ from napari_cqm.viewer.pages.study.answers import AnswerSet
 from napari_cqm.viewer.pages.study.tick_list import TickList
 from napari_cqm.viewer.widgets.context import Context
 from napari_cqm.viewer.widgets.controls import (
-    ask_save_path,
     button,
     plain_label,
     row,
     scroll_to,
     tight,
 )
+from napari_cqm.viewer.widgets.dialogs import ask_file, ask_save_path
 from napari_cqm.viewer.widgets.forms import OptionForm
 from napari_cqm.viewer.widgets.pickers import LayerPicker
 from napari_cqm.viewer.widgets.plots import Plot
@@ -76,7 +76,7 @@ class AnalysisPage(QWidget):
         self.form = OptionForm("Analysis", _OPTIONS, defaults)
         encodings = {f"{title}: {page}": page for page, title in CODE_PAGES.items()}
         self.form.set_choices("encoding", {"As guessed": "", **encodings})
-        self.observers = TickList("Untick an observer to leave them out. Nothing is deleted.", 84)
+        self.observers = TickList("Untick an observer to leave them out. Nothing is deleted.")
         self.observer_box = QCollapsible("Observers")
         tight(self.observer_box.layout())
         tight(self.observer_box.content().layout())
@@ -260,7 +260,7 @@ class AnalysisPage(QWidget):
             charts.draw(self.plot, self.outcome, "simulated" in self.outcome.table)
 
     def _choose_scores(self) -> None:
-        chosen, _ = QFileDialog.getOpenFileName(self, "The measures' scores", "", TABLE_FILES)
+        chosen = ask_file(self, "The measures' scores", TABLE_FILES)
         self._use_scores(chosen or None)
         self._request()
 

@@ -39,6 +39,7 @@ from napari_cqm.viewer.widgets.controls import (
     row,
     tight,
 )
+from napari_cqm.viewer.widgets.dialogs import last_folder
 from napari_cqm.viewer.widgets.forms import OptionForm, text_option
 from napari_cqm.viewer.widgets.pickers import LayerPicker, WavelengthRow
 
@@ -109,7 +110,7 @@ class StimulusList(TickList):
 
     def __init__(self, context: Context) -> None:
         super().__init__(
-            "Ticked images make one scene together. A ruler or sweep is a scene by itself.", 104
+            "Ticked images make one scene together. A ruler or sweep is a scene by itself."
         )
         self._viewer = context.viewer
         self._watching = Lifetime()
@@ -222,7 +223,7 @@ class SetupPage(QWidget):
         self.instructions = QPlainTextEdit(designs.INSTRUCTIONS)
         self.instructions.setFixedHeight(72)
         self.instructions.setStyleSheet("QPlainTextEdit { border: 1px solid gray }")
-        self.measures = TickList("They run once, when the study is created.", 104)
+        self.measures = TickList("They run once, when the study is created.")
         self._list_measures(USUAL_MEASURES)
         self._context.lifetime.listen(MEASURES.changed, self._on_measure_added)
         self.more = QCollapsible("More options")
@@ -296,7 +297,9 @@ class SetupPage(QWidget):
         self.refresh()
 
     def _browse(self) -> None:
-        chosen, _ = QFileDialog.getSaveFileName(self, "Name the study's folder", "study", "")
+        chosen, _ = QFileDialog.getSaveFileName(
+            self, "Name the study's folder", str(Path(last_folder(), "study")), ""
+        )
         if chosen:
             self.folder.setText(chosen)
 

@@ -12,11 +12,12 @@ from napari_cqm.viewer.widgets.controls import plain_tip
 class TickList(QListWidget):
     changed = Signal()
 
-    def __init__(self, tip: str, height: int) -> None:
+    def __init__(self, tip: str) -> None:
         super().__init__()
         self._values: list[Any] = []
         self.setToolTip(plain_tip(tip))
-        self.setFixedHeight(height)
+        # It is as tall as its rows, as the page that holds it scrolls.
+        self.setVerticalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
         # In the dark theme an empty box has the list's own color.
         self.setStyleSheet("QListWidget::indicator:unchecked { border: 1px solid #9aa0a6 }")
         self.setTextElideMode(Qt.TextElideMode.ElideMiddle)
@@ -42,3 +43,12 @@ class TickList(QListWidget):
             self._values = [value for _, value in rows]
             self.addItems([text for text, _ in rows])
             self.tick(ticked)
+        self._fit()
+
+    def showEvent(self, event: Any) -> None:
+        super().showEvent(event)
+        self._fit()
+
+    def _fit(self) -> None:
+        rows = sum(map(self.sizeHintForRow, range(self.count())))
+        self.setFixedHeight(max(rows, 20) + 2 * self.frameWidth() + 2)

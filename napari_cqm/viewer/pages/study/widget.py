@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from qtpy.QtWidgets import QFileDialog, QTabBar, QWidget
+from qtpy.QtWidgets import QTabBar, QWidget
 
 from napari_cqm.viewer.pages.study.analysis_page import TABLE_FILES, AnalysisPage
 from napari_cqm.viewer.pages.study.answers import AnswerSet
@@ -12,6 +12,7 @@ from napari_cqm.viewer.pages.study.run_page import RunPage
 from napari_cqm.viewer.pages.study.setup_page import SetupPage
 from napari_cqm.viewer.widgets.base import CqmWidget
 from napari_cqm.viewer.widgets.controls import button, plain_label, plain_tip, row
+from napari_cqm.viewer.widgets.dialogs import ask_file, ask_folder
 from napari_cqm.viewer.widgets.messages import Remedy
 
 SET_UP, RUN, ANALYZE = range(3)
@@ -52,7 +53,6 @@ class StudyWidget(CqmWidget):
             self.tabs.addTab(title)
             self.body.addWidget(page)
             self.footer.addWidget(action)
-        self.footer.addWidget(self.copy_button)
         self.tabs.currentChanged.connect(self._turn_to)
         self._turn_to(SET_UP)
         # A second click would cancel the first, which then tidies away the folder of both.
@@ -90,12 +90,12 @@ class StudyWidget(CqmWidget):
         self.setup_page.refresh()
 
     def _ask_for_study(self) -> None:
-        if folder := QFileDialog.getExistingDirectory(self, "Open a study"):
+        if folder := ask_folder(self, "Open a study"):
             self.status.say("")
             self.open(folder)
 
     def _ask_for_table(self) -> None:
-        path, _ = QFileDialog.getOpenFileName(self, "Import answers", "", TABLE_FILES)
+        path = ask_file(self, "Import answers", TABLE_FILES)
         if path:
             self.status.say("")
             self.open(path)

@@ -1,0 +1,51 @@
+"""What a page does when napari's window closes, or when napari's own writer saves a cube."""
+
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from qtpy.QtCore import QEvent, QObject
+
+from napari_cqm.errors import CqmError, muted
+from napari_cqm.io.open import open_cube
+from napari_cqm.viewer.compat import main_window
+from napari_cqm.viewer.layers import cube_of, is_cube_layer
+from napari_cqm.viewer.widgets.context import Context
+from napari_cqm.viewer.widgets.files import Files
+from napari_cqm.viewer.widgets.messages import Remedy
+
+
+class WindowWatcher(QObject):
+    def __init__(self, context: Context, files: Files) -> None:
+        super().__init__(context.widget)
+        self._context, self._files, self._closing = context, files, False
+        if (window := main_window(context.viewer)) is not None:
+            window.installEventFilter(self)
+            context.lifetime.at_end(partial(window.removeEventFilter, self))
+        context.lifetime.connect(context.display.saved, self._check_saved)
+
+    def eventFilter(self, window: QObject, event: QEvent) -> bool:
+        if event.type() == QEvent.Type.Close:
+            self._closing = True
+        elif event.type() == QEvent.Type.Hide and self._closing and not event.spontaneous():
+            # Once the window is being destroyed, it is too late to take anything off the canvas.
+            self._context.lifetime.end()
+        return False
+
+    def _check_saved(self, layers: list[Any], paths: list[str]) -> None:
+        """Say if a cube's wavelengths did not reach its file."""
+        for layer in filter(is_cube_layer, layers):
+            with suppress(CqmError), muted():
+                if cube_of(layer).wavelengths is None or any(map(_has_wavelengths, paths)):
+                    continue
+                self._context.status.warn(
+                    f"napari saved {layer.name} without its wavelengths, in {Path(paths[0]).name}.",
+                    [Remedy("Save it with them…", partial(self._files.save_cube, layer))],
+                )
+
+
+def _has_wavelengths(path: str) -> bool:
+    with suppress(CqmError):
+        return open_cube(path).wavelengths is not None
+    return False
