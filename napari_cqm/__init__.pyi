@@ -36,6 +36,10 @@ from .measures.color.cmpsnr import cmpsnr as cmpsnr
 from .measures.color.colorimetry import samples_per_degree as samples_per_degree
 from .measures.color.delta_e import delta_e as delta_e
 from .measures.color.delta_e import delta_ie as delta_ie
+from .measures.color.illuminants import IlluminantComparison as IlluminantComparison
+from .measures.color.illuminants import compare_illuminants as compare_illuminants
+from .measures.color.mdsi import mdsi as mdsi
+from .measures.color.metamerism import metamerism as metamerism
 from .measures.color.q_color import q_color as q_color
 from .measures.color.scielab import scielab as scielab
 from .measures.color.ssim_ipt import ssim_ipt as ssim_ipt
@@ -74,6 +78,8 @@ from .quality.combine import combine_quality as combine_quality
 from .quality.naturalness import naturalness as naturalness
 from .quality.preference import preference_model as preference_model
 from .quality.preference.model import PreferenceModel as PreferenceModel
+from .rendering.colorimetry import to_lab as to_lab
+from .rendering.colorimetry import to_xyz as to_xyz
 from .rendering.pictures import to_false_color as to_false_color
 from .rendering.pictures import to_srgb as to_srgb
 from .reports.save import save_report as save_report

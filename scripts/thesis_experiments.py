@@ -16,6 +16,7 @@ from reporting import data_folder_from, new_parser, print_table
 import napari_cqm as cqm
 from napari_cqm.color.spectra import Tristimulus
 from napari_cqm.sources import Array
+from napari_cqm.color.differences import JUST_NOTICEABLE
 
 TITLES = {
     **{f"similarity:{number}": f"metric {number}" for number in range(1, 13)},
@@ -162,6 +163,9 @@ def report_metamers(chips: Chips, constants: Constants) -> None:
     d65, a = (cqm.delta_e(_cube(first), _cube(second), illuminant=light) for light in ("D65", "A"))
     worse = np.count_nonzero(np.asarray(a.map) > np.asarray(d65.map))
     rows.append(["CIEDE2000", "", "", f"{d65.score:.4f}", f"{a.score:.4f}", str(worse)])
+    index = cqm.metamerism(_cube(first), _cube(second))
+    visible = np.count_nonzero(np.asarray(index.map) > JUST_NOTICEABLE)
+    rows.append(["metamerism", "", "", "", f"{index.score:.4f}", str(visible)])
     header = ["measure", "thesis, D65", "thesis, A", "ours, D65", "ours, A", "pairs worse under A"]
     print_table(f"{first.shape[1]} metameric pairs", header, rows)
 

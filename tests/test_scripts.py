@@ -3,7 +3,10 @@
 import importlib
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
+from scipy.stats import spearmanr
 
 ROOT = Path(__file__).parents[1]
 
@@ -81,3 +84,35 @@ def test_a_missing_folder_is_explained(name, script, tmp_path, capsys, monkeypat
         with pytest.raises(SystemExit):
             script(name).main(arguments)
         assert message in capsys.readouterr().err
+
+
+PIQ_MDSI = {
+    (1, 10, 3): 0.257586,
+    (3, 8, 4): 0.316708,
+    (7, 7, 2): 0.280469,
+    (12, 16, 5): 0.152546,
+    (19, 17, 4): 0.251617,
+    (23, 10, 5): 0.425879,
+}
+
+
+def test_rebuilt_images_of_tid2013_have_piqs_mdsi(script, data_folder):
+    observers, folder = script("observers"), data_folder / "observers"
+    table = pd.read_csv(folder / "tid2013.csv").set_index(["scene", "kind", "level"], drop=False)
+    for key, expected in PIQ_MDSI.items():
+        (found,) = observers.score_scene(folder, table.loc[[key]], ["mdsi"])["mdsi"]
+        assert found == pytest.approx(expected, abs=2e-6), key
+
+
+def test_on_two_scenes_mdsi_agrees_with_observers_better_than_psnr(script, data_folder):
+    observers, folder, names = script("observers"), data_folder / "observers", ["mdsi", "psnr"]
+    table = pd.read_csv(folder / "tid2013.csv").query("scene <= 2 and level % 2 == 1")
+    scores = pd.concat(
+        observers.score_scene(folder, rows, names) for _, rows in table.groupby("scene")
+    )
+    found = observers.spearman(scores, names)
+    assert found.tolist() == pytest.approx(
+        [abs(spearmanr(scores[n], scores["mos"])[0]) for n in names]
+    )
+    assert found["mdsi"] > found["psnr"] + 0.1
+    np.testing.assert_allclose(255**2 / 10 ** (scores["psnr"] / 10), table["mse"], rtol=0.01)

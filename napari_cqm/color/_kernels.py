@@ -8,7 +8,7 @@ from typing import Any
 
 from napari_cqm.compiled import inlined, kernel
 from napari_cqm.compiled.blocks import Block, row_of
-from napari_cqm.compiled.elementary import cos, cube_root, exp, log, polar_angle, sin
+from napari_cqm.compiled.elementary import cos, cube_root, exp, log, polar_angle, power_float32, sin
 from napari_cqm.compiled.vectors import (
     FLOATS,
     absolute,
@@ -54,6 +54,17 @@ def lab(xyz: Block, white: tuple[float, ...], out: Block) -> None:
             x, y, z = _colors_at(xyz, row, at)
             x, y, z = _lab_f(x, white[0]), _lab_f(y, white[1]), _lab_f(z, white[2])
             _store_colors(out, row, at, (116 * y - 16, 500 * (x - y), 200 * (y - z)))
+
+
+@kernel
+def encode_srgb(linear: Block, out: Block) -> None:
+    for plane in range(3):
+        for y in range(out.height):
+            for x in range(0, out.width, FLOATS):
+                value = _not_negative(load_until(row_of(linear, plane, y), x, out.width))
+                curved = 1.055 * power_float32(where(value > 0.001, value, 0.001), 1 / 2.4) - 0.055
+                value = where(value >= 1, 1, where(value > 0.0031308, curved, 12.92 * value))
+                store_until(row_of(out, plane, y), x, out.width, value)
 
 
 @kernel

@@ -69,6 +69,10 @@ def matching_functions(observer: str | int = "1931") -> Array:
     return np.stack([np.interp(GRID, samples, column) for column in values.T])
 
 
+def is_two_degree(observer: str | int) -> bool:
+    return matching_functions(observer).tobytes() == matching_functions("1931").tobytes()
+
+
 def luminous_efficiency(wavelengths: Array) -> Array:
     """CIE 1924 V(λ), which is 0 outside the visible range."""
     samples, values = _common_tables()[_PHOTOPIC]

@@ -11,6 +11,8 @@ from napari_cqm.sources import Array
 METHODS = ("ciede2000", "cie76", "cie94", "cmc", "bfd")
 #: The methods that are written with their lightness and chroma weights, as in CMC(2:1).
 WEIGHTED_METHODS = ("cmc", "bfd")
+#: The CIEDE2000 difference from which we call a change visible, side by side.
+JUST_NOTICEABLE = 1.0
 
 
 @dataclass(frozen=True)

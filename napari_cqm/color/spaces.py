@@ -57,6 +57,11 @@ def xyz_to_lab(xyz: Array, white: Array) -> Array:
     return _colors(lab, xyz)
 
 
+def encode_srgb(linear: Array, out: Array) -> None:
+    """Fill (3, y, x) `out` with what `srgb.encode` gives for (y, x, 3), to float32 precision."""
+    _kernels.encode_srgb(block_of(_planes(linear)), block_of(out))
+
+
 def _planes(values: Array) -> Array:
     """(..., channel) values as (channel, y, x) floats that a kernel can read."""
     planes = np.moveaxis(values, -1, 0)

@@ -8,6 +8,7 @@ import numpy as np
 
 from napari_cqm.color import cie
 from napari_cqm.cube import Cube, band_spacing, describe_wavelengths
+from napari_cqm.errors import warn
 from napari_cqm.notes import Note
 from napari_cqm.sources import Array
 
@@ -37,6 +38,14 @@ def why_no_color(cube: Cube) -> str | None:
     if covers_visible(cube.wavelengths):
         return f"the good bands of {cube.name} ({span}) do not cover 420-680 nm"
     return f"{cube.name} covers {span}, and color needs 420-680 nm"
+
+
+def warn_if_light_is_ignored(name: str, illuminant: cie.Illuminant, observer: str | int) -> None:
+    """Warn that an RGB picture cannot be seen under another light or by another observer."""
+    is_d65 = np.array_equal(cie.illuminant_power(illuminant), cie.illuminant_power("D65"))
+    if not (is_d65 and cie.is_two_degree(observer)):
+        problem = f"{name} is an sRGB picture, so the illuminant and observer are ignored."
+        warn(Note(problem, "Leave them out.", kind="ignored_option"))
 
 
 def _product(values: Array, matrix: Array) -> Array:

@@ -1,7 +1,7 @@
 """Cubes as true-color and false-color pictures."""
 
 import uuid
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple, cast
 
@@ -87,17 +87,23 @@ def to_srgb(
     """
     cube = as_cube(cube)
     palette = true_color(cube, illuminant, observer, exposure)
-    source = PickedBands(valid_source(cube), palette.bands)
+    return mark_as_picture(lazy_colors(cube, palette, np.float32, palette.bands))
+
+
+def lazy_colors(
+    cube: Cube, function: Callable[[Array], Array], dtype: type, bands: Array | None = None
+) -> da.Array:
+    """A (y, x, 3) array of a function of the cube's valid values, in these bands or in all."""
+    source = valid_source(cube) if bands is None else PickedBands(valid_source(cube), bands)
     _, rows, columns = tile_shape(cube.shape)
-    name = f"srgb-{uuid.uuid4().hex}"
+    name = f"colors-{uuid.uuid4().hex}"
     tasks: dict[Any, Any] = {}
     for region in blocks(source.shape, (source.shape[0], rows, columns)):
         key = (name, region[1].start // rows, region[2].start // columns, 0)
-        tasks[key] = Task(key, palette, source.task(region))
+        tasks[key] = Task(key, function, source.task(region))
     graph = HighLevelGraph.from_collections(name, tasks, cast(Any, dask_inputs([source])))
-    meta = np.empty((0, 0, 0), np.float32)
-    shape = (*cube.shape[1:], 3)
-    return mark_as_picture(da.Array(graph, name, (rows, columns, 3), meta=meta, shape=shape))
+    meta = np.empty((0, 0, 0), dtype)
+    return da.Array(graph, name, (rows, columns, 3), meta=meta, shape=(*cube.shape[1:], 3))
 
 
 def to_false_color(

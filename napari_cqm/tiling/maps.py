@@ -6,7 +6,7 @@ Those too large for memory are `np.memmap`s of scratch files.
 import math
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from functools import partial
 from typing import IO, Any, Self
 
@@ -14,11 +14,12 @@ import dask.config
 import numpy as np
 
 from napari_cqm.scratch import scratch_space
-from napari_cqm.sources import Array, Region, Source
+from napari_cqm.sources import Array, ArraySource, Region, Source
 from napari_cqm.sources.cache import memory_limit
 from napari_cqm.sources.mapped import in_memory, is_mapped
 from napari_cqm.sources.regions import bytes_in, tile_voxels
 from napari_cqm.tiling.passes import map_tiles
+from napari_cqm.tiling.scheduler import active_client, serially
 
 _ALIGNMENT = 64
 
@@ -145,3 +146,10 @@ def pixelwise(function: Callable[..., Array], *arrays: Array) -> Array:
         for rows, values in strips(*arrays):
             mosaic.put((slice(0, 1), rows, slice(0, width)), {"values": function(*values)})
         return mosaic.arrays()["values"]
+
+
+def filter_planes(function: Callable[..., Array], planes: Array, **options: Any) -> Array:
+    """`stitch_tiles` over (plane, y, x) values that a pass has put together."""
+    # A cluster's workers do not see a scratch file, and its graph would hold all of it.
+    with serially() if is_mapped(planes) and active_client() else nullcontext():
+        return stitch_tiles(function, [ArraySource(planes)], **options)

@@ -30,10 +30,17 @@ class Totals:
 
     def selected_values(self, plane: Array) -> Iterator[Array]:
         """The values of a (y, x) plane that enter the score and are not NaN, a strip at a time."""
-        for _, (values, *mask) in strips(plane, *([] if self.mask is None else [self.mask])):
+        return (
+            selected_values(values, chosen) for _, values, chosen in self.selected_strips(plane)
+        )
+
+    def selected_strips(self, plane: Array) -> Iterator[tuple[slice, Array, Array]]:
+        """Each strip's rows, its values, and which of those enter the score and are not NaN."""
+        for rows, (values, *mask) in strips(plane, *([] if self.mask is None else [self.mask])):
+            selected = ~np.isnan(values)
             if mask:
-                values = values[mask[0] if self.label is None else mask[0] == self.label]
-            yield _without_nan(values.ravel())
+                selected &= mask[0] if self.label is None else mask[0] == self.label
+            yield rows, values, selected
 
 
 def add_totals(parts: Iterable[Totals]) -> Totals:

@@ -356,5 +356,5 @@ def test_groups_are_few_and_listed_together():
 
 
 def test_presets_name_measures():
-    assert list(PRESETS) == ["thesis", "paper", "color"]
+    assert list(PRESETS) == ["thesis", "paper", "color", "perceptual"]
     assert set(itertools.chain(*PRESETS.values())) <= set(MEASURES)

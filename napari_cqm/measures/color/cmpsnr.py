@@ -3,7 +3,6 @@
 import dataclasses
 import math
 from collections.abc import Hashable, Iterator
-from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,11 +27,9 @@ from napari_cqm.pairs.pair import Pair
 from napari_cqm.pairs.tile import PairTile
 from napari_cqm.progress import current_monitor
 from napari_cqm.results.result import Result
-from napari_cqm.sources import Array, ArraySource, Region
-from napari_cqm.sources.mapped import is_mapped
+from napari_cqm.sources import Array, Region
 from napari_cqm.sources.regions import with_halo, within
-from napari_cqm.tiling.maps import stitch_tiles
-from napari_cqm.tiling.scheduler import active_client, serially
+from napari_cqm.tiling.maps import filter_planes
 from napari_cqm.tiling.sums import Totals, mean_of
 from napari_cqm.typing import CubeLike, MaskLike
 
@@ -232,16 +229,14 @@ class _Cmpsnr(ColorCalculation):
         block = round(_BLOCK_DEGREES * self.bank.samples_per_degree)
         margins = 2 * self.bank.radius
         side = (fast_length(max(_SQUARE_PIXELS, block) + margins) - margins) // block * block
-        # A cluster's workers do not see the scratch file, and its graph would hold all of it.
-        with serially() if is_mapped(planes) and active_client() else nullcontext():
-            return stitch_tiles(
-                _BlockErrors(self.bank, self.masking_exponent, block, field),
-                [ArraySource(planes)],
-                title="CMPSNR",
-                # NaNs within the filters' radius are filled from as far again.
-                halo=self.bank.radius * (1 if valid == planes[0].size else 2),
-                tile=(len(planes), side, side),
-            )
+        return filter_planes(
+            _BlockErrors(self.bank, self.masking_exponent, block, field),
+            planes,
+            title="CMPSNR",
+            # NaNs within the filters' radius are filled from as far again.
+            halo=self.bank.radius * (1 if valid == planes[0].size else 2),
+            tile=(len(planes), side, side),
+        )
 
 
 CMPSNR = Measure(

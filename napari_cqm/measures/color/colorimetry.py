@@ -7,11 +7,9 @@ from typing import TypeAlias
 import numpy as np
 
 from napari_cqm.color import cie, srgb
-from napari_cqm.color.spaces import apply_matrix, xyz_to_lab
-from napari_cqm.color.spectra import Tristimulus
-from napari_cqm.errors import warn
+from napari_cqm.color.spaces import apply_matrix, encode_srgb, xyz_to_lab
+from napari_cqm.color.spectra import Tristimulus, warn_if_light_is_ignored
 from napari_cqm.measures.core.spec import ILLUMINANT, OBSERVER, Calculation
-from napari_cqm.notes import Note
 from napari_cqm.options import Option, checked_positive
 from napari_cqm.pairs.pair import Pair
 from napari_cqm.pairs.tile import PairTile
@@ -44,18 +42,13 @@ class Colorimetry:
 
     @classmethod
     def of(cls, pair: Pair, illuminant: cie.Illuminant, observer: str | int) -> "Colorimetry":
-        is_1931 = np.array_equal(cie.matching_functions(observer), cie.matching_functions("1931"))
         if pair.rgb or pair.wavelengths is None:
-            is_d65 = np.array_equal(cie.illuminant_power(illuminant), cie.illuminant_power("D65"))
-            if not (is_d65 and is_1931):
-                problem = (
-                    f"{pair.reference.name} and {pair.test.name} are taken as sRGB pictures, which "
-                    "have no spectra, so the illuminant and observer are ignored."
-                )
-                warn(Note(problem, "Leave them out.", kind="ignored_option"))
+            picture = pair.reference if pair.reference.rgb else pair.test
+            warn_if_light_is_ignored(picture.name, illuminant, observer)
             return cls(None, srgb.srgb_white(), "sRGB")
         tristimulus = Tristimulus.of(pair.wavelengths, illuminant, observer, pair.good_bands)
-        light = f"{cie.illuminant_name(illuminant)}, {2 if is_1931 else 10}° observer"
+        field = 2 if cie.is_two_degree(observer) else 10
+        light = f"{cie.illuminant_name(illuminant)}, {field}° observer"
         return cls(tristimulus, tristimulus.white, f"under {light}")
 
     def xyz(self, tile: PairTile) -> Colors:
@@ -80,6 +73,17 @@ class Colorimetry:
             return _picture(tile.reference, tile.data_range), _picture(tile.test, tile.data_range)
         reference, test = self.xyz(tile)
         return srgb.xyz_to_srgb(reference, self.white), srgb.xyz_to_srgb(test, self.white)
+
+    def srgb_planes(self, tile: PairTile) -> Array:
+        """Like `srgb`, as six float32 planes of the measured pixels only."""
+        planes = np.empty((2, 3, *tile.selected.shape), np.float32)
+        if self.tristimulus is None:
+            planes[:] = [np.moveaxis(rgb[tile.core[1:]], -1, 0) for rgb in self.srgb(tile)]
+        else:
+            to_linear = srgb.xyz_to_linear_matrix(self.white)
+            for out, xyz in zip(planes, self.xyz(tile), strict=True):
+                encode_srgb(apply_matrix(xyz[tile.core[1:]], to_linear), out)
+        return planes.reshape(6, *tile.selected.shape)
 
     def lab(self, tile: PairTile) -> Colors:
         """CIELAB of the measured pixels only."""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from napari_cqm.color.cie import Illuminant
-from napari_cqm.color.differences import METHODS, WEIGHTED_METHODS, Formula
+from napari_cqm.color.differences import JUST_NOTICEABLE, METHODS, WEIGHTED_METHODS, Formula
 from napari_cqm.measures.color.colorimetry import LIGHT_OPTIONS, ColorCalculation
 from napari_cqm.measures.core.run import DataRange, measure_one
 from napari_cqm.measures.core.spec import COLOR, Measure, Outcome
@@ -14,6 +14,7 @@ from napari_cqm.options import POSITIVE, Option
 from napari_cqm.pairs.pair import Pair
 from napari_cqm.pairs.tile import PairTile
 from napari_cqm.results.result import Result
+from napari_cqm.text import percent
 from napari_cqm.tiling.sums import Totals, mean_of, mean_totals
 from napari_cqm.typing import CubeLike, MaskLike
 
@@ -49,7 +50,8 @@ def delta_e(
     Returns
     -------
     Result
-        The mean of `map`, which holds each pixel's ΔE. ``details["max"]`` is the largest.
+        The mean of `map`, which holds each pixel's ΔE. ``details["max"]`` is the largest. For
+        CIEDE2000, ``details["visible_fraction"]`` is the fraction of the pixels that are above 1.
 
     Notes
     -----
@@ -133,6 +135,18 @@ def delta_ie(
     )
 
 
+def describe_visibility(result: Result) -> str:
+    """What an eye would see, for a result of `delta_e` with CIEDE2000; otherwise nothing."""
+    if result.name != "delta_e" or (fraction := result.details.get("visible_fraction")) is None:
+        return ""
+    limit = f"{JUST_NOTICEABLE:g} in CIEDE2000"
+    if not fraction:
+        return f"No pixel's color differs visibly: none is above {limit}."
+    return (
+        f"Side by side, {percent(fraction)} of the pixels differ visibly in color (above {limit})."
+    )
+
+
 def mean_difference(totals: Totals, **details: float) -> Outcome:
     """The outcome of a measure whose tiles gave `mean_totals`."""
     score = mean_of(totals.sums["total"], totals.sums["count"])
@@ -153,10 +167,16 @@ class _DeltaE(ColorCalculation):
         super().__init__(pair, str(self.formula), **light)
 
     def on_tile(self, tile: PairTile) -> Totals:
-        return mean_totals(self.formula(*self.colors.lab(tile)), tile.selected)
+        differences = self.formula(*self.colors.lab(tile))
+        totals = mean_totals(differences, tile.selected)
+        totals.sums["visible"] = np.count_nonzero((differences > JUST_NOTICEABLE) & tile.selected)
+        return totals
 
     def finish(self, totals: Totals) -> Outcome:
-        return mean_difference(totals)
+        if self.formula.method != "ciede2000":
+            return mean_difference(totals)
+        fraction = mean_of(totals.sums["visible"], totals.sums["count"])
+        return mean_difference(totals, visible_fraction=fraction)
 
 
 class _DeltaIe(ColorCalculation):

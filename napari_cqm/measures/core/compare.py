@@ -44,8 +44,9 @@ def compare(
     {cubes}
     measures : str or list of str, default ("ssim3d", "sidm", "bdmm")
         Names from `list_measures`. A name such as ``"sidm:sigmoid"`` or ``"delta_e:cie76"`` picks
-        a variant, so one measure can run several ways. ``"thesis"``, ``"paper"`` and ``"color"``
-        each stand for a set. A measure's function may stand for its name, and None for the default.
+        a variant, so one measure can run several ways. ``"thesis"``, ``"paper"``, ``"color"`` and
+        ``"perceptual"`` each stand for a set. A measure's function may stand for its name, and
+        None for the default.
     options : dict, optional
         Each measure's keywords under its name, as in ``{"ergas": {"ratio": 4}}``. Those under
         ``"sidm"`` also apply to its variants.

@@ -77,7 +77,16 @@ def _why_no_shared_color(reference: Cube, test: Cube) -> str | None:
     return why_no_color(known)
 
 
+def _why_no_shared_spectra(reference: Cube, test: Cube) -> str | None:
+    if picture := next((cube for cube in (reference, test) if cube.rgb), None):
+        return (
+            f"{picture.name} is an RGB picture, and only spectra tell a color under another light"
+        )
+    return _why_no_shared_color(reference, test)
+
+
 COLOR = Need("420-680 nm, or RGB", _why_no_shared_color)
+SPECTRA = Need("420-680 nm", _why_no_shared_spectra)
 
 
 @dataclass

@@ -41,7 +41,8 @@ BUILT_IN = (
 PRESETS: dict[str, tuple[str, ...]] = {
     "thesis": ("ssim3d", "sidm", "bdmm"),
     "paper": ("psnr", "mpsnr", "ssim", "sam", "ergas", "rmse"),
-    "color": tuple(measure.name for measure in color.MEASURES),
+    "color": ("delta_e", "delta_ie", "scielab", "ssim_ipt", "q_color", "cmpsnr"),
+    "perceptual": ("mdsi", "delta_e"),
 }
 
 

@@ -13,8 +13,12 @@ from napari_cqm.color.spaces import lalphabeta_to_rgb, rgb_to_lalphabeta
 from napari_cqm.color.spectra import Tristimulus
 from napari_cqm.measures.color import MEASURES
 from napari_cqm.measures.core.run import Request, measure_all
+from napari_cqm.measures.core.spec import COLOR
 
 every_measure = pytest.mark.parametrize("measure", MEASURES, ids=lambda measure: measure.name)
+every_picture_measure = pytest.mark.parametrize(
+    "measure", [each for each in MEASURES if COLOR in each.needs], ids=lambda measure: measure.name
+)
 WAVELENGTHS = np.linspace(400, 700, 16)
 
 
@@ -45,6 +49,8 @@ def pictures():
 @every_measure
 def test_identical_input_gives_exactly_the_best(measure, spectra, pictures):
     for values, wrap in ((spectra[0], spectral), (pictures[0], picture)):
+        if measure.why_unavailable(wrap(values), wrap(values)):
+            continue
         values[..., :12, :12] = 0
         values[2, 20, 2] = np.nan
         assert measure.function(wrap(values), wrap(np.asfortranarray(values))).score == measure.best
@@ -60,7 +66,7 @@ def test_tiles_change_nothing(measure, spectra):
     np.testing.assert_allclose(tiled.map, whole.map, rtol=1e-6)
 
 
-@every_measure
+@every_picture_measure
 def test_a_hole_changes_nothing_around_it_in_a_uniform_pair(measure):
     reference, test = (
         np.tile(color, (60, 70, 1)) for color in ([0.6, 0.4, 0.3], [0.62, 0.4, 0.28])
@@ -69,10 +75,13 @@ def test_a_hole_changes_nothing_around_it_in_a_uniform_pair(measure):
     test[10:30, 20:50, 1] = np.nan
     holed = measure.function(picture(reference), picture(test))
     np.testing.assert_allclose(holed.map, whole.map + 0 * test[..., 1], rtol=1e-4)
-    assert holed.score == pytest.approx(whole.score, rel=1e-4)
+    # MDSI is the spread of its map, in which the image's border then weighs more.
+    same_pixels = measure.function(picture(reference), picture(np.tile(test[0, 0], (60, 70, 1))), mask=~np.isnan(test[..., 1]))
+    expected = same_pixels if measure.name == "mdsi" else whole
+    assert holed.score == pytest.approx(expected.score, rel=1e-4)
 
 
-@every_measure
+@every_picture_measure
 @pytest.mark.parametrize("shape", [(1, 1, 3), (3, 40, 3)])
 def test_an_image_smaller_than_the_window_is_scored(measure, shape):
     assert np.isfinite(measure.function(*map(picture, noisy_pair(shape))).score)
