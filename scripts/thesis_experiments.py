@@ -14,9 +14,9 @@ import numpy as np
 from reporting import data_folder_from, new_parser, print_table
 
 import napari_cqm as cqm
+from napari_cqm.color.differences import JUST_NOTICEABLE
 from napari_cqm.color.spectra import Tristimulus
 from napari_cqm.sources import Array
-from napari_cqm.color.differences import JUST_NOTICEABLE
 
 TITLES = {
     **{f"similarity:{number}": f"metric {number}" for number in range(1, 13)},

@@ -11,9 +11,12 @@ from napari_cqm.appearance.regions import Regions, RegionSummary
 from napari_cqm.cube import Cube, replaced
 from napari_cqm.errors import warn
 from napari_cqm.io.inputs import as_cube
+from napari_cqm.notes import Note
 from napari_cqm.sources import Array
 from napari_cqm.typing import CubeLike, MaskLike
 from napari_cqm.values import derive, value_range
+
+_MANY_NEGATIVES = 0.2
 
 
 def adjust_appearance(
@@ -51,7 +54,7 @@ def adjust_appearance(
         a separate image.
     clip
         Whether to clip the adjusted values to 0..data_range, which shifts their statistics.
-        Otherwise they may leave that range.
+        Otherwise they may leave that range, with a warning if over 20% become negative.
     mask
         A (y, x) array or a Labels or Shapes layer. Only the pixels that it marks are changed, by
         their own statistics, and all others keep their values exactly. With `regions`, each label
@@ -77,7 +80,12 @@ def adjust_appearance(
     (30.0, 1.3)
     """
     setting = Setting.checked(alpha, beta, kmax)
-    return AppearanceModel(as_cube(cube), regions, like=cube, mask=mask).adjusted(setting, clip)
+    model = AppearanceModel(as_cube(cube), regions, like=cube, mask=mask)
+    adjusted = model.adjusted(setting, clip)
+    if adjusted is not model.cube and (note := model.describe_negatives(setting, clip)):
+        warn(note)
+        adjusted = replaced(adjusted, notes=(*adjusted.notes, note))
+    return adjusted
 
 
 class AppearanceModel:
@@ -168,6 +176,28 @@ class AppearanceModel:
             step=step,
             others=[*regions.mask_sources, *regions.index_sources],
         )
+
+    def describe_negatives(self, setting: Setting, clip: bool = False) -> Note | None:
+        """A warning if the setting makes many values negative, judged from a sample of pixels."""
+        summary = self.summary()
+        before, region = summary.sample, summary.sample_region
+        after = self.fit(setting, clip).curves.apply(before[:, None], slice(None), region[None])
+        # Every region has about as many samples, whatever its size.
+        weights = (
+            self.regions.sizes / np.maximum(np.bincount(region, minlength=len(self.regions)), 1)
+        )[region]
+        made, valid = (
+            voxels.sum(axis=0) @ weights
+            for voxels in ((before >= 0) & (after[:, 0] < 0), ~np.isnan(before))
+        )
+        if made <= _MANY_NEGATIVES * valid:
+            return None
+        problem = (
+            f"{setting.label} makes about {made / valid:.0%} of the values of {self.cube.name} "
+            "negative, which no surface can reflect."
+        )
+        advice = "Choose a milder setting, or pass clip=True."
+        return Note(problem, advice, kind="negative_values", argument="clip", value=True)
 
     def describe_miss(self, fit: Adjustment) -> str | None:
         """A warning about the bands that missed their target kurtosis, if any did."""

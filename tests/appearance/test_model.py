@@ -1,4 +1,5 @@
 import pickle
+import re
 
 import dask
 import dask.array as da
@@ -10,6 +11,7 @@ from scipy import optimize, stats
 
 import napari_cqm as cqm
 from napari_cqm.appearance import histograms
+from napari_cqm.errors import collected
 
 
 def rows(cube):
@@ -259,3 +261,20 @@ def test_the_result_can_travel_to_another_process(scene):
 def test_bad_options_say_what_to_mend(scene, options, message):
     with pytest.raises(cqm.CqmError, match=message):
         cqm.adjust_appearance(np.tile(scene, (3, 1, 1)), **options)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"kmax": 30}, {"regions": np.arange(128) // 100 * np.ones((128, 1), int)}]
+)
+def test_many_negative_values_are_reported(toys, options):
+    with collected(silently=True) as notes:
+        adjusted = cqm.adjust_appearance(toys, beta=1.6, **options)
+    (note,) = (each for each in notes if each.kind == "negative_values")
+    stated = int(re.search(r"about (\d+)%", note)[1]) / 100
+    assert stated == pytest.approx((np.asarray(adjusted) < 0).mean(), abs=0.03)
+    assert note in adjusted.notes
+
+
+def test_clipped_or_paler_colors_are_not_reported_as_negative(toys):
+    for options in {"beta": 1.6, "clip": True}, {"beta": 0.8}:
+        assert not cqm.adjust_appearance(toys, **options).notes

@@ -76,7 +76,9 @@ def test_a_hole_changes_nothing_around_it_in_a_uniform_pair(measure):
     holed = measure.function(picture(reference), picture(test))
     np.testing.assert_allclose(holed.map, whole.map + 0 * test[..., 1], rtol=1e-4)
     # MDSI is the spread of its map, in which the image's border then weighs more.
-    same_pixels = measure.function(picture(reference), picture(np.tile(test[0, 0], (60, 70, 1))), mask=~np.isnan(test[..., 1]))
+    same_pixels = measure.function(
+        picture(reference), picture(np.tile(test[0, 0], (60, 70, 1))), mask=~np.isnan(test[..., 1])
+    )
     expected = same_pixels if measure.name == "mdsi" else whole
     assert holed.score == pytest.approx(expected.score, rel=1e-4)
 
