@@ -19,14 +19,14 @@ def in_memory(plan: Plan) -> None:
     start_table("31 x 512 x 512, float32", "Time")
     reference, noisy = noisy_pair(_SHAPE)
     for degrees in (0, 3, 30):
-        title = f"`align`, shifted and turned by {degrees}°"
+        title = f"`align`, shifted and rotated by {degrees}°"
         if plan.includes(title):
             test = rotate(noisy[:, 3:, 5:], degrees, (1, 2), reshape=False, order=1)
             add_row(title, shown(*side_by_side(plan.rounds, partial(cqm.align, reference, test))))
 
 
 def on_files(plan: Plan) -> None:
-    start_table("Two 4 GB files, turned by 3°", "Time", "Peak memory")
+    start_table("Two 4 GB files, rotated by 3°", "Time", "Peak memory")
     plane = gaussian_filter(np.random.default_rng(0).random(_LARGE[1:], np.float32), 3)
     turned = affine_transform(plane, [[0.99863, 0.05234], [-0.05234, 0.99863]], (-45, 58), order=1)
     with tempfile.TemporaryDirectory() as folder:

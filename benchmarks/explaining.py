@@ -1,4 +1,4 @@
-"""How long it takes to explain a pair in memory."""
+"""How long it takes to explain a pair, or check a cube, in memory."""
 
 import numpy as np
 from scipy import ndimage
@@ -20,6 +20,7 @@ def explaining(plan: Plan) -> None:
     cases = {
         "`diagnose`, five causes": lambda: cqm.diagnose(reference, test),
         "`diagnose`, noise alone": lambda: cqm.diagnose(reference, noise),
+        "`check_capture`": lambda: cqm.check_capture(noise),
         "`equivalents` of 3D-SSIM": lambda: cqm.equivalents(reference, noise),
     }
     start_table("31 x 512 x 512", "Time")

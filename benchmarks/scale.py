@@ -12,6 +12,7 @@ from benchmarks.timing import Plan, add_row, in_fresh_process, shown, start_tabl
 _STEPS = {
     "compare": "`compare`",
     "diagnose": "`diagnose`",
+    "check": "`check_capture` of one",
     "adjust": "`adjust_appearance` with kmax, saved",
     "compress": "`pca_compress`, saved",
 }

@@ -4,6 +4,12 @@ from .appearance.model import adjust_appearance as adjust_appearance
 from .appearance.ruler import quality_ruler as quality_ruler
 from .appearance.statistics import BandStatistics as BandStatistics
 from .appearance.statistics import band_statistics as band_statistics
+from .checks.capture import check_capture as check_capture
+from .checks.chart import ChartCheck as ChartCheck
+from .checks.chart import check_chart as check_chart
+from .checks.edge import Sharpness as Sharpness
+from .checks.edge import edge_sharpness as edge_sharpness
+from .checks.health import Health as Health
 from .cube import Cube as Cube
 from .distortions.blur import blur as blur
 from .distortions.compression import compress as compress

@@ -1,7 +1,7 @@
 """Types of the arguments that public functions take."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, Literal, Protocol, TypeAlias
 
 __all__ = ["CubeLike", "MaskLike", "NoDataLike", "PathLike", "WavelengthsLike"]
@@ -32,5 +32,7 @@ CubeLike: TypeAlias = _HasShape | _Layer | PathLike | Sequence[Any]
 WavelengthsLike: TypeAlias = Sequence[float] | _HasShape | PathLike
 #: A no-data value, a list of them, or ``"auto"``.
 NoDataLike: TypeAlias = float | Sequence[float] | _HasShape | Literal["auto"]
+#: Band numbers, one bool per band, or False for none.
+BandsLike: TypeAlias = int | Iterable[int] | _HasShape
 #: A 2-D array, a path, or a napari Labels or Shapes layer.
 MaskLike: TypeAlias = _HasShape | _Layer | PathLike | Sequence[Any]

@@ -18,6 +18,8 @@ PINNED = Path(__file__).with_name("public_interface.txt")
 PRIVATE_MEMBERS = {
     "Result": {"inputs"},
     "Cube": {"source", "parent", "previous", "range_origin", "guessed_range"},
+    "Health": {"camera", "doubts", "summary", "verdict"},
+    "ChartCheck": {"lab"},
     "CqmError": {"message"},
     "Table": {"cells", "numeric", "marks", "note_lines", "from_frame"},
     "evaluate()": {"reopen", "scores", "worst_scene"},

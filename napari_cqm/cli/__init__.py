@@ -8,6 +8,7 @@ import click
 
 from napari_cqm import __version__
 from napari_cqm.cli import (
+    check,
     compare,
     compress,
     diagnose,
@@ -25,6 +26,7 @@ from napari_cqm.cli import (
     "napari-cqm",
     commands=[
         info.info,
+        check.check,
         compare.compare,
         diagnose.diagnose,
         evaluate.evaluate,

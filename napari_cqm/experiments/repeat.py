@@ -11,6 +11,7 @@ from napari_cqm.io.conventions.cameras import is_reference
 from napari_cqm.io.files.paths import as_path
 from napari_cqm.io.formats import PICTURE, name_of
 from napari_cqm.io.open import open_cube
+from napari_cqm.io.samples import file_or_sample
 from napari_cqm.io.save import save_cube
 from napari_cqm.notes import Note
 from napari_cqm.preparation.recipes import paths_in
@@ -22,7 +23,7 @@ def find_scans(paths: Sequence[PathLike], skip: Sequence[Path] = ()) -> dict[str
     """Each scan, by its path within its folder. Subfolders count; references and `skip` do not."""
     skipped = {path.resolve() for path in skip}
     scans = {}
-    for top in map(as_path, paths):
+    for given, top in zip(paths, map(file_or_sample, map(str, paths)), strict=True):
         found = list(_walk(top, skipped)) if top.is_dir() else [top]
         # Cameras save previews beside their cubes.
         cubes = [each for each in found if each.suffix.lower() not in PICTURE.suffixes] or found
@@ -30,7 +31,7 @@ def find_scans(paths: Sequence[PathLike], skip: Sequence[Path] = ()) -> dict[str
             raise CqmError(f"{top} holds no scans.")
         for path in cubes:
             inner = path.parent.relative_to(top) if path != top else Path()
-            scans[str(path)] = Path(
+            scans[str(given if path == top else path)] = Path(
                 top.name if len(paths) > 1 and path != top else "", inner, name_of(path)
             )
     return scans

@@ -11,7 +11,7 @@ from napari_cqm.errors import CqmError, collected
 from napari_cqm.io.arrays import array_cube, describe_array, only_data_array
 from napari_cqm.io.conventions.axes import checked_axis
 from napari_cqm.io.conventions.metadata import picture_range
-from napari_cqm.io.conventions.nodata import with_nodata
+from napari_cqm.io.conventions.nodata import with_bad_bands, with_nodata
 from napari_cqm.io.conventions.notes import with_notes, without_notes
 from napari_cqm.io.layers import full_resolution, is_layer, layer_cube, warn_if_misread
 from napari_cqm.io.open import open_cube
@@ -20,7 +20,7 @@ from napari_cqm.io.wavelengths.lists import given_wavelengths
 from napari_cqm.metadata.data_range import RangeOrigin
 from napari_cqm.notes import Note
 from napari_cqm.sources import Array
-from napari_cqm.typing import CubeLike, NoDataLike, PathLike, WavelengthsLike
+from napari_cqm.typing import BandsLike, CubeLike, NoDataLike, PathLike, WavelengthsLike
 
 
 def as_cube(
@@ -32,6 +32,7 @@ def as_cube(
     nodata: NoDataLike | None = None,
     rgb: bool | None = None,
     name: str | None = None,
+    bad_bands: BandsLike | None = None,
 ) -> Cube:
     """Wrap an array, layer or file as a Cube, without copying or reading it.
 
@@ -58,6 +59,9 @@ def as_cube(
         and files, and for (y, x, 3) uint8 arrays.
     name
         A name for messages and layers.
+    bad_bands
+        The numbers of bands to leave out of every measure, counting from 0. They are marked besides
+        those that `data` marks, and are saved with the cube. False clears all marks.
 
     Returns
     -------
@@ -76,7 +80,7 @@ def as_cube(
     if rgb is None and centers is not None:
         is_array = not (isinstance(data, Cube) or _is_path(data) or is_layer(data))
         rgb = False if is_array or (is_layer(data) and len(centers) == 4) else None
-    cube = _convert(data, centers, band_axis, rgb, name)
+    cube = with_bad_bands(_convert(data, centers, band_axis, rgb, name), bad_bands)
     if nodata is not None:
         cube = with_nodata(cube, nodata)
     if data_range is not None:

@@ -16,7 +16,7 @@ from napari_cqm.io.conventions.axes import band_position, cube_axes, find_band_a
 from napari_cqm.io.conventions.color import convert_to_srgb
 from napari_cqm.io.conventions.gains import apply_gains, decode_source
 from napari_cqm.io.conventions.metadata import ReadResult, make_cube
-from napari_cqm.io.conventions.nodata import with_nodata
+from napari_cqm.io.conventions.nodata import with_bad_bands, with_nodata
 from napari_cqm.io.conventions.notes import IGNORED_ARGUMENT, with_notes, without_notes
 from napari_cqm.io.files import limits
 from napari_cqm.io.files.paths import NotACubeError, as_path, check_readable, reading
@@ -28,7 +28,7 @@ from napari_cqm.metadata.position import without_position
 from napari_cqm.notes import Note
 from napari_cqm.sources import Array, Source
 from napari_cqm.sources.masked import MaskedSource, unmasked
-from napari_cqm.typing import NoDataLike, PathLike, WavelengthsLike
+from napari_cqm.typing import BandsLike, NoDataLike, PathLike, WavelengthsLike
 
 
 @dataclass(frozen=True)
@@ -60,6 +60,7 @@ def open_cube(
     data_range: float | None = None,
     calibrate: bool | None = None,
     nodata: NoDataLike | None = None,
+    bad_bands: BandsLike | None = None,
 ) -> Cube:
     """Open a spectral cube or a picture. Pixels are read only when they are needed.
 
@@ -85,6 +86,9 @@ def open_cube(
     nodata
         The stored value that marks a missing voxel, or a list of them. It replaces the file's.
         ``"auto"`` reads the cube, and adds a fill value if it finds one.
+    bad_bands
+        The numbers of bands to leave out of every measure, counting from 0. They are marked besides
+        those that the file marks, and are saved with the cube. False clears all marks.
 
     Returns
     -------
@@ -106,7 +110,7 @@ def open_cube(
     """
     where, first, found = find_array(path, variable)
     options = variable, band_axis, wavelengths, data_range, calibrate, nodata
-    return file_cube(where, first, found, *options)
+    return with_bad_bands(file_cube(where, first, found, *options), bad_bands)
 
 
 def file_cube(

@@ -1,4 +1,4 @@
-"""The synthetic sample cubes. The two raw captures are simulated on first use."""
+"""The synthetic sample cubes. The raw captures are simulated on first use."""
 
 import threading
 from functools import cache
@@ -31,6 +31,7 @@ def sample_cube(name: str = "still_life") -> Cube:
         ``"still_life_pca2"`` is that scene rebuilt from two principal components.
         ``"capture_1"`` and ``"capture_2"`` are two raw line scans of it, for `to_reflectance` and
         `align`. They are simulated on first use, into a temporary folder.
+        ``"faulty_capture"`` is a third, with faults for `check_capture` to find.
         ``"metamer_chart"`` has a disk in each patch that is invisible under D65 and shows under A.
 
     Returns
@@ -55,10 +56,10 @@ def file_or_sample(path: str) -> Path:
 
 def sample_path(name: str) -> Path:
     """The ENVI header of a sample cube."""
-    names = *SAMPLE_NAMES, *CAPTURES
+    names = *SAMPLE_NAMES, *CAPTURES, FAULTY_CAPTURE
     if not isinstance(name, str) or name not in names:
         raise CqmError(f"There is no sample {name!r}. The samples are {', '.join(names)}.")
-    if name in CAPTURES:
+    if name not in SAMPLE_NAMES:
         return simulated_capture(name, sample_path("still_life"))
     package = Path(__file__).parents[1]
     # A wheel holds the folder inside the package, and a checkout beside it.
@@ -77,8 +78,11 @@ class CaptureSetup(NamedTuple):
     white: float
     #: Spots that differ from the still life: (y, x, radius, fraction, the reflectance mixed in).
     spots: tuple[tuple[int, int, int, float, float], ...] = ()
+    faulty: bool = False
 
 
+FAULTY_CAPTURE = "faulty_capture"
+_FAULTY = CaptureSetup(0, 1, (0, 0), white=4150, spots=((70, 100, 9, 1, 2),), faulty=True)
 CAPTURES = {
     "capture_1": CaptureSetup(0, 1, (0, 0), white=3000),
     # One spot has faded, and a glint saturates the sensor.
@@ -94,7 +98,7 @@ def simulated_capture(name: str, scene: Path) -> Path:
         header = _folder().path / f"{name}.hdr"
         header.parent.mkdir(exist_ok=True)
         if not header.exists():
-            _write_capture(CAPTURES[name], open_cube(scene), header)
+            _write_capture(CAPTURES.get(name, _FAULTY), open_cube(scene), header)
     return header
 
 
@@ -109,6 +113,10 @@ def _write_capture(setup: CaptureSetup, scene: Cube, header: Path) -> None:
     lamp = np.linspace(0.4, 1, bands)[:, None, None] * (1 - 0.3 * np.linspace(-1, 1, width) ** 2)
     light = setup.white * lamp * rng.uniform(0.97, 1.03, (bands, 1, width))
     dark = rng.uniform(90, 130, (bands, 1, width))
+    if setup.faulty:
+        # A filter cuts the first two bands, and one detector column is dead.
+        light[:2] *= 0.004
+        light[..., 190] = 0
     panel = np.ones((_REFERENCE_ROWS, 1))
     for prefix, seen in (
         ("WHITEREF_", panel),
@@ -136,4 +144,7 @@ def _camera_view(setup: CaptureSetup, scene: Cube) -> Array:
     offset = centers[0] - linear @ (centers[1] + setup.shift)
     # No lens is as sharp as a ray tracer.
     values = gaussian_filter(values, (0, 0.7, 0.7))
-    return np.array([affine_transform(v, linear, offset, _SHAPE, mode="nearest") for v in values])
+    # In the faulty capture, one band lies a pixel and a half to the side.
+    offsets = offset + np.outer(np.arange(len(values)) == 22, (0, 1.5 * setup.faulty))
+    views = zip(values, offsets, strict=True)
+    return np.array([affine_transform(v, linear, at, _SHAPE, mode="nearest") for v, at in views])

@@ -29,16 +29,16 @@ _MIN_STUCK_READINGS = 8
 
 
 def find_references(
-    raw: Cube, given: Mapping[str, Any], *, needs_white: bool = True
+    raw: Cube, given: Mapping[str, Any], *, needs_white: bool | None = True
 ) -> tuple[dict[str, Cube], list[str]]:
     """Each reference by its role, and the roles of those that were found, not given.
 
-    With `needs_white` off, a white is neither looked for nor missed.
+    With `needs_white` False a white is not looked for, and with None it is optional.
     """
     references = {
         role: as_reference(each, raw, role) for role, each in given.items() if each is not None
     }
-    sought = ROLES if needs_white and "white" not in references else ("dark",)
+    sought = ROLES if needs_white is not False and "white" not in references else ("dark",)
     found = {
         role: path
         for role in sought
@@ -134,7 +134,7 @@ def match_references(
             raise CqmError(
                 f"{raw.name} has {raw.shape[1]} rows and {cube.name} has {cube.shape[1]}."
             )
-        columns = _shared_columns(raw, cube) if axis == 1 else slice(None)
+        columns = shared_columns(raw, cube) if axis == 1 else slice(None)
         parts: list[Source] = [
             SlicedSource(valid_source(cube), (slice(None), slice(None), columns))
         ]
@@ -176,7 +176,7 @@ def _by_pixel(raw: Cube, reference: Cube, levels: Array) -> Source:
     return DerivedSource(partial(_mask_saturated, levels), [source], source.dtype)
 
 
-def _shared_columns(raw: Cube, reference: Cube) -> slice:
+def shared_columns(raw: Cube, reference: Cube) -> slice:
     """The reference's columns that the capture has. If it has fewer, map positions tell which."""
     width, available = raw.shape[2], reference.shape[2]
     if width == available:

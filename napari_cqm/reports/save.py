@@ -6,6 +6,9 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from napari_cqm.checks.chart import ChartCheck
+from napari_cqm.checks.edge import Sharpness
+from napari_cqm.checks.health import Health
 from napari_cqm.errors import CqmError
 from napari_cqm.experiments.evaluation.table import Evaluation
 from napari_cqm.experiments.rate_curves import RateDistortion
@@ -24,6 +27,9 @@ KINDS: dict[type, str] = {
     Comparison: "comparison",
     Result: "comparison",
     Diagnosis: "diagnosis",
+    Health: "checks",
+    ChartCheck: "checks",
+    Sharpness: "checks",
     Evaluation: "evaluation",
     Sweep: "series",
     RateDistortion: "series",
@@ -32,7 +38,15 @@ FIGURE_FORMATS = ("pdf", "svg", "png")
 
 
 def save_report(
-    result: Comparison | Result | Diagnosis | Evaluation | Sweep | RateDistortion,
+    result: Comparison
+    | Result
+    | Diagnosis
+    | Health
+    | ChartCheck
+    | Sharpness
+    | Evaluation
+    | Sweep
+    | RateDistortion,
     path: PathLike,
     *,
     title: str | None = None,
@@ -48,7 +62,8 @@ def save_report(
     Parameters
     ----------
     result
-        What `compare`, a measure, `diagnose`, `sweep`, `rate_distortion` or `evaluate` returned.
+        What `compare`, a measure, `diagnose`, a check of a capture, chart or edge,
+        `sweep`, `rate_distortion` or `evaluate` returned.
     path
         The file to write, ending in ``.html``.
     title

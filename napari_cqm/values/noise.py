@@ -82,10 +82,10 @@ def scene_noise(sample: Array) -> Noise:
     """The noise of a (band, 3, n, x) sample with NaN at invalid voxels."""
     sigma = np.full(len(sample), np.nan)
     pixels = sample.reshape(len(sample), 3, -1)
-    valid = np.isfinite(pixels).all(axis=1)
+    valid = np.asarray(np.isfinite(pixels).all(axis=1))
     counts = valid.sum(axis=1)
     bands = np.flatnonzero(
-        (counts > counts.max() / 2) & (pixels[:, 0] != pixels[:, 1]).any(1, where=valid)
+        (counts > 0.8 * counts.max()) & (pixels[:, 0] != pixels[:, 1]).any(1, where=valid)
     )
     # Fill and repeated rows have no noise.
     varied = (pixels[bands, 0] != pixels[bands, 1]).any(axis=0)
@@ -95,12 +95,12 @@ def scene_noise(sample: Array) -> Noise:
     usable = usable[:: math.ceil(len(usable) / _MAX_PIXELS)]
     reasons: dict[str, int] = {}
     for group in np.array_split(bands, math.ceil(_PIXELS_PER_BAND * len(bands) / len(usable))):
-        here, near, far = pixels[np.ix_(group, range(3), usable)].astype(float).swapaxes(0, 1)
+        here, near, far = pixels[np.ix_(group, np.arange(3), usable)].astype(float).swapaxes(0, 1)
         sigma[group], doubts = _group_noise(here, near, far)
         for reason, unknown in doubts.items():
             # Where most bands fail a check, the others pass it by chance.
             unknown = group if unknown.mean() > 0.5 else group[unknown]
-            reasons[reason] = reasons.get(reason, 0) + np.count_nonzero(~np.isnan(sigma[unknown]))
+            reasons[reason] = reasons.get(reason, 0) + int(np.isfinite(sigma[unknown]).sum())
             sigma[unknown] = np.nan
     if reasons[_IMPLAUSIBLE] > len(bands) / 4:
         return Noise(np.full_like(sigma, np.nan), _IMPLAUSIBLE)
@@ -115,10 +115,13 @@ def _group_noise(here: Array, near: Array, far: Array) -> tuple[Array, dict[str,
     flat = steps[:, energy <= np.median(energy)]
     limit = _MAX_GROWTH if len(sigma) >= _FEW_BANDS else _MAX_GROWTH_FEW_BANDS
     grows = _residual_sigma(far_steps) > limit * sigma
+    if len(sigma) <= 3:
+        # With so few bands, fine texture passes for noise.
+        grows |= sigma > 0.25 * here.std(axis=1)
     snr = np.median(np.abs(here.mean(axis=1)) / sigma)
     too_low = snr > _IMPLAUSIBLE_SNR and np.median(_rms(flat) / sigma) > _UNCONFIRMED
     return sigma, {
-        "the bands were smoothed, interpolated or denoised, which hides it": _is_smoothed(flat),
+        "the bands seem smoothed, interpolated or denoised": _is_smoothed(flat),
         "it cannot be told from the scene's detail, or the image was blurred": grows,
         _IMPLAUSIBLE: np.full(len(sigma), too_low),
     }

@@ -51,18 +51,16 @@ class Saturation(NamedTuple):
 def find_saturation(cubes: Sequence[Cube], level: float | None = None) -> list[Saturation]:
     """The saturation of cubes from one camera, each read once. `level` replaces the search."""
     ceilings = [stated_ceiling(cube, level) for cube in cubes]
-    peaks = [
-        fold_tiles(
-            partial(_tile_peaks, ceiling),
-            merge_peaks,
-            [valid_source(cube)],
-            title="Looking for saturation",
-        )
-        for cube, ceiling in zip(cubes, ceilings, strict=True)
-    ]
+    peaks = [read_peaks(*each) for each in zip(cubes, ceilings, strict=True)]
     if level is not None:
         return [Saturation(a, b.at_ceiling) for a, b in zip(ceilings, peaks, strict=True)]
     return saturation_of(peaks, ceilings)
+
+
+def read_peaks(cube: Cube, ceiling: Array) -> Peaks:
+    """The peaks of a whole cube."""
+    function, title = partial(_tile_peaks, ceiling), "Looking for saturation"
+    return fold_tiles(function, merge_peaks, [valid_source(cube)], title=title)
 
 
 def stated_ceiling(cube: Cube, level: float | None = None) -> Array:

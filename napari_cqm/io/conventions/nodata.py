@@ -1,4 +1,4 @@
-"""Applying no-data values, valid ranges and masks to a cube."""
+"""Applying no-data values, valid ranges, masks and bad bands to a cube."""
 
 import math
 from dataclasses import replace
@@ -46,6 +46,25 @@ def with_more_missing(cube: Cube, more: Missing) -> Cube:
         own.values + more.values, more.by_band or own.by_band, span, own.masks + more.masks
     )
     return with_missing(cube, both)
+
+
+def with_bad_bands(cube: Cube, bad_bands: Any) -> Cube:
+    """The cube with these bands marked as bad too. False clears every mark."""
+    if bad_bands is None:
+        return cube
+    count = cube.shape[0]
+    good = np.ones(count, bool) if bad_bands is False else cube.good_bands.copy()
+    marks = np.atleast_1d(list(bad_bands) if isinstance(bad_bands, (set, frozenset)) else bad_bands)
+    if bad_bands is not False and marks.size:
+        are_flags = marks.dtype == bool and marks.shape == (count,)
+        are_numbers = marks.dtype.kind in "iu" and ((marks >= -count) & (marks < count)).all()
+        if not (are_flags or are_numbers):
+            problem = f"The bad bands of {cube.name} must be band numbers from 0 to {count - 1}."
+            raise CqmError(Note(problem, argument="bad_bands"))
+        good[marks] = False
+    if not good.any():
+        raise CqmError(Note(f"That marks every band of {cube.name} as bad.", argument="bad_bands"))
+    return replaced(cube, good_bands=good)
 
 
 def with_nodata(cube: Cube, nodata: Any) -> Cube:
