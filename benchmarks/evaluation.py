@@ -10,7 +10,7 @@ from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
 import napari_cqm as cqm
 from benchmarks.inputs import noisy_pair
-from benchmarks.timing import Plan, add_row, seconds, shown, speed_ratio, start_table
+from benchmarks.timing import Plan, add_row, seconds, shown, side_by_side, speed_ratio, start_table
 
 SCENES, METHODS, SHAPE = 10, 6, (28, 256, 256)
 _WINDOW = {"gaussian_weights": True, "sigma": 1.5, "use_sample_covariance": False}
@@ -70,6 +70,22 @@ def results_table(plan: Plan) -> None:
             rounds = [list(map(seconds, functions)) for _ in range(plan.rounds)]
             quick, slow = zip(*rounds, strict=True)
         add_row(case, shown(quick), shown(slow), speed_ratio(quick, slow), f"{difference:.0e}")
+
+
+def training_batch(plan: Plan) -> None:
+    """64 patches, beside the same voxels as one cube."""
+    measures, cubes = ["psnr", "ssim", "sam"], noisy_pair((31, 512, 512))
+    split = (cube.reshape(31, 8, 64, 8, 64).transpose(1, 3, 0, 2, 4) for cube in cubes)
+    patches = [each.reshape(64, 31, 64, 64) for each in split]
+    whole = partial(cqm.compare, *cubes, measures, data_range=1, maps=False)
+    start_table("PSNR, SSIM and SAM of 64 patches of 31 x 64 x 64", "Time", "As one cube", "Ratio")
+    for case, function in (
+        ("`score_batch`", partial(cqm.score_batch, *patches, measures)),
+        ("`evaluate`", partial(cqm.evaluate, *patches, measures=measures, data_range=1)),
+    ):
+        if plan.includes(case):
+            batch, cube = side_by_side(plan.rounds, function, whole)
+            add_row(case, shown(batch), shown(cube), speed_ratio(batch, cube))
 
 
 def report_size(plan: Plan) -> None:

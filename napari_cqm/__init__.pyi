@@ -51,6 +51,7 @@ from .measures.color.scielab import scielab as scielab
 from .measures.color.ssim_ipt import ssim_ipt as ssim_ipt
 from .measures.core.compare import compare as compare
 from .measures.core.register import register_measure as register_measure
+from .measures.core.score_batch import score_batch as score_batch
 from .measures.core.table import list_measures as list_measures
 from .measures.errors import ergas as ergas
 from .measures.errors import mae as mae

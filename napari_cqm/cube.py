@@ -6,7 +6,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import dask.array as da
 import numpy as np
@@ -14,6 +14,7 @@ import numpy.typing as npt
 
 from napari_cqm.errors import CqmError
 from napari_cqm.metadata.bands import picked_bands
+from napari_cqm.metadata.data_arrays import data_array
 from napari_cqm.metadata.data_range import RangeOrigin, ValueRange
 from napari_cqm.metadata.history import with_step
 from napari_cqm.metadata.position import regrid_position
@@ -21,8 +22,11 @@ from napari_cqm.notes import Note
 from napari_cqm.sources import Array, DaskSource, Shape, Source, to_dask
 from napari_cqm.sources.arrays import read_only
 from napari_cqm.sources.indexing import checked_index, describe_index
-from napari_cqm.sources.masked import sliced, unmasked
+from napari_cqm.sources.masked import sliced, storable, unmasked
 from napari_cqm.text import counted
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 #: The key of a napari layer's `metadata` that holds its Cube.
 LAYER_KEY = "napari_cqm"
@@ -143,6 +147,38 @@ class Cube:
             metadata=with_step(metadata, step),
             parent=self,
         )
+
+    def to_xarray(self) -> "xr.DataArray":
+        """The cube as a lazy xarray DataArray, which `as_cube` and rioxarray can read.
+
+        Returns
+        -------
+        xarray.DataArray
+            `data` with the dimensions band, y and x. It has whichever of these are known: the
+            coordinates `wavelength`, `fwhm`, `good_bands`, `y`, `x` and `spatial_ref`, and the
+            attributes `_FillValue` and `data_range`.
+
+        Examples
+        --------
+        >>> import napari_cqm as cqm
+        >>> array = cqm.sample_cube().to_xarray()
+        >>> array.dims, float(array.wavelength[0])
+        (('band', 'y', 'x'), 400.0)
+        """
+        spectral = {"wavelength": self.wavelengths, "fwhm": self.metadata.get("fwhm")}
+        by_band: dict[str, Any] = {
+            key: (np.array(values, float), {"units": "nm"})
+            for key, values in spectral.items()
+            if values is not None and len(values) == self.shape[0]
+        }
+        if not self.good_bands.all():
+            by_band["good_bands"] = self.good_bands.astype(np.uint8), {}
+        owner = self
+        while owner.data_range is None and owner.parent is not None:
+            owner = owner.parent
+        fills = storable(() if self.nodata is None else (self.nodata,), self.dtype)
+        attributes = {"_FillValue": next(iter(fills), None), "data_range": owner.data_range}
+        return data_array(self.data, self.metadata, self.name, attributes, by_band)
 
     # Python would otherwise iterate by indexing, and mistake a cube for a list of cubes.
     __iter__ = None

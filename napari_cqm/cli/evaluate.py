@@ -48,6 +48,9 @@ if TYPE_CHECKING:
     help="The output format. csv has every scene's scores, json has those and the means, and the "
     "others have the means.",
 )
+@click.option(
+    "--by-scene", is_flag=True, help="Give each measure's table of scenes, in place of the means."
+)
 @report_options
 @click.option("--overwrite", is_flag=True, help="Replace a report or figures that exist.")
 @click.option("--resume", metavar="FILE", help="Save scores here, and reuse those that it has.")
@@ -97,7 +100,10 @@ def evaluate(references: str, methods: tuple[str, ...], **options: Any) -> None:
         for note in () if options["kind"] == "table" and sys.stdout.isatty() else table.warnings:
             warn(note)
         misses = _misses(table, plan)
-        _write(table, options["kind"], plan, misses)
+        if options["kind"] == "json":
+            click.echo(_as_json(table, plan, misses))
+        else:
+            _write_tables(table, options["kind"], options["by_scene"])
         for remark in table.quiet_notes:
             say(with_options(remark))
         for method, reasons in misses.items():
@@ -122,31 +128,39 @@ def _misses(table: "Evaluation", plan: "Plan") -> dict[str, dict[str, str]]:
     return misses
 
 
-def _write(table: "Evaluation", kind: str, plan: "Plan", misses: dict[str, dict[str, str]]) -> None:
-    from napari_cqm.cli.common.writers import json_text, score_record
+def _write_tables(table: "Evaluation", kind: str, by_scene: bool) -> None:
     from napari_cqm.results.result import legend
 
+    measures = table.measures if by_scene else [None]
     if kind == "table":
-        click.echo(replace(table.to_table(), footer=()))
+        click.echo("\n\n".join(str(replace(table.to_table(each), footer=())) for each in measures))
         for line in legend(table.columns):
             say_progress(line)
-    elif kind == "json":
-        statistics = table.statistics().to_dict("records")
-        for row in statistics:
-            if (limit := plan.thresholds.get(row["measure"])) is not None:
-                passed = row["measure"] not in misses.get(row["method"], {})
-                row |= {"threshold": limit, "passed": passed}
-        scores = [
-            {"scene": scene, "method": method} | score_record(name, result)
-            for (scene, method), pair in table.pairs.items()
-            for name, result in pair.results.items()
-        ]
-        keys = "protocol", "scenes", "methods", "measures", "problems", "notes"
-        facts = {key: getattr(table, key) for key in keys}
-        click.echo(json_text(facts | {"statistics": statistics, "scores": scores}))
+        return
+    if kind == "csv":
+        text = table.to_csv()
     else:
-        exports = {"csv": table.to_csv, "markdown": table.to_markdown, "latex": table.to_latex}
-        click.echo(exports[kind]().encode(errors="replace"), nl=False)
+        export = table.to_latex if kind == "latex" else table.to_markdown
+        text = "\n".join(export(by_scene=each) for each in measures)
+    click.echo(text.encode(errors="replace"), nl=False)
+
+
+def _as_json(table: "Evaluation", plan: "Plan", misses: dict[str, dict[str, str]]) -> str:
+    from napari_cqm.cli.common.writers import json_text, score_record
+
+    statistics = table.statistics().to_dict("records")
+    for row in statistics:
+        if (limit := plan.thresholds.get(row["measure"])) is not None:
+            passed = row["measure"] not in misses.get(row["method"], {})
+            row |= {"threshold": limit, "passed": passed}
+    scores = [
+        {"scene": scene, "method": method} | score_record(name, result)
+        for (scene, method), pair in table.pairs.items()
+        for name, result in pair.results.items()
+    ]
+    keys = "protocol", "scenes", "methods", "measures", "problems", "notes"
+    facts = {key: getattr(table, key) for key in keys}
+    return json_text(facts | {"statistics": statistics, "scores": scores})
 
 
 def _name_methods(methods: tuple[str, ...]) -> dict[str, str]:

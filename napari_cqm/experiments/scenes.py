@@ -13,6 +13,7 @@ from napari_cqm.cube import Cube, replaced
 from napari_cqm.errors import CqmError, collected, warn
 from napari_cqm.experiments.folders import cube_name, cubes_in, without_data_files
 from napari_cqm.experiments.pairing import REFERENCE_WORDS, TEST_WORDS, words_of
+from napari_cqm.io.arrays import from_tensor
 from napari_cqm.io.conventions.axes import suggests_bands_last
 from napari_cqm.io.conventions.metadata import ReadResult
 from napari_cqm.io.conventions.variables import SeveralCubesError
@@ -121,7 +122,7 @@ def list_scenes(given: Any, options: OpenOptions, name: str) -> Scenes:
         elif _is_path(given):
             scenes = _scenes_at(*_split_variable(os.fsdecode(given), options))
         elif getattr(given, "ndim", None) == 4:
-            stack = _as_array(given)
+            stack = from_tensor(given, name)
             axis, options = _stack_axes(stack.shape, options, name)
             places = [(*[slice(None)] * axis, index) for index in range(stack.shape[axis])]
             scenes = _number_scenes([CubeInput(options, content=stack[each]) for each in places])
@@ -260,7 +261,7 @@ def _find_variable(path: Path, options: OpenOptions) -> ReadResult:
 
 
 def _object_cube(given: Any, options: OpenOptions, name: str | None) -> Cube:
-    given = _as_array(given)
+    given = from_tensor(given, name or "array")
     shape = getattr(given, "shape", ())
     axis = None if isinstance(given, Cube) else _batch_band_axis(shape, options)
     if axis is None and isinstance(given, np.ndarray):
@@ -277,12 +278,3 @@ def _object_cube(given: Any, options: OpenOptions, name: str | None) -> Cube:
         data_range=options.data_range,
         name=name,
     )
-
-
-def _as_array(given: Any) -> Any:
-    """A PyTorch tensor as a NumPy array, and anything else as it is."""
-    if not (hasattr(given, "detach") and hasattr(given, "numpy")):
-        return given
-    tensor = given.detach().cpu()
-    # NumPy has no bfloat16.
-    return (tensor.float() if "bfloat" in str(tensor.dtype) else tensor).numpy()

@@ -96,7 +96,7 @@ def _build_cube(
     declared: FileMetadata,
     axes: Axes | None,
 ) -> Cube:
-    array = _as_array(data, name)
+    array = real_array(data, name)
     if isinstance(attributes := getattr(data, "attrs", None), Mapping):
         meant = declared_dtype(array.dtype, attributes)
         array = array if meant == array.dtype else array.astype(meant)
@@ -152,10 +152,9 @@ def _default_axis(shape: tuple[int, ...], rgb: bool, declared: FileMetadata, nam
     return 0
 
 
-def _as_array(data: Any, name: str) -> Any:
+def real_array(data: Any, name: str) -> Any:
     """A NumPy or dask array of real numbers, with NaN where it was masked."""
-    if is_xarray(data):
-        data = data.data
+    data = from_tensor(data.data if is_xarray(data) else data, name)
     if not isinstance(data, (np.ndarray, da.Array)):
         if isinstance(getattr(data, "dtype", None), np.dtype) and np.ndim(data):
             data = da.from_array(data, name=False)
@@ -175,6 +174,28 @@ def _as_array(data: Any, name: str) -> Any:
         return _masked_to_nan(data)
     # A memory map keeps its class, which tells the source what file it reads.
     return data if isinstance(data, np.memmap) else np.asarray(data)
+
+
+def from_tensor(data: Any, name: str) -> Any:
+    """A PyTorch, CuPy or bfloat16 array as a NumPy array, and anything else as it is."""
+    try:
+        if hasattr(data, "detach") and hasattr(data, "numpy"):
+            data = data.detach().cpu()
+            data = data.to_dense() if "sparse" in str(getattr(data, "layout", "")) else data
+            # NumPy has neither bfloat16 nor float8.
+            return (data.float() if _is_exotic_float(data) else data).numpy()
+        if hasattr(data, "__cuda_array_interface__") and hasattr(data, "get"):
+            data = data.get()
+        return np.asarray(data).astype(np.float32) if _is_exotic_float(data) else data
+    except (TypeError, RuntimeError) as error:
+        raise CqmError(f"{name} cannot be made into an array: {error}") from error
+
+
+def _is_exotic_float(data: Any) -> bool:
+    dtype = getattr(data, "dtype", None)
+    if isinstance(dtype, np.dtype) and dtype.kind in "biuf" and dtype.itemsize > 1:
+        return False
+    return "bfloat" in str(dtype) or "float8" in str(dtype)
 
 
 def _to_numpy(data: Any, name: str) -> Array:

@@ -1,6 +1,7 @@
 """Masks and label images, from arrays, files, cubes or napari layers.
 
 `cube_layer` is the cube as the user gave it. If it is a layer too, both layers' transforms count.
+A DataArray is lined up with it by their dimensions and coordinates.
 """
 
 import math
@@ -13,11 +14,15 @@ import numpy as np
 
 from napari_cqm.cube import Cube
 from napari_cqm.errors import CqmError, muted, warn
+from napari_cqm.io.arrays import describe_array, from_tensor, is_xarray
 from napari_cqm.io.formats import INDICES
+from napari_cqm.io.inputs import as_cube
 from napari_cqm.io.layers import Drawing, full_resolution, is_layer, path_read_elsewhere
 from napari_cqm.io.open import open_cube, origin_of
 from napari_cqm.metadata.data_range import RangeOrigin
+from napari_cqm.metadata.position import end_coordinates
 from napari_cqm.notes import Note
+from napari_cqm.pairs.position import describe_position_mismatch
 from napari_cqm.sources import Array, Region
 from napari_cqm.text import listed
 from napari_cqm.tiling.maps import pixelwise, stitch_tiles, strips
@@ -59,7 +64,9 @@ def _plane(given: Any, image_shape: tuple[int, int], keyword: str, cube_layer: A
             given = open_cube(given)
     if isinstance(given, Cube):
         given = label_image(given)
-    given = full_resolution(given)
+    elif is_xarray(given):
+        given = _line_up(given, cube_layer, keyword)
+    given = from_tensor(full_resolution(given), keyword)
     if path := path_read_elsewhere(given):
         lossy = path.suffix.lower() in (".jpg", ".jpeg")
     if is_layer(given):
@@ -77,6 +84,39 @@ def _plane(given: Any, image_shape: tuple[int, int], keyword: str, cube_layer: A
             "Give a 2-D array of that shape."
         )
     return _restore_levels(values, keyword, lossy=True) if lossy else values
+
+
+def _line_up(mask: Any, given_cube: Any, keyword: str) -> Array:
+    """A DataArray's values in the order of the cube's rows and columns."""
+    if is_xarray(given_cube) and set(mask.dims) <= set(given_cube.dims):
+        mask = mask.transpose(*(name for name in given_cube.dims if name in mask.dims))
+    # A mask made by comparing a cube may have kept that cube's gains and wavelengths.
+    mask = mask.copy(deep=False)
+    kept = ("grid_mapping",) if mask.dtype == bool else ("grid_mapping", "_FillValue", "nodata")
+    mask.attrs = {key: value for key, value in mask.attrs.items() if key in kept}
+    with muted():
+        plane = as_cube(mask, name=keyword)
+        cube = None if given_cube is None else as_cube(given_cube)
+    values = label_image(plane)
+    if cube is None or cube.shape[1:] != values.shape:
+        return values
+    ours, theirs = (end_coordinates(each.metadata, *values.shape) for each in (plane, cube))
+    if ours is not None and theirs is not None:
+        if mismatch := describe_position_mismatch(cube, plane):
+            problem = f"{cube.name} and its {keyword} cover different ground: {mismatch}."
+            warn(Note(problem, "Put both on one grid.", kind="position"))
+        reverse = (np.diff(ours) * np.diff(theirs) < 0).ravel()
+    else:
+        # With nothing to line up by, the mask stays as it is stored, like the cube.
+        reverse = np.array(describe_array(mask, keyword)[0].flips)
+        if reverse.any():
+            problem = (
+                f"The {keyword} is not stored north up, and {cube.name} has no coordinates. They "
+                "are matched as they are stored."
+            )
+            advice = f"Give both with coordinates, or {keyword}=mask.values to confirm."
+            warn(Note(problem, advice, kind="orientation"))
+    return np.flip(values, tuple(np.flatnonzero(reverse)))
 
 
 def label_image(cube: Cube) -> Array:

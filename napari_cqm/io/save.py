@@ -116,7 +116,7 @@ def result_cube(result: Any, values: Any) -> Cube:
     """A result's map or volume, with the measure's parameters and the reference's position."""
     if values is None:
         raise CqmError(
-            f"This {result.title} result has no map to save: the measure has none, or it was run "
+            f"This {result.title} result has no map: the measure has none, or it was run "
             "with maps=False."
         )
     measured = {"reference": result.reference, "test": result.test}

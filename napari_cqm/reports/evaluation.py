@@ -101,7 +101,8 @@ def _bands(table: Evaluation, shown: list[pairs.SceneFigures]) -> list[Part]:
                 method: (bands, np.array(each).mean(axis=0)) for method, each in curves.items()
             }
             plots.append(LinePlot(label, column_heading(name, column), lines))
-    return [Chart("bands", "Each band's score, as a mean over the scenes.", plots)] if plots else []
+    caption = "Each band's score, as a mean over the scenes."
+    return [Chart("bands", caption, pairs.without_twins(plots))] if plots else []
 
 
 def _shared_settings(table: Evaluation, measure: str) -> Result:

@@ -123,6 +123,9 @@ def _show(axes: Axes, panel: ImagePanel) -> None:
     colors = panel.values if panel.scale is None else damage_colors(panel.values, panel.scale)
     axes.imshow(colors, interpolation="none")
     axes.set_title(panel.label, fontsize="small")
+    axes.text(
+        0.5, -0.03, panel.score, transform=axes.transAxes, ha="center", va="top", size="small"
+    )
     box = {"boxstyle": "circle,pad=0.15", "facecolor": "none", "edgecolor": "cyan"}
     for number, (y, x) in enumerate(panel.spots, start=1):
         style: dict[str, Any] = {"color": "cyan", "ha": "center", "va": "center", "bbox": box}

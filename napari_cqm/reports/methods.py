@@ -22,10 +22,18 @@ def methods_of(results: Mapping[str, Result], *more: str) -> list[Part]:
     python = platform.python_version()
     followed = {result.parameters.get("protocol") for result in results.values()}
     protocols = [row for name, row in PROTOCOLS.items() if name in followed]
+    first, *others = (result.parameters for result in results.values())
+    shared = {
+        key: value
+        for key, value in first.items()
+        if others
+        and all(key in each and _value_text(each[key]) == _value_text(value) for each in others)
+    }
     sentences = [
         f"Computed with napari-cqm {__version__} (Python {python}, {libraries}).",
         *(f"The scores follow the {row.title} protocol ({row.citation})." for row in protocols),
-        *(_sentence(name, result) for name, result in results.items()),
+        *(_sentence(name, result, shared) for name, result in results.items()),
+        f"All use {keywords_text(shared)}." if shared else "",
         *more,
     ]
     return [" ".join(filter(None, sentences)), *_references(results.values())]
@@ -45,8 +53,9 @@ def _value_text(value: Any) -> str:
     return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
-def _sentence(name: str, result: Result) -> str:
-    facts = "; ".join(filter(None, [result.convention, keywords_text(result.parameters)]))
+def _sentence(name: str, result: Result, shared: Mapping[str, Any]) -> str:
+    own = {key: value for key, value in result.parameters.items() if key not in shared}
+    facts = "; ".join(filter(None, [result.convention, keywords_text(own)]))
     return f"{name} is {result.title} ({facts})." if facts else f"{name} is {result.title}."
 
 

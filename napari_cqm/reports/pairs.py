@@ -43,6 +43,10 @@ class SceneFigures:
         self._step = step_for(reference.shape[1:], pixels)
         self._pictures: dict[str, Array] = {}
         self._maps: dict[str, Array] = {}
+        self._scores = {
+            label: f"{result.title} {f'{result.score:#.4g}'.rstrip('.')} {result.unit}".strip()
+            for label, result in results.items()
+        }
         #: Each test's RMSE by band, as a fraction of the range.
         self.band_errors: dict[str, Array] = {}
         total, scaled = np.broadcast_to(np.float32(0), reference.shape[1:]), {}
@@ -77,7 +81,10 @@ class SceneFigures:
         original = ImagePanel(REFERENCE, self._original, spots=self._spots)
         rows: list[list[ImagePanel | None]] = []
         for labels in _in_rows(list(self._maps), _MOST_ACROSS - 1):
-            pictures = [ImagePanel(label, self._pictures[label]) for label in labels]
+            pictures = [
+                ImagePanel(label, self._pictures[label], score=self._scores[label])
+                for label in labels
+            ]
             maps = [ImagePanel(f"{label}: error", self._maps[label], scale) for label in labels]
             one_row = len(self._maps) == 1
             rows += (
@@ -124,18 +131,40 @@ def band_chart(cube: Cube, curves: Mapping[str, Mapping[str, Array]], caption: s
         LinePlot(label, quantity, {name: (bands, values) for name, values in lines.items()})
         for quantity, lines in curves.items()
     ]
-    return [Chart("bands", caption, plots)] if plots and len(bands) > 1 else []
+    return [Chart("bands", caption, without_twins(plots))] if plots and len(bands) > 1 else []
+
+
+def without_twins(plots: Sequence[LinePlot]) -> list[LinePlot]:
+    """One plot of each set of curves. PSNR and MPSNR, for example, are the same band by band."""
+    kept: list[LinePlot] = []
+    for plot in plots:
+        if not any(_same_curves(plot, other) for other in kept):
+            kept.append(plot)
+    return kept
+
+
+def _same_curves(one: LinePlot, other: LinePlot) -> bool:
+    return one.lines.keys() == other.lines.keys() and all(
+        np.allclose(y, other.lines[name][1], atol=0, equal_nan=True)
+        for name, (_, y) in one.lines.items()
+    )
 
 
 def map_grid(results: Mapping[str, Result], pixels: int) -> list[Part]:
-    """The results' maps, each on its own scale."""
-    panels, step = [], 1
+    """The results' maps, each on its own scale. Measures with the same map share it."""
+    panels: list[ImagePanel] = []
+    step = 1
     for name, result in results.items():
         if result.map is not None:
             low_is_bad, step = damage_is_low(result), step_for(result.map.shape, pixels)
             limits = damage_limits(result.map, low_is_bad)
             scale = ColorScale(map_unit(result), *(limits[::-1] if low_is_bad else limits))
-            panels.append(ImagePanel(name, worst_of_blocks(result.map, step, low_is_bad), scale))
+            values = worst_of_blocks(result.map, step, low_is_bad)
+            twins = (np.array_equal(values, each.values, equal_nan=True) for each in panels)
+            if (twin := next((i for i, same in enumerate(twins) if same), None)) is None:
+                panels.append(ImagePanel(name, values, scale))
+            else:
+                panels[twin] = panels[twin]._replace(label=f"{panels[twin].label}, {name}")
     caption = "Each measure's map. Brighter is worse, and gray has no value." + _reduction_note(
         step
     )

@@ -45,6 +45,8 @@ class ImagePanel(NamedTuple):
     scale: ColorScale | None = None
     #: Places to number, as (y, x) fractions of the height and width.
     spots: Sequence[tuple[float, float]] = ()
+    #: A second line of the label.
+    score: str = ""
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,8 @@ import dask.array as da
 import numpy as np
 
 from napari_cqm.cube import Cube
+from napari_cqm.io.save import result_cube
+from napari_cqm.metadata.data_arrays import data_array
 from napari_cqm.pairs.checks import MIN_COVERAGE
 from napari_cqm.results.table import Cell, Table, Tabular
 from napari_cqm.sources import Array
@@ -16,6 +18,7 @@ from napari_cqm.tiling.maps import strips
 
 if TYPE_CHECKING:
     import pandas as pd
+    import xarray as xr
 
 _SAMPLE_PIXELS = 2**20
 _DAMAGE_PERCENTILE = 99
@@ -113,6 +116,31 @@ class Result:
             One row, and one more for each region, as from `Comparison.to_frame`.
         """
         return Comparison({self.name: self}, self.parameters.get("protocol")).to_frame()
+
+    def to_xarray(self) -> "xr.DataArray":
+        """The map as an xarray DataArray, with the reference's position.
+
+        Returns
+        -------
+        xarray.DataArray
+            The dimensions are y and x, and NaN marks no data. A georeferenced map is north up,
+            whichever way its input was stored. The score, unit and notes are attributes.
+
+        Examples
+        --------
+        >>> import napari_cqm as cqm
+        >>> cqm.mae([[4.0, 4.0]], [[3.0, 11.0]]).to_xarray().sizes["x"]
+        2
+        """
+        attributes = {
+            "long_name": self.title,
+            "score": self.score,
+            "score_units": self.unit,
+            "convention": self.convention,
+            "notes": " ".join(self.notes),
+            "_FillValue": np.float32(np.nan),
+        }
+        return data_array(self.map, result_cube(self, self.map).metadata, self.name, attributes)
 
     def __float__(self) -> float:
         return self.score

@@ -5,7 +5,7 @@ import math
 import numbers
 import re
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
@@ -98,31 +98,23 @@ class Table:
     @cached_property
     def marks(self) -> list[str]:
         """Each row's footnote numbers, such as "[1,3]", or nothing."""
-        order: dict[str, int] = {
-            note: n for n, notes in enumerate(self._footnotes, 1) for note in notes
-        }
+        order = {note: n for n, notes in enumerate(self._footnotes, 1) for note in notes}
         marks = [",".join(map(str, sorted({order[note] for note in row}))) for row in self.notes]
         return [mark and f"[{mark}]" for mark in marks] or [""] * len(self.rows)
 
     @property
     def note_lines(self) -> list[str]:
-        """The footnotes. Notes of one kind share a number, and give their advice once."""
-        lines = []
-        for number, notes in enumerate(self._footnotes, 1):
-            *others, last = (note.about(f"Note on {listed(rows)}") for note, rows in notes.items())
-            problems = [f"{note.problem.removesuffix('.')}." for note in others]
-            lines += [f"[{number}] {line}" for line in (*problems, last)]
-        return lines
+        """The footnotes. Notes of one kind share a number."""
+        numbered = enumerate(self._footnotes, 1)
+        return [f"[{number}] {line}" for number, lines in numbered for line in lines.values()]
 
     @cached_property
-    def _footnotes(self) -> list[dict[Note, dict[str, None]]]:
-        """Each footnote's notes, with the names of their rows."""
-        kinds: dict[tuple[str, str], dict[Note, dict[str, None]]] = defaultdict(dict)
+    def _footnotes(self) -> list[dict[str, str]]:
+        rows: dict[str, dict[str, None]] = defaultdict(dict)
         for row, notes in zip(self.cells, self.notes, strict=bool(self.notes)):
-            for note in map(as_note, notes):
-                kind = note.kind, note if note.kind == "other" else note.advice
-                kinds[kind].setdefault(note, {})[row[0].text.strip()] = None
-        return list(kinds.values())
+            for note in notes:
+                rows[note][row[0].text.strip()] = None
+        return notes_by_kind(rows)
 
     def to_frame(self) -> "pd.DataFrame":
         """The values, unrounded.
@@ -272,6 +264,19 @@ class Tabular:
 
     def _repr_html_(self) -> str:
         return self.to_table().to_html()
+
+
+def notes_by_kind(subjects: Mapping[Any, Iterable[str]]) -> list[dict[str, str]]:
+    """For each kind, its notes as lines that name their subjects. Only the last has the advice."""
+    kinds: dict[tuple[str, str], list[Note]] = defaultdict(list)
+    for note in map(as_note, subjects):
+        kinds[note.kind, note if note.kind == "other" else note.advice.lower()].append(note)
+    found: list[dict[str, str]] = []
+    for notes in kinds.values():
+        *others, last = (note.about(f"Note on {listed(subjects[note])}") for note in notes)
+        lines = [*(f"{note.problem.removesuffix('.')}." for note in others), last]
+        found.append(dict(zip(notes, lines, strict=True)))
+    return found
 
 
 def align_columns(

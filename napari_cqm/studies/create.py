@@ -57,7 +57,7 @@ def create_study(
     stimuli: _Stimuli | Mapping[str, _Stimuli],
     *,
     method: str = "pairs",
-    reference: CubeLike | Mapping[str, CubeLike] | None = None,
+    reference: CubeLike | Mapping[str, CubeLike | None] | None = None,
     show_reference: bool = False,
     question: str | None = None,
     instructions: str | None = None,

@@ -37,6 +37,7 @@ def test_formats(run, folders):
         cqm.ergas("truth/a.hdr", "ours/a_pred.tif", ratio=4).score
     )
     assert run(f"{line} latex").stdout.startswith(r"\begin{table}")
+    assert "\n| b " in run(f"{line} markdown --by-scene").stdout
     assert run(f"{line} markdown").stdout.startswith("| method | ergas ↓")
 
 

@@ -1,5 +1,7 @@
 """An evaluation's statistics, exports and report."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +10,7 @@ from scipy import stats
 
 import napari_cqm as cqm
 from napari_cqm.experiments.evaluation.statistics import holm, method_statistics
+from napari_cqm.measures.core.table import MEASURES
 from napari_cqm.reports import evaluation
 from tests.reports.browser import seen_in_browser
 from tests.results.pdflatex import assert_typesets
@@ -85,7 +88,7 @@ def test_csv_keeps_every_digit_and_no_formula(table, tmp_path):
 def test_latex_marks_the_best_and_escapes_names(table):
     latex = table.to_latex(intervals=False, decimals=3)
     assert rf"\textbf{{{ERRORS[0].mean():.3f}}}" in latex
-    assert r"psnr (dB) $\uparrow$" in latex
+    assert r"PSNR (dB) $\uparrow$" in latex
     assert r"{[}a{]}\_b \& 5\% \#1 \$x\textasciicircum{}2\$" in latex
     assert r"\pm" not in latex
     with pytest.warns(cqm.CqmWarning, match="pdfLaTeX may lack 葉"):
@@ -94,6 +97,41 @@ def test_latex_marks_the_best_and_escapes_names(table):
 
 def test_latex_compiles(table, tmp_path):
     assert_typesets(table.to_latex() + table.to_table("psnr").to_latex(), tmp_path)
+
+
+def test_latex_has_titles_a_caption_a_label_and_a_table_by_scene(table):
+    latex = table.to_latex(caption="Results on CAVE, 5% noise.", label="tab:cave")
+    assert r"\caption{Results on CAVE, 5\% noise. Means over 8 scenes" in latex
+    assert r"\label{tab:cave}" in latex
+    assert r"\label{tab:results}" in table.to_latex()
+    by_scene = table.to_latex(by_scene="mae")
+    assert r"\label{tab:results-mae}" in by_scene
+    assert all(f"{error:.5f}" in by_scene for error in ERRORS.ravel())
+
+
+def test_latex_with_every_measures_title_fits_the_page(table, tmp_path):
+    names = [*MEASURES, "sidm:sigmoid"]
+    pairs = []
+    for pair in table.pairs.values():
+        rows = {name: MEASURES[name.partition(":")[0]] for name in names}
+        results = {
+            name: replace(pair.results["psnr"], name=row.name, title=row.title, unit=row.unit)
+            for name, row in rows.items()
+        }
+        pairs.append(replace(pair, results=results))
+    tasks = list({id(task): task for task in table._tasks.values()}.values())
+    latex = cqm.Evaluation(tasks, table.methods, pairs).to_latex()
+    assert "3D-SSIM" in latex
+    assert_typesets(latex, tmp_path)
+
+
+def test_a_report_has_no_twin_charts_and_a_score_under_each_picture():
+    found = cqm.evaluate(TRUTH[:2], {"ours": TRUTH[:2] + 0.1}, measures=["psnr", "mpsnr", "mae"])
+    bands, pictures, _ = evaluation.contents(found).figures
+    assert [plot.y_label for plot in bands.plots] == ["psnr (dB) ↑", "mae ↓"]
+    assert pictures.panels[1].score == "PSNR 20.00 dB"
+    paragraph = evaluation.contents(found).sections["Methods"][0]
+    assert paragraph.count("data_range=1") == 1
 
 
 def test_a_browser_shows_the_report(table, tmp_path):

@@ -1,7 +1,9 @@
 """The result of `evaluate`."""
 
 import math
+import re
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -25,7 +27,7 @@ from napari_cqm.io.text.tables import csv_text, write_csv
 from napari_cqm.notes import Note, unique_notes
 from napari_cqm.options import unknown_name
 from napari_cqm.results.result import Comparison, Result, column_heading, legend
-from napari_cqm.results.table import Cell, Table, Tabular, decimals_for, number_cell
+from napari_cqm.results.table import Cell, Table, Tabular, decimals_for, notes_by_kind, number_cell
 from napari_cqm.text import counted, listed
 from napari_cqm.typing import PathLike
 
@@ -88,12 +90,9 @@ class Evaluation(Tabular):
         loud = [each.note for each in self._gathered if each.is_warning]
         #: The notes that the user is warned of.
         self.warnings = unique_notes([*loud, *self._caveats])
-        #: The other notes, each with the methods that it concerns.
-        self.quiet_notes = [
-            each.note.about(f"Note on {listed(each.methods)}")
-            for each in self._gathered
-            if not each.is_warning
-        ]
+        quiet = {each.note: each.methods for each in self._gathered if not each.is_warning}
+        #: The other notes, as lines that name their methods.
+        self.quiet_notes = [line for kind in notes_by_kind(quiet) for line in kind.values()]
         self.notes = unique_notes([*self.warnings, *(each.note for each in self._gathered)])
 
     def to_frame(self) -> "pd.DataFrame":
@@ -208,7 +207,12 @@ class Evaluation(Tabular):
         return csv_text(self.to_frame())
 
     def to_markdown(
-        self, path: PathLike | None = None, *, intervals: bool = True, decimals: int | None = None
+        self,
+        path: PathLike | None = None,
+        *,
+        intervals: bool = True,
+        decimals: int | None = None,
+        by_scene: str | None = None,
     ) -> str:
         """The means as a Markdown table, with the best in bold and a caption.
 
@@ -220,30 +224,56 @@ class Evaluation(Tabular):
             Whether to show each interval, and a dagger where a method may be as good as the best.
         decimals
             The digits after the point. By default each column has four significant ones.
+        by_scene
+            A measure. If given, the table has its score for each scene in place of the means.
 
         Returns
         -------
         str
             The text.
         """
-        return self._save(self.to_table(intervals=intervals, decimals=decimals).to_markdown(), path)
+        table = self.to_table(by_scene, intervals=intervals, decimals=decimals)
+        return self._save(table.to_markdown(), path)
 
     def to_latex(
-        self, path: PathLike | None = None, *, intervals: bool = True, decimals: int | None = None
+        self,
+        path: PathLike | None = None,
+        *,
+        intervals: bool = True,
+        decimals: int | None = None,
+        by_scene: str | None = None,
+        caption: str = "",
+        label: str | None = None,
     ) -> str:
-        """The means as a LaTeX table that needs no package, with the best in bold and a caption.
+        """The means as a LaTeX table that fits an article's page and needs no package.
 
         Parameters
         ----------
-        path, intervals, decimals
+        path, intervals, decimals, by_scene
             As for `to_markdown`.
+        caption
+            Plain text to open the caption with. What the table shows and leaves out follows it.
+        label
+            The name for ``\\ref``. The default is ``"tab:results"``, or one such as
+            ``"tab:results-psnr"`` by scene.
 
         Returns
         -------
         str
             The text.
         """
-        return self._save(self.to_table(intervals=intervals, decimals=decimals).to_latex(), path)
+        table = self.to_table(by_scene, intervals=intervals, decimals=decimals)
+        headings = {name: column_heading(_title(name, r), r) for name, r in self.columns.items()}
+        if by_scene is None:
+            table = replace(table, header=["Method", *headings.values()])
+        else:
+            own = f"{headings[by_scene]} of each scene{self._under_protocol}."
+            table = replace(table, header=["Scene", *self.methods], caption=own)
+        if label is None:
+            label = re.sub(r"[^\w:-]", "-", f"tab:results-{by_scene or ''}", flags=re.ASCII).strip(
+                "-"
+            )
+        return self._save(replace(table, title=caption).to_latex(label=label), path)
 
     def to_table(
         self, measure: str | None = None, *, intervals: bool = True, decimals: int | None = None
@@ -320,6 +350,10 @@ class Evaluation(Tabular):
         }
         rows = [[found.get((s, m), missing) for m in self.methods] for s in self.scenes]
         return pd.DataFrame(rows, list(self.scenes), list(self.methods))
+
+    @property
+    def _under_protocol(self) -> str:
+        return f" under the {self.protocol} protocol" if self.protocol else ""
 
     def _lost(self, measure: str) -> "pd.DataFrame":
         return self._by_scene_and_method(measure, lambda result: result.lost_data, False)
@@ -412,7 +446,7 @@ class Evaluation(Tabular):
             columns.append([_cell(row, places, intervals, tested) for _, row in table.iterrows()])
         varies = not ranked or len(counts) > 1
         caption = f"Means over {'up to ' if varies else ''}{counted(count, 'scene')}"
-        caption += f" under the {self.protocol} protocol" if self.protocol else ""
+        caption += self._under_protocol
         caption += ", with 95% intervals." if intervals else "."
         if tested:
             caption += (
@@ -450,9 +484,17 @@ class Evaluation(Tabular):
         return Table(
             ["scene", *self.methods],
             rows,
-            caption=f"{column_heading(measure, column)}.",
+            caption=f"{column_heading(measure, column)} of each scene{self._under_protocol}.",
             notes=[unique_notes(each) for each in warnings.values()],
         )
+
+
+def _title(name: str, result: Result) -> str:
+    """A measure's name in print, such as "3D-SSIM". A protocol's scores keep its own names."""
+    measure, _, variant = name.partition(":")
+    protocol, slash, key = measure.rpartition("/")
+    title = result.title if key == result.name else key.upper()
+    return f"{protocol}{slash}{title} {variant}".strip()
 
 
 def _cell(row: Any, places: int, intervals: bool, tested: bool) -> Cell:

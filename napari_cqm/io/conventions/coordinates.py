@@ -261,13 +261,16 @@ def _add_position(
     x: Variable | None,
     variables: list[Variable],
 ) -> None:
+    mappings = {chosen.attribute("gridmapping"), "spatial_ref"}
+    projection = next((v for v in variables if v.name.rpartition("/")[2] in mappings), None)
+    if y is None and projection and (rotated := _rotated_transform(projection)) is not None:
+        _add_transform(declared, rotated, projection)
+        return
     if y is None:
         # GDAL writes the rows from the bottom up even where it has no coordinates for them.
         declared.flips = chosen.attribute("longname").startswith("GDAL Band Number"), False
         return
     ys, xs = y.values(), np.zeros(1) if x is None else x.values()
-    mappings = {chosen.attribute("gridmapping"), "spatial_ref"}
-    projection = next((v for v in variables if v.name.rpartition("/")[2] in mappings), None)
     # No camera's stage takes steps of a meter.
     in_meters = find_unit(_unit_of(y)) == "m" and np.ptp(ys) >= len(ys) - 1 > 0
     marked = projection or _is_geographic(y, "y") or y.attribute("axis") == "Y"
@@ -276,14 +279,33 @@ def _add_position(
         return
     # Longitudes may fall once, where they cross the date line.
     declared.flips = bool(ys[0] < ys[-1]), len(xs) > 1 and bool((np.diff(xs) < 0).all())
-    if projection and (text := projection.attribute("crswkt", "spatialref")):
-        declared.extra["coordinate_system"] = text
+    transform = None
     if (down := _even_step(ys)) and (across := _even_step(xs)):
         transform = np.array(
             [[across, 0, xs[0] - across / 2], [0, down, ys[0] - down / 2], [0, 0, 1]]
         )
-        tags = position.projection_tags(declared.extra)
+    _add_transform(declared, transform, projection)
+
+
+def _add_transform(
+    declared: FileMetadata, transform: Array | None, projection: Variable | None
+) -> None:
+    text = projection.attribute("crswkt", "spatialref") if projection else ""
+    code = re.fullmatch(r"EPSG:(\d+)", text)
+    if text and not code:
+        declared.extra["coordinate_system"] = text
+    if transform is not None:
+        tags = position.projection_tags(declared.extra, int(code[1]) if code else None)
         declared.extra["geotiff"] = position.transform_tags(transform, tags)
+
+
+def _rotated_transform(projection: Variable) -> Array | None:
+    """GDAL's transform, if it is one that coordinates along the axes could not express."""
+    try:
+        east, a, b, north, d, e = map(float, projection.attribute("geotransform").split())
+    except ValueError:
+        return None
+    return np.array([[a, b, east], [d, e, north], [0, 0, 1]]) if b or d else None
 
 
 def _even_step(values: Array) -> float | None:

@@ -196,8 +196,6 @@ class _Cmpsnr(ColorCalculation):
         viewing = f"{samples_per_degree:g} samples per degree"
         super().__init__(pair, f"masking exponent {masking_exponent:g}", viewing, **light)
         self.bank, self.masking_exponent = GaborBank(samples_per_degree), masking_exponent
-        # The whole image is finished first, and its map serves every label.
-        self._map: Array | None = None
 
     def on_tile(self, tile: PairTile) -> Totals:
         # Contrast needs the whole image's mean, so the filtering waits for `finish`.
@@ -212,16 +210,17 @@ class _Cmpsnr(ColorCalculation):
         return Totals(sums, planes={"opponent": planes})
 
     def finish(self, totals: Totals) -> Outcome:
-        if self._map is None:
-            self._map = self._block_errors(totals)
+        # The whole image is finished first. Its labels share its planes, and so its map.
+        if "errors" not in totals.planes:
+            totals.planes["errors"] = self._block_errors(totals)
         total, count, largest = 0.0, 0, 0.0
-        for errors in totals.selected_values(self._map):
+        for errors in totals.selected_values(totals.planes["errors"]):
             total += np.square(np.square(errors, dtype=float)).sum()
             count, largest = count + errors.size, float(errors.max(initial=largest))
         error = mean_of(total, count) ** (1 / _POOLING_EXPONENT)
         details = {"error": error, "max": largest}
         score = math.inf if error == 0 else -20 * math.log10(error)
-        return Outcome(score, details=details, map=self._map)
+        return Outcome(score, details=details, map=totals.planes["errors"])
 
     def _block_errors(self, totals: Totals) -> Array:
         planes, valid = totals.planes["opponent"], totals.sums["valid"]

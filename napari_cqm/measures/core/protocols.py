@@ -97,6 +97,11 @@ class Protocol:
     #: The pixels dropped at the top and left, and at the bottom and right.
     margins: tuple[int, int] = (0, 0)
 
+    @property
+    def inside(self) -> tuple[slice, slice]:
+        """The rows and columns that are scored."""
+        return (slice(self.margins[0], -self.margins[1] or None),) * 2
+
 
 _SKIMAGE_SSIM = {"window": 7, "uniform": True, "sample_moments": True}
 _ROWS = (
@@ -202,15 +207,32 @@ def run_protocol(
 ) -> dict[str, Result]:
     """The scores of one protocol by their keys, or of all as "protocol/key"."""
     if name != ALL:
-        return _run(PROTOCOLS[name], pair, _checked_ratio(options), mask, labels, maps)
+        return _run(PROTOCOLS[name], pair, options, mask, labels, maps)
     results: dict[str, Result] = {}
     for protocol in PROTOCOLS.values():
         if reason := _why_unavailable(protocol, pair):
             warn(Note(f"The {protocol.name} protocol is left out: {reason}", kind="protocol"))
         else:
-            scores = _run(protocol, pair, _checked_ratio(options), mask, labels, maps)
+            scores = _run(protocol, pair, options, mask, labels, maps)
             results |= {f"{protocol.name}/{key}": result for key, result in scores.items()}
     return results
+
+
+def protocol_requests(
+    protocol: Protocol, pair: Pair, options: Mapping[str, Mapping[str, Any]] | None
+) -> dict[str, Request]:
+    """The protocol's measures by their keys, to run on the pixels `inside` its margins."""
+    options = _checked_ratio(options)
+    if reason := _why_unavailable(protocol, pair):
+        raise CqmError(f"The {protocol.name} protocol cannot run: {reason}")
+    requests = {}
+    for key, score in protocol.scores.items():
+        row = find_measure(score.measure) if isinstance(score.measure, str) else score.measure
+        rescaled = replace(
+            row, calculation=partial(_RescaledCalculation, score.rescaling, row.calculation)
+        )
+        requests[key] = Request(rescaled, row.checked({**score.options, **options.get(key, {})}))
+    return requests
 
 
 def _checked_ratio(options: Any) -> Mapping[str, Mapping[str, Any]]:
@@ -247,30 +269,21 @@ def _why_unavailable(protocol: Protocol, pair: Pair) -> str | None:
 def _run(
     protocol: Protocol,
     pair: Pair,
-    options: Mapping[str, Mapping[str, Any]],
+    options: Mapping[str, Mapping[str, Any]] | None,
     mask: Array | None,
     labels: Array | None,
     maps: bool,
 ) -> dict[str, Result]:
-    if reason := _why_unavailable(protocol, pair):
-        raise CqmError(f"The {protocol.name} protocol cannot run: {reason}")
+    requests, inside = protocol_requests(protocol, pair, options), protocol.inside
     if any(score.rescaling.white for score in protocol.scores.values()):
         pair = _with_script_range(pair, protocol)
-    requests = []
-    for key, score in protocol.scores.items():
-        row = find_measure(score.measure) if isinstance(score.measure, str) else score.measure
-        rescaled = replace(
-            row, calculation=partial(_RescaledCalculation, score.rescaling, row.calculation)
-        )
-        requests.append(Request(rescaled, row.checked({**score.options, **options.get(key, {})})))
     # A true crop: under a mask, windows would see past its edge.
-    inside = (slice(protocol.margins[0], -protocol.margins[1] or None),) * 2
     reference, test = (
         cube[:, *inside] if any(protocol.margins) else cube for cube in (pair.reference, pair.test)
     )
     results = run_requests(
         replace(pair, reference=reference, test=test),
-        requests,
+        list(requests.values()),
         mask=None if mask is None else mask[inside],
         labels=None if labels is None else labels[inside],
         maps=maps,

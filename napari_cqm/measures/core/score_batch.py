@@ -1,0 +1,228 @@
+"""Scores of many small scenes at once, as in a training loop."""
+
+import uuid
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import dask.base
+import dask.config
+import dask.system
+import numpy as np
+from dask.task_spec import Task
+
+from napari_cqm.cube import replaced
+from napari_cqm.errors import CqmError, warn
+from napari_cqm.io.arrays import real_array
+from napari_cqm.io.inputs import as_cube
+from napari_cqm.io.masks import checked_mask
+from napari_cqm.measures.core.compare import requests_for
+from napari_cqm.measures.core.protocols import ALL, PROTOCOLS, checked_protocol, protocol_requests
+from napari_cqm.measures.core.run import DataRange, checked_requests
+from napari_cqm.measures.core.spec import Calculation
+from napari_cqm.notes import Note
+from napari_cqm.pairs.checks import MIN_COVERAGE
+from napari_cqm.pairs.pair import Pair
+from napari_cqm.pairs.passes import run_pass
+from napari_cqm.pairs.tile import TileMaker
+from napari_cqm.sources import Array, ArraySource
+from napari_cqm.sources.regions import tile_voxels
+from napari_cqm.tiling.scheduler import run_graph
+from napari_cqm.typing import CubeLike, MaskLike, WavelengthsLike
+
+DEFAULT_MEASURES = ("psnr", "ssim", "sam")
+#: A reference this many times brighter than its range is in other units.
+_LARGEST_OVERSHOOT = 10
+
+
+def score_batch(
+    references: CubeLike,
+    tests: CubeLike,
+    measures: Iterable[str | Callable[..., Any]] | str | None = None,
+    *,
+    data_range: float | tuple[float, float] = 1.0,
+    band_axis: int = 1,
+    protocol: str | None = None,
+    options: Mapping[str, Mapping[str, Any]] | None = None,
+    mask: MaskLike | None = None,
+    wavelengths: WavelengthsLike | None = None,
+) -> dict[str, Array]:
+    """Score each scene of a batch, with the same values as `compare` and far less overhead.
+
+    Nothing is guessed, and pairs are not checked for misalignment. It warns only if a test has
+    lost data, or if `data_range` or `band_axis` is plainly wrong. The text of those warnings never
+    varies, so Python shows each once in a loop.
+
+    Parameters
+    ----------
+    references, tests
+        Arrays or tensors of one shape, (N, C, H, W) by default. Tensors may need gradients, be
+        bfloat16 or be on any device. The scores have no gradient.
+    measures
+        Names or sets as for `compare`. The default is PSNR, SSIM and SAM.
+    data_range
+        The value that stands for 1 in every scene: one number, or (references, tests).
+    band_axis
+        1 for (N, C, H, W), or -1 for (N, H, W, C).
+    protocol
+        A benchmark's way of scoring, such as ``"mst"``, in place of `measures`. See `compare`.
+    options, mask
+        As for `compare`. They apply to every scene.
+    wavelengths
+        One value per band in nm, or ``(first, last)``. Color measures need them.
+
+    Returns
+    -------
+    dict of str to numpy.ndarray
+        For each measure, N float64 scores. A scene with nothing to score gets NaN.
+
+    Examples
+    --------
+    >>> import numpy as np, napari_cqm as cqm
+    >>> truth = np.full((2, 31, 16, 16), 0.5)
+    >>> output = truth + np.reshape([0.1, 0.01], (2, 1, 1, 1))
+    >>> cqm.score_batch(truth, output, "psnr")["psnr"].round(6).tolist()
+    [20.0, 40.0]
+    """
+    batches = _bands_first(references, tests, band_axis)
+    pair = _first_pair(batches, data_range, wavelengths)
+    selected = None if mask is None else checked_mask(mask, pair.reference.shape[1:])
+    if protocol is None:
+        named = requests_for(DEFAULT_MEASURES if measures is None else measures, options)
+        checked = checked_requests(named.values(), pair.reference, pair.test)
+        requests = dict(zip(named, checked, strict=True))
+    else:
+        if (name := checked_protocol(protocol, measures is not None)) == ALL:
+            raise CqmError(f"score_batch takes one protocol: {', '.join(PROTOCOLS)}.")
+        requests, inside = protocol_requests(PROTOCOLS[name], pair, options), PROTOCOLS[name].inside
+        batches = [batch[:, :, *inside] for batch in batches]
+        pair = _first_pair(batches, data_range, wavelengths)
+        selected = None if selected is None else selected[inside]
+    calculations = [measure.calculation(pair, **own) for measure, own in requests.values()]
+    if pair.reference.shape[0] == 1 and any(each.needs_spectra for each in calculations):
+        raise CqmError("These scenes have one band, so they have no spectral shape to compare.")
+    scenes = _score_scenes(_SceneScorer.of(pair, calculations, selected), *batches)
+    _warn_of_doubts(scenes, pair, calculations)
+    return dict(zip(requests, np.array([scene.scores for scene in scenes]).T.copy(), strict=True))
+
+
+class _SceneScores(NamedTuple):
+    scores: list[float]
+    #: The lowest coverage of any measure, and the reference's largest value.
+    coverage: float
+    largest: float
+
+
+@dataclass(frozen=True)
+class _SceneScorer:
+    """The measures, set up once for all the scenes."""
+
+    pair: Pair
+    calculations: Sequence[Calculation]
+    mask: Array | None
+    make_tile: TileMaker
+
+    @classmethod
+    def of(
+        cls, pair: Pair, calculations: Sequence[Calculation], mask: Array | None
+    ) -> "_SceneScorer":
+        sums = tuple(filter(None, (each.sum_request(False) for each in calculations)))
+        return cls(pair, calculations, mask, TileMaker.of(pair, False, sums))
+
+    def as_tiles(self, references: Array, tests: Array) -> list[_SceneScores]:
+        """Each scene is a single tile."""
+        whole: Any = tuple(slice(0, size) for size in references.shape[1:])
+        scenes = []
+        for reference, test in zip(references, tests, strict=True):
+            tile = self.make_tile(whole, whole, reference, test, self.mask)
+            totals = [each.on_tile(tile) for each in self.calculations]
+            for each in totals:
+                each.mask = self.mask
+            valid = int(tile.valid_bands[tile.selected].sum()) if tile.has_nan else 1
+            coverage = valid / max(valid + tile.lost_voxels, 1)
+            scenes.append(self._finish(totals, coverage, tile.summaries[0].high))
+        return scenes
+
+    def in_a_pass(self, reference: Array, test: Array) -> _SceneScores:
+        """A scene of several tiles."""
+        pair = replace(
+            self.pair,
+            reference=replaced(self.pair.reference, source=ArraySource(reference)),
+            test=replaced(self.pair.test, source=ArraySource(test)),
+        )
+        totals, found = run_pass(pair, self.calculations, mask=self.mask, maps=False)
+        return self._finish(totals, found.coverage if found.valid else 0, found.highs[0])
+
+    def _finish(self, totals: Sequence[Any], coverage: float, largest: float) -> _SceneScores:
+        if not coverage:
+            return _SceneScores([np.nan] * len(totals), 0, largest)
+        outcomes = [each.finish(sums) for each, sums in zip(self.calculations, totals, strict=True)]
+        skipped = max(outcome.skipped for outcome in outcomes)
+        return _SceneScores([float(o.score) for o in outcomes], coverage * (1 - skipped), largest)
+
+
+def _score_scenes(scorer: _SceneScorer, references: Array, tests: Array) -> list[_SceneScores]:
+    if references[0].size > tile_voxels():
+        return list(map(scorer.in_a_pass, references, tests))
+    workers = dask.config.get("num_workers", None) or dask.system.CPU_COUNT
+    # Threads pay off only for a batch that is larger than a tile.
+    count = min(workers, len(references), -(-references.size // tile_voxels()))
+    name, graph = f"scenes-{uuid.uuid4().hex}", {}
+    parts = zip(np.array_split(references, count), np.array_split(tests, count), strict=True)
+    for index, part in enumerate(parts):
+        graph[name, index] = Task((name, index), scorer.as_tiles, *part)
+    done = run_graph(graph, list(graph), list(graph), "Scoring the batch")
+    return [scene for part in done for scene in part]
+
+
+def _bands_first(references: CubeLike, tests: CubeLike, band_axis: int) -> list[Array]:
+    """Both batches as (N, C, H, W) arrays, without copying them."""
+    arrays = real_array(references, "references"), real_array(tests, "tests")
+    shape = arrays[0].shape
+    if len(shape) != 4 or 0 in shape or shape != arrays[1].shape:
+        raise CqmError(
+            f"The references have shape {shape} and the tests {arrays[1].shape}. Both must be "
+            "(N, C, H, W) or (N, H, W, C). For one scene use compare, and for scenes of different "
+            "sizes use evaluate."
+        )
+    if band_axis not in (1, -3, 3, -1):
+        problem = f"band_axis must be 1 for (N, C, H, W) or -1 for (N, H, W, C), not {band_axis!r}."
+        raise CqmError(Note(problem, argument="band_axis"))
+    if band_axis == 1 and shape[1] == shape[2] != shape[3]:
+        problem = "The batch is read as (N, C, H, W), but its shape looks like (N, H, W, C)."
+        advice = "Pass band_axis=-1 if it is, or band_axis=-3 if it is not."
+        warn(Note(problem, advice, argument="band_axis"))
+    # Computed together, dask arrays do their shared work once.
+    arrays = (
+        dask.base.compute(*arrays) if any(map(dask.base.is_dask_collection, arrays)) else arrays
+    )
+    return [np.moveaxis(array, band_axis, 1) for array in arrays]
+
+
+def _first_pair(
+    batches: Sequence[Array], data_range: DataRange, wavelengths: WavelengthsLike | None
+) -> Pair:
+    """The first scenes, which stand for all in whatever does not depend on their values."""
+    if data_range is None:
+        problem = "score_batch does not guess a range, which would differ from batch to batch."
+        raise CqmError(Note(problem, "Give data_range.", argument="data_range"))
+    reference, test = (
+        as_cube(batch[0], band_axis=0, wavelengths=wavelengths, name=name)
+        for batch, name in zip(batches, ("references", "tests"), strict=True)
+    )
+    return Pair.of(reference, test, data_range)
+
+
+def _warn_of_doubts(
+    scenes: Sequence[_SceneScores], pair: Pair, calculations: Sequence[Calculation]
+) -> None:
+    if any(scene.coverage < MIN_COVERAGE for scene in scenes):
+        problem = (
+            "A scene of the batch has lost over 1% of its data: the test is NaN or infinite "
+            "there, or zero for a spectral angle. Its score covers only the rest."
+        )
+        warn(Note(problem, "Use compare on a scene for the details.", kind="coverage"))
+    too_bright = any(scene.largest > _LARGEST_OVERSHOOT * pair.data_range for scene in scenes)
+    if too_bright and any(each.uses_range for each in calculations):
+        problem = f"The references have values far above their range of {pair.data_range:g}."
+        warn(Note(problem, "Set data_range to the value that stands for 1.", argument="data_range"))
