@@ -8,7 +8,6 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-import dask.array as da
 import numpy as np
 import numpy.typing as npt
 
@@ -26,6 +25,7 @@ from napari_cqm.sources.masked import sliced, storable, unmasked
 from napari_cqm.text import counted
 
 if TYPE_CHECKING:
+    import dask.array as da
     import xarray as xr
 
 #: The key of a napari layer's `metadata` that holds its Cube.
@@ -104,7 +104,7 @@ class Cube:
             object.__setattr__(self, attribute, value)
 
     @cached_property
-    def data(self) -> da.Array:
+    def data(self) -> "da.Array":
         # A user's own dask array is the source, so the cube does follow its changes.
         array = to_dask(self.source)
         return array if isinstance(self.source, DaskSource) else read_only(array)

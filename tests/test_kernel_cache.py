@@ -90,6 +90,7 @@ def test_old_code_is_not_run_after_the_new_could_not_be_saved(run, monkeypatch):
         ("caching.FunctionCache", False),
         ("caching.IndexDataCacheFile", False),
         ("serialize.dumps", True),
+        ("runtime.rtsys", True),
         ("cpu.CPUTargetOptions", True),
         ("event.Listener", True),
         ("event.register", True),

@@ -3,6 +3,7 @@
 Each is looked up when it is needed, so a numba that lacks one costs only what that name gives:
 
 - the disk cache: kernels are compiled in every process;
+- the runtime: cached kernels load more slowly;
 - the compile event: no notice explains the wait;
 - a compiler option: kernels run or compile more slowly.
 """
@@ -104,10 +105,16 @@ def _cache_class(function_cache: Any, cache_files: Any) -> Any:
         def open(self) -> None:
             self._cache_file = CheckedFiles(self.cache_path, self.stem, self.digest())
 
-        def load_overload(self, *arguments: Any) -> Any:
+        def load_overload(self, signature: Any, context: Any) -> Any:
             try:
                 self.open()
-                return super().load_overload(*arguments)
+                # numba would first import its whole compiler, and SciPy with it, which doubles the
+                # time of a short command. Machine code needs only the runtime.
+                start_runtime = getattr(_find("runtime", "rtsys"), "initialize", None)
+                if start_runtime is None or not hasattr(self, "_load_overload"):
+                    return super().load_overload(signature, context)
+                start_runtime(context)
+                return self._load_overload(signature, context)
             except Exception:
                 # An empty index replaces the damaged one, which would also stop the save.
                 with suppress(Exception):

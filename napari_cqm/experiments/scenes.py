@@ -35,6 +35,7 @@ class OpenOptions:
     is_reference: bool = False
     scene_axis: int | None = None
     nodata: Any = None
+    bad_bands: Sequence[int] | None = None
     variable: str | None = None
     band_axis: int | None = None
     wavelengths: Any = None
@@ -100,7 +101,7 @@ class CubeInput:
                 options.data_range,
                 options.calibrate,
             )
-        return as_cube(cube, nodata=options.nodata, name=self.name)
+        return as_cube(cube, nodata=options.nodata, bad_bands=options.bad_bands, name=self.name)
 
 
 @dataclass

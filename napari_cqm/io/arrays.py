@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-import dask.array as da
 import numpy as np
 
 from napari_cqm.cube import Cube, replaced
@@ -19,7 +18,7 @@ from napari_cqm.io.files.stored import Axes
 from napari_cqm.metadata.position import without_position
 from napari_cqm.notes import Note
 from napari_cqm.sources import Array, source_of
-from napari_cqm.sources.arrays import is_picture
+from napari_cqm.sources.arrays import is_dask_array, is_picture
 from napari_cqm.text import listed
 from napari_cqm.values.validity import float_dtype
 
@@ -155,8 +154,10 @@ def _default_axis(shape: tuple[int, ...], rgb: bool, declared: FileMetadata, nam
 def real_array(data: Any, name: str) -> Any:
     """A NumPy or dask array of real numbers, with NaN where it was masked."""
     data = from_tensor(data.data if is_xarray(data) else data, name)
-    if not isinstance(data, (np.ndarray, da.Array)):
+    if not (isinstance(data, np.ndarray) or is_dask_array(data)):
         if isinstance(getattr(data, "dtype", None), np.dtype) and np.ndim(data):
+            import dask.array as da
+
             data = da.from_array(data, name=False)
         else:
             data = _to_numpy(data, name)
@@ -164,7 +165,7 @@ def real_array(data: Any, name: str) -> Any:
         raise CqmError(f"{name} holds {data.dtype} values; a cube needs real numbers.")
     if np.isnan(data.shape).any():
         raise CqmError(f"{name} has chunks of unknown size. Call compute_chunk_sizes() first.")
-    if isinstance(data, da.Array):
+    if is_dask_array(data):
         if isinstance(data._meta, np.ma.MaskedArray):
             return data.map_blocks(
                 _masked_to_nan, meta=np.empty((0,) * data.ndim, float_dtype(data.dtype))

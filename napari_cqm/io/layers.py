@@ -5,9 +5,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import dask.array as da
 import numpy as np
 
 from napari_cqm.cube import LAYER_KEY, Cube, replaced
@@ -23,8 +22,12 @@ from napari_cqm.metadata.bands import PER_BAND_KEYS
 from napari_cqm.metadata.position import without_position
 from napari_cqm.notes import Note
 from napari_cqm.sources import Array, DaskSource, Source
+from napari_cqm.sources.arrays import is_dask_array
 from napari_cqm.sources.masked import MaskedSource, unmasked
 from napari_cqm.sources.views import SlicedSource, TransposedSource
+
+if TYPE_CHECKING:
+    import dask.array as da
 
 _ELLIPSE_CORNERS = 180
 # dask names an array after the step that made it.
@@ -174,12 +177,14 @@ def _same_values(one: Source, other: Source) -> bool:
     return one is other
 
 
-def _shown_cube(array: Any, rgb: bool) -> da.Array | None:
+def _shown_cube(array: Any, rgb: bool) -> "da.Array | None":
     """The (band, y, x) array that a picture or a single band is a plain view of, if it is."""
-    inputs = array.dask.dependencies.get(array.name, ()) if isinstance(array, da.Array) else ()
+    inputs = array.dask.dependencies.get(array.name, ()) if is_dask_array(array) else ()
     if len(inputs) != 1 or array.ndim != 2 + rgb:
         return None
     chunks = (array.chunks[2] if rgb else (1,), *array.chunks[:2])
+    import dask.array as da
+
     cube = da.Array(array.dask, next(iter(inputs)), chunks, dtype=array.dtype)
     # dask names an array after the steps that made it.
     return cube if (cube.transpose(1, 2, 0) if rgb else cube[0]).name == array.name else None

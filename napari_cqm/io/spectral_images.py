@@ -4,7 +4,6 @@ import math
 from pathlib import Path
 from typing import Any
 
-import dask.array as da
 import numpy as np
 
 from napari_cqm.cube import Cube
@@ -36,6 +35,8 @@ def spectral_cube(image: Any) -> Cube:
         values = np.moveaxis(np.atleast_3d(np.asarray(image)), 2, 0)
     else:
         view = _View(image)
+        import dask.array as da
+
         values = da.from_array(view, tile_shape(view.shape), name=False, lock=True, fancy=False)
     scale = declared.data_range
     # `spectral` divides by the scale factor by default, and only the values show whether it did.

@@ -3,9 +3,8 @@
 from abc import abstractmethod
 from collections.abc import Mapping
 from functools import partial
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
-import dask.array as da
 import numpy as np
 
 from napari_cqm.measures.core.run import DataRange, measure_one
@@ -18,6 +17,9 @@ from napari_cqm.results.result import Result
 from napari_cqm.sources import Array
 from napari_cqm.tiling.sums import Totals, mean_of
 from napari_cqm.typing import CubeLike, MaskLike
+
+if TYPE_CHECKING:
+    import dask.array as da
 
 _Sums: TypeAlias = Mapping[Term, Array]
 
@@ -360,7 +362,7 @@ class _Mse(_ErrorCalculation):
     def formula(self, sums: _Sums, voxels: Array) -> Any:
         return mean_of(sums[Term.SQUARES], voxels)
 
-    def volume(self, pair: Pair) -> da.Array:
+    def volume(self, pair: Pair) -> "da.Array":
         return lazy_volume(pair, _squared_error)
 
 
@@ -375,7 +377,7 @@ class _Mae(_ErrorCalculation):
     def formula(self, sums: _Sums, voxels: Array) -> Any:
         return mean_of(sums[Term.ABSOLUTE], voxels)
 
-    def volume(self, pair: Pair) -> da.Array:
+    def volume(self, pair: Pair) -> "da.Array":
         return lazy_volume(pair, _absolute_error)
 
 
@@ -433,7 +435,7 @@ class _Mrae(_ErrorCalculation):
         outcome.notes = left_out_notes(count, "voxel", "where the reference is not above 0")
         return outcome
 
-    def volume(self, pair: Pair) -> da.Array:
+    def volume(self, pair: Pair) -> "da.Array":
         return lazy_volume(pair, _relative_error)
 
 

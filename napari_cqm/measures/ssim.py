@@ -3,8 +3,8 @@
 import math
 from dataclasses import replace
 from functools import partial
+from typing import TYPE_CHECKING
 
-import dask.array as da
 import numpy as np
 
 from napari_cqm.color.cie import Illuminant
@@ -21,6 +21,9 @@ from napari_cqm.results.result import Result
 from napari_cqm.sources import Array
 from napari_cqm.tiling.sums import Totals, mean_of
 from napari_cqm.typing import CubeLike, MaskLike
+
+if TYPE_CHECKING:
+    import dask.array as da
 
 
 def ssim3d(
@@ -222,7 +225,7 @@ class _Ssim(Calculation):
         details = self.weighting.details
         return Outcome(score, 1 - mean_of(loss, count), details)
 
-    def volume(self, pair: Pair) -> da.Array:
+    def volume(self, pair: Pair) -> "da.Array":
         halo = len(self.window.spectral_taps) // 2, self.halo, self.halo
         return lazy_volume(pair, self._volume_of, halo)
 

@@ -1,8 +1,8 @@
 """Wang and Bovik's universal quality index."""
 
 from functools import partial
+from typing import TYPE_CHECKING
 
-import dask.array as da
 import numpy as np
 
 from napari_cqm.compiled.blocks import aligned_zeros, block_of, round_up
@@ -19,6 +19,9 @@ from napari_cqm.sources import Array
 from napari_cqm.sources.regions import shape_of
 from napari_cqm.tiling.sums import Totals, mean_of
 from napari_cqm.typing import CubeLike, MaskLike
+
+if TYPE_CHECKING:
+    import dask.array as da
 
 # A standard deviation under this fraction of the range is rounding, whatever the window's level.
 _NEGLIGIBLE = 1e-12
@@ -119,7 +122,7 @@ class _Uqi(Calculation):
         total, count = totals.sums["total"], totals.sums["count"]
         return Outcome(mean_of(total.sum(), count.sum()), mean_of(total, count))
 
-    def volume(self, pair: Pair) -> da.Array:
+    def volume(self, pair: Pair) -> "da.Array":
         return lazy_volume(
             pair, partial(index_volume, window=self.window), (0, self.halo, self.halo)
         )

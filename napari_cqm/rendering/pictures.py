@@ -3,9 +3,8 @@
 import uuid
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
-import dask.array as da
 import numpy as np
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task
@@ -38,6 +37,9 @@ from napari_cqm.tiling import map_tiles
 from napari_cqm.typing import CubeLike
 from napari_cqm.values import valid_source
 
+if TYPE_CHECKING:
+    import dask.array as da
+
 _PIXELS_FOR_STRETCH = 2**18
 
 
@@ -54,7 +56,7 @@ def to_srgb(
     illuminant: Illuminant = "D65",
     observer: str | int = "1931",
     exposure: float = 1.0,
-) -> da.Array:
+) -> "da.Array":
     """The cube's true color, as an sRGB picture.
 
     ``XYZ = Σ (value / data_range) · illuminant · observer`` over every nanometer, with the spectrum
@@ -85,6 +87,7 @@ def to_srgb(
     >>> [round(float(value), 3) for value in cqm.to_srgb(gray, illuminant="A")[0, 0].compute()]
     [0.461, 0.461, 0.461]
     """
+
     cube = as_cube(cube)
     palette = true_color(cube, illuminant, observer, exposure)
     return mark_as_picture(lazy_colors(cube, palette, np.float32, palette.bands))
@@ -92,8 +95,10 @@ def to_srgb(
 
 def lazy_colors(
     cube: Cube, function: Callable[[Array], Array], dtype: type, bands: Array | None = None
-) -> da.Array:
+) -> "da.Array":
     """A (y, x, 3) array of a function of the cube's valid values, in these bands or in all."""
+    import dask.array as da
+
     source = valid_source(cube) if bands is None else PickedBands(valid_source(cube), bands)
     _, rows, columns = tile_shape(cube.shape)
     name = f"colors-{uuid.uuid4().hex}"

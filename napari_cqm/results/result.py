@@ -5,7 +5,6 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-import dask.array as da
 import numpy as np
 
 from napari_cqm.cube import Cube
@@ -17,6 +16,7 @@ from napari_cqm.sources import Array
 from napari_cqm.tiling.maps import strips
 
 if TYPE_CHECKING:
+    import dask.array as da
     import pandas as pd
     import xarray as xr
 
@@ -84,7 +84,7 @@ class Result:
     unit: str = ""
     map: Array | None = None
     per_band: Array | None = None
-    volume: da.Array | None = None
+    volume: "da.Array | None" = None
     regions: Mapping[int, float] = field(default_factory=dict)
     details: Mapping[str, Any] = field(default_factory=dict)
     parameters: Mapping[str, Any] = field(default_factory=dict)

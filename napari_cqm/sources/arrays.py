@@ -2,14 +2,14 @@
 
 import bisect
 import itertools
+import sys
 import uuid
 import weakref
 from collections.abc import Iterable, Sequence
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, TypeGuard, cast
 
-import dask.array as da
 import numpy as np
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
@@ -27,6 +27,9 @@ from napari_cqm.sources.regions import (
     tile_shape,
     within,
 )
+
+if TYPE_CHECKING:
+    import dask.array as da
 
 # Lets `source_of` see through the dask arrays that `to_dask` made, whatever their chunks.
 _SOURCES_BY_DASK_NAME: weakref.WeakValueDictionary[str, Source] = weakref.WeakValueDictionary()
@@ -64,7 +67,7 @@ def _is_editable(array: Array) -> bool:
 class DaskSource(Source):
     """A user's dask array. Its chunks join our graphs, so each is computed once in a pass."""
 
-    def __init__(self, array: da.Array) -> None:
+    def __init__(self, array: "da.Array") -> None:
         super().__init__(
             array.shape,
             array.dtype,
@@ -138,45 +141,60 @@ class _Indexable:
         return np.asarray(self.source.read(cast(Region, region))[relative])
 
 
-class _ReadOnlyArray(da.Array):
-    """A dask array that refuses changes in place. Arrays computed from it are ordinary ones."""
+@cache
+def _read_only_type() -> Any:
+    import dask.array as da
 
-    _locked = False
+    class ReadOnlyArray(da.Array):
+        """A dask array that refuses changes in place. Arrays computed from it are ordinary ones."""
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        # Item assignment and out= both replace the graph, and set these first.
-        if self._locked and name in ("_meta", "dask"):
-            raise CqmError(
-                "A cube's data is read-only. Edit data = cube.data.copy(), and pass that to "
-                "as_cube."
-            )
-        super().__setattr__(name, value)
+        _locked = False
+
+        def __setattr__(self, name: str, value: Any) -> None:
+            # Item assignment and out= both replace the graph, and set these first.
+            if self._locked and name in ("_meta", "dask"):
+                raise CqmError(
+                    "A cube's data is read-only. Edit data = cube.data.copy(), and pass that to "
+                    "as_cube."
+                )
+            super().__setattr__(name, value)
+
+    return ReadOnlyArray
 
 
-def read_only(array: da.Array) -> da.Array:
+def is_dask_array(value: object) -> TypeGuard["da.Array"]:
+    """Check without importing dask.array, which takes a third of a short command's time."""
+    return isinstance(value, getattr(sys.modules.get("dask.array"), "Array", ()))
+
+
+def read_only(array: "da.Array") -> "da.Array":
     """The same array, for an owner that would not notice if it were changed in place."""
-    locked = cast(Any, _ReadOnlyArray)(array.dask, array.name, array.chunks, meta=array._meta)
+    locked = _read_only_type()(array.dask, array.name, array.chunks, meta=array._meta)
     locked._locked = True
     # What keeps its source alive may be tied to the original.
     weakref.finalize(locked, id, array)
-    return cast(da.Array, locked)
+    return cast("da.Array", locked)
 
 
 def source_of(array: Any) -> Source:
     """A source for a (band, y, x) NumPy, dask, zarr or HDF5 array."""
     if isinstance(array, np.ndarray):
         return ArraySource(array)
-    if not isinstance(array, da.Array):
+    if not is_dask_array(array):
+        import dask.array as da
+
         return DaskSource(da.from_array(array, name=False))
     return _SOURCES_BY_DASK_NAME.get(array.name) or DaskSource(array)
 
 
-def to_dask(source: Source, *, by_band: bool = False) -> da.Array:
+def to_dask(source: Source, *, by_band: bool = False) -> "da.Array":
     """The source as a dask array.
 
     Chunks follow the way the values are stored or computed. With `by_band`, each chunk has one
     band, which suits a viewer.
     """
+    import dask.array as da
+
     if isinstance(source, DaskSource):
         return source.array
     together = source.bands_together and not by_band
@@ -199,7 +217,7 @@ def to_dask(source: Source, *, by_band: bool = False) -> da.Array:
     return array
 
 
-def dask_inputs(sources: Sequence[Source]) -> list[da.Array]:
+def dask_inputs(sources: Sequence[Source]) -> "list[da.Array]":
     """The dask arrays whose chunks the sources' tasks refer to."""
     leaves = (leaf for source in sources for leaf in source.leaves())
     return [leaf.array for leaf in leaves if isinstance(leaf, DaskSource)]
@@ -209,17 +227,19 @@ def with_dask_inputs(graph: dict[Any, Any], sources: Sequence[Source]) -> dict[A
     """A graph of the sources' tasks, plus the tasks of the dask chunks that they refer to."""
     if not (arrays := dask_inputs(sources)):
         return graph
+    import dask.array as da
+
     keys = list({key for task in graph.values() for key in task.dependencies} - graph.keys())
     # Optimized apart, two arrays would each get their own copy of the steps that they share.
     merged = HighLevelGraph.merge(*(array.dask for array in arrays))
     return {**da.optimize(merged, keys), **graph} if keys else graph
 
 
-def mark_as_picture(array: da.Array) -> da.Array:
+def mark_as_picture(array: "da.Array") -> "da.Array":
     """Remember that this (y, x, 3) array is an sRGB picture."""
     _PICTURES.add(array.name)
     return array
 
 
 def is_picture(array: object) -> bool:
-    return isinstance(array, da.Array) and array.name in _PICTURES
+    return is_dask_array(array) and array.name in _PICTURES

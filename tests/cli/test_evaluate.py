@@ -83,3 +83,19 @@ def test_compare_reports_one_pair_or_a_table_of_several(run, pair, save, tmp_pat
     assert "<h1>2 methods on 1 scene</h1>" in page
     assert "absent.tif could not be scored" in page
     assert "c: error" in page
+
+
+def test_bad_bands_are_left_out_and_changing_them_scores_again(run, folders):
+    pair = [cqm.open_cube(path) for path in ("truth/a.hdr", "ours/a_pred.tif")]
+    for flag, kept in (("0-2,5", [3, 4, 6]), ("6", range(6))):
+        expected = pytest.approx(cqm.mae(*(cube[list(kept)] for cube in pair)).score)
+        found = run(f"evaluate truth ours -m mae -f json --resume r --bad-bands {flag}").stdout
+        assert json.loads(found)["scores"][0]["score"] == expected
+        found = run(f"compare truth ours -m mae -f json --test-bad-bands {flag}").stdout
+        assert json.loads(found)[0]["score"] == expected
+    assert json.loads(run("info truth/a.hdr -f json --bad-bands 1-2").stdout)[0]["bad_bands"] == [
+        1,
+        2,
+    ]
+    assert "such as 0-3,9" in run("info truth/a.hdr --bad-bands 3-1", 2).stderr
+    run("info truth/a.hdr --bad-bands 7", 1)

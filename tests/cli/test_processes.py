@@ -62,6 +62,16 @@ def test_a_batch_with_a_bad_file_gives_valid_json_without_qt(pair, tmp_path):
     assert not imported & VIEWER
 
 
+def test_a_small_comparison_imports_no_library_that_it_does_not_use(pair, tmp_path):
+    script = (
+        "import sys; from napari_cqm.cli import main\n"
+        "main('compare a.hdr a.hdr -m psnr'.split(), standalone_mode=False); print(*sys.modules)"
+    )
+    loaded = set(process(tmp_path, sys.executable, "-c", script)[0].stdout.split())
+    assert "numba" in loaded
+    assert not loaded & {"dask.array", "pandas", "scipy.sparse", "matplotlib", "zarr", "colour"}
+
+
 def test_a_mistake_in_the_command_exits_with_2(tmp_path):
     assert process(tmp_path, *COMMAND, "compare", "a.hdr")[0].returncode == 2
 

@@ -69,6 +69,17 @@ class BandWidths(click.ParamType):  # type: ignore[type-arg]
             self.fail(f"{error} Give a width in nm, a list with commas, or a cube.", param, ctx)
 
 
+def _band_numbers(text: str) -> list[int]:
+    """Such as "0-3,9", where a range includes both ends."""
+    bands: list[int] = []
+    for part in text.split(","):
+        found = re.fullmatch(r"\s*(\d{1,6})\s*(?:-\s*(\d{1,6})\s*)?", part)
+        if found is None or int(found[2] or found[1]) < int(found[1]):
+            raise ValueError(f"{text} is not a list of band numbers, such as 0-3,9.")
+        bands += range(int(found[1]), int(found[2] or found[1]) + 1)
+    return bands
+
+
 _RANGE = click.FloatRange(0, math.inf, min_open=True, max_open=True)
 _OPENING: dict[str, dict[str, Any]] = {
     "wavelengths": {
@@ -88,6 +99,11 @@ _OPENING: dict[str, dict[str, Any]] = {
         "metavar": "VALUE",
         "help": "The value that marks a missing voxel; several, as in '0;-9999'; or auto to "
         "detect a fill value.",
+    },
+    "bad-bands": {
+        "type": _band_numbers,
+        "metavar": "BANDS",
+        "help": "The bands to leave out, counted from 0, as in 0-3,9.",
     },
 }
 
@@ -121,13 +137,10 @@ def opening_keywords(options: Mapping[str, Any], *, test: bool = False) -> dict[
 
 def open_file(path: str, options: Mapping[str, Any] | None = None, *, test: bool = False) -> "Cube":
     """Open a cube with a command's options."""
-    from napari_cqm.io.inputs import as_cube
     from napari_cqm.io.open import open_cube
     from napari_cqm.io.samples import file_or_sample
 
-    keywords = opening_keywords(options or {}, test=test)
-    nodata = keywords.pop("nodata")
-    return as_cube(open_cube(file_or_sample(path), **keywords), nodata=nodata)
+    return open_cube(file_or_sample(path), **opening_keywords(options or {}, test=test))
 
 
 def input_files() -> list[str]:

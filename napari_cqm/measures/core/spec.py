@@ -4,9 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import dask.array as da
 import numpy as np
 
 from napari_cqm.color.cie import COMMON_ILLUMINANTS, OBSERVERS
@@ -25,6 +24,9 @@ from napari_cqm.pairs.tile import PairTile, TileMaker
 from napari_cqm.pairs.tile_sums import SumRequest
 from napari_cqm.sources import Array, DerivedSource, Region, Shape, to_dask
 from napari_cqm.tiling.sums import Totals
+
+if TYPE_CHECKING:
+    import dask.array as da
 
 # Pieces this small keep NumPy's temporary arrays in the processor's cache.
 _BATCH_VOXELS = 2**16
@@ -141,7 +143,7 @@ class Calculation(ABC):
     def finish(self, totals: Totals) -> Outcome:
         """The result for the image, or for one label. The score is NaN if nothing was counted."""
 
-    def volume(self, pair: Pair) -> da.Array | None:
+    def volume(self, pair: Pair) -> "da.Array | None":
         """The measure at every voxel, lazily, if it has such a value."""
         return None
 
@@ -200,7 +202,7 @@ class Measure:
 
 def lazy_volume(
     pair: Pair, function: Callable[[PairTile], Array], halo: Shape = (0, 0, 0)
-) -> da.Array:
+) -> "da.Array":
     """``function(tile)`` over the pair. It must be picklable; `halo` is its halo by axis."""
     source = DerivedSource(
         partial(_on_region, function, TileMaker.of(pair)),
