@@ -87,7 +87,6 @@ def to_srgb(
     >>> [round(float(value), 3) for value in cqm.to_srgb(gray, illuminant="A")[0, 0].compute()]
     [0.461, 0.461, 0.461]
     """
-
     cube = as_cube(cube)
     palette = true_color(cube, illuminant, observer, exposure)
     return mark_as_picture(lazy_colors(cube, palette, np.float32, palette.bands))

@@ -1,5 +1,6 @@
 """Scores of many small scenes at once, as in a training loop."""
 
+import copy
 import uuid
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -156,7 +157,9 @@ class _SceneScorer:
     def _finish(self, totals: Sequence[Any], coverage: float, largest: float) -> _SceneScores:
         if not coverage:
             return _SceneScores([np.nan] * len(totals), 0, largest)
-        outcomes = [each.finish(sums) for each, sums in zip(self.calculations, totals, strict=True)]
+        # `finish` may cache a map for the labels of its scene.
+        fresh = map(copy.copy, self.calculations)
+        outcomes = [each.finish(sums) for each, sums in zip(fresh, totals, strict=True)]
         skipped = max(outcome.skipped for outcome in outcomes)
         return _SceneScores([float(o.score) for o in outcomes], coverage * (1 - skipped), largest)
 
