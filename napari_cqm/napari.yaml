@@ -6,6 +6,9 @@ contributions:
     - id: napari-cqm.start
       title: Start the workbench
       python_name: napari_cqm.viewer.pages.start:StartWidget
+    - id: napari-cqm.check
+      title: Check a capture
+      python_name: napari_cqm.viewer.pages.check:CheckWidget
     - id: napari-cqm.prepare
       title: Prepare a pair
       python_name: napari_cqm.viewer.pages.prepare:PrepareWidget
@@ -54,8 +57,12 @@ contributions:
     - id: napari-cqm.raw_captures
       title: Open two raw captures
       python_name: napari_cqm.viewer.sample_layers:raw_captures
+    - id: napari-cqm.faulty_capture
+      title: Open a capture with faults
+      python_name: napari_cqm.viewer.sample_layers:faulty_capture
   widgets:
     - { command: napari-cqm.start, display_name: Start }
+    - { command: napari-cqm.check, display_name: Check }
     - { command: napari-cqm.prepare, display_name: Prepare }
     - { command: napari-cqm.compare, display_name: Compare }
     - { command: napari-cqm.explain, display_name: Explain }
@@ -68,6 +75,7 @@ contributions:
     - { command: napari-cqm.cube_settings, display_name: Cube settings }
   menus:
     napari/layers/measure:
+      - command: napari-cqm.check
       - command: napari-cqm.compare
       - command: napari-cqm.explain
       - command: napari-cqm.evaluate
@@ -102,4 +110,5 @@ contributions:
       key: still_life_pca2
       display_name: Still life, 2 PCA components (synthetic)
     - { command: napari-cqm.metamer_chart, key: metamer_chart, display_name: Metamer chart (synthetic) }
+    - { command: napari-cqm.faulty_capture, key: faulty_capture, display_name: A capture with faults (synthetic) }
     - { command: napari-cqm.raw_captures, key: raw_captures, display_name: Two raw captures (synthetic) }

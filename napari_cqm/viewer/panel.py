@@ -33,6 +33,13 @@ class Page(NamedTuple):
 PAGES = (
     Page("Start", "start:StartWidget", "What do you want to do?", "button"),
     Page(
+        "Check",
+        "check:CheckWidget",
+        "Is this capture any good? Also a color chart, and the focus.",
+        task="Check a capture",
+        samples=("faulty_capture",),
+    ),
+    Page(
         "Prepare",
         "prepare:PrepareWidget",
         "Turn raw counts into reflectance; crop, bin and align.",

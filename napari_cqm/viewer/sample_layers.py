@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from napari_cqm.io.samples import CAPTURES, sample_cube
+from napari_cqm.io.samples import CAPTURES, FAULTY_CAPTURE, sample_cube
 from napari_cqm.viewer.layer_data import LayerData, color_data, cube_data
 
 
@@ -20,6 +20,10 @@ def metamer_chart() -> list[Any]:
 
 def raw_captures() -> list[Any]:
     return [cube_data(sample_cube(name)).for_napari() for name in CAPTURES]
+
+
+def faulty_capture() -> list[Any]:
+    return [cube_data(sample_cube(FAULTY_CAPTURE)).for_napari()]
 
 
 def _contents(name: str, lights: tuple[str, ...] = ("D65",)) -> list[LayerData]:
