@@ -24,6 +24,12 @@ class _Layer(Protocol):
     def name(self) -> str: ...
 
 
+class _Drawing(Protocol):
+    """What a Labels or Shapes layer marked when a job started."""
+
+    def plane(self, image_shape: tuple[int, int], /) -> Any: ...
+
+
 #: A file or folder.
 PathLike: TypeAlias = str | os.PathLike[str]
 #: A Cube, a path, a napari Image layer, an array, a tensor, a `spectral` image or nested lists.
@@ -35,4 +41,4 @@ NoDataLike: TypeAlias = float | Sequence[float] | _HasShape | Literal["auto"]
 #: Band numbers, one bool per band, or False for none.
 BandsLike: TypeAlias = int | Iterable[int] | _HasShape
 #: A 2-D array, a path, or a napari Labels or Shapes layer.
-MaskLike: TypeAlias = _HasShape | _Layer | PathLike | Sequence[Any]
+MaskLike: TypeAlias = _HasShape | _Layer | _Drawing | PathLike | Sequence[Any]
