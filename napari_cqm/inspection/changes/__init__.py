@@ -1,0 +1,5 @@
+"""Changes between captures of one object.
+
+`captures` reads a pair as a few planes, `model` fits what an unchanged pair does, and `search` maps
+what is left. `find` joins the dates and measures the patches, and `result` and `wording` show them.
+"""

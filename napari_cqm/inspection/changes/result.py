@@ -1,0 +1,299 @@
+"""The result of `find_changes`."""
+
+import datetime
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from napari_cqm.cube import Cube
+from napari_cqm.inspection.places import Area
+from napari_cqm.notes import Note
+from napari_cqm.preparation.alignment.align import Alignment
+from napari_cqm.results.table import Table, Tabular, number_cell
+from napari_cqm.sources import Array
+from napari_cqm.sources.mapped import in_memory
+from napari_cqm.text import counted, listed
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_TRACED_PIXELS = 2**22
+_MOST_PRINTED = 20
+#: The fields of a `Change` that are numbers in a table.
+NUMBERS = "strength", "relative_change", "delta_e", "delta_l", "delta_a", "delta_b", "delta_c"
+
+
+class Change(NamedTuple):
+    """How one patch differs in one test, once the light is evened.
+
+    Attributes
+    ----------
+    strength : float
+        The peak of the change over the noise. Unchanged pixels have about 1, and a patch needs 4.
+    detected : bool
+        Whether this test shows a patch here. In a series, a patch may appear only later.
+    before, after : numpy.ndarray
+        The mean spectra, in the reference's units.
+    relative_change : float
+        The length of their difference over that of `before`.
+    bands : tuple of int
+        Up to three bands at which their difference peaks, largest first.
+    delta_e, delta_l, delta_a, delta_b, delta_c : float
+        ΔE00, ΔL*, Δa*, Δb* and ΔC* between them, for D65 and the 2° observer. NaN without color.
+    description : str
+        Such as "lighter and less red".
+    doubt : str
+        What else it could be, such as a shadow. Usually empty.
+    """
+
+    strength: float
+    detected: bool
+    before: Array
+    after: Array
+    relative_change: float
+    bands: tuple[int, ...]
+    delta_e: float = math.nan
+    delta_l: float = math.nan
+    delta_a: float = math.nan
+    delta_b: float = math.nan
+    delta_c: float = math.nan
+    description: str = ""
+    doubt: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Patch:
+    """An area that changed, or a region that was drawn.
+
+    Attributes
+    ----------
+    kind : str
+        ``"patch"`` or ``"region"``.
+    number : int
+        Its value in `Changes.labels`, or the region's label.
+    y, x : int
+        A pixel in its middle, on the reference.
+    area : int
+        Its number of pixels.
+    changes : dict of str to Change
+        Its change in each test.
+    """
+
+    kind: str
+    number: int
+    y: int
+    x: int
+    area: int
+    changes: Mapping[str, Change] = field(repr=False)
+    _pixels: Area = field(repr=False)
+
+    @property
+    def name(self) -> str:
+        return f"{self.kind} {self.number}"
+
+    @property
+    def box(self) -> tuple[slice, slice]:
+        """Its rows and columns."""
+        return self._pixels.rows, self._pixels.columns
+
+    @property
+    def strongest(self) -> str:
+        """The test in which it changed most."""
+        return max(self.changes, key=lambda test: np.nan_to_num(self.changes[test].strength))
+
+    @cached_property
+    def outline(self) -> Array:
+        """The (y, x) corners of the polygon around it."""
+        from skimage.measure import approximate_polygon, find_contours
+
+        area = self._pixels
+        step = math.ceil(math.sqrt(area.plane.size / _TRACED_PIXELS))
+        inside = np.pad(in_memory(area.plane[::step, ::step]) == area.label, 1)
+        start = np.array([area.rows.start, area.columns.start])
+        if not (contours := find_contours(inside, 0.5, fully_connected="high")):
+            return start + np.array([[0, 0], [0, 1], [1, 1], [1, 0]]) * area.plane.shape - 0.5
+        return np.asarray(
+            start + step * (approximate_polygon(max(contours, key=len), 0.3)[:-1] - 1)
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """The search of one test, apart from its patches.
+
+    Attributes
+    ----------
+    test : Cube
+        The test on the reference's pixels, under its light and in its units. It is lazy.
+    original : Cube
+        The test as it was given.
+    alignment : Alignment or None
+        How it was aligned.
+    light : numpy.ndarray
+        The test's light over the reference's, in each band.
+    smallest_change, smallest_delta_e : (float, float)
+        The least change that a patch 12 pixels across would need, on half of the examined pixels
+        and on nine tenths: as a fraction of the brightness, and in ΔE00.
+    unexamined : dict of str to float
+        The fraction of the image left out as ``border``, ``missing`` (or saturated), ``glint`` or
+        ``masked``.
+    mostly_different : bool
+        Whether so much differs that neither the patches nor their absence can be trusted.
+    map : numpy.ndarray
+        Each pixel's strength, and NaN where it was not examined.
+    sentences : tuple of str
+        What could have been seen, what was taken for light, and what was not examined.
+    notes : tuple of str
+        The doubts about this test.
+    """
+
+    test: Cube
+    original: Cube
+    alignment: Alignment | None
+    light: Array = field(repr=False)
+    smallest_change: tuple[float, float]
+    smallest_delta_e: tuple[float, float]
+    unexamined: Mapping[str, float]
+    mostly_different: bool
+    map: Array = field(repr=False)
+    sentences: tuple[str, ...] = field(repr=False)
+    notes: tuple[Note, ...]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Changes(Tabular):
+    """What `find_changes` found. It prints as a finding and a table.
+
+    Attributes
+    ----------
+    patches : tuple of Patch
+        The areas that changed, strongest first. A series has one set for all its tests.
+    regions : tuple of Patch
+        The regions that were asked for, whether they changed or not.
+    labels : numpy.ndarray
+        A (y, x) image with each patch's number, and 0 elsewhere.
+    map : numpy.ndarray
+        Each pixel's greatest strength in any test, and NaN where it was never examined.
+    surveys : dict of str to Survey
+        For each test: its alignment, its light, and what could not be seen.
+    reference : Cube
+        The first capture.
+    notes : tuple of str
+        The doubts about the result.
+    """
+
+    patches: tuple[Patch, ...]
+    regions: tuple[Patch, ...]
+    labels: Array
+    map: Array
+    surveys: Mapping[str, Survey]
+    reference: Cube
+    notes: tuple[Note, ...]
+
+    @property
+    def has_color(self) -> bool:
+        return any(math.isfinite(each.smallest_delta_e[0]) for each in self.surveys.values())
+
+    @property
+    def finding(self) -> str:
+        """The answer in a sentence or two."""
+        different = [name for name, each in self.surveys.items() if each.mostly_different]
+        if different:
+            found = counted(len(self.patches), "area")
+            return (
+                f"Much of {listed(different)} differs from {self.reference.name}, so changes "
+                f"cannot be told from the light with confidence. The search marked {found}."
+            )
+        if not self.patches:
+            return "No change was found."
+        first, count = self.patches[0], len(self.patches)
+        change = first.changes[first.strongest]
+        when = f" in {first.strongest}" if len(self.surveys) > 1 else ""
+        lead = "One area changed. It" if count == 1 else f"{count} areas changed. The clearest"
+        return (
+            f"{lead} covers {counted(first.area, 'pixel')} around row {first.y}, column "
+            f"{first.x}, and is {change.description}{when}. {change.doubt}"
+        ).strip()
+
+    @property
+    def sentences(self) -> list[str]:
+        """Each test's limits, under its name if there are several."""
+        if len(self.surveys) == 1:
+            return [line for each in self.surveys.values() for line in each.sentences]
+        return [f"{name}: {' '.join(each.sentences)}" for name, each in self.surveys.items()]
+
+    @property
+    def times(self) -> list[Any] | None:
+        """The tests' names as numbers or as dates, if they all are one or the other."""
+        for parse in (float, datetime.datetime.fromisoformat):
+            try:
+                return [parse(name) for name in self.surveys]
+            except ValueError:
+                continue
+        return None
+
+    def most_changed(self, change: Change) -> list[float]:
+        """The wavelengths of a change's `bands`, if the reference has any."""
+        known = self.reference.wavelengths
+        return [] if known is None else known[list(change.bands)].tolist()
+
+    def to_frame(self) -> "pd.DataFrame":
+        """The patches, strongest first, and then the drawn regions.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each patch and test. The columns are `test`, `kind`, `patch` (its number),
+            `y`, `x`, `area`, the numbers and words of a `Change`, the `wavelengths` that changed
+            most, and the test's `notes`.
+        """
+        import pandas as pd
+
+        fields = *NUMBERS, "detected", "description", "doubt", "bands"
+        rows = [
+            [
+                *(test, each.kind, each.number, each.y, each.x, each.area),
+                *(getattr(change, name) for name in fields),
+                *(tuple(self.most_changed(change)), " ".join(self.surveys[test].notes)),
+            ]
+            for each in (*self.patches, *self.regions)
+            for test, change in each.changes.items()
+        ]
+        place = "test", "kind", "patch", "y", "x", "area"
+        return pd.DataFrame(rows, columns=[*place, *fields, "wavelengths", "notes"])
+
+    def to_table(self, most: int | None = _MOST_PRINTED) -> Table:
+        """The finding, the patches, and the limits of the search.
+
+        Parameters
+        ----------
+        most
+            How many patches to list, or None for all.
+
+        Returns
+        -------
+        Table
+            It converts to text, HTML, Markdown, LaTeX and CSV.
+        """
+        series, color = len(self.surveys) > 1, self.has_color
+        header = ["", *["test"] * series, "row", "column", "pixels", "strength"]
+        header += ["ΔE00", "ΔL*", "Δa*", "Δb*", "ΔC*"] if color else ["change, %"]
+        shown = self.patches[:most]
+        rows, doubts = [], []
+        for each in (*shown, *self.regions):
+            for test, change in each.changes.items():
+                sizes = [getattr(change, name) for name in NUMBERS[2:]]
+                sizes = sizes if color else [100 * change.relative_change]
+                numbers = (number_cell(value, 1) for value in (change.strength, *sizes))
+                place = each.y, each.x, each.area
+                rows.append([each.name, *[test] * series, *place, *numbers, change.description])
+                doubts.append([change.doubt] if change.doubt else [])
+        hidden = len(self.patches) - len(shown)
+        footer = [f"Weaker patches that are not shown: {hidden}."] if hidden else []
+        footer += [*self.sentences, *(f"Note: {note}" for note in self.notes)]
+        header = [*header, "now"] if rows else []
+        return Table(header, rows, self.finding, notes=doubts, footer=footer)
