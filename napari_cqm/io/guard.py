@@ -61,7 +61,7 @@ def _files_of(given: Any) -> Iterator[Path]:
         for each in given.values() if isinstance(given, Mapping) else given:
             yield from _files_of(each)
     else:
-        for role in ("reference", "test", "inputs"):
+        for role in ("reference", "test", "inputs", "surveys", "original"):
             if (part := getattr(given, role, None)) is not None:
                 yield from _files_of(part)
 

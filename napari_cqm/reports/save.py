@@ -13,6 +13,7 @@ from napari_cqm.errors import CqmError
 from napari_cqm.experiments.evaluation.table import Evaluation
 from napari_cqm.experiments.rate_curves import RateDistortion
 from napari_cqm.experiments.sweeps import Sweep
+from napari_cqm.inspection.changes.result import Changes
 from napari_cqm.inspection.diagnosis.result import Diagnosis
 from napari_cqm.io.files.atomic import replacing_all
 from napari_cqm.io.files.paths import as_path
@@ -27,6 +28,7 @@ KINDS: dict[type, str] = {
     Comparison: "comparison",
     Result: "comparison",
     Diagnosis: "diagnosis",
+    Changes: "changes",
     Health: "checks",
     ChartCheck: "checks",
     Sharpness: "checks",
@@ -41,6 +43,7 @@ def save_report(
     result: Comparison
     | Result
     | Diagnosis
+    | Changes
     | Health
     | ChartCheck
     | Sharpness
@@ -50,6 +53,7 @@ def save_report(
     path: PathLike,
     *,
     title: str | None = None,
+    remarks: str = "",
     figures: PathLike | None = None,
     figure_format: str = "pdf",
     overwrite: bool = False,
@@ -63,11 +67,13 @@ def save_report(
     ----------
     result
         What `compare`, a measure, `diagnose`, a check of a capture, chart or edge,
-        `sweep`, `rate_distortion` or `evaluate` returned.
+        `find_changes`, `sweep`, `rate_distortion` or `evaluate` returned.
     path
         The file to write, ending in ``.html``.
     title
-        A heading in place of the usual one.
+        A heading in place of the usual one, such as the object's name.
+    remarks
+        Your own notes, which follow the first section. Each line is a paragraph.
     figures
         A folder in which each figure is also saved by itself. It is created if needed.
     figure_format
@@ -94,8 +100,9 @@ def save_report(
     if figure_format not in FIGURE_FORMATS:
         raise CqmError(f"figure_format must be pdf, svg or png, not {figure_format!r}.")
     contents = _contents(result)
-    if title is not None:
-        contents = Contents(str(title), contents.sections)
+    sections = list(contents.sections.items())
+    sections.insert(1, ("Remarks", list(filter(str.strip, str(remarks).splitlines()))))
+    contents = Contents(contents.title if title is None else str(title), dict(sections))
     files = {target: html_page(contents).encode(errors="replace")}
     if figures is not None:
         files |= _figure_files(contents, figures, figure_format)

@@ -102,10 +102,10 @@ def check_report(options: dict[str, Any]) -> None:
         raise click.UsageError("--figures saves a report's figures. Add --report.")
 
 
-def write_report(result: Any, options: dict[str, Any]) -> None:
+def write_report(result: Any, options: dict[str, Any], **texts: Any) -> None:
     from napari_cqm.reports.save import save_report
 
-    keywords = {key: options[key] for key in ("figures", "figure_format", "overwrite")}
+    keywords = {key: options[key] for key in ("figures", "figure_format", "overwrite")} | texts
     say_progress(f"Saved {save_report(result, options['report'], **keywords)}")
 
 

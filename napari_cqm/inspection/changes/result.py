@@ -2,10 +2,12 @@
 
 import datetime
 import math
+import re
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -42,6 +44,8 @@ class Change(NamedTuple):
         The length of their difference over that of `before`.
     bands : tuple of int
         Up to three bands at which their difference peaks, largest first.
+    wavelengths : tuple of float
+        Those bands' wavelengths in nm, if they are known.
     delta_e, delta_l, delta_a, delta_b, delta_c : float
         ΔE00, ΔL*, Δa*, Δb* and ΔC* between them, for D65 and the 2° observer. NaN without color.
     description : str
@@ -55,7 +59,8 @@ class Change(NamedTuple):
     before: Array
     after: Array
     relative_change: float
-    bands: tuple[int, ...]
+    bands: tuple[int, ...] = ()
+    wavelengths: tuple[float, ...] = ()
     delta_e: float = math.nan
     delta_l: float = math.nan
     delta_a: float = math.nan
@@ -195,10 +200,6 @@ class Changes(Tabular):
     notes: tuple[Note, ...]
 
     @property
-    def has_color(self) -> bool:
-        return any(math.isfinite(each.smallest_delta_e[0]) for each in self.surveys.values())
-
-    @property
     def finding(self) -> str:
         """The answer in a sentence or two."""
         different = [name for name, each in self.surveys.items() if each.mostly_different]
@@ -226,21 +227,6 @@ class Changes(Tabular):
             return [line for each in self.surveys.values() for line in each.sentences]
         return [f"{name}: {' '.join(each.sentences)}" for name, each in self.surveys.items()]
 
-    @property
-    def times(self) -> list[Any] | None:
-        """The tests' names as numbers or as dates, if they all are one or the other."""
-        for parse in (float, datetime.datetime.fromisoformat):
-            try:
-                return [parse(name) for name in self.surveys]
-            except ValueError:
-                continue
-        return None
-
-    def most_changed(self, change: Change) -> list[float]:
-        """The wavelengths of a change's `bands`, if the reference has any."""
-        known = self.reference.wavelengths
-        return [] if known is None else known[list(change.bands)].tolist()
-
     def to_frame(self) -> "pd.DataFrame":
         """The patches, strongest first, and then the drawn regions.
 
@@ -248,23 +234,22 @@ class Changes(Tabular):
         -------
         pandas.DataFrame
             A row for each patch and test. The columns are `test`, `kind`, `patch` (its number),
-            `y`, `x`, `area`, the numbers and words of a `Change`, the `wavelengths` that changed
-            most, and the test's `notes`.
+            `y`, `x`, `area`, all of a `Change` but its spectra, and the test's `notes`.
         """
         import pandas as pd
 
-        fields = *NUMBERS, "detected", "description", "doubt", "bands"
+        fields = *NUMBERS, "detected", "description", "doubt", "bands", "wavelengths"
         rows = [
             [
                 *(test, each.kind, each.number, each.y, each.x, each.area),
                 *(getattr(change, name) for name in fields),
-                *(tuple(self.most_changed(change)), " ".join(self.surveys[test].notes)),
+                " ".join(self.surveys[test].notes),
             ]
             for each in (*self.patches, *self.regions)
             for test, change in each.changes.items()
         ]
         place = "test", "kind", "patch", "y", "x", "area"
-        return pd.DataFrame(rows, columns=[*place, *fields, "wavelengths", "notes"])
+        return pd.DataFrame(rows, columns=[*place, *fields, "notes"])
 
     def to_table(self, most: int | None = _MOST_PRINTED) -> Table:
         """The finding, the patches, and the limits of the search.
@@ -279,7 +264,7 @@ class Changes(Tabular):
         Table
             It converts to text, HTML, Markdown, LaTeX and CSV.
         """
-        series, color = len(self.surveys) > 1, self.has_color
+        series, color = len(self.surveys) > 1, has_color(self)
         header = ["", *["test"] * series, "row", "column", "pixels", "strength"]
         header += ["ΔE00", "ΔL*", "Δa*", "Δb*", "ΔC*"] if color else ["change, %"]
         shown = self.patches[:most]
@@ -297,3 +282,37 @@ class Changes(Tabular):
         footer += [*self.sentences, *(f"Note: {note}" for note in self.notes)]
         header = [*header, "now"] if rows else []
         return Table(header, rows, self.finding, notes=doubts, footer=footer)
+
+
+def has_color(changes: Changes) -> bool:
+    return all(math.isfinite(each.smallest_delta_e[0]) for each in changes.surveys.values())
+
+
+def capture_date(cube: Cube) -> str:
+    """The day of the capture, as YYYY-MM-DD, if its header states one."""
+    header = cube.metadata.get("header")
+    fields = header if isinstance(header, Mapping) else {}
+    stated = " ".join(str(fields.get(f"acquisition {key}", "")) for key in ("date", "time"))
+    return day[0] if (day := re.search(r"\d{4}-\d\d-\d\d", stated)) else ""
+
+
+def time_axis(changes: Changes) -> tuple[str, list[float]]:
+    """A label, and each test's time: from its name, its header, or else its place in the series."""
+    names = list(changes.surveys)
+    with suppress(ValueError):
+        if np.isfinite(times := list(map(float, names))).all():
+            return "time", times
+    for texts in (names, [capture_date(each.original) for each in changes.surveys.values()]):
+        with suppress(ValueError, TypeError):
+            dates = list(map(datetime.datetime.fromisoformat, texts))
+            days = [(date - min(dates)) / datetime.timedelta(days=1) for date in dates]
+            if len(set(days)) == len(days):
+                return f"days since {min(dates):%Y-%m-%d}", days
+    return "later capture", list(range(1, len(names) + 1))
+
+
+def time_series(changes: Changes, patch: Patch) -> tuple[Array, Array]:
+    """A patch's times and its sizes of change, in ΔE00 or else in percent, in order of time."""
+    times, color = np.array(time_axis(changes)[1]), has_color(changes)
+    sizes = [c.delta_e if color else 100 * c.relative_change for c in patch.changes.values()]
+    return np.sort(times), np.array(sizes)[np.argsort(times, kind="stable")]

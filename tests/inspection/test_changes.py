@@ -1,0 +1,272 @@
+"""`find_changes`, on simulated captures of the sample and of real scenes."""
+
+import datetime
+import threading
+from functools import cache
+
+import dask
+import numpy as np
+import pytest
+from scipy import ndimage
+from skimage.measure import grid_points_in_poly
+
+import napari_cqm as cqm
+from napari_cqm.inspection.changes.result import time_axis, time_series
+from napari_cqm.inspection.changes.search import label_areas
+from napari_cqm.progress import Cancelled, monitored
+from scripts import second_captures
+from scripts.second_captures import capture, disc, fade, like, size_of, some_place
+
+open_scene = cache(second_captures.open_scene)
+PLACE = 50, 70
+
+
+@pytest.fixture(scope="module")
+def scene():
+    sample = cqm.sample_cube()[::3, 90:200, 120:250]
+    return like(sample, np.asarray(sample) / 10000, "scene")
+
+
+@pytest.fixture(scope="module")
+def first(scene):
+    return capture(scene, 0, moved=False)
+
+
+def again(scene, seed=1, edit=None):
+    """Another capture from the same place."""
+    return like(scene, np.asarray(capture(scene, seed, moved=False, edit=edit)), "second")
+
+
+def search(first, second, **options):
+    return cqm.find_changes(first, second, align=False, **options)
+
+
+def only_change(found):
+    (patch,) = found.patches
+    (change,) = patch.changes.values()
+    return patch, change
+
+
+@pytest.mark.parametrize("name", ["CAVE", "AVIRIS", "ROSIS", "IMEC"])
+@pytest.mark.parametrize(
+    ("seed", "kind"),
+    [
+        (10, "fade"),
+        pytest.param(11, "yellow", marks=pytest.mark.slow),
+        pytest.param(12, "darken", marks=pytest.mark.slow),
+    ],
+)
+def test_a_faint_disc_in_a_real_scene_is_found_alone_and_sized(data_folder, name, seed, kind):
+    scene = open_scene(data_folder, name)
+    first, where = capture(scene, seed, moved=False), disc(scene, some_place(scene, seed))
+    found = cqm.find_changes(first, capture(fade(scene, where, 1, kind), seed))
+    patch, change = only_change(found)
+    assert where[patch.y, patch.x]
+    assert patch.area == pytest.approx(where.sum(), rel=0.25)
+    size = size_of(scene, change.before, change.after)
+    assert size == pytest.approx(1, rel=0.25)
+    assert np.isnan(change.delta_e) if name == "IMEC" else abs(change.delta_e - size) < 0.03
+    assert not found.notes
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", second_captures.SCENES)
+def test_an_unchanged_real_scene_has_no_patch(data_folder, name):
+    scene = open_scene(data_folder, name)
+    for seed in (20, 21):
+        found = cqm.find_changes(capture(scene, seed, moved=False), capture(scene, seed))
+        assert (found.patches, found.notes) == ((), ())
+
+
+def test_the_real_pair_is_too_small_to_judge(data_folder):
+    with pytest.raises(cqm.CqmError, match="Only 15 pixels .* takes 300"):
+        search(*sorted((data_folder / "cubes" / "other").glob("OSBS_*.tif")))
+
+
+@pytest.mark.filterwarnings("ignore:For capture_., took WHITEREF")
+def test_the_sample_has_one_faded_spot_and_a_glint_that_is_not_examined():
+    found = cqm.find_changes(*(cqm.to_reflectance(cqm.sample_cube(f"capture_{n}")) for n in (1, 2)))
+    patch, change = only_change(found)
+    assert (patch.y, patch.x) == pytest.approx((138, 184), abs=1)
+    assert change.description.startswith("lighter")
+    assert np.isnan(found.map[58, 84])
+    assert "around row 58, column 84" in str(found)
+
+
+def test_no_change_comes_with_a_limit_that_holds(scene, first):
+    found = cqm.find_changes(first, capture(scene, 1))
+    (survey,) = found.surveys.values()
+    assert found.finding == "No change was found."
+    assert not found.labels.any()
+    assert found.to_frame().empty
+    assert survey.light == pytest.approx(np.linspace(0.93, 0.98, 11), abs=0.015)
+    assert f"{survey.smallest_delta_e[0]:.2g} ΔE00" in str(found)
+    (survey,) = search(first, again(scene)).surveys.values()
+    spots = sum(disc(scene, (y, x), 6) for y in (20, 55, 90) for x in (25, 65, 105)) > 0
+    seen = []
+    for fraction in (survey.smallest_change[0] / 3, survey.smallest_change[1]):
+        second = again(scene, edit=lambda v, f=fraction: v + f * spots * (v + 0.1 * v.mean()))
+        seen.append(len(search(first, second).patches))
+    assert seen[0] <= 1
+    assert seen[1] >= 8
+
+
+def test_identical_cubes_and_exact_edits(scene):
+    assert not cqm.find_changes(scene, scene).patches
+    where = disc(scene, PLACE)
+    changed = fade(scene, where, 2, "yellow")
+    found = search(scene, changed)
+    patch, change = only_change(found)
+    assert (found.labels == 1).sum() == patch.area == pytest.approx(where.sum(), rel=0.1)
+    assert (grid_points_in_poly(where.shape, patch.outline) == (found.labels == 1)).all()
+    assert change.after == pytest.approx(np.asarray(changed)[:, found.labels == 1].mean(1), rel=1e-3)
+    assert change.delta_b > 0 > change.delta_l
+
+
+def test_patches_come_strongest_first_whatever_the_tiles(scene, first, tmp_path):
+    changed = fade(fade(scene, disc(scene, PLACE), 2), disc(scene, (80, 30), 7), 9)
+    whole = search(first, again(changed))
+    small = {"tile-size": "64 KiB", "map-memory": 0}
+    with dask.config.set({"napari_cqm": small, "temporary-directory": str(tmp_path)}):
+        tiled = search(first, again(changed))
+    assert [(p.number, p.y, p.x) for p in whole.patches] == [(1, 80, 30), (2, *PLACE)]
+    assert whole.to_frame()["strength"].is_monotonic_decreasing
+    assert (tiled.labels == whole.labels).all()
+    np.testing.assert_allclose(tiled.map, whole.map, rtol=0.01, atol=0.01)
+
+
+def test_areas_are_joined_across_strips_as_scipy_joins_them(small_tiles):
+    marked = np.random.default_rng(0).random((200, 150)) > 0.6
+    expected, count = ndimage.label(marked, np.ones((3, 3)))
+    areas = label_areas(marked)
+    assert len(set(zip(expected[marked], areas.labels[marked], strict=True))) == count
+    assert areas.sizes.tolist() == np.bincount(areas.labels[marked])[1:].tolist()
+    boxes = [[y.start, x.start, y.stop, x.stop] for y, x in ndimage.find_objects(areas.labels)]
+    assert areas.boxes.tolist() == boxes
+
+
+def test_a_change_of_the_whole_object_needs_stable(scene, first):
+    stable = np.ones(scene.shape[1:], bool)
+    stable[14:-14, 14:-14] = False
+    second = like(scene, 0.8 * np.asarray(again(fade(scene, ~stable, 4, "yellow"))))
+    found = search(first, second, stable=stable, mask=~stable)
+    patch, change = only_change(found)
+    assert patch.area > 0.9 * (~stable).sum()
+    assert change.delta_e == pytest.approx(4, rel=0.1)
+    assert "20.0% darker" in str(found)
+
+
+def test_a_small_stable_area_says_that_it_cannot_show_uneven_light(scene, first):
+    found = search(first, again(scene), stable=disc(scene, (20, 20), 11))
+    assert not found.patches
+    assert "They " in found.sentences[1]
+
+
+@pytest.mark.parametrize("damage", ["blotches", "another scene"])
+def test_a_mostly_different_pair_is_called_so(scene, first, damage):
+    blotches = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=scene.shape), (2, 5, 5))
+    edits = {
+        "blotches": lambda values: values * (1 + 0.08 * blotches / blotches.std()),
+        "another scene": lambda values: values[:, ::-1, ::-1],
+    }
+    with pytest.warns(cqm.CqmWarning, match="by more than noise and light"):
+        found = search(first, again(scene, edit=edits[damage]))
+    assert found.finding.startswith("Much of second differs")
+    assert [note.kind for note in found.notes] == ["mostly_different"]
+
+
+def test_glints_saturation_and_the_mask_are_not_examined(scene, first):
+    glint, clipped, mask = disc(scene, (30, 30), 2), disc(scene, PLACE), ~disc(scene, (80, 100))
+    values = np.asarray(again(fade(scene, disc(scene, (80, 100), 6), 9), edit=lambda v: v + glint))
+    found = search(first, like(scene, np.where(clipped, np.nan, values)), mask=mask)
+    (survey,) = found.surveys.values()
+    assert not found.patches
+    assert np.isnan(found.map[glint | clipped | ~mask]).all()
+    assert min(survey.unexamined.values()) > 0
+    assert sum(survey.unexamined.values()) == pytest.approx(np.isnan(found.map).mean())
+    counts = [np.minimum(6000 * np.asarray(c), 2000).astype("u2") for c in (first, again(scene))]
+    found = search(counts[0], np.minimum(1.1 * counts[1], 2000).astype("u2"))
+    assert not found.patches
+    assert found.surveys["array"].unexamined["missing"] > 0
+
+
+def test_a_shadow_carries_its_doubt(scene, first):
+    found = search(first, again(fade(scene, disc(scene, PLACE), 4, "darken")))
+    assert "shadow" in only_change(found)[1].doubt
+    assert "shadow" in found.finding
+
+
+def test_a_photograph_gives_the_same_color_change(scene, first):
+    second = again(fade(scene, disc(scene, PLACE), 4, "yellow"))
+    pictures = [
+        np.round(255 * np.asarray(cqm.to_srgb(cube, exposure=light))).astype("u1")
+        for cube, light in ((first, 1), (second, 0.7))
+    ]
+    (_, ours), (_, theirs) = only_change(search(*pictures)), only_change(search(first, second))
+    assert ours.delta_e == pytest.approx(theirs.delta_e, rel=0.1)
+    assert ours.description == theirs.description
+
+
+@pytest.mark.parametrize("bands", [slice(None), slice(4, 5)], ids=["infrared", "one band"])
+def test_without_color_the_wavelengths_are_named(scene, first, bands):
+    def absorb(values):
+        return values * (1 - 0.3 * disc(scene, PLACE) * (np.arange(11) == 4)[:, None, None])
+
+    cubes = (cqm.as_cube(c, wavelengths=(1000, 2000))[bands] for c in (first, again(scene, 1, absorb)))
+    _, change = only_change(search(*cubes))
+    assert change.wavelengths == (1400,)
+    assert change.description.startswith("darker")
+    assert np.isnan(change.delta_e)
+
+
+def test_missing_bands_and_scattered_voxels_do_not_hide_a_change(scene, first):
+    values = np.array(again(fade(scene, disc(scene, PLACE), 3)))
+    values[3], values[7, :, 40:] = np.nan, np.nan
+    values[5, ::17, ::13] = np.inf
+    found = search(first, like(scene, values))
+    assert only_change(found)[1].delta_e == pytest.approx(3, rel=0.15)
+    assert "2 bands with too few valid values (3, 7)" in str(found)
+
+
+def test_a_series_has_one_set_of_patches_and_measures_regions(scene, first):
+    sizes = {datetime.date(2024, 3, 11): 4, datetime.date(2024, 3, 1): 0, "2024-03-04": 2}
+    tests = {
+        day: again(fade(scene, disc(scene, PLACE), size) if size else scene, size + 1)
+        for day, size in sizes.items()
+    }
+    found = search(first, tests, regions=7 * disc(scene, (85, 30)))
+    frame = found.to_frame()
+    assert frame["patch"].tolist() == [1, 1, 1, 7, 7, 7]
+    assert frame["detected"].tolist() == [True, False, True, False, False, False]
+    assert frame["delta_e"].tolist() == pytest.approx([4, 0, 2, 0, 0, 0], abs=0.35)
+    assert time_axis(found) == ("days since 2024-03-01", [10, 0, 3])
+    assert (np.diff(time_series(found, found.patches[0])) > 0).all()
+    assert list(search(first, [scene, scene]).surveys) == ["scene (1)", "scene (2)"]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"test": []}, "at least one test"),
+        ({"test": np.ones((11, 110, 130))}, "align=False"),
+        ({"test": np.full((11, 110, 130), np.nan), "align": False}, "share no valid values"),
+        ({"align": "yes"}, "True or False"),
+        ({"stable": np.ones((3, 3))}, "stable .* shape"),
+        ({"stable": np.eye(110, 130), "align": False}, "of the stable pixels"),
+        ({"regions": np.zeros((110, 130))}, "regions marks no pixels"),
+    ],
+)
+def test_bad_input_is_explained(first, options, message):
+    with pytest.raises(cqm.CqmError, match=message):
+        cqm.find_changes(first, **{"test": first} | options)
+
+
+def test_it_reports_progress_and_can_be_cancelled(first):
+    stop = threading.Event()
+
+    def report(title, done, total):
+        if title.startswith("Fitting"):
+            stop.set()
+
+    with monitored(report, stop), pytest.raises(Cancelled):
+        search(first, first)
