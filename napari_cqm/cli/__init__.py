@@ -8,6 +8,7 @@ import click
 
 from napari_cqm import __version__
 from napari_cqm.cli import (
+    changes,
     check,
     compare,
     compress,
@@ -29,6 +30,7 @@ from napari_cqm.cli import (
         check.check,
         compare.compare,
         diagnose.diagnose,
+        changes.changes,
         evaluate.evaluate,
         measures.measures,
         prepare.reflectance,

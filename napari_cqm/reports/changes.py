@@ -18,7 +18,7 @@ from napari_cqm.inspection.changes.result import (
 )
 from napari_cqm.inspection.damage import worst_of_blocks
 from napari_cqm.rendering.palettes import Palette
-from napari_cqm.rendering.pictures import painted, palette_for
+from napari_cqm.rendering.pictures import paint, palette_for
 from napari_cqm.rendering.thumbnails import step_for
 from napari_cqm.reports.parts import (
     Chart,
@@ -110,7 +110,7 @@ def _overview(changes: Changes, palette: Palette) -> ImageGrid:
     height, width = changes.labels.shape
     step = step_for((height, width), _OVERVIEW_PIXELS)
     changed = in_memory(changes.labels[::step, ::step]) > 0
-    picture = _with_outline(painted(changes.reference, palette, step), changed)
+    picture = _with_outline(paint(changes.reference, palette, step), changed)
     # The numbers stand beside their patches, so as not to hide them.
     spots = [
         (each.box[0].start / height - 0.02, each.box[1].stop / width + 0.015)
@@ -147,9 +147,9 @@ def _close_ups(changes: Changes, palette: Palette) -> Iterator[Part]:
     for patch in (*changes.patches[:_MOST_CLOSE_UPS], *changes.regions[:_MOST_CLOSE_UPS]):
         change, box = patch.changes[patch.strongest], _surroundings(patch, changes.labels.shape)
         step = step_for([part.stop - part.start for part in box], _CLOSE_UP_PIXELS)
-        before = painted(reference[:, *box], palette, step)
+        before = paint(reference[:, *box], palette, step)
         pictures = [("before", before)] + [
-            (f"after: {name}", painted(each.test[:, *box], palette, step))
+            (f"after: {name}", paint(each.test[:, *box], palette, step))
             for name, each in changes.surveys.items()
         ]
         if patch.kind == "patch":
@@ -183,7 +183,9 @@ def _surroundings(patch: Patch, image_shape: tuple[int, ...]) -> list[slice]:
 
 def _spectra(reference: Cube, patch: Patch) -> Chart:
     known = reference.wavelengths
-    x, label = (np.arange(reference.shape[0]), "band") if known is None else (known, "wavelength, nm")
+    x, label = (
+        (np.arange(reference.shape[0]), "band") if known is None else (known, "wavelength, nm")
+    )
     scale = reference.data_range or 1
     means = {"reference": (x, patch.changes[patch.strongest].before / scale)}
     means |= {name: (x, each.after / scale) for name, each in patch.changes.items()}

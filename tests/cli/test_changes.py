@@ -17,7 +17,9 @@ def captures(tmp_path):
     scene = like(sample, np.asarray(sample) / 10000)
     cqm.save_cube(capture(scene, 0, moved=False), tmp_path / "may.hdr")
     for name, size in (("june", 3), ("july", 6)):
-        cqm.save_cube(capture(fade(scene, disc(scene, (40, 45)), size), size), tmp_path / f"{name}.hdr")
+        cqm.save_cube(
+            capture(fade(scene, disc(scene, (40, 45)), size), size), tmp_path / f"{name}.hdr"
+        )
     with (tmp_path / "june.hdr").open("a") as header:
         header.write("acquisition date = DATE(yyyy-mm-dd): 2024-06-02\n")
 
@@ -26,7 +28,10 @@ def test_a_series_as_json_with_labels(run, captures):
     record = json.loads(run("changes may.hdr 30=june.hdr july.hdr -f json --labels at.tif").stdout)
     (patch,) = record["patches"]
     assert [each["delta_e"] for each in patch["changes"]] == pytest.approx([3, 6], rel=0.15)
-    assert [(t["name"], t["path"]) for t in record["tests"]] == [("30", "june.hdr"), ("july.hdr",) * 2]
+    assert [(t["name"], t["path"]) for t in record["tests"]] == [
+        ("30", "june.hdr"),
+        ("july.hdr",) * 2,
+    ]
     assert np.asarray(cqm.open_cube("at.tif")).sum() == patch["area"]
     assert run("changes may.hdr july.hdr -f csv").stdout.startswith("test,kind,patch,y,x,area")
 

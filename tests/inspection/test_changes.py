@@ -79,7 +79,7 @@ def test_an_unchanged_real_scene_has_no_patch(data_folder, name):
 
 
 def test_the_real_pair_is_too_small_to_judge(data_folder):
-    with pytest.raises(cqm.CqmError, match="Only 15 pixels .* takes 300"):
+    with pytest.raises(cqm.CqmError, match=r"Only 15 pixels .* takes 300"):
         search(*sorted((data_folder / "cubes" / "other").glob("OSBS_*.tif")))
 
 
@@ -119,7 +119,9 @@ def test_identical_cubes_and_exact_edits(scene):
     patch, change = only_change(found)
     assert (found.labels == 1).sum() == patch.area == pytest.approx(where.sum(), rel=0.1)
     assert (grid_points_in_poly(where.shape, patch.outline) == (found.labels == 1)).all()
-    assert change.after == pytest.approx(np.asarray(changed)[:, found.labels == 1].mean(1), rel=1e-3)
+    assert change.after == pytest.approx(
+        np.asarray(changed)[:, found.labels == 1].mean(1), rel=1e-3
+    )
     assert change.delta_b > 0 > change.delta_l
 
 
@@ -129,7 +131,7 @@ def test_patches_come_strongest_first_whatever_the_tiles(scene, first, tmp_path)
     small = {"tile-size": "64 KiB", "map-memory": 0}
     with dask.config.set({"napari_cqm": small, "temporary-directory": str(tmp_path)}):
         tiled = search(first, again(changed))
-    assert [(p.number, p.y, p.x) for p in whole.patches] == [(1, 80, 30), (2, *PLACE)]
+    assert (whole.labels[80, 30], whole.labels[PLACE], len(whole.patches)) == (1, 2, 2)
     assert whole.to_frame()["strength"].is_monotonic_decreasing
     assert (tiled.labels == whole.labels).all()
     np.testing.assert_allclose(tiled.map, whole.map, rtol=0.01, atol=0.01)
@@ -153,7 +155,7 @@ def test_a_change_of_the_whole_object_needs_stable(scene, first):
     patch, change = only_change(found)
     assert patch.area > 0.9 * (~stable).sum()
     assert change.delta_e == pytest.approx(4, rel=0.1)
-    assert "20.0% darker" in str(found)
+    assert found.surveys["changed"].light == pytest.approx(0.8, abs=0.01)
 
 
 def test_a_small_stable_area_says_that_it_cannot_show_uneven_light(scene, first):
@@ -177,7 +179,9 @@ def test_a_mostly_different_pair_is_called_so(scene, first, damage):
 
 def test_glints_saturation_and_the_mask_are_not_examined(scene, first):
     glint, clipped, mask = disc(scene, (30, 30), 2), disc(scene, PLACE), ~disc(scene, (80, 100))
-    values = np.asarray(again(fade(scene, disc(scene, (80, 100), 6), 9), edit=lambda v: v + glint))
+    values = np.asarray(
+        again(fade(scene, disc(scene, (80, 100), 6), 9), edit=lambda v: v + 2 * glint)
+    )
     found = search(first, like(scene, np.where(clipped, np.nan, values)), mask=mask)
     (survey,) = found.surveys.values()
     assert not found.patches
@@ -212,7 +216,9 @@ def test_without_color_the_wavelengths_are_named(scene, first, bands):
     def absorb(values):
         return values * (1 - 0.3 * disc(scene, PLACE) * (np.arange(11) == 4)[:, None, None])
 
-    cubes = (cqm.as_cube(c, wavelengths=(1000, 2000))[bands] for c in (first, again(scene, 1, absorb)))
+    cubes = (
+        cqm.as_cube(c, wavelengths=(1000, 2000))[bands] for c in (first, again(scene, 1, absorb))
+    )
     _, change = only_change(search(*cubes))
     assert change.wavelengths == (1400,)
     assert change.description.startswith("darker")

@@ -19,7 +19,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 _NUMBER = r"\s*(\d+\.?\d*)\s*"
 _MOST_WAVELENGTHS = 100_000
 #: The parameters that name a file to write.
-_OUTPUTS = ("output", "report", "residual")
+_OUTPUTS = ("labels", "output", "report", "residual")
 _MAY_NAME_FILES = ("settings", "illuminant")
 
 

@@ -4,6 +4,7 @@ Sensor noise alone would flag much of any real pair, so the noise is fitted to t
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -28,8 +29,11 @@ _CORE, _STRATA = 0.55, 6
 _SHIFT, _FOCUS, _WAVELENGTH = 0.1, 0.06, 0.004
 # No noise is taken to be below these fractions of the scene's level and of the pixel's.
 _FLOOR, _RELATIVE_FLOOR = 2e-4, 4e-4
-# The light is not extrapolated if that makes its error this many times larger.
-_MOST_EXTRAPOLATION = 12
+# A polynomial of each degree is not used if extrapolating it makes its error this much larger.
+_MOST_EXTRAPOLATION = {2: 12, 1: 40}
+# With fewer independent pixels than this, the finest scale's noise stands for all scales.
+_FEWEST_INDEPENDENT = 20
+_FIRST_NOISE = 0.002
 
 
 def polynomial_terms(y: Array, x: Array) -> Array:
@@ -73,6 +77,8 @@ class Noise:
     spectral: bool
     #: The distance that counts as a strength of 1.
     unit: float = 1.0
+    #: The covariance of the light's parameters, if it is used beyond the pixels that it fits.
+    light_error: Array | None = None
 
     def variance(self, at: Features, terms: int = 6) -> Array:
         pairs = zip(self.weights.T[:terms], _variance_terms(at, self.darkest), strict=False)
@@ -80,7 +86,11 @@ class Noise:
 
     def strength(self, at: Features, residual: Array) -> Array:
         """The Mahalanobis distance, in units of that of an unchanged pixel."""
-        scale = np.sqrt(at.coverage / self.variance(at))
+        variance = self.variance(at) / np.maximum(at.coverage, 1e-3)
+        if (error := self.light_error) is not None:
+            for group, design in enumerate(_designs(at, len(error[0]) - 4)):
+                variance[group] += np.sum(design * (error[group] @ design), axis=0)
+        scale = 1 / np.sqrt(variance)
         effects = [(_SHIFT, at.down), (_SHIFT, at.across), (_FOCUS, at.laplacian)]
         if self.spectral:
             effects.append((_WAVELENGTH, np.gradient(at.reference, axis=0)))
@@ -120,30 +130,38 @@ def fit_model(
 
     `everywhere` holds the places that the light must be known at, and `step` is the grid's.
     """
-    coarse = grid[-1]
-    degree = _supported_degree(coarse, everywhere)
-    level = np.sqrt(np.mean(coarse.reference**2, axis=1, keepdims=True)) + np.float32(1e-12)
-    brightness = np.mean(coarse.reference / level, axis=0)
-    strata = np.array_split(np.argsort(brightness, kind="stable"), _STRATA)
-    variance = level**2 * (0.1 + np.abs(coarse.reference) / level)
-    kept = np.ones(len(brightness), bool)
+    overlaps = [max(4 * math.pi * (sigma / step) ** 2, 1) for sigma in SCALES]
+    if grid[-1].y.size < _FEWEST_INDEPENDENT * overlaps[-1]:
+        grid, overlaps = grid[:1] * len(SCALES), overlaps[:1] * len(SCALES)
+    at, overlap = grid[-1], overlaps[-1]
+    degree = _supported_degree(at, everywhere)
+    level = np.sqrt(np.mean(at.reference**2, axis=1, keepdims=True)) + np.float32(1e-12)
+    strata = np.array_split(
+        np.argsort(np.mean(at.reference / level, axis=0), kind="stable"), _STRATA
+    )
+    variance = (_FIRST_NOISE * level) ** 2 * (0.1 + np.abs(at.reference) / level)
+    kept = np.ones(at.y.size, bool)
     degrees = [0, 1, 1, 2, 2, 2]
     with progress("Fitting the light", len(degrees) + 3) as done:
         for each in degrees:
-            light = _fit_light(coarse.at(kept), variance[:, kept], min(each, degree))
-            misfit = np.mean(light.residual(coarse) ** 2 / variance, axis=0)
+            light, _ = _fit_light(at.at(kept), variance[:, kept] * overlap, min(each, degree))
+            misfit = np.mean(light.residual(at) ** 2 / variance, axis=0)
             for stratum in filter(len, strata):
                 kept[stratum] = misfit[stratum] <= np.quantile(misfit[stratum], _CORE)
             done()
         for _ in range(3):
-            noise = _fit_noise(coarse.at(kept), light, SCALES[-1] / step, spectral)
-            strength = noise.strength(coarse, light.residual(coarse))
-            kept = _unchanged(strength, np.vstack([coarse.y, coarse.x]).T * shape / 2)
-            unchanged = coarse.at(kept)
-            light = _fit_light(unchanged, noise.variance(unchanged), degree)
+            noise = _fit_noise(at.at(kept), light, overlap, spectral)
+            strength = noise.strength(at, light.residual(at))
+            kept = _unchanged(strength, np.vstack([at.y, at.x]).T * shape / 2)
+            unchanged = at.at(kept)
+            light, error = _fit_light(unchanged, noise.variance(unchanged) * overlap, degree)
             done()
-    scales = zip(grid, SCALES, strict=True)
-    return Model(light, [_fit_noise(at.at(kept), light, s / step, spectral) for at, s in scales])
+    noises = [
+        _fit_noise(g.at(kept), light, n, spectral) for g, n in zip(grid, overlaps, strict=True)
+    ]
+    if not np.array_equal(at.x, everywhere.x):
+        noises = [replace(each, light_error=error) for each in noises]
+    return Model(light, noises)
 
 
 def _unchanged(strength: Array, places: Array) -> Array:
@@ -157,33 +175,38 @@ def _unchanged(strength: Array, places: Array) -> Array:
 def _supported_degree(fitted: Features, everywhere: Features) -> int:
     """The highest degree of the light's polynomial that the fitted places pin down."""
     ours, wanted = (polynomial_terms(at.y[0], at.x[0]).astype(float) for at in (fitted, everywhere))
-    for degree in (2, 1):
+    for degree, most in _MOST_EXTRAPOLATION.items():
         known, asked = ours[: _TERMS[degree]], wanted[: _TERMS[degree]]
         gram = known @ known.T / known.shape[1] + 1e-12 * np.eye(len(known))
         leverage = np.sum(asked * np.linalg.solve(gram, asked), axis=0) / len(known)
-        if leverage.max() < _MOST_EXTRAPOLATION**2:
+        if leverage.max() < most**2:
             return degree
     return 0
 
 
-def _fit_light(at: Features, variance: Array, degree: int) -> Light:
-    """Weighted least squares for each group."""
+def _designs(at: Features, degree_terms: int) -> Iterator[Array]:
+    """Each group's (term, pixel) regressors."""
+    terms = polynomial_terms(at.y[0], at.x[0])[:degree_terms].astype(float)
+    for ours, *optics in zip(at.reference, at.down, at.across, at.laplacian, strict=True):
+        yield np.vstack([terms * ours, np.ones_like(ours), *optics])
+
+
+def _fit_light(at: Features, variance: Array, degree: int) -> tuple[Light, Array]:
+    """Weighted least squares for each group, and the covariance of its parameters."""
     count = _TERMS[degree]
-    terms = polynomial_terms(at.y[0], at.x[0])[:count].astype(float)
     solution = np.zeros((len(at.reference), count + 4), np.float32)
-    for index, ours in enumerate(at.reference):
-        others = np.ones_like(ours), at.down[index], at.across[index], at.laplacian[index]
-        design = np.vstack([terms * ours, *others])
+    covariance = np.zeros((len(at.reference), count + 4, count + 4))
+    for index, design in enumerate(_designs(at, count)):
         weighted = design / variance[index]
         gram = weighted @ design.T
         # Where the scene is flat, these keep a gain from passing for an offset or for optics.
-        ridge = np.full(count + 4, 1e-10 * gram[0, 0] + 1e-30)
-        ridge[count], ridge[count + 1 :] = 1e-3 * gram[count, count], 1e-8 * gram[0, 0] + 1e-30
-        change = weighted @ (at.test[index] - ours)
-        solution[index] = np.linalg.solve(gram + np.diag(ridge), change)
+        ridge = np.full(count + 4, 1e-10 * gram[0, 0] + 1e-6)
+        ridge[count], ridge[count + 1 :] = 1e-3 * gram[count, count], 1e-8 * gram[0, 0] + 1e-6
+        covariance[index] = np.linalg.inv(gram + np.diag(ridge))
+        solution[index] = covariance[index] @ (weighted @ (at.test[index] - design[0]))
     gain = np.pad(solution[:, :count], [(0, 0), (0, _TERMS[-1] - count)])
     gain[:, 0] += 1
-    return Light(gain, solution[:, count], solution[:, count + 1 :], degree)
+    return Light(gain, solution[:, count], solution[:, count + 1 :], degree), covariance
 
 
 def _variance_terms(at: Features, darkest: Array) -> list[Array]:
@@ -193,8 +216,8 @@ def _variance_terms(at: Features, darkest: Array) -> list[Array]:
     return [np.ones((1, 1), np.float32), level, level**2, edges, at.laplacian**2, at.detail]
 
 
-def _fit_noise(at: Features, light: Light, sigma: float, spectral: bool) -> Noise:
-    """`sigma` is the Gaussian's, in steps of the grid."""
+def _fit_noise(at: Features, light: Light, overlap: float, spectral: bool) -> Noise:
+    """`overlap` is the number of these pixels that count as one independent one."""
     residual = light.residual(at) * np.sqrt(at.coverage)
     groups, pixels = residual.shape
     ours, theirs = (np.sqrt(np.mean(each**2, axis=1)) for each in (at.reference, at.test))
@@ -210,8 +233,7 @@ def _fit_noise(at: Features, light: Light, sigma: float, spectral: bool) -> Nois
     scaled = (residual / np.sqrt(variance)).astype(float)
     covariance = scaled @ scaled.T / pixels
     # Few independent pixels give a poor covariance, which is therefore shrunk to its diagonal.
-    independent = pixels / max(4 * math.pi * sigma**2, 1)
-    shrinkage = max(groups / (groups + independent), 0.02)
+    shrinkage = max(groups / (groups + pixels / overlap), 0.02)
     diagonal = shrinkage * np.diag(covariance) + np.mean(lowest / variance, axis=1)
     covariance = (1 - shrinkage) * covariance + np.diag(diagonal)
     whitening = np.linalg.inv(np.linalg.cholesky(covariance)).astype(np.float32)

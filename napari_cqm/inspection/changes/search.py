@@ -187,7 +187,11 @@ def _glare(tile: Tile, model: Model, bright: float) -> Array:
     for line in ((1, 19), (19, 1)):
         gaps = gaps & ~ndimage.grey_opening(tile.status == Status.MISSING, line, mode="constant")
     suspect = ndimage.maximum_filter(gaps, 3) | (np.maximum(ours, theirs) > 1.05 * max(bright, 1))
-    glaring = suspect & tile.examined & (np.abs(theirs - ours) > 0.03 * bright)
+    difference = np.abs(theirs - ours)
+    # A glint is a peak, unlike a wider change that happens to lie around a gap.
+    filled = np.where(tile.examined, difference, np.inf)
+    peak = difference - np.minimum(ndimage.grey_opening(filled, 11), difference)
+    glaring = suspect & (peak > np.maximum(0.03 * bright, difference / 2))
     return np.asarray(ndimage.maximum_filter(glaring, 7))
 
 
