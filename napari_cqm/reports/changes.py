@@ -153,7 +153,7 @@ def _close_ups(changes: Changes, palette: Palette) -> Iterator[Part]:
             for name, each in changes.surveys.items()
         ]
         if patch.kind == "patch":
-            inside = in_memory(changes.labels[box][::step, ::step]) == patch.number
+            inside = in_memory(changes.labels[*box][::step, ::step]) == patch.number
             pictures.append(("outline", _with_outline(pictures[-1][1].copy(), inside)))
         # Whole copies of each pixel stay sharp in a compressed picture.
         zoom = max(_CLOSE_UP_SIDE // max(before.shape[:2]), 1)

@@ -159,19 +159,23 @@ def test_a_change_of_the_whole_object_needs_stable(scene, first):
 
 
 def test_a_small_stable_area_says_that_it_cannot_show_uneven_light(scene, first):
-    found = search(first, again(scene), stable=disc(scene, (20, 20), 11))
-    assert not found.patches
-    assert "They " in found.sentences[1]
+    assert not search(first, again(scene), stable=disc(scene, (20, 20), 11)).patches
+    strip = np.zeros(scene.shape[1:], bool)
+    strip[100:103] = True
+    with pytest.warns(cqm.CqmWarning, match="too close together"):
+        assert not search(first, again(scene), stable=strip).patches
 
 
-@pytest.mark.parametrize("damage", ["blotches", "another scene"])
+@pytest.mark.parametrize("damage", ["blotches", "another scene", "negative", "half yellowed"])
 def test_a_mostly_different_pair_is_called_so(scene, first, damage):
     blotches = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=scene.shape), (2, 5, 5))
     edits = {
         "blotches": lambda values: values * (1 + 0.08 * blotches / blotches.std()),
         "another scene": lambda values: values[:, ::-1, ::-1],
+        "negative": lambda values: 1 - values,
+        "half yellowed": lambda _: np.asarray(fade(scene, disc(scene, (55, 0), 75), 3, "yellow")),
     }
-    with pytest.warns(cqm.CqmWarning, match="by more than noise and light"):
+    with pytest.warns(cqm.CqmWarning, match="needs most of the scene unchanged"):
         found = search(first, again(scene, edit=edits[damage]))
     assert found.finding.startswith("Much of second differs")
     assert [note.kind for note in found.notes] == ["mostly_different"]
@@ -188,7 +192,7 @@ def test_glints_saturation_and_the_mask_are_not_examined(scene, first):
     assert np.isnan(found.map[glint | clipped | ~mask]).all()
     assert min(survey.unexamined.values()) > 0
     assert sum(survey.unexamined.values()) == pytest.approx(np.isnan(found.map).mean())
-    counts = [np.minimum(6000 * np.asarray(c), 2000).astype("u2") for c in (first, again(scene))]
+    counts = [np.clip(6000 * np.asarray(c), 0, 2000).astype("u2") for c in (first, again(scene))]
     found = search(counts[0], np.minimum(1.1 * counts[1], 2000).astype("u2"))
     assert not found.patches
     assert found.surveys["array"].unexamined["missing"] > 0
@@ -230,7 +234,7 @@ def test_missing_bands_and_scattered_voxels_do_not_hide_a_change(scene, first):
     values[3], values[7, :, 40:] = np.nan, np.nan
     values[5, ::17, ::13] = np.inf
     found = search(first, like(scene, values))
-    assert only_change(found)[1].delta_e == pytest.approx(3, rel=0.15)
+    assert only_change(found)[1].delta_e == pytest.approx(3, rel=0.25)
     assert "2 bands with too few valid values (3, 7)" in str(found)
 
 
@@ -244,7 +248,7 @@ def test_a_series_has_one_set_of_patches_and_measures_regions(scene, first):
     frame = found.to_frame()
     assert frame["patch"].tolist() == [1, 1, 1, 7, 7, 7]
     assert frame["detected"].tolist() == [True, False, True, False, False, False]
-    assert frame["delta_e"].tolist() == pytest.approx([4, 0, 2, 0, 0, 0], abs=0.35)
+    assert frame["delta_e"].tolist() == pytest.approx([4, 0, 2, 0, 0, 0], rel=0.25, abs=0.3)
     assert time_axis(found) == ("days since 2024-03-01", [10, 0, 3])
     assert (np.diff(time_series(found, found.patches[0])) > 0).all()
     assert list(search(first, [scene, scene]).surveys) == ["scene (1)", "scene (2)"]

@@ -30,6 +30,8 @@ _LIKE_LIGHT = 0.15
 _SPECK = 25
 # A pair is mostly different if this fraction of it differs by this fraction of its brightness.
 _MUCH, _PLAINLY = 0.3, 0.02
+# Or if the color of the fitted light has this standard deviation across the image.
+_MOST_TINT = 0.008
 # A disc 12 pixels across keeps this much of its change at the coarser scale.
 _SMOOTHED_DISC = 0.86
 _REASONS = {
@@ -129,28 +131,22 @@ def _color_words(before: Array, after: Array) -> str:
 
 
 def _doubt(before: Array, after: Array, area: Area, size: int) -> str:
-    height, width = area.plane.shape
+    (short, long), (dim, bright) = sorted(area.plane.shape), sorted((before.sum(), after.sum()))
     if size <= _SPECK:
         return "It is so small that it could be dust, a glint or a faulty pixel."
-    if (
-        max(height, width) > 60
-        and size < 6 * max(height, width)
-        and min(height, width) < 0.1 * max(height, width)
-    ):
+    if long > max(60, 10 * short, size / 6):
         return "It runs along a row or column, as a fault of the sensor would."
-    difference, length = after - before, float(np.linalg.norm(after - before))
-    if len(before) < 3 or not before.any():
+    if dim <= 0.03 * bright:
+        return "One capture is nearly blank there, as if its values were missing."
+    if len(before) < 3:
         return ""
-    factor = before @ difference / (before @ before)
-    if np.linalg.norm(difference - factor * before) < _LIKE_LIGHT * length:
+    difference = after - before
+    tolerance = _LIKE_LIGHT * np.linalg.norm(difference)
+    if np.linalg.norm(difference - before * (before @ difference) / (before @ before)) < tolerance:
         return "All its bands changed by one factor, so it could be a shadow or uneven light."
-    is_flat = np.linalg.norm(difference - difference.mean()) < _LIKE_LIGHT * length
-    if (
-        is_flat
-        and size < 8 * _SPECK
-        and max(after.sum(), before.sum()) > 1.5 * min(after.sum(), before.sum())
-    ):
-        return "It is small and differs by much white light, so it could be a glint."
+    is_white = np.linalg.norm(difference - difference.mean()) < tolerance
+    if is_white and size < 4 * _SPECK and bright > 1.2 * dim:
+        return "It is small and differs by white light alone, so it could be a glint."
     return ""
 
 
@@ -173,12 +169,8 @@ def smallest_change(found: Search, colors: Colors | None) -> tuple[Array, Array]
     return np.quantile(fractions, (0.5, 0.9)), np.quantile(delta_e, (0.5, 0.9))
 
 
-def differing_fraction(found: Search) -> float:
-    """The fraction of the scene's lit pixels that plainly differ, if that is much, or else 0.
-
-    A change that covers most of a scene is fitted as noise. It still shows here, because smoothing
-    does not take it away.
-    """
+def why_mostly_different(found: Search) -> str | None:
+    """The sign that a change has been fitted as noise or as light, if there is one."""
     light, (fine, coarse) = found.model.light, found.grid
     smooth = light.residual(coarse)
     size, rough, level = (
@@ -186,13 +178,34 @@ def differing_fraction(found: Search) -> float:
         for each in (smooth, light.residual(fine) - smooth, coarse.test)
     )
     lit = level >= 0.15 * np.quantile(level, 0.95)
+    # Smoothing takes noise away, but not a wide change.
     differs = (size > _PLAINLY * level) & (size > 2.5 * np.median(rough[lit]))
     contrast = np.linalg.norm(coarse.test - coarse.test.mean(axis=1, keepdims=True), axis=0)
     # Unrelated fine detail is as rough as noise, but leaves none of the contrast explained.
     if np.median(size[lit] / np.maximum(contrast[lit], 1e-12)) > 0.7:
         differs = size > _PLAINLY * level
-    fraction = float(differs[lit].mean())
-    return fraction if fraction > _MUCH else 0.0
+    if (fraction := float(differs[lit].mean())) > _MUCH:
+        return f"by more than noise and light on {percent(fraction)} of the lit area"
+    ours, theirs = (
+        np.maximum(each.mean(axis=1), 1e-12) for each in (coarse.reference, coarse.test)
+    )
+    gains = light.gain_at(coarse.y[0, lit], coarse.x[0, lit]) * (ours / theirs)[:, None]
+    common = np.average(gains, axis=0, weights=ours)
+    if ours.max() > 1e-12 and not 0.5 < np.median(common) < 2:
+        return "in contrast, by more than a change of light would explain"
+    tint = np.average(np.var(gains - common, axis=1), weights=ours) ** 0.5
+    if tint > _MOST_TINT:
+        return "in color from one part of the image to another, which light seldom does"
+    return None
+
+
+def why_poor_stable(found: Search) -> str | None:
+    """The reason that the stable areas say little of the light elsewhere, if there is one."""
+    if found.model.light.degree == 0:
+        return "are too close together to show uneven light, which would pass for a change"
+    if found.fitted_level < 0.25 * found.grid[-1].reference.mean():
+        return "are much darker than the scene, so the light and each change's size are uncertain"
+    return None
 
 
 def light_by_band(found: Search) -> Array:
@@ -244,12 +257,8 @@ def describe_light(found: Search, *, stable: bool) -> str:
             f"Taken for a change of light: {', '.join(parts)}. A change of the whole object would "
             "look the same, unless an unchanged area is marked as stable."
         )
-    limits = (
-        " They are too close together to show uneven light, which would pass for a change.",
-        " They show a tilt of the light, but not a falloff toward the corners.",
-        "",
-    )
-    return f"The stable areas show a change of light: {', '.join(parts)}.{limits[light.degree]}"
+    limit = " They can show a tilt of the light, but not a falloff." if light.degree == 1 else ""
+    return f"The stable areas show a change of light: {', '.join(parts)}.{limit}"
 
 
 def unexamined_fractions(status: Array) -> dict[str, float]:

@@ -1,6 +1,6 @@
 """`find_changes`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
@@ -20,6 +20,7 @@ from napari_cqm.inspection.changes.captures import (
 from napari_cqm.inspection.changes.model import Light
 from napari_cqm.inspection.changes.result import Change, Changes, Patch, Survey
 from napari_cqm.inspection.changes.search import (
+    Search,
     join_strips,
     label_areas,
     reduce_areas,
@@ -34,10 +35,9 @@ from napari_cqm.io.masks import checked_labels, checked_mask
 from napari_cqm.metadata.data_range import RangeOrigin
 from napari_cqm.metadata.history import with_step
 from napari_cqm.notes import Note, unique_notes
-from napari_cqm.pairs.pair import Pair
+from napari_cqm.pairs.pair import Pair, differing_wavelengths
 from napari_cqm.preparation.alignment.align import align as align_cubes
 from napari_cqm.sources import Array, ArraySource, DerivedSource, Region
-from napari_cqm.text import percent
 from napari_cqm.tiling.maps import strips
 from napari_cqm.typing import CubeLike, MaskLike
 from napari_cqm.values import valid_source
@@ -107,11 +107,11 @@ def find_changes(
     >>> import napari_cqm as cqm
     >>> first = cqm.sample_cube()
     >>> values = 0.9 * cqm.add_noise(first, sigma=0.005).data.compute()
-    >>> values[20:, 140:160, 190:210] *= 0.95
+    >>> values[20:, 20:40, 190:210] *= 0.9
     >>> second = cqm.as_cube(values, wavelengths=(400, 700), data_range=10000)
     >>> (patch,) = cqm.find_changes(first, second, align=False).patches
     >>> round(patch.y, -1), round(patch.x, -1), round(patch.area, -2)
-    (150, 200, 400)
+    (30, 200, 400)
     """
     layer, reference, tests = reference, as_cube(reference), _named_tests(test)
     if not isinstance(align, (bool, np.bool_)):
@@ -198,15 +198,8 @@ def _search_test(
         matrix = np.eye(3) if alignment is None else alignment.matrix
         captures = read_captures(pair, matrix, original.shape[1:], mask, stable)
         found = search(captures, has_stable=stable is not None)
-        differing = 0 if stable is not None else describe.differing_fraction(found)
-        if differing:
-            problem = (
-                f"{original.name} differs from {reference.name} by more than noise and light on "
-                f"{percent(differing)} of the lit area. The search needs most of it unchanged, so "
-                "it may miss changes or mark the wrong areas."
-            )
-            advice = "Check that the captures match, and pass what has not changed as stable=."
-            warn(Note(problem, advice, kind="mostly_different", argument="stable"))
+        for note in _doubts(found, original, has_stable=stable is not None):
+            warn(note)
     colors = describe.Colors.of(captures)
     if colors is not None and pair.reference_range.origin is RangeOrigin.LARGEST_VALUE:
         problem = f"The colors take the largest value of {reference.name} for white."
@@ -222,7 +215,7 @@ def _search_test(
         smallest_change=tuple(fractions.tolist()),
         smallest_delta_e=tuple(delta_e.tolist()),
         unexamined=unexamined,
-        mostly_different=bool(differing),
+        mostly_different=any(note.kind == "mostly_different" for note in notes),
         map=found.strength,
         sentences=(
             describe.describe_sensitivity(fractions, delta_e),
@@ -232,6 +225,29 @@ def _search_test(
         notes=unique_notes([*pair.notes, *notes]),
     )
     return _Searched(survey, captures._replace(sources=[]), colors, found.changed)
+
+
+def _doubts(found: Search, test: Cube, *, has_stable: bool) -> Iterator[Note]:
+    reference = found.captures.pair.reference
+    if has_stable and (why := describe.why_poor_stable(found)):
+        advice = "Mark lit areas on several sides of the object."
+        yield Note(f"The stable areas {why}.", advice, argument="stable")
+    if not has_stable and (why := describe.why_mostly_different(found)):
+        problem = (
+            f"{test.name} differs from {reference.name} {why}. The search needs most of the scene "
+            "unchanged, so it may miss changes or mark the wrong areas."
+        )
+        advice = "Check that the captures match, and mark what has not changed as stable."
+        yield Note(problem, advice, kind="mostly_different", argument="stable")
+    ours, theirs = reference.wavelengths, test.wavelengths
+    if ours is None or theirs is None:
+        return
+    if len(ours) != len(theirs) or differing_wavelengths(ours, theirs).any():
+        problem = (
+            f"{test.name} was resampled to the wavelengths of {reference.name}, which can make "
+            "strongly colored areas seem to change slightly."
+        )
+        yield Note(problem, kind="other_bands")
 
 
 def _align(reference: Cube, test: Cube) -> Any:

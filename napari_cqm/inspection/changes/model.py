@@ -16,7 +16,7 @@ from napari_cqm.progress import progress
 from napari_cqm.sources import Array
 
 #: A patch is reported if its strength reaches this. An unchanged pixel's is about 1.
-THRESHOLD = 4.0
+THRESHOLD = 3.5
 #: The number of terms in a polynomial of each degree.
 _TERMS = (1, 3, 6)
 # Pixels beyond this strength are left out of the fit, and so are those this near to a patch.

@@ -35,7 +35,7 @@ class Change(NamedTuple):
     Attributes
     ----------
     strength : float
-        The peak of the change over the noise. Unchanged pixels have about 1, and a patch needs 4.
+        The peak of the change over the noise. Unchanged pixels have about 1, and a patch 3.5.
     detected : bool
         Whether this test shows a patch here. In a series, a patch may appear only later.
     before, after : numpy.ndarray

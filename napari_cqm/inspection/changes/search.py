@@ -57,6 +57,8 @@ class Search:
     model: Model
     #: The features of a grid of examined pixels, at each scale.
     grid: list[Features]
+    #: The reference's mean over the pixels that the light was fitted to.
+    fitted_level: float
     #: (y, x) maps. The strength is NaN where the status is not EXAMINED.
     strength: Array
     status: Array
@@ -82,12 +84,15 @@ def search(captures: Captures, *, has_stable: bool) -> Search:
     glints = strong & (reduce_areas(np.add, areas, glare) > _GLARE * areas.sizes)
     is_glint, is_change = np.r_[False, glints], np.r_[False, strong & ~glints]
 
-    def settle(labels: Array, strength: Array, status: Array) -> list[Array]:
-        status = np.where(is_glint[labels], np.uint8(Status.GLINT), status)
+    def settle(labels: Array, strength: Array, status: Array, glare: Array) -> list[Array]:
+        glint = is_glint[labels] | (glare & (strength >= THRESHOLD) & ~is_change[labels])
+        status = np.where(glint, np.uint8(Status.GLINT), status)
         return [np.where(status, np.float32(np.nan), strength), status, is_change[labels]]
 
-    maps = join_strips((settle(*each) for _, each in strips(areas.labels, strength, status)), shape)
-    return Search(captures, model, grid, *maps)
+    maps = join_strips(
+        (settle(*each) for _, each in strips(areas.labels, strength, status, glare)), shape
+    )
+    return Search(captures, model, grid, float(fitted[-1].reference.mean()), *maps)
 
 
 def _tiling(captures: Captures, halo: int) -> dict[str, Any]:
