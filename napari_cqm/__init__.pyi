@@ -27,8 +27,10 @@ from .experiments.rate_curves import rate_distortion as rate_distortion
 from .experiments.sweeps import Sweep as Sweep
 from .experiments.sweeps import sweep as sweep
 from .inspection.changes.find import find_changes as find_changes
+from .inspection.changes.result import Change as Change
 from .inspection.changes.result import Changes as Changes
 from .inspection.changes.result import Patch as Patch
+from .inspection.changes.result import Survey as Survey
 from .inspection.damage import Spot as Spot
 from .inspection.damage import worst_spots as worst_spots
 from .inspection.diagnosis.result import Diagnosis as Diagnosis

@@ -21,7 +21,6 @@ PRIVATE_MEMBERS = {
     "Health": {"camera", "doubts", "summary", "verdict"},
     "ChartCheck": {"lab"},
     "CqmError": {"message"},
-    "Patch": {"strongest"},
     "Table": {"cells", "numeric", "marks", "note_lines", "from_frame"},
     "evaluate()": {"reopen", "scores", "worst_scene"},
 }

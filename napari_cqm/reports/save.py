@@ -101,7 +101,7 @@ def save_report(
         raise CqmError(f"figure_format must be pdf, svg or png, not {figure_format!r}.")
     contents = _contents(result)
     sections = list(contents.sections.items())
-    sections.insert(1, ("Remarks", list(filter(str.strip, str(remarks).splitlines()))))
+    sections.insert(1, ("Remarks", [line for line in str(remarks).splitlines() if line.strip()]))
     contents = Contents(contents.title if title is None else str(title), dict(sections))
     files = {target: html_page(contents).encode(errors="replace")}
     if figures is not None:

@@ -11,6 +11,7 @@ from scipy import ndimage
 from skimage.measure import grid_points_in_poly
 
 import napari_cqm as cqm
+from napari_cqm.inspection.changes.hint import look_like_two_captures
 from napari_cqm.inspection.changes.result import time_axis, time_series
 from napari_cqm.inspection.changes.search import label_areas
 from napari_cqm.progress import Cancelled, monitored
@@ -280,3 +281,14 @@ def test_it_reports_progress_and_can_be_cancelled(first):
 
     with monitored(report, stop), pytest.raises(Cancelled):
         search(first, first)
+
+
+@pytest.mark.filterwarnings("ignore:For capture_., took WHITEREF")
+def test_only_separate_captures_get_the_hint(scene, first, tmp_path):
+    one, other = (cqm.to_reflectance(cqm.sample_cube(f"capture_{n}")) for n in (1, 2))
+    cqm.save_cube(cqm.quantize(one[:3], bits=4), tmp_path / "copy.hdr")
+    assert look_like_two_captures(one, other)
+    assert look_like_two_captures(first, cqm.align(first, capture(scene, 1)).test)
+    for test in (one, cqm.blur(one, sigma=1), cqm.open_cube(tmp_path / "copy.hdr"), scene):
+        assert not look_like_two_captures(one, test)
+    assert not look_like_two_captures(cqm.sample_cube(), cqm.sample_cube("still_life_pca2"))

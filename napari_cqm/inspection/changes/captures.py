@@ -278,4 +278,4 @@ class Tile:
         planes = planes.reshape(len(planes), -1)[:, pixels]
         planes[:-1] /= np.maximum(planes[-1], 1e-6)
         y, x = (each[core].reshape(1, -1)[:, pixels] for each in self._places)
-        return Features(*np.split(planes[:-2], 5), planes[-2:-1], planes[-1:], y, x)
+        return Features._make([*np.split(planes[:-2], 5), planes[-2:-1], planes[-1:], y, x])

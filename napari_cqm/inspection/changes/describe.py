@@ -78,19 +78,19 @@ def describe_change(
     stored = (srgb.encode(spectra) if pair.rgb else spectra) * pair.data_range
     known = np.flatnonzero(np.isfinite(spectra).all(axis=0))
     if not len(known):
-        return Change(math.nan, False, *stored, math.nan, description="not examined")
+        return Change(math.nan, False, stored[0], stored[1], math.nan, description="not examined")
     if pair.wavelengths is not None:
         known = known[np.argsort(pair.wavelengths[known], kind="stable")]
     before, after = spectra[:, known]
     difference = after - before
-    relative = float(np.linalg.norm(difference) / max(np.linalg.norm(before), 1e-12))
+    relative = float(np.linalg.norm(difference) / (np.linalg.norm(before) + 1e-12))
     peaks = _peaks(np.abs(difference))
     bands = tuple(known[peaks].tolist())
     nm = () if pair.wavelengths is None else tuple(pair.wavelengths[known[peaks]].tolist())
     where = f"at {nm[0]:.0f} nm" if nm else f"in band {bands[0]}"
     words = "brighter" if difference[peaks[0]] > 0 else "darker"
     words += f", most {where}" * (len(known) > 1)
-    change = Change(strength, detected, *stored, relative, bands, nm)
+    change = Change(strength, detected, stored[0], stored[1], relative, bands, nm)
     if colors is not None and np.isfinite(lab := colors.lab(spectra.T)).all():
         delta_e = float(Formula("ciede2000")(lab[:1], lab[1:])[0])
         lightness, a, b = (lab[1] - lab[0]).tolist()

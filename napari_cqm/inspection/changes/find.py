@@ -296,7 +296,8 @@ def _even_tile(
 ) -> Array:
     (test_range, data_range, rgb), groups = units, group_of[region[0]]
     linear = to_linear(values, test_range, rgb) / gains[region[0], None, None]
-    gain = light.gain_at(*places(region, shape), groups)
+    y, x = places(region, shape)
+    gain = light.gain_at(y, x, groups)
     evened = (linear - light.offset[groups, None, None]) / np.where(gain > 0, gain, np.nan)
     return np.asarray((srgb.encode(evened) if rgb else evened) * data_range)
 

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from napari_cqm.cube import Cube
+from napari_cqm.inspection.changes.hint import capture_time
 from napari_cqm.inspection.places import Area
 from napari_cqm.notes import Note
 from napari_cqm.preparation.alignment.align import Alignment
@@ -86,6 +87,14 @@ class Patch:
         Its number of pixels.
     changes : dict of str to Change
         Its change in each test.
+    name : str
+        Such as "patch 1".
+    box : (slice, slice)
+        Its rows and columns.
+    outline : numpy.ndarray
+        The (y, x) corners of the polygon around it.
+    strongest : str
+        The test in which it changed most.
     """
 
     kind: str
@@ -102,17 +111,14 @@ class Patch:
 
     @property
     def box(self) -> tuple[slice, slice]:
-        """Its rows and columns."""
         return self._pixels.rows, self._pixels.columns
 
     @property
     def strongest(self) -> str:
-        """The test in which it changed most."""
         return max(self.changes, key=lambda test: np.nan_to_num(self.changes[test].strength))
 
     @cached_property
     def outline(self) -> Array:
-        """The (y, x) corners of the polygon around it."""
         from skimage.measure import approximate_polygon, find_contours
 
         area = self._pixels
@@ -120,7 +126,8 @@ class Patch:
         inside = np.pad(in_memory(area.plane[::step, ::step]) == area.label, 1)
         start = np.array([area.rows.start, area.columns.start])
         if not (contours := find_contours(inside, 0.5, fully_connected="high")):
-            return start + np.array([[0, 0], [0, 1], [1, 1], [1, 0]]) * area.plane.shape - 0.5
+            corners = np.array([[0, 0], [0, 1], [1, 1], [1, 0]]) * area.plane.shape
+            return np.asarray(start + corners - 0.5)
         return np.asarray(
             start + step * (approximate_polygon(max(contours, key=len), 0.3)[:-1] - 1)
         )
@@ -290,10 +297,7 @@ def has_color(changes: Changes) -> bool:
 
 def capture_date(cube: Cube) -> str:
     """The day of the capture, as YYYY-MM-DD, if its header states one."""
-    header = cube.metadata.get("header")
-    fields = header if isinstance(header, Mapping) else {}
-    stated = " ".join(str(fields.get(f"acquisition {key}", "")) for key in ("date", "time"))
-    return day[0] if (day := re.search(r"\d{4}-\d\d-\d\d", stated)) else ""
+    return day[0] if (day := re.search(r"\d{4}-\d\d-\d\d", capture_time(cube))) else ""
 
 
 def time_axis(changes: Changes) -> tuple[str, list[float]]:

@@ -159,7 +159,9 @@ def _search_tile(
 ) -> tuple[list[Array], None]:
     """The strength, the pixels inside an outline, the glare, and the status."""
     tile = Tile(padded, shape, *planes)
-    around = with_halo(region, (0, _OUTLINE_REACH, _OUTLINE_REACH), (len(planes[0]), *shape))
+    around = with_halo(
+        region, (0, _OUTLINE_REACH, _OUTLINE_REACH), (len(planes[0]), shape[0], shape[1])
+    )
     near, core = within(around, padded)[1:], within(region, around)[1:]
     examined = tile.examined[near]
     strongest = np.zeros(examined.shape, np.float32)
