@@ -172,7 +172,8 @@ def rate_distortion(
         raise problems[-1]
     for problem in problems:
         warn(problem.message)
-    return RateDistortion(reference, cubes, results, f"Rate and distortion of {reference.name}")
+    title, omissions = f"Rate and distortion of {reference.name}", tuple(map(str, problems))
+    return RateDistortion(reference, cubes, results, title, _omissions=omissions)
 
 
 def _bd_rate(*curves: tuple[Array, Array]) -> float:

@@ -1,7 +1,7 @@
 """Measures over a series of versions of one cube, such as a sweep of a distortion's strength."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import numpy as np
@@ -39,6 +39,8 @@ class Series(Tabular, Generic[Setting]):
     cubes: Mapping[Setting, Cube]
     results: Mapping[Setting, Comparison]
     _title: str
+    #: Why some settings have no cube.
+    _omissions: tuple[str, ...] = field(default=(), kw_only=True)
 
     @property
     def measures(self) -> tuple[str, ...]:
@@ -71,7 +73,7 @@ class Series(Tabular, Generic[Setting]):
             [list(row.values()) for row in rows],
             title=self._title,
             notes=[unique_notes(n for r in each.values() for n in r.notes) for each in comparisons],
-            footer=legend(comparisons[0]),
+            footer=[*legend(comparisons[0]), *self._omissions],
         )
 
     def _rows(self) -> list[dict[str, Any]]:

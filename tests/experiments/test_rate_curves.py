@@ -43,7 +43,9 @@ def test_curves_that_share_no_scores_have_no_difference(scene):
 
 def test_a_rate_out_of_reach_is_left_out_with_a_warning(scene):
     with pytest.warns(cqm.CqmWarning, match="needs at least"):
-        assert list(cqm.rate_distortion(scene, "lerc", [0.001, 1]).cubes) == [("lerc", 1)]
+        found = cqm.rate_distortion(scene, "lerc", [0.001, 1])
+    assert list(found.cubes) == [("lerc", 1)]
+    assert "needs at least" in repr(found)
     with pytest.raises(cqm.CqmError, match="needs at least"):
         cqm.rate_distortion(scene, "lerc", [0.001])
 

@@ -186,3 +186,15 @@ def test_a_sweep_can_be_pickled(distortion):
         np.random.default_rng(0).random((4, 8, 8)), distortion, [1, 2], measures="mae"
     )
     assert repr(pickle.loads(pickle.dumps(swept))) == repr(swept)
+
+
+def test_a_strength_that_loses_data_has_a_note_in_its_row(tmp_path):
+    def erase(cube, rows):
+        values = np.array(cube)
+        values[:, : int(rows)] = np.nan
+        return values
+
+    swept = cqm.sweep(np.full((4, 10, 10), 0.5), erase, [0, 3], measures="mae")
+    assert swept.to_table().marks == ["", "[1]"]
+    report = cqm.save_report(swept, tmp_path / "sweep.html").read_text("utf-8")
+    assert all("30%" in text for text in (repr(swept), swept.to_table().to_csv(), report))
