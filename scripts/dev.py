@@ -38,7 +38,7 @@ KERNEL_TESTS = """
     appearance/test_model.py color distortions/test_blur.py distortions/test_noise.py
     measures/color measures/test_bdmm.py measures/test_errors.py measures/test_protocols.py
     measures/test_sidm.py measures/test_spectral_shape.py measures/test_ssim.py
-    measures/test_uqi.py test_elementary.py pairs/test_rules.py pairs/test_survey.py
+    measures/test_uqi.py test_elementary.py pairs/test_rules.py pairs/test_tile_sums.py
 """.split()  # noqa: SIM905
 BROWSERS = ("chromium", "chromium-browser", "google-chrome")
 
