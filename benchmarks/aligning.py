@@ -1,16 +1,18 @@
 """`align`: its time on a pair in memory, its memory on large files, and the cost of its warning."""
 
 import tempfile
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
+import cv2
 import numpy as np
 from scipy.ndimage import affine_transform, gaussian_filter, rotate
 
 import napari_cqm as cqm
 from benchmarks.inputs import noisy_pair, write_envi
 from benchmarks.scale import time_and_peak
-from benchmarks.timing import Plan, add_row, shown, side_by_side, start_table, summary
+from benchmarks.timing import Plan, add_row, shown, side_by_side, speed_ratio, start_table, summary
 
 _SHAPE, _LARGE = (31, 512, 512), (250, 2000, 2000)
 
@@ -23,6 +25,36 @@ def in_memory(plan: Plan) -> None:
         if plan.includes(title):
             test = rotate(noisy[:, 3:, 5:], degrees, (1, 2), reshape=False, order=1)
             add_row(title, shown(*side_by_side(plan.rounds, partial(cqm.align, reference, test))))
+    reading(plan, reference)
+
+
+def reading(plan: Plan, values: np.ndarray) -> None:
+    """Computing the test that `align` returns, given the matching points."""
+
+    def row(case: str, cube: cqm.Cube, name: str, peer: Callable[[], object]) -> None:
+        if plan.includes(case):
+            ours, theirs = side_by_side(plan.rounds, partial(np.asarray, cube), peer)
+            add_row(case, shown(ours), name, shown(theirs), speed_ratio(ours, theirs))
+
+    start_table("Reading an aligned test", "Time", "Beside", "Its time", "We are")
+    size, points = values.shape[1:], np.array([[9.0, 9], [9, 54], [54, 9], [54, 54]])
+    matrix = cv2.getRotationMatrix2D((255.5, 255.5), 3, 1)
+    moved = 8 * points @ matrix[:, :2].T + matrix[:, 2]
+    # In a blank reference, nothing can draw the result away from the points.
+    blank = np.ones_like(values)
+    row(
+        "Rotated by 3°, 31 x 512 x 512",
+        cqm.align(blank, values, points=np.stack([8 * points, moved], 1)).test,
+        "OpenCV's cubic `warpAffine`, band by band",
+        lambda: [cv2.warpAffine(band, matrix, size, flags=cv2.INTER_CUBIC) for band in values],
+    )
+    coarse = cqm.bin_cube(values, spatial=8)
+    row(
+        "From 8 times finer pixels, 31 x 512 x 512",
+        cqm.align(blank[:, ::8, ::8], values, points=np.stack([points, 8 * points + 3.8], 1)).test,
+        "`bin_cube`",
+        partial(np.asarray, coarse),
+    )
 
 
 def on_files(plan: Plan) -> None:

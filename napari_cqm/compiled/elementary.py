@@ -53,6 +53,15 @@ def log(x: Any) -> Any:
 
 
 @inlined
+def log_ratio(x: Any, y: Any) -> Any:
+    """``log(x / y)`` of x, y > 0, with a single division."""
+    whole = _round(rough_log2(x) - rough_log2(y))
+    near = y * rough_exp2(whole)
+    ratio = (x - near) / (x + near)
+    return whole * _LOG_2 + 2 * ratio * polynomial(ratio * ratio, _ARTANH)
+
+
+@inlined
 def power_float32(x: Any, exponent: float) -> Any:
     """A power of x > 0 to float32 precision, which takes half as long."""
     whole = _round(rough_log2(x))

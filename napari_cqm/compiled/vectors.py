@@ -345,18 +345,24 @@ def deinterleave(code: _Emitter, pointer: Any, step: Any, order: Any) -> Any:
             parts = [code.shuffle(*pair, indices) for pair in pairs]
         return parts[0]
 
-    def interleave(pair: tuple[Any, Any], indices: tuple[int, ...]) -> Any:
+    def mix(pair: tuple[Any, Any], indices: tuple[int, ...]) -> Any:
         pattern = [at + i % 4 + i // 4 * FLOATS for at in range(0, FLOATS, 4) for i in indices]
         return code.shuffle(*pair, pattern)
 
     # Transposing squares of four takes only the quick shuffles, which stay within 128 bits.
     a, b, c, d = map(every_fourth, range(4))
-    pairs = [
-        (interleave((a, b), half), interleave((c, d), half))
-        for half in ((0, 4, 1, 5), (2, 6, 3, 7))
-    ]
-    columns = [interleave(pair, half) for pair in pairs for half in ((0, 1, 4, 5), (2, 3, 6, 7))]
+    pairs = [(mix((a, b), half), mix((c, d), half)) for half in ((0, 4, 1, 5), (2, 6, 3, 7))]
+    columns = [mix(pair, half) for pair in pairs for half in ((0, 1, 4, 5), (2, 3, 6, 7))]
     return code.context.make_tuple(builder, code.result, columns)
+
+
+@_instruction(lambda *vectors: types.UniTuple(vectors[0], 4))
+def interleave(code: _Emitter, a: Any, b: Any, c: Any, d: Any) -> Any:
+    """Four vectors that hold a[0], b[0], c[0], d[0], a[1], b[1] and so on."""
+    pairs = [code.shuffle(*pair, list(range(2 * FLOATS))) for pair in ((a, b), (c, d))]
+    order = [index % 4 * FLOATS + index // 4 for index in range(4 * FLOATS)]
+    parts = [code.shuffle(*pairs, order[at : at + FLOATS]) for at in range(0, len(order), FLOATS)]
+    return code.context.make_tuple(code.builder, code.result, parts)
 
 
 def _define(

@@ -24,6 +24,7 @@ from napari_cqm.compiled.vectors import (
     FLOATS,
     advance,
     deinterleave,
+    interleave,
     load,
     maximum,
     narrow,
@@ -31,6 +32,7 @@ from napari_cqm.compiled.vectors import (
     splat,
     start_of,
     store,
+    store_until,
     unless_nan,
     widen,
 )
@@ -141,13 +143,30 @@ def ssim_losses(
                         if not out.volume.size:
                             _add_losses(band, y, work, out)
                             continue
-                        for x in range(width):
-                            value = 1 - losses[_POSITIONS[x]]
-                            out.volume[band - first_band, down + y, across + x] = value
+                        row = start_of(out.volume[band - first_band, down + y])
+                        _store_similarities(losses, width, advance(row, across))
             if out.pixel_loss.size:
                 for y in range(height):
                     for x in range(width):
                         out.pixel_loss[down + y, across + x] = work.pixel_loss[y, _POSITIONS[x]]
+
+
+@inlined
+def _store_similarities(losses: Any, width: int, row: Any) -> None:
+    """Store 1 - loss, with the columns back in their order."""
+    whole = width - width % INTERLEAVE
+    for x in range(0, whole, INTERLEAVE):
+        phases = (
+            load(losses, x),
+            load(losses, x + FLOATS),
+            load(losses, x + 2 * FLOATS),
+            load(losses, x + 3 * FLOATS),
+        )
+        columns = interleave(1 - phases[0], 1 - phases[1], 1 - phases[2], 1 - phases[3])
+        for index in range(GROUP):
+            store_until(row, x + index * FLOATS, width, columns[index])
+    for x in range(whole, width):
+        row[x] = 1 - losses[_POSITIONS[x]]
 
 
 @inlined

@@ -7,7 +7,15 @@ import numpy as np
 from napari_cqm.compiled.blocks import aligned_zeros, block_of, round_up
 from napari_cqm.compiled.vectors import BYTES
 from napari_cqm.errors import CqmError
-from napari_cqm.measures._bdmm_kernels import RING, BdmmBuffers, BdmmOutput, block_errors
+from napari_cqm.measures._bdmm_kernels import (
+    PATCH_HEIGHT,
+    PATCH_WIDTH,
+    PLANE,
+    WINDOWS,
+    BdmmBuffers,
+    BdmmOutput,
+    block_errors,
+)
 from napari_cqm.measures.core.run import DataRange, measure_one
 from napari_cqm.measures.core.spec import Calculation, Measure, Outcome
 from napari_cqm.options import POSITIVE, Option
@@ -92,22 +100,26 @@ class _Bdmm(Calculation):
         height, width = tile.selected.shape
         plane_shape = height, round_up(width, BYTES)
         out = BdmmOutput(
-            aligned_zeros(plane_shape, dtype),
-            aligned_zeros((4, *plane_shape), np.float64),
+            aligned_zeros(plane_shape, np.float64),
+            aligned_zeros((4 * tile.maps, *plane_shape), np.float64),
             np.zeros((4, len(tile.reference))),
         )
         out.selected[:, :width] = tile.selected
         work = BdmmBuffers(
-            aligned_zeros((2, RING), dtype),
-            aligned_zeros((2, RING), np.uint8),
-            aligned_zeros((27, BYTES), np.uint8),
-            aligned_zeros((2, BYTES), np.uint8),
-            aligned_zeros((BYTES,), dtype),
+            aligned_zeros((PLANE,), dtype),
+            aligned_zeros((2, 3, WINDOWS), dtype),
+            aligned_zeros((2, 3, PLANE), np.uint8),
+            aligned_zeros((2, 3, 3, PATCH_HEIGHT, PATCH_WIDTH), np.uint8),
+            aligned_zeros((2, PATCH_WIDTH), np.uint8),
+            aligned_zeros((PATCH_WIDTH,), dtype),
         )
         _, rows, columns = tile.core
         box = rows.start, rows.stop, columns.start, columns.stop
-        block_errors(block_of(tile.reference), block_of(tile.test), box, tile.data_range, work, out)
-        return Totals({"bands": out.band_sums}, map=self._score(out.pixel_sums[:, :, :width]))
+        block_errors(
+            (block_of(tile.reference), block_of(tile.test)), box, tile.data_range, work, out
+        )
+        values = self._score(out.pixel_sums[:, :, :width]) if tile.maps else None
+        return Totals({"bands": out.band_sums}, map=values)
 
     def finish(self, totals: Totals) -> Outcome:
         by_band = totals.sums["bands"]

@@ -1,11 +1,23 @@
 """The spatial correlation of each band."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
+from napari_cqm.compiled import inlined, kernel
+from napari_cqm.compiled.blocks import Block, block_of, row_of, sum_lanes
+from napari_cqm.compiled.vectors import (
+    FLOATS,
+    load_until,
+    prefetch,
+    splat,
+    start_of,
+    unless_nan,
+    where,
+)
 from napari_cqm.measures.core.run import DataRange, measure_one
-from napari_cqm.measures.core.spec import Calculation, Measure, Outcome, batches
+from napari_cqm.measures.core.spec import Calculation, Measure, Outcome
 from napari_cqm.pairs.tile import PairTile
 from napari_cqm.results.result import Result
 from napari_cqm.sources import Array
@@ -83,18 +95,19 @@ class _Comoments:
     """Each band's moments. They add up about their means, as raw sums would lose a small spread."""
 
     count: Array
-    #: (2, band): of the reference and the test cube.
-    means: Array
+    #: (2, band), for the reference and the test cube: one of its values, and its mean less that.
+    origins: Array
+    shifts: Array
     #: (3, band): the centered sums of ab, a² and b².
     products: Array
 
     def __add__(self, other: "_Comoments") -> "_Comoments":
-        count = self.count + other.count
-        fraction, step = other.count / np.maximum(count, 1), other.means - self.means
+        count, origins = self.count + other.count, np.where(self.count, self.origins, other.origins)
+        fraction = other.count / np.maximum(count, 1)
+        step = (other.origins - origins) + other.shifts - self.shifts
         between = step[[0, 0, 1]] * step[[1, 0, 1]] * (self.count * fraction)
-        return _Comoments(
-            count, self.means + step * fraction, self.products + other.products + between
-        )
+        products = self.products + other.products + between
+        return _Comoments(count, origins, self.shifts + step * fraction, products)
 
     def __radd__(self, nothing: int) -> "_Comoments":
         return self
@@ -105,17 +118,14 @@ class _Cc(Calculation):
     convention = "Pearson's, across pixels, mean over bands"
 
     def on_tile(self, tile: PairTile) -> Totals:
-        cubes = tile.reference[tile.core], tile.test[tile.core]
-        bands, everywhere = len(cubes[0]), tile.selected.all()
-        means, products = np.empty((2, bands)), np.empty((3, bands))
-        for part in batches(bands, tile.selected.size):
-            rows = (cube[part].reshape(-1, tile.selected.size) for cube in cubes)
-            (a, means[0, part]), (b, means[1, part]) = (
-                subtract_mean(row if everywhere else row.compress(tile.selected.ravel(), axis=1), 1)
-                for row in rows
-            )
-            products[:, part] = (a * b).sum(axis=1), (a * a).sum(axis=1), (b * b).sum(axis=1)
-        return Totals({"moments": _Comoments(tile.valid_pixels(tile.selected), means, products)})
+        cubes = block_of(tile.reference[tile.core]), block_of(tile.test[tile.core])
+        sums, weights = np.zeros((len(tile.reference), 7)), tile.selected[None].astype(np.float32)
+        _add_products(cubes, block_of(weights), sums)
+        count = tile.valid_pixels(tile.selected)
+        origins, totals, products = np.split(sums.T, [2, 4])
+        shifts = totals / np.maximum(count, 1)
+        products = products - totals[[0, 0, 1]] * shifts[[1, 0, 1]]
+        return Totals({"moments": _Comoments(count, origins, shifts, products)})
 
     def finish(self, totals: Totals) -> Outcome:
         moments = totals.sums["moments"]
@@ -124,6 +134,45 @@ class _Cc(Calculation):
         constant = seen & (moments.products[1:] == 0).any(axis=0)
         score = mean_of(per_band[seen].sum(), seen.sum())
         return Outcome(score, per_band, {"constant_bands": int(constant.sum())})
+
+
+@inlined
+def first_valid(values: Block, band: int, weights: Block, left: int = 0) -> tuple[int, int]:
+    """The (y, x) of a band's first value that is not NaN and has weight, or (-1, -1).
+
+    Differences from such a value are exactly 0 for a constant, and lose no digits to an offset.
+    """
+    for y in range(weights.height):
+        for x in range(weights.width):
+            if row_of(weights, 0, y)[x] > 0 and not math.isnan(row_of(values, band, y)[left + x]):
+                return y, left + x
+    return -1, -1
+
+
+@kernel
+def _add_products(cubes: tuple[Block, Block], weights: Block, out: Array) -> None:
+    """Fill (band, 7): an origin for each cube, and from those, the sums of a, b, ab, a² and b²."""
+    (reference, test), width = cubes, weights.width
+    for band in range(reference.bands):
+        top, left = first_valid(reference, band, weights)
+        if top < 0:
+            continue
+        sums = out[band]
+        sums[0], sums[1] = row_of(reference, band, top)[left], row_of(test, band, top)[left]
+        a_origin, b_origin = splat(start_of(out), sums[0]), splat(start_of(out), sums[1])
+        a_sum = b_sum = ab = aa = bb = zero = splat(a_origin, 0)
+        for y in range(weights.height):
+            a_row, b_row = row_of(reference, band, y), row_of(test, band, y)
+            for x in range(0, width, FLOATS):
+                prefetch(row_of(reference, band, y + 1), x)
+                prefetch(row_of(test, band, y + 1), x)
+                a, b = load_until(a_row, x, width), load_until(b_row, x, width)
+                counted = unless_nan(a, load_until(row_of(weights, 0, y), x, width), zero) > 0
+                a, b = where(counted, a - a_origin, 0), where(counted, b - b_origin, 0)
+                a_sum, b_sum = a_sum + a, b_sum + b
+                ab, aa, bb = ab + a * b, aa + a * a, bb + b * b
+        sums[2], sums[3] = sum_lanes(a_sum), sum_lanes(b_sum)
+        sums[4], sums[5], sums[6] = sum_lanes(ab), sum_lanes(aa), sum_lanes(bb)
 
 
 CC = Measure(

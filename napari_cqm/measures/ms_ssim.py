@@ -5,6 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from napari_cqm.compiled import kernel
+from napari_cqm.compiled.blocks import Block, block_of, row_of
+from napari_cqm.compiled.elementary import power_float32
+from napari_cqm.compiled.vectors import (
+    FLOATS,
+    advance,
+    load_until,
+    prefetch,
+    start_of,
+    store_until,
+    where,
+)
 from napari_cqm.errors import CqmError
 from napari_cqm.measures.core.run import DataRange, measure_one
 from napari_cqm.measures.core.spec import Calculation, Measure, Outcome
@@ -86,6 +98,11 @@ class _Axis(NamedTuple):
     def region(self) -> slice:
         return slice(int(self.cells[0]), int(self.cells[-1]) + 1)
 
+    @property
+    def phase(self) -> int:
+        """1 if the first measured cell is the second of the two that make a coarser one."""
+        return int(self.cells[0] + self.size % 2) % 2
+
     def halve(self) -> tuple["_Axis", int, slice]:
         """The next scale, the zeros to put in front of the arrays, and the part to average."""
         shift = self.size % 2
@@ -116,29 +133,33 @@ class _MsSsim(Calculation):
                 self.image_shape, tile.padded[1:], tile.region[1:], strict=True
             )
         )
-        level, losses, counts, logarithms = tile, [], [], []
+        level, losses, counts, volumes = tile, [], [], []
         # A cell counts by its selected pixels, so cells that two tiles share add up.
         pixels = tile.selected.astype(float)
-        for scale, exponent in enumerate(self.exponents):
+        for scale in range(len(self.exponents)):
             if scale:
+                pixels = _sum_cells(pixels, y, x)
                 level, y, x = _halve(level, y, x)
             window = _FULL if scale == len(self.exponents) - 1 else _CONTRAST_STRUCTURE
             terms = window.volume(level)
-            cells = (y.cells - y.cells[0])[:, None] * terms.shape[2] + (x.cells - x.cells[0])
-            weights = np.bincount(cells.ravel(), pixels.ravel()).reshape(terms.shape[1:])
-            weights *= level.inside_border(_RADIUS, _RADIUS, (y.size, x.size))
+            weights = pixels * level.inside_border(_RADIUS, _RADIUS, (y.size, x.size))
             count = np.full(len(terms), weights.sum())
             if level.has_nan:
                 count = np.tensordot(~np.isnan(terms), weights)
             losses.append(count - volume_sums(terms, weights)[0])
             counts.append(count)
-            with np.errstate(divide="ignore"):
-                logarithms.append((np.log(np.maximum(terms, 0)) * np.float32(exponent), cells))
-        product = np.zeros(shape_of(tile.region), np.float32)
-        for band, plane in enumerate(product):
-            np.exp(sum(terms[band].take(cells) for terms, cells in logarithms), out=plane)
-        by_pixel = mean_of(volume_sums(product, pixels)[1], tile.valid_bands)
-        return Totals({"loss": np.array(losses), "count": np.array(counts)}, map=by_pixel)
+            volumes.append((terms, y, x))
+        sums = {"loss": np.array(losses), "count": np.array(counts)}
+        return Totals(sums, map=self._map(volumes, tile) if tile.maps else None)
+
+    def _map(self, volumes: list[tuple[Array, _Axis, _Axis]], tile: PairTile) -> Array:
+        """The mean over bands of the product of the scales' terms. It overwrites the terms."""
+        coarser = np.ones((len(tile.reference), 0, 0), np.float32)
+        for (terms, y, x), exponent in zip(volumes[::-1], self.exponents[::-1], strict=True):
+            line = np.ones(terms.shape[2] + 2, np.float32)
+            _multiply_scale(block_of(terms), exponent, block_of(coarser), (y.phase, x.phase), line)
+            coarser = terms
+        return np.asarray(mean_of(volume_sums(coarser, tile.selected)[1], tile.valid_bands))
 
     def finish(self, totals: Totals) -> Outcome:
         means = 1 - mean_of(totals.sums["loss"], totals.sums["count"])
@@ -154,12 +175,15 @@ def _halve(tile: PairTile, y: _Axis, x: _Axis) -> tuple[PairTile, _Axis, _Axis]:
         if top or left:
             values = np.pad(values, ((0, 0), (top, 0), (left, 0)))
         values = values[:, rows, columns]
-        corners = [values[:, row::2, column::2] for row in (0, 1) for column in (0, 1)]
         if tile.has_nan:
+            corners = [values[:, row::2, column::2] for row in (0, 1) for column in (0, 1)]
             valid = np.sum(~np.isnan(corners), axis=0)
-            arrays.append(mean_of(np.nansum(corners, axis=0), valid).astype(values.dtype))
+            arrays.append(
+                mean_of(np.nansum(corners, axis=0), valid).astype(values.dtype, order="C")
+            )
         else:
-            arrays.append((corners[0] + corners[1] + corners[2] + corners[3]) / 4)
+            arrays.append(np.empty((len(values), len(y.padded), len(x.padded)), values.dtype))
+            _average_cells(block_of(values), block_of(arrays[-1]))
     region = tile.region[0], y.region, x.region
     padded = (
         tile.padded[0],
@@ -167,8 +191,59 @@ def _halve(tile: PairTile, y: _Axis, x: _Axis) -> tuple[PairTile, _Axis, _Axis]:
         slice(x.padded.start, x.padded.stop),
     )
     selected = np.ones(shape_of(region)[1:], bool)
-    smaller = replace(tile, region=region, padded=padded, selected=selected)
-    return smaller.with_values(arrays[0], arrays[1]), y, x
+    # Means stay within the old extremes, or between those and the padding's 0.
+    summaries = tile.summaries
+    if top or left:
+        first, second = (s._replace(low=min(s.low, 0), high=max(s.high, 0)) for s in summaries)
+        summaries = first, second
+    return (
+        PairTile(arrays[0], arrays[1], tile.data_range, region, padded, selected, summaries),
+        y,
+        x,
+    )
+
+
+def _sum_cells(values: Array, y: _Axis, x: _Axis) -> Array:
+    """The sums of (y, x) values over the cells of the next scale."""
+    margins = [
+        (a.phase, (a.phase + size) % 2) for a, size in zip((y, x), values.shape, strict=True)
+    ]
+    values = np.pad(values, margins)
+    rows = values[::2] + values[1::2]
+    return np.asarray(rows[:, ::2] + rows[:, 1::2])
+
+
+@kernel
+def _average_cells(values: Block, out: Block) -> None:
+    for band in range(out.bands):
+        for y in range(out.height):
+            upper, lower = row_of(values, band, 2 * y), row_of(values, band, 2 * y + 1)
+            row = row_of(out, band, y)
+            for x in range(0, values.width, 16):
+                prefetch(row_of(values, band, 2 * y + 4), x)
+                prefetch(row_of(values, band, 2 * y + 5), x)
+            for x in range(out.width):
+                total = upper[2 * x] + upper[2 * x + 1] + lower[2 * x] + lower[2 * x + 1]
+                row[x] = total * np.float32(0.25)
+
+
+@kernel
+def _multiply_scale(
+    terms: Block, exponent: float, coarser: Block, corner: tuple[int, int], line: Array
+) -> None:
+    """Replace each term by ``max(term, 0)^exponent``, times its coarser cell if there is one."""
+    width, factors = terms.width, advance(start_of(line), corner[1])
+    for band in range(terms.bands):
+        for y in range(terms.height):
+            if coarser.width and (y == 0 or (y + corner[0]) % 2 == 0):
+                cells = row_of(coarser, band, (y + corner[0]) // 2)
+                for x in range(coarser.width):
+                    line[2 * x] = line[2 * x + 1] = cells[x]
+            row = row_of(terms, band, y)
+            for x in range(0, width, FLOATS):
+                term = load_until(row, x, width)
+                power = where(term > 0, power_float32(where(term > 0, term, 1), exponent), 0 * term)
+                store_until(row, x, width, power * load_until(factors, x, width))
 
 
 MS_SSIM = Measure(

@@ -1,10 +1,27 @@
 """The spectral information divergence."""
 
+import math
+from typing import Any
+
 import numpy as np
 
+from napari_cqm.compiled import inlined, kernel
+from napari_cqm.compiled.blocks import Block, aligned_zeros, block_of, round_up, row_of, sum_lanes
+from napari_cqm.compiled.elementary import log_ratio
+from napari_cqm.compiled.vectors import (
+    FLOATS,
+    load,
+    load_until,
+    maximum,
+    minimum,
+    prefetch,
+    splat,
+    store,
+    where,
+)
 from napari_cqm.measures.core.dark_pixels import MIN_BRIGHTNESS
 from napari_cqm.measures.core.run import DataRange, measure_one
-from napari_cqm.measures.core.spec import Measure, Outcome, batches
+from napari_cqm.measures.core.spec import Measure, Outcome
 from napari_cqm.measures.sam import ShapeCalculation
 from napari_cqm.options import Option
 from napari_cqm.pairs.pair import Pair
@@ -67,23 +84,15 @@ class _Sid(ShapeCalculation):
         )
 
     def on_tile(self, tile: PairTile) -> Totals:
-        reference, test = tile.reference[tile.core], tile.test[tile.core]
-        bands, height, width = reference.shape
-        values, by_band, floored = np.empty((height, width)), np.zeros(bands), 0
-        selected = tile.selected & ~self.dark.left_out(tile)
-        for rows in batches(height, bands * width):
-            (p, p_total), (q, q_total) = _fractions(reference[:, rows]), _fractions(test[:, rows])
-            defined = (p_total > 0) & (q_total > 0)
-            counted = defined & selected[rows]
-            low = (p < self.floor) | (q < self.floor)
-            if tile.has_nan:
-                low &= ~np.isnan(reference[:, rows])
-            floored += int(np.count_nonzero(low & counted))
-            # An invalid voxel is at the floor in both, and so adds nothing.
-            p, q = np.maximum(p, self.floor, out=p), np.maximum(q, self.floor, out=q)
-            terms = (p - q) * np.log(p / q)
-            values[rows] = np.where(defined, terms.sum(axis=0), np.nan)
-            by_band += np.einsum("byx,yx->b", terms, counted.astype(float))
+        cubes = block_of(tile.reference[tile.core]), block_of(tile.test[tile.core])
+        height, width = tile.selected.shape
+        # The map, and the pixels that are selected.
+        planes = aligned_zeros((2, height, round_up(width, FLOATS)), np.float64)
+        planes[1, :, :width] = tile.selected & ~self.dark.left_out(tile)
+        rows, by_band = aligned_zeros((1, 3, planes.shape[2]), float), np.zeros(len(tile.reference))
+        floor = max(self.floor, np.finfo(float).tiny * 8)
+        floored = int(_divergences(cubes, floor, block_of(planes), block_of(rows), by_band))
+        values = planes[0, :, :width]
         totals = self._tile_totals(values, tile)
         seen = tile.valid_pixels(tile.selected & ~np.isnan(values))
         totals.sums |= {"bands": by_band, "seen": seen, "floored": floored}
@@ -99,12 +108,48 @@ class _Sid(ShapeCalculation):
         return outcome
 
 
-def _fractions(spectra: Array) -> tuple[Array, Array]:
-    """Each band's fraction of its spectrum (0 if negative or invalid), and the totals."""
-    fractions = np.fmax(spectra, 0, dtype=np.float64)
-    totals = fractions.sum(axis=0)
-    fractions /= np.where(totals > 0, totals, 1)
-    return fractions, totals
+@kernel
+def _divergences(
+    cubes: tuple[Block, Block], floor: float, planes: Block, rows: Block, by_band: Array
+) -> float:
+    """Fill the map and each band's sum, and count the voxels that were raised to the floor."""
+    (reference, test), width = cubes, cubes[0].width
+    a_scales, b_scales, weights = row_of(rows, 0, 0), row_of(rows, 0, 1), row_of(rows, 0, 2)
+    floored = zero = splat(weights, 0)
+    for y in range(reference.height):
+        out = row_of(planes, 0, y)
+        _sum_positive(reference, y, a_scales)
+        _sum_positive(test, y, b_scales)
+        for x in range(0, width, FLOATS):
+            a, b = load(a_scales, x), load(b_scales, x)
+            store(out, x, where(minimum(a, b) > 0, 0, math.nan))
+            store(weights, x, where(minimum(a, b) > 0, load(row_of(planes, 1, y), x), 0))
+            store(a_scales, x, where(a > 0, 1 / a, 0))
+            store(b_scales, x, where(b > 0, 1 / b, 0))
+        for band in range(reference.bands):
+            total = zero
+            for x in range(0, width, FLOATS):
+                prefetch(row_of(reference, band, y + 1), x)
+                prefetch(row_of(test, band, y + 1), x)
+                p = load_until(row_of(reference, band, y), x, width) * load(a_scales, x)
+                q = load_until(row_of(test, band, y), x, width) * load(b_scales, x)
+                floored = floored + where(minimum(p, q) < floor, load(weights, x), 0)
+                # An invalid voxel is at the floor in both, and so adds nothing.
+                p, q = maximum(p, zero + floor), maximum(q, zero + floor)
+                term = (p - q) * log_ratio(p, q)
+                store(out, x, load(out, x) + term)
+                total = total + term * load(weights, x)
+            by_band[band] += sum_lanes(total)
+    return sum_lanes(floored)
+
+
+@inlined
+def _sum_positive(cube: Block, y: int, sums: Any) -> None:
+    zero = splat(sums, 0)
+    for band in range(cube.bands):
+        for x in range(0, cube.width, FLOATS):
+            values = maximum(load_until(row_of(cube, band, y), x, cube.width), zero)
+            store(sums, x, values + load(sums, x) if band else values)
 
 
 SID = Measure(

@@ -17,6 +17,7 @@ Region: TypeAlias = tuple[slice, slice, slice]
 _DEFAULT_TILE_SIZE = "16 MiB"
 # Widths that are a multiple of this fill the compiled kernels' vectors.
 _COLUMN_STEP = 64
+_WIDE_HALO = 64
 #: A size such as "16 MiB" as a number.
 bytes_in = lru_cache(parse_bytes)
 
@@ -90,6 +91,9 @@ def tile_shape(shape: Shape, halo: int = 0) -> Shape:
     """
     bands, height, width = shape
     pixels = max(tile_voxels() // bands, 1)
+    if halo > _WIDE_HALO and pixels < (4 * halo) ** 2:
+        # The halo would be most of what is read, and a larger tile adds little to that.
+        pixels *= 2
     rows, columns = pixels // width, width
     if rows < min(max(8 * halo, 1), height):
         columns = pixels // min(math.isqrt(pixels), height) if halo else pixels

@@ -2,11 +2,17 @@ import numpy as np
 import pytest
 from scipy import ndimage
 from scipy.io import loadmat
+from skimage.transform import warp
 
 import napari_cqm as cqm
 from napari_cqm.cube import replaced
 from napari_cqm.preparation.alignment import pictures
-from napari_cqm.preparation.alignment.warp import WarpedSource, corners, transform_points
+from napari_cqm.preparation.alignment.warp import (
+    WarpedSource,
+    corners,
+    interpolate,
+    transform_points,
+)
 from napari_cqm.sources import ArraySource
 from tests.cubes import counting_cube
 
@@ -200,3 +206,14 @@ def test_bad_options_are_refused(options, message):
 def test_a_model_that_does_not_fit_is_warned_of():
     with pytest.warns(cqm.CqmWarning, match="shift model leaves"):
         cqm.align(VALUES, captured_again(VALUES, turn(5))[0], model="shift")
+
+
+@pytest.mark.parametrize("order", [1, 3])
+@pytest.mark.parametrize("shape", [(30, 41), (1, 2)])
+def test_interpolation_is_scikit_images(order, shape):
+    rng = np.random.default_rng(0)
+    plane = np.where(rng.random(shape) < 0.01, np.nan, rng.random(shape))
+    matrix = np.array([[0.9913, 0.0707, -8.3], [-0.0619, 1.1031, -7.2111], [0, 0, 1]])
+    as_xy = matrix[[1, 0, 2]][:, [1, 0, 2]]
+    expected = warp(plane, as_xy, output_shape=(50, 57), order=order, mode="edge", clip=False)
+    np.testing.assert_allclose(interpolate(plane, matrix, (50, 57), order), expected, atol=1e-12)

@@ -185,20 +185,22 @@ class _Mdsi(ColorCalculation):
         super().__init__(pair, f"means of {side} x {side} pixels", **light)
         self.axes = _BlockAxis(height, side), _BlockAxis(width, side)
         self.settled = {**self.settled, "block": side}
-        # The whole image is finished first, and its map serves every label.
-        self._map: Array | None = None
 
     def on_tile(self, tile: PairTile) -> Totals:
         # Blocks can be large, so they wait for `finish`, where a halo has only six planes.
         return Totals({}, planes={"srgb": self.colors.srgb_planes(tile)})
 
     def finish(self, totals: Totals) -> Outcome:
-        if self._map is None:
+        # The whole image is finished first, and its labels share its planes.
+        if "map" not in totals.planes:
             planes, halo = totals.planes["srgb"], 3 * self.axes[0].side
-            self._map = filter_planes(_BlockLoss(self.axes), planes, title="MDSI", halo=halo)
-        mean = self._mean(totals, self._map, lambda q: q)
-        deviation = self._mean(totals, self._map, lambda q: np.abs(q - mean))
-        return Outcome(deviation**0.25, map=self._map)
+            totals.planes["map"] = filter_planes(
+                _BlockLoss(self.axes), planes, title="MDSI", halo=halo
+            )
+        losses = totals.planes["map"]
+        mean = self._mean(totals, losses, lambda q: q)
+        deviation = self._mean(totals, losses, lambda q: np.abs(q - mean))
+        return Outcome(deviation**0.25, map=losses)
 
     def _mean(self, totals: Totals, losses: Array, function: Callable[[Array], Array]) -> Any:
         """The mean of a function of q over the blocks, each by the part of it that is selected."""

@@ -4,7 +4,7 @@ import numpy as np
 
 from napari_cqm.compiled import kernel
 from napari_cqm.compiled.blocks import Block, block_of, row_of, sum_lanes
-from napari_cqm.compiled.vectors import FLOATS, load_until, splat, store_until, unless_nan
+from napari_cqm.compiled.vectors import FLOATS, load_until, prefetch, splat, store_until, unless_nan
 from napari_cqm.sources import Array
 
 
@@ -24,6 +24,7 @@ def _add_up(volume: Block, weights: Block, by_band: Array, by_pixel: Block) -> N
         for band in range(volume.bands):
             weighted = zero = splat(sums, 0)
             for x in range(0, width, FLOATS):
+                prefetch(row_of(volume, band + 2, y), x)
                 values = load_until(row_of(volume, band, y), x, width)
                 values = unless_nan(values, values, zero)
                 weighted = weighted + values * load_until(row_of(weights, 0, y), x, width)

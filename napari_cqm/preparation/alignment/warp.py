@@ -3,9 +3,28 @@
 import itertools
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 
+from napari_cqm.compiled import inlined, kernel
+from napari_cqm.compiled.blocks import (
+    Block,
+    block_of,
+    round_up,
+    row_of,
+)
+from napari_cqm.compiled.vectors import (
+    FLOATS,
+    advance,
+    deinterleave,
+    load,
+    start_of,
+    store,
+    store_until,
+    where,
+    widen,
+)
 from napari_cqm.sources import Array, Region, Source
 from napari_cqm.sources.regions import shape_of
 from napari_cqm.sources.views import View
@@ -14,6 +33,8 @@ from napari_cqm.sources.views import View
 INTERPOLATIONS = {"cubic": 3, "linear": 1, "nearest": 0}
 # A new pixel may reach this far, in old pixels, beyond the old ones and still be valid.
 _OVERHANG = 1 / 9
+# Enough repeated edge pixels for a sample's 4 x 4 to lie wholly among them.
+_PAD = 3
 
 
 def translation(y: float, x: float) -> Array:
@@ -49,12 +70,96 @@ def interpolate(plane: Array, matrix: Array, shape: tuple[int, ...], order: int)
             for (per_y, per_x, start), size in zip(matrix[:2], plane.shape, strict=True)
         )
         return np.asarray(plane[*nearest])
-    from skimage.transform import warp
+    return _resample(np.asarray(plane, float)[None], matrix, shape, order, (1, 1))[0]
 
-    # Its cubic draws on 4 x 4 pixels alone, so tiles agree and NaN does not spread further.
-    as_xy = matrix[[1, 0, 2]][:, [1, 0, 2]]
-    plane = np.array(plane, float, order="C")
-    return np.asarray(warp(plane, as_xy, output_shape=shape, order=order, mode="edge", clip=False))
+
+def _resample(
+    values: Array, matrix: Array, shape: tuple[int, ...], order: int, counts: tuple[int, int]
+) -> Array:
+    """Every band's mean over `counts` linear or cubic samples in each new pixel.
+
+    The cubic is Catmull-Rom's. It reads only 4 x 4 pixels, so tiles agree and NaN spreads no
+    further.
+    """
+    padded = np.pad(values, ((0, 0), (_PAD, _PAD), (_PAD, _PAD)), mode="edge")
+    padded, out = np.ascontiguousarray(padded), np.empty((len(values), *shape), values.dtype)
+    y, x = ((np.arange(count) + 0.5) / count - 0.5 for count in counts)
+    offsets = np.array([(down, across) for down in y for across in x])
+    width = round_up(shape[1], FLOATS)
+    buffers = np.zeros(width, np.int64), np.zeros((2, width)), np.zeros((len(values), width))
+    matrix = np.array(matrix[:2], float, order="C")
+    _warp_rows(block_of(padded), matrix, order == 3, offsets, buffers, block_of(out))
+    return out
+
+
+@kernel
+def _warp_rows(
+    padded: Block, matrix: Array, cubic: bool, offsets: Array, buffers: Any, out: Block
+) -> None:
+    corners, fractions, sums = buffers
+    for y in range(out.height):
+        for sample in range(len(offsets)):
+            _locate(padded, matrix, y + offsets[sample, 0], offsets[sample, 1], corners, fractions)
+            for band in range(out.bands):
+                plane, row = row_of(padded, band, 0), start_of(sums[band])
+                for x in range(0, out.width, FLOATS):
+                    starts = advance(start_of(corners), x)
+                    down, across = load(start_of(fractions[0]), x), load(start_of(fractions[1]), x)
+                    value = _interpolate(plane, padded.width, starts, down, across, cubic)
+                    store(row, x, value + load(row, x) if sample else value)
+        for band in range(out.bands):
+            for x in range(0, out.width, FLOATS):
+                mean = load(start_of(sums[band]), x) * (1 / len(offsets))
+                store_until(row_of(out, band, y), x, out.width, mean)
+
+
+@inlined
+def _locate(
+    padded: Block, matrix: Array, y: float, offset: float, corners: Array, fractions: Array
+) -> None:
+    """For a row of samples: where each one's 4 x 4 pixels start, and its place between pixels."""
+    down, across = matrix[0, 0] * y + matrix[0, 2], matrix[1, 0] * y + matrix[1, 2]
+    per_x, last = (matrix[0, 1], matrix[1, 1]), (padded.height - 4.0, padded.width - 4.0)
+    starts, rows, columns = start_of(corners), start_of(fractions[0]), start_of(fractions[1])
+    for x in range(len(corners)):
+        row, column = down + per_x[0] * (x + offset), across + per_x[1] * (x + offset)
+        top, left = np.floor(row), np.floor(column)
+        rows[x], columns[x] = row - top, column - left
+        top, left = min(max(top + _PAD - 1, 0.0), last[0]), min(max(left + _PAD - 1, 0.0), last[1])
+        starts[x] = np.int64(top * padded.width + left)
+
+
+@inlined
+def _interpolate(plane: Any, width: int, starts: Any, down: Any, across: Any, cubic: bool) -> Any:
+    second = _along_row(advance(plane, width), starts, across, cubic)
+    third = _along_row(advance(plane, 2 * width), starts, across, cubic)
+    if not cubic:
+        return _linear(second, third, down)
+    first = _along_row(plane, starts, across, cubic)
+    return _cubic(
+        first, second, third, _along_row(advance(plane, 3 * width), starts, across, cubic), down
+    )
+
+
+@inlined
+def _along_row(row: Any, starts: Any, t: Any, cubic: bool) -> Any:
+    a, b, c, d = deinterleave(row, 1, starts)
+    if cubic:
+        return _cubic(widen(a), widen(b), widen(c), widen(d), t)
+    return _linear(widen(b), widen(c), t)
+
+
+@inlined
+def _linear(a: Any, b: Any, t: Any) -> Any:
+    # On a pixel's center, a NaN beside it does not count.
+    return where(t > 0, a + t * (b - a), a)
+
+
+@inlined
+def _cubic(a: Any, b: Any, c: Any, d: Any, t: Any) -> Any:
+    s = 1 - t
+    outer = -0.5 * t * s
+    return b + outer * s * (a - b) + (1 + s * s * (1.5 * s - 2.5)) * (c - b) + outer * t * (d - b)
 
 
 class WarpedSource(View):
@@ -88,15 +193,15 @@ def _warp(
     values: Array,
 ) -> Array:
     inside = overlap_mask(matrix, shape, old_shape)
-    result = np.full((len(values), *shape), np.nan, values.dtype)
     if not inside.any():
-        return result
+        return np.full((len(values), *shape), np.nan, values.dtype)
     into_box = translation(-box[1].start, -box[2].start) @ matrix
-    # A new pixel that spans several old ones is the mean over its area, as a sensor's is.
-    counts = np.maximum(np.rint(np.hypot(*matrix[:2, :2])), 1).astype(int) if order else (1, 1)
-    offsets = itertools.product(*((np.arange(count) + 0.5) / count - 0.5 for count in counts))
-    matrices = [into_box @ translation(*offset) for offset in offsets]
-    for old, new in zip(values, result, strict=True):
-        total = sum(interpolate(old, each, shape, order) for each in matrices)
-        np.copyto(new, total / len(matrices), where=inside)
+    if order:
+        # A new pixel that spans several old ones is the mean over its area, as a sensor's is.
+        down, across = (max(round(size), 1) for size in np.hypot(*matrix[:2, :2]).tolist())
+        result = _resample(values, into_box, shape, order, (down, across))
+    else:
+        result = np.array([interpolate(plane, into_box, shape, 0) for plane in values])
+    if not inside.all():
+        result[:, ~inside] = np.nan
     return result
