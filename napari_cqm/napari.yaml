@@ -12,6 +12,9 @@ contributions:
     - id: napari-cqm.prepare
       title: Prepare a pair
       python_name: napari_cqm.viewer.pages.prepare:PrepareWidget
+    - id: napari-cqm.changes
+      title: Find what changed
+      python_name: napari_cqm.viewer.pages.changes:ChangesWidget
     - id: napari-cqm.compare
       title: Compare cubes
       python_name: napari_cqm.viewer.pages.compare:CompareWidget
@@ -64,6 +67,7 @@ contributions:
     - { command: napari-cqm.start, display_name: Start }
     - { command: napari-cqm.check, display_name: Check }
     - { command: napari-cqm.prepare, display_name: Prepare }
+    - { command: napari-cqm.changes, display_name: Changes }
     - { command: napari-cqm.compare, display_name: Compare }
     - { command: napari-cqm.explain, display_name: Explain }
     - { command: napari-cqm.inspect, display_name: Inspect }
@@ -76,6 +80,7 @@ contributions:
   menus:
     napari/layers/measure:
       - command: napari-cqm.check
+      - command: napari-cqm.changes
       - command: napari-cqm.compare
       - command: napari-cqm.explain
       - command: napari-cqm.evaluate

@@ -38,7 +38,8 @@ def worst_spots(result: Result, *, count: int = 20) -> list[Spot]:
     Each spot is the worst pixel that is more than a twentieth of the image's shorter side (and at
     least 4 pixels) from the earlier ones, along y or x. Its band is the one in which the two cubes
     differ most there. Pixels outside the result's mask or regions, NaN pixels and those at the
-    map's best value are never spots, so a flat map has none.
+    map's best value are never spots, so a flat map has none. Between two captures the worst
+    spots are mostly noise; `find_changes` suits those.
 
     Parameters
     ----------

@@ -145,13 +145,10 @@ def _series(changes: Changes) -> list[Part]:
 def _close_ups(changes: Changes, palette: Palette) -> Iterator[Part]:
     reference = changes.reference
     for patch in (*changes.patches[:_MOST_CLOSE_UPS], *changes.regions[:_MOST_CLOSE_UPS]):
-        change, box = patch.changes[patch.strongest], _surroundings(patch, changes.labels.shape)
-        step = step_for([part.stop - part.start for part in box], _CLOSE_UP_PIXELS)
-        before = paint(reference[:, *box], palette, step)
-        pictures = [("before", before)] + [
-            (f"after: {name}", paint(each.test[:, *box], palette, step))
-            for name, each in changes.surveys.items()
-        ]
+        change, box = patch.changes[patch.strongest], surroundings(patch, changes.labels.shape, 2)
+        views, step = close_up(changes, box, _CLOSE_UP_PIXELS, palette)
+        names = ["before", *(f"after: {name}" for name in changes.surveys)]
+        pictures, before = list(zip(names, views, strict=True)), views[0]
         if patch.kind == "patch":
             inside = in_memory(changes.labels[*box][::step, ::step]) == patch.number
             pictures.append(("outline", _with_outline(pictures[-1][1].copy(), inside)))
@@ -171,14 +168,25 @@ def _close_ups(changes: Changes, palette: Palette) -> Iterator[Part]:
         yield f"Weaker areas that have no close-up: {hidden}."
 
 
-def _surroundings(patch: Patch, image_shape: tuple[int, ...]) -> list[slice]:
-    """A square about twice as wide as the patch, inside the image."""
-    side = 2 * max(part.stop - part.start for part in patch.box) + 16
-    starts = [
-        min(max((part.start + part.stop - side) // 2, 0), max(size - side, 0))
-        for part, size in zip(patch.box, image_shape, strict=True)
-    ]
-    return [slice(n, min(n + side, size)) for n, size in zip(starts, image_shape, strict=True)]
+def close_up(
+    changes: Changes, box: tuple[slice, slice], pixels: int, palette: Palette | None = None
+) -> tuple[list[Array], int]:
+    """A part of each capture, in the reference's light; and the step between the pixels shown."""
+    palette = palette or palette_for(changes.reference)
+    step = step_for([part.stop - part.start for part in box], pixels)
+    cubes = changes.reference, *(each.test for each in changes.surveys.values())
+    return [paint(cube[:, *box], palette, step) for cube in cubes], step
+
+
+def surroundings(patch: Patch, image_shape: tuple[int, ...], times: int) -> tuple[slice, slice]:
+    """A square inside the image that is about this many times as wide as the patch."""
+    side = times * (max(part.stop - part.start for part in patch.box) + 8)
+
+    def around(part: slice, size: int) -> slice:
+        start = min(max((part.start + part.stop - side) // 2, 0), max(size - side, 0))
+        return slice(start, min(start + side, size))
+
+    return around(patch.box[0], image_shape[0]), around(patch.box[1], image_shape[1])
 
 
 def _spectra(reference: Cube, patch: Patch) -> Chart:

@@ -99,10 +99,7 @@ def save_report(
     target = check_report_path(path, [result], overwrite)
     if figure_format not in FIGURE_FORMATS:
         raise CqmError(f"figure_format must be pdf, svg or png, not {figure_format!r}.")
-    contents = _contents(result)
-    sections = list(contents.sections.items())
-    sections.insert(1, ("Remarks", [line for line in str(remarks).splitlines() if line.strip()]))
-    contents = Contents(contents.title if title is None else str(title), dict(sections))
+    contents = report_contents(result, title, remarks)
     files = {target: html_page(contents).encode(errors="replace")}
     if figures is not None:
         files |= _figure_files(contents, figures, figure_format)
@@ -123,6 +120,15 @@ def check_report_path(path: PathLike, inputs: Iterable[Any], overwrite: bool) ->
         raise CqmError(f"A report is an HTML file, so {target.name} must end in .html.")
     check_output(target, inputs, overwrite=overwrite)
     return target
+
+
+def report_contents(result: Any, title: str | None, remarks: str) -> Contents:
+    """A result's report, with the user's own title and remarks."""
+    contents = _contents(result)
+    sections = list(contents.sections.items())
+    if paragraphs := [line for line in str(remarks).splitlines() if line.strip()]:
+        sections.insert(1, ("Remarks", paragraphs))
+    return Contents(contents.title if title is None else str(title), dict(sections))
 
 
 def _contents(result: Any) -> Contents:

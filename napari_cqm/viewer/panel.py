@@ -26,7 +26,7 @@ class Page(NamedTuple):
     #: The task under which the Start page offers it, and the sample cubes that show it.
     task: str = ""
     samples: tuple[str, ...] = SAMPLE_PAIR
-    #: The arguments that it has controls for. A `Note` about one gets a button that leads here.
+    #: The arguments that it has controls for, or kinds of note. Such a `Note` gets a button to it.
     fixes: tuple[str, ...] = ()
 
 
@@ -46,6 +46,14 @@ PAGES = (
         task="Calibrate a raw capture",
         samples=("capture_1", "capture_2"),
         fixes=("align", "points", "model", "white", "dark", "camera", "exposures"),
+    ),
+    Page(
+        "Changes",
+        "changes:ChangesWidget",
+        "Where has the object changed since an earlier capture?",
+        task="Find what changed",
+        samples=("capture_1", "capture_2"),
+        fixes=("two_captures",),
     ),
     Page(
         "Compare",

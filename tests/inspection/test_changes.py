@@ -1,5 +1,6 @@
 """`find_changes`, on simulated captures of the sample and of real scenes."""
 
+import dataclasses
 import datetime
 import threading
 from functools import cache
@@ -251,6 +252,8 @@ def test_a_series_has_one_set_of_patches_and_measures_regions(scene, first):
     assert frame["detected"].tolist() == [True, False, True, False, False, False]
     assert frame["delta_e"].tolist() == pytest.approx([4, 0, 2, 0, 0, 0], rel=0.25, abs=0.3)
     assert time_axis(found) == ("days since 2024-03-01", [10, 0, 3])
+    dated = dataclasses.replace(found, reference=cqm.as_cube(first, name="2024-02-28"))
+    assert time_axis(dated) == ("days since 2024-02-28", [12, 2, 5])
     assert (np.diff(time_series(found, found.patches[0])) > 0).all()
     assert list(search(first, [scene, scene]).surveys) == ["scene (1)", "scene (2)"]
 

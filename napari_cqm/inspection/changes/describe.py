@@ -141,7 +141,7 @@ def _doubt(before: Array, after: Array, area: Area, size: int) -> str:
     if len(before) < 3:
         return ""
     difference = after - before
-    tolerance = _LIKE_LIGHT * np.linalg.norm(difference)
+    tolerance = _LIKE_LIGHT * min(float(np.linalg.norm(each)) for each in (difference, after / 3))
     if np.linalg.norm(difference - before * (before @ difference) / (before @ before)) < tolerance:
         return "All its bands changed by one factor, so it could be a shadow or uneven light."
     is_white = np.linalg.norm(difference - difference.mean()) < tolerance

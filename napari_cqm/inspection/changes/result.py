@@ -306,12 +306,18 @@ def time_axis(changes: Changes) -> tuple[str, list[float]]:
     with suppress(ValueError):
         if np.isfinite(times := list(map(float, names))).all():
             return "time", times
-    for texts in (names, [capture_date(each.original) for each in changes.surveys.values()]):
+    reference, stated = (
+        changes.reference,
+        [capture_date(s.original) for s in changes.surveys.values()],
+    )
+    # The days count from the reference's date, if that is known.
+    starts = [reference.name], [capture_date(reference)], []
+    for texts in (start + each for each in (names, stated) for start in starts):
         with suppress(ValueError, TypeError):
             dates = list(map(datetime.datetime.fromisoformat, texts))
             days = [(date - min(dates)) / datetime.timedelta(days=1) for date in dates]
             if len(set(days)) == len(days):
-                return f"days since {min(dates):%Y-%m-%d}", days
+                return f"days since {min(dates):%Y-%m-%d}", days[-len(names) :]
     return "later capture", list(range(1, len(names) + 1))
 
 

@@ -107,7 +107,7 @@ class CqmWidget(QWidget):
         if remedy := self.remedies.get(note.kind) or self.remedies.get(note.argument or ""):
             return remedy
         for page in PAGES:
-            if note.argument in page.fixes:
+            if {note.argument, note.kind} & set(page.fixes):
                 turn = partial(open_page, self.viewer, page.name)
                 return Remedy(f"Go to {page.name}", None if page.name == self._name else turn)
         return None

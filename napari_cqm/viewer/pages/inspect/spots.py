@@ -7,6 +7,7 @@ import numpy as np
 from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QHBoxLayout, QWidget
 
+from napari_cqm.inspection.changes.hint import TWO_CAPTURES, look_like_two_captures
 from napari_cqm.inspection.damage import Spot, worst_spots
 from napari_cqm.viewer.calls import call
 from napari_cqm.viewer.pages.inspect.bands import BandLink
@@ -83,6 +84,10 @@ class Spots(QWidget):
         self.spots = spots
         self._mark()
         self.step(1)
+        if self._score and look_like_two_captures(
+            self._score.result.reference, self._score.result.test
+        ):
+            self._context.status.say(TWO_CAPTURES)
 
     def _visit(self, score: Score, spot: Spot) -> None:
         camera, dims = self._viewer.scene.camera, self._viewer.dims
