@@ -1,4 +1,4 @@
-"""`align`: its time on a pair in memory, its memory on large files, and the cost of its warning."""
+"""`align` and `find_changes`: their time on a pair in memory, and their memory on large files."""
 
 import tempfile
 from collections.abc import Callable
@@ -25,6 +25,11 @@ def in_memory(plan: Plan) -> None:
         if plan.includes(title):
             test = rotate(noisy[:, 3:, 5:], degrees, (1, 2), reshape=False, order=1)
             add_row(title, shown(*side_by_side(plan.rounds, partial(cqm.align, reference, test))))
+    if plan.includes(title := "`find_changes`, shifted and rotated by 3°, one patch"):
+        noisy[:, 200:220, 300:320] += 0.05
+        test = rotate(noisy[:, 3:, 5:], 3, (1, 2), reshape=False, order=1, mode="mirror")
+        pair = (cqm.as_cube(v, wavelengths=(400, 700), data_range=1) for v in (reference, test))
+        add_row(title, shown(*side_by_side(plan.rounds, partial(cqm.find_changes, *pair))))
     reading(plan, reference)
 
 
@@ -66,9 +71,11 @@ def on_files(plan: Plan) -> None:
             str(_write_bands(Path(folder, role), each))
             for role, each in zip("ab", (plane, turned), strict=True)
         ]
-        runs = [time_and_peak("align", paths, False) for _ in range(plan.rounds)]
-    times, peaks = zip(*runs, strict=True)
-    add_row("`align`", shown(times), summary(peaks, "MB"))
+        for step, title in (("align", "`align`"), ("changes", "`find_changes`")):
+            if plan.includes(title):
+                runs = [time_and_peak(step, paths, False) for _ in range(plan.rounds)]
+                times, peaks = zip(*runs, strict=True)
+                add_row(title, shown(times), summary(peaks, "MB"))
 
 
 def _write_bands(path: Path, plane: np.ndarray) -> Path:

@@ -41,6 +41,7 @@ def main(step: str, paths: list[str], by_band: bool, output: str) -> None:
         "maps": lambda a, b: maps_in_use(a, b, output),
         "cmpsnr": cqm.cmpsnr,
         "align": cqm.align,
+        "changes": cqm.find_changes,
         "check": lambda a, _: cqm.check_capture(a),
         "diagnose": cqm.diagnose,
         "adjust": lambda a, _: cqm.save_cube(cqm.adjust_appearance(a, kmax=10), output),

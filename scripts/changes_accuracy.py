@@ -5,7 +5,7 @@ Run ``python scripts/changes_accuracy.py FOLDER``, or set CQM_TEST_DATA to the t
 
 import io
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -117,11 +117,29 @@ def troubled(scenes: list[cqm.Cube], seeds: range, trouble: Trouble) -> list[str
     return list(map(str, counts))
 
 
-def real_pair(folder: Path) -> Iterator[str]:
+def interleaved(scene: cqm.Cube) -> list[str]:
+    """The even pixels against the odd ones: a pair with the camera's own noise, and no change."""
+    found = cqm.find_changes(scene[:, ::2, ::2], scene[:, 1::2, 1::2])
+    return [scene.name, str(len(found.patches)), f"{np.nanmax(found.map):.1f}"]
+
+
+def widespread(scene: cqm.Cube, fraction: float) -> list[str]:
+    """For each kind of change on the left part: how much of it is marked, or a warning."""
+    where = np.indices(scene.shape[1:])[1] < fraction * scene.shape[2]
+    first, cells = capture(scene, 0, moved=False), [f"{fraction:.0%}"]
+    for kind in KINDS:
+        found = cqm.find_changes(first, capture(fade(scene, where, 3, kind), 0))
+        marked = np.mean(found.labels[where & np.isfinite(found.map)] > 0)
+        cells.append("warned" if found.notes else f"{marked:.0%} marked")
+    return cells
+
+
+def real_pair(folder: Path, *, align: bool) -> str:
+    paths = sorted((folder / "cubes" / "other").glob("OSBS_*.tif"))
     try:
-        yield str(cqm.find_changes(*sorted((folder / "cubes" / "other").glob("OSBS_*.tif"))))
+        return str(cqm.find_changes(*paths, align=align))
     except cqm.CqmError as error:
-        yield str(error)
+        return str(error)
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -139,7 +157,13 @@ def main(arguments: list[str] | None = None) -> None:
     rows = [[name, *troubled(three, seeds[::2], each)] for name, each in TROUBLES.items()]
     header = ["other patches", "without a doubt", "warned", "disc found"]
     print_table(f"Of {3 * len(seeds[::2])} pairs", ["the second capture has", *header], rows)
-    print("### OSBS\n", *real_pair(folder), sep="\n")
+    rows = [widespread(scenes["CAVE"], fraction) for fraction in (0.2, 0.4, 0.6, 0.85)]
+    print_table("A wide change of 3 ΔE00", ["of the image", *KINDS], rows)
+    whole = [open_scene(folder, name, whole=True) for name in SCENES]
+    print_table(
+        "Even against odd pixels", ["scene", "patches", "top strength"], map(interleaved, whole)
+    )
+    print("### OSBS\n", *(real_pair(folder, align=each) for each in (True, False)), sep="\n")
 
 
 if __name__ == "__main__":

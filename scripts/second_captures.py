@@ -14,21 +14,21 @@ from napari_cqm.color.cie import colour_science
 #: The file, the part that is used, and any wavelengths that the file lacks.
 SCENES = {
     "CAVE": ("stuffed_toys_ms", np.s_[:, 60:316, 130:386], (400, 700)),
-    "natural": ("matlab/testMSI_2.mat", np.s_[:], (400, 700)),
-    "AVIRIS": ("other/Indian_pines_corrected.npy", np.s_[:60], (400, 960)),
-    "ROSIS": ("matlab/reg_pavia_dataset.mat", np.s_[:], (420, 850)),
+    "natural": ("matlab/testMSI_2.mat", np.s_[:, :], (400, 700)),
+    "AVIRIS": ("other/Indian_pines_corrected.npy", np.s_[:60, :], (400, 960)),
+    "ROSIS": ("matlab/reg_pavia_dataset.mat", np.s_[:, :], (420, 850)),
     "IMEC": ("envi/sample.hdr", np.s_[:, 20:220, 140:380], None),
 }
 RADIUS = 10
 Edit = Callable[[np.ndarray], np.ndarray]
 
 
-def open_scene(folder: Path, name: str) -> cqm.Cube:
+def open_scene(folder: Path, name: str, *, whole: bool = False) -> cqm.Cube:
     """The scene in memory, scaled so that its brightest parts are near 0.8."""
     path, part, wavelengths = SCENES[name]
     band_axis = -1 if path.endswith((".mat", ".npy")) else None
     cube = cqm.open_cube(folder / "cubes" / path, band_axis=band_axis)
-    values = cube.source.read()[part].astype(np.float32)
+    values = cube.source.read()[part[:1] if whole else part].astype(np.float32)
     values *= 0.8 / np.quantile(values, 0.999)
     return cqm.as_cube(values, wavelengths=wavelengths or cube.wavelengths, data_range=1, name=name)
 

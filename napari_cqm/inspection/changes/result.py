@@ -311,7 +311,7 @@ def time_axis(changes: Changes) -> tuple[str, list[float]]:
         [capture_date(s.original) for s in changes.surveys.values()],
     )
     # The days count from the reference's date, if that is known.
-    starts = [reference.name], [capture_date(reference)], []
+    starts: list[list[str]] = [[reference.name], [capture_date(reference)], []]
     for texts in (start + each for each in (names, stated) for start in starts):
         with suppress(ValueError, TypeError):
             dates = list(map(datetime.datetime.fromisoformat, texts))

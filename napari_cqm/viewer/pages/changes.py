@@ -182,7 +182,7 @@ class ChangesWidget(CqmWidget):
         for plot in (self.spectra, self.series):
             plot.restyled.connect(self._plot)
         # Layers cannot be removed while napari is still changing its list.
-        self._clear = self.context.debounce(lambda: self.changes or self._show(None))
+        self._clear = self.context.debounce(lambda: None if self.changes else self._show(None))
         self.lifetime.listen(self.workspace.cubes_changed, self._forget)
         self.lifetime.listen(self.workspace.region_changed, self._on_region)
         self._show(None)
