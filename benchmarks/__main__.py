@@ -16,6 +16,7 @@ TABLES = {
     "startup": ("startup:start_up", 5),
     "command": ("startup:small_command", 5),
     "preview": ("waiting:live_preview", 30),
+    "workspace": ("waiting:workspace", 3),
     "evaluate": ("evaluation:results_table", 3),
     "batch": ("evaluation:training_batch", 5),
     "report": ("evaluation:report_size", 1),

@@ -1,10 +1,12 @@
-"""How long a user waits: for the live preview."""
+"""How long a user waits: for the live preview, and for a workspace to open."""
 
+import tempfile
 import time
 from collections.abc import Callable
 from functools import partial
 
 import napari
+import numpy as np
 from qtpy.QtWidgets import QApplication, QSlider
 
 import napari_cqm as cqm
@@ -43,3 +45,22 @@ def live_preview(plan: Plan) -> None:
             times.append(seconds(partial(move, getattr(widget.controls, name).slider, notch)))
         add_row(name, shown(times[1:]))
     viewer.close()
+
+
+def workspace(plan: Plan) -> None:
+    """Opening a workspace of two 4 GB cubes, their crops and a score. The files are sparse."""
+    start_table("Opening a workspace", "Time")
+    with tempfile.TemporaryDirectory() as folder:
+        viewer, cubes = napari.components.ViewerModel(), []
+        for name in ("a", "b"):
+            path = f"{folder}/{name}.npy"
+            np.lib.format.open_memmap(path, "w+", np.float32, (31, 5888, 5888))[:, 0, 0] = 1
+            cube = cqm.open_cube(path, band_axis=0, wavelengths=(400, 700), data_range=1)
+            cubes += [cube, cube[:, :1000, :1000]]
+        cqm.show([*cubes, cqm.mae(cubes[1], cubes[3])], viewer)
+        saved = cqm.save_workspace(f"{folder}/day.cqm", viewer)
+        times = [
+            seconds(partial(cqm.open_workspace, saved, napari.components.ViewerModel()))
+            for _ in range(plan.rounds)
+        ]
+        add_row("two cubes of 4 GB", shown(times))

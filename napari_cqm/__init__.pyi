@@ -106,5 +106,7 @@ from .studies.analysis.psychometric import PsychometricFit as PsychometricFit
 from .studies.session import Session as Session
 from .studies.study import Study as Study
 from .viewer.show import show as show
+from .viewer.storage.open import open_workspace as open_workspace
+from .viewer.storage.save import save_workspace as save_workspace
 
 __version__: str

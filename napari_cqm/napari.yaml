@@ -101,7 +101,7 @@ contributions:
         "*.hdr", "*.img", "*.dat", "*.raw", "*.bsq", "*.bil", "*.bip", "*.fla", "*.rfl", "*.lan",
         "*.gis", "*.mat", "*.h5", "*.hdf5", "*.he5", "*.hdf", "*.nc", "*.nc4", "*.zarr",
         "*.npy", "*.npz", "*.tif", "*.tiff", "*.btf", "*.lsm", "*.png", "*.jpg", "*.jpeg", "*.bmp",
-        "*.pgm", "*.ppm", "*.webp", "*.jp2", "*.gif", "*.cdf", "*.hspy",
+        "*.pgm", "*.ppm", "*.webp", "*.jp2", "*.gif", "*.cdf", "*.hspy", "*.cqm",
       ]
   writers:
     - command: napari-cqm.write

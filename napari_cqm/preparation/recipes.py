@@ -31,7 +31,7 @@ def recipe_of(cube: Cube) -> Recipe | None:
     histories = [list(each.metadata.get("history", ())) for each in chain]
     done = [len(history) for history in histories[:1] + histories]
     stages = [
-        {"steps": history[start:], "settings": _settings(each)}
+        {"steps": history[start:], "settings": settings_of(each)}
         for each, history, start in zip(chain, histories, done, strict=False)
     ]
     return {"file": file, "stages": stages}
@@ -80,7 +80,7 @@ def _absolute(path: Path) -> str:
     return str(path.resolve())
 
 
-def _settings(cube: Cube) -> dict[str, Any]:
+def settings_of(cube: Cube) -> dict[str, Any]:
     """What `as_cube` can change without adding a step."""
     return {
         "name": cube.name,

@@ -15,6 +15,7 @@ from napari_cqm.io.conventions.gains import apply_gains
 from napari_cqm.io.conventions.nodata import with_nodata
 from napari_cqm.io.inputs import as_cube
 from napari_cqm.io.open import open_cube
+from napari_cqm.metadata.data_range import RangeOrigin
 from napari_cqm.notes import Note
 from napari_cqm.pairs.pair import differing_wavelengths
 from napari_cqm.preparation.alignment.align import align, replay_alignment
@@ -128,7 +129,7 @@ def rebuild(recipe: Recipe) -> Cube:
                 if obstacle := _obstacle(step, exactly=True):
                     raise CqmError(f"{cube.name} cannot be rebuilt: {obstacle}.")
                 cube = _apply(step, cube, exactly=True)
-            cube = _with_settings(cube, stage["settings"])
+            cube = with_settings(cube, stage["settings"])
         return cube
 
 
@@ -239,7 +240,7 @@ def _panel(reflectance: float | Sequence[float | None], raw: Cube) -> Any:
     return np.column_stack([raw.wavelengths, values])[~np.isnan(values)]
 
 
-def _with_settings(cube: Cube, settings: Mapping[str, Any]) -> Cube:
+def with_settings(cube: Cube, settings: Mapping[str, Any]) -> Cube:
     if list(cube.shape) != settings["shape"]:
         raise CqmError(
             f"{cube.metadata.get('path')} has changed: it gives {settings['name']} the shape "
@@ -249,6 +250,7 @@ def _with_settings(cube: Cube, settings: Mapping[str, Any]) -> Cube:
         cube = with_nodata(cube, settings["nodata"])
     changes = {key: settings[key] for key in ("name", "wavelengths", "rgb")}
     if settings["data_range"] != cube.data_range:
-        changes |= {key: settings[key] for key in ("data_range", "range_origin")}
+        changes["data_range"] = settings["data_range"]
+        changes["range_origin"] = RangeOrigin(settings["range_origin"])
     good_bands = ~np.isin(np.arange(cube.shape[0]), settings["bad_bands"])
     return replaced(cube, good_bands=good_bands, **changes)

@@ -32,6 +32,7 @@ from napari_cqm.viewer.layers import (
 )
 from napari_cqm.viewer.panel import PLUGIN
 from napari_cqm.viewer.side_by_side import SideBySide
+from napari_cqm.viewer.storage import SUFFIX
 from napari_cqm.viewer.workspace import Score, workspace_of
 
 #: The slot of the one layer that shows whichever score is picked.
@@ -74,6 +75,7 @@ class Display(QObject):
         workspace, dims, listen = self.workspace, viewer.dims.events, self.lifetime.listen
         listen(workspace.cubes_changed, self._recolor.request)
         listen(workspace.cubes_changed, self._relayout.request)
+        listen(workspace.restored, self._on_restored)
         listen(workspace.picked_changed, self._remap.request)
         listen(workspace.scores_changed, self._check_layers.request)
         listen(workspace.layers_changed, self._check_layers.request)
@@ -87,7 +89,7 @@ class Display(QObject):
         self.lifetime.at_end(self._clear)
         self._remap.request()
         self._check_layers.request()
-        if workspace.settings.get("color") or any(map(_is_from_our_reader, workspace.cubes)):
+        if workspace.settings.get("in_color") or any(map(_is_from_our_reader, workspace.cubes)):
             self.suggest_color()
 
     @property
@@ -153,7 +155,7 @@ class Display(QObject):
 
     def _set_color(self, wanted: bool) -> None:
         if wanted != self.in_color:
-            self.in_color = wanted
+            self.in_color = self.workspace.settings["in_color"] = wanted
             self._recolor.request()
             self.changed.emit()
 
@@ -167,6 +169,9 @@ class Display(QObject):
         else:
             self.color.remove()
             self._relayout.request()
+
+    def _on_restored(self) -> None:
+        self._set_color(bool(self.workspace.settings.get("in_color")))
 
     def _on_color_failed(self, message: str) -> None:
         self._set_color(False)
@@ -231,6 +236,7 @@ class Display(QObject):
         self._arranging = True
         try:
             self._grid.restore()
+            self.workspace.hidden_by_grid = []
         finally:
             self._arranging, self.color.linked = False, True
         self.color.follow_visibility()
@@ -260,6 +266,7 @@ class Display(QObject):
         self._arranging, self.color.linked = True, False
         try:
             self._grid.arrange([*cubes, *filter(None, maps)])
+            workspace.hidden_by_grid = self._grid.hidden
         finally:
             self._arranging = False
 
@@ -326,4 +333,5 @@ def _map_name(score: Score) -> str:
 
 
 def _is_from_our_reader(layer: Any) -> bool:
-    return bool(layer.source.reader_plugin == PLUGIN and layer.source.path)
+    path = layer.source.path
+    return bool(layer.source.reader_plugin == PLUGIN and path and not str(path).endswith(SUFFIX))

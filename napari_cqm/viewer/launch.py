@@ -10,14 +10,21 @@ from napari_cqm.io.samples import sample_cube
 from napari_cqm.viewer.layer_data import cube_data
 from napari_cqm.viewer.layers import put_layer
 from napari_cqm.viewer.panel import PLUGIN, SAMPLE_PAIR, open_page
-from napari_cqm.viewer.reader import open_candidates
+from napari_cqm.viewer.reader import is_workspace, open_candidates
+from napari_cqm.viewer.storage.open import read_workspace
 
 
 def open_viewer(paths: Sequence[str | Path] = ()) -> Any:
     """A viewer with the files as layers, in the roles of their order, and the workbench."""
     # Reading first reports a bad file before any window opens.
-    contents = [cube_data(cube) for path in paths for cube in open_candidates(path)]
+    saved = [read_workspace(path) for path in paths if is_workspace(path)]
+    cubes = (cube for path in paths if not is_workspace(path) for cube in open_candidates(path))
+    contents = list(map(cube_data, cubes))
     viewer = napari.Viewer(title=PLUGIN)
+    for workspace in saved:
+        workspace.restore(viewer)
+    if saved and not contents:
+        return viewer
     layers = [put_layer(viewer, content) for content in contents]
     page = open_page(viewer, ("Start", "Inspect", "Compare")[min(len(layers), 2)])
     if len(layers) > 1:

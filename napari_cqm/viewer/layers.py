@@ -106,6 +106,11 @@ def find_layer(viewer: Any, slot: Hashable) -> Any:
     )
 
 
+def is_temporary(layer: Any) -> bool:
+    """Whether it is in a slot, where new content may replace it."""
+    return bool(layer.metadata.get(_SLOT_KEY, (None, None))[1] == layer.name)
+
+
 def keep_layer(layer: Any) -> None:
     """Take a layer out of its slot, so that nothing updates or removes it."""
     layer.metadata.pop(_SLOT_KEY, None)
@@ -113,11 +118,9 @@ def keep_layer(layer: Any) -> None:
 
 def rename_layer(layer: Any, name: str) -> None:
     """Rename a layer, and leave it in its slot."""
-    slot, old = layer.metadata.get(_SLOT_KEY, (None, None))
-    in_slot = old == layer.name
-    layer.name = name
+    in_slot, layer.name = is_temporary(layer), name
     if in_slot:
-        layer.metadata[_SLOT_KEY] = slot, layer.name
+        layer.metadata[_SLOT_KEY] = layer.metadata[_SLOT_KEY][0], layer.name
 
 
 def remove_layer(viewer: Any, slot: Hashable) -> None:

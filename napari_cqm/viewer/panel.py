@@ -117,6 +117,12 @@ def open_page(viewer: Any, name: str) -> Any:
     return widget
 
 
+def visible_page(viewer: Any) -> Any:
+    """The widget of the page that the workbench is turned to, or None."""
+    widgets = viewer.window.dock_widgets.values()
+    return next((each for each in widgets if page_name(each) and each.isVisible()), None)
+
+
 def take_over_panel(widget: QWidget) -> None:
     """Put a page's dock where the visible page is, and hide that one."""
     dock = widget.parentWidget()

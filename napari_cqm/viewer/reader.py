@@ -12,6 +12,7 @@ from napari_cqm.io.formats.envi.files import header_beside
 from napari_cqm.io.formats.pictures.band_names import images_in, is_image
 from napari_cqm.notes import Note
 from napari_cqm.typing import PathLike
+from napari_cqm.viewer.storage import SUFFIX
 
 if TYPE_CHECKING:
     from napari_cqm.cube import Cube
@@ -31,6 +32,8 @@ def get_reader(path: Paths) -> Callable[[Paths], list[Any]] | None:
         if len(paths) != 1:
             return read_layers if paths and all(map(is_image, paths)) else None
         recover_killed_saves(paths[0])
+        if is_workspace(paths[0]):
+            return read_workspace_file
         check_readable(paths[0])
         kind = formats.format_of(paths[0])
         if _is_plainly_something_else(paths[0], kind):
@@ -53,6 +56,24 @@ def read_layers(path: Paths) -> list[Any]:
             )
         warn(note)
     return layers
+
+
+def is_workspace(path: PathLike) -> bool:
+    return str(path).lower().endswith(SUFFIX)
+
+
+def read_workspace_file(path: Paths) -> list[Any]:
+    """Open a workspace in the current viewer, as a reader can only return layers."""
+    import napari
+
+    from napari_cqm.viewer.storage.open import open_workspace
+
+    file = as_path(path[0] if isinstance(path, (list, tuple)) else path)
+    if (viewer := napari.current_viewer()) is None:
+        raise CqmError(f"{file.name} is a workspace. Use open_workspace(path, viewer).")
+    open_workspace(file, viewer)
+    # napari's sign for a file that was read and has no more layers.
+    return [(None,)]
 
 
 def open_candidates(path: Paths) -> "list[Cube]":

@@ -55,6 +55,13 @@ class SideBySide:
             fits = any(layer.ndim == self._viewer.dims.ndim for layer in layers)
             self._viewer.fit_to_view(layers=layers if fits else None)
 
+    @property
+    def hidden(self) -> list[Any]:
+        """The layers that were visible before."""
+        return [
+            thing for (_, name), (thing, was) in self._before.items() if name == "visible" and was
+        ]
+
     def restore(self) -> bool:
         """Put the grid, the layers' order and what is visible back. False if nothing had moved."""
         arranged = bool(self._count)

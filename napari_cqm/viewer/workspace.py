@@ -4,7 +4,7 @@ import itertools
 import math
 import re
 import weakref
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -72,6 +72,9 @@ class Score:
     measure: Measure | None = None
     #: The warnings that came while it was computed.
     warnings: tuple[str, ...] = ()
+    #: Whether it had a map that was too large for the workspace's file.
+    map_left_out: bool = False
+    number: int = field(default_factory=itertools.count().__next__)
 
     @property
     def notes(self) -> tuple[Note, ...]:
@@ -172,14 +175,15 @@ class Workspace:
         self.summaries: dict[tuple[Version | None, ...], str] = {}
         #: What the panel remembers, such as the page and the ticked measures. Plain values only.
         self.settings: dict[str, Any] = {}
-        #: The file that it was last saved to or opened from, and whether it has changed since.
+        #: The file that it was last saved to or opened from, and its `state` then.
         self.path: Path | None = None
-        self.modified = False
+        self.saved_state: tuple[Any, ...] = ()
+        #: The layers that are hidden only for as long as the canvas is side by side.
+        self.hidden_by_grid: list[Any] = []
+        self._edits: dict[Any, int] = {}
         self._chosen: dict[str, Any] = {}
         self._versions: dict[Any, Version] = {}
         self._stamps: dict[Any, Any] = {}
-        for signal in (self.cubes_changed, self.scores_changed, self.edited):
-            signal.connect(self._set_modified)
         layers.events.inserted.connect(self._on_inserted)
         layers.events.removed.connect(self._on_removed)
         layers.events.reordered.connect(self._on_reordered)
@@ -225,11 +229,20 @@ class Workspace:
         self._pass_role(old, new)
         self._update()
 
+    def state(self) -> tuple[Any, ...]:
+        """It differs after any change that saving would keep. It holds no layer."""
+        kept = {
+            layer.unique_id: (layer.name, self._edits.get(layer)) for layer in self._own_layers()
+        }
+        roles = [each and each.unique_id for each in (self.reference, self.region, *self.tests)]
+        return kept, roles, [score.number for score in self.scores]
+
     @property
     def has_unsaved_work(self) -> bool:
         """Whether closing would lose more than the opening of some files."""
-        drawn = any(is_region_layer(layer) or is_points_layer(layer) for layer in self.layers)
-        return self.modified and bool(self.cubes and (self.scores or self.sources or drawn))
+        has_drawings = len(self._own_layers()) > len(self.cubes)
+        has_work = bool(self.cubes and (self.scores or self.sources or has_drawings))
+        return has_work and self.state() != self.saved_state
 
     def version_of(self, layer: Any) -> Version | None:
         """The layer as it is now. Take it before the work starts, for the score to come."""
@@ -246,6 +259,12 @@ class Workspace:
             old, self.scores[places[0]] = self.scores[places[0]], score
             if old is self.picked:
                 self._set_picked(score)
+        self.scores_changed.emit()
+
+    def remove(self, scores: Collection[Score]) -> None:
+        self.scores = [score for score in self.scores if score not in scores]
+        if self.picked in scores:
+            self._set_picked(None)
         self.scores_changed.emit()
 
     def clear(self) -> None:
@@ -276,6 +295,10 @@ class Workspace:
         """The score whose map or volume a layer shows."""
         result = result_of(layer)
         return next((score for score in self.scores if score.result is result), None)
+
+    def _own_layers(self) -> list[Any]:
+        kinds = is_cube_layer, is_region_layer, is_points_layer
+        return [layer for layer in self.layers if any(is_kind(layer) for is_kind in kinds)]
 
     def _pass_role(self, old: Any, new: Any) -> None:
         for role in ("reference", "test"):
@@ -357,6 +380,7 @@ class Workspace:
         ]
 
     def _watch(self, layer: Any) -> None:
+        self._edits[layer] = 0
         self._stamps[layer] = _stamp(layer)
         for emitter, callback in self._listeners(layer):
             emitter.connect(callback)
@@ -372,6 +396,7 @@ class Workspace:
         for emitter, callback in self._listeners(layer):
             emitter.disconnect(callback)
         self._stamps.pop(layer, None)
+        self._edits.pop(layer, None)
         source = self.sources.pop(layer, None)
         followers = [new for new, old in self.sources.items() if old is layer]
         for new in followers:
@@ -388,9 +413,6 @@ class Workspace:
         self._update()
         self.layers_changed.emit()
         self.scores_changed.emit()
-
-    def _set_modified(self) -> None:
-        self.modified = True
 
     def _on_reordered(self) -> None:
         self.layers_changed.emit()
@@ -412,6 +434,7 @@ class Workspace:
 
     def _on_edited(self, event: Any) -> None:
         layer = event.source
+        self._edits[layer] += 1
         self._stamps[layer] = _stamp(layer)
         if version := self._versions.pop(layer, None):
             version.state = "changed"
@@ -430,6 +453,7 @@ _WORKSPACES: weakref.WeakKeyDictionary[Any, Workspace] = weakref.WeakKeyDictiona
 
 def workspace_of(viewer: Any) -> Workspace:
     """A viewer's one workspace, which lasts as long as the viewer does."""
+    viewer = getattr(viewer, "__wrapped__", viewer)
     if viewer not in _WORKSPACES:
         _WORKSPACES[viewer] = Workspace(viewer.layers)
     return _WORKSPACES[viewer]

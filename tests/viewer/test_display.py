@@ -81,8 +81,8 @@ def test_the_scores_get_the_room_and_run_stays_put(compare, viewer, dock, wait_i
 
 
 def test_a_sentence_says_what_the_scores_come_to(compare, viewer, press):
-    seen = cqm.delta_ie(SCENE, compare.workspace.test).details["visible_fraction"]
-    assert f"differs visibly in {seen:.0%} of the pixels" in compare.scores.summary.text()
+    seen = cqm.delta_e(SCENE, compare.workspace.test).details["visible_fraction"]
+    assert f"{seen:.0%} of the pixels differ visibly" in compare.scores.summary.text()
     values = np.full((4, 20, 20), 0.5)
     one, other = (viewer.add_image(values + step) for step in (0, 0.02))
     compare.workspace.choose(reference=one, test=other)

@@ -1,5 +1,7 @@
 """The Prepare page and Compare's Align button, in a real viewer."""
 
+import shutil
+
 import numpy as np
 import pytest
 from qtpy.QtWidgets import QFileDialog
@@ -110,3 +112,25 @@ def test_compare_offers_to_align(viewer, dock, press, test):
     press(page, {**page.status.buttons, **page.scores.doubts.buttons}["Align"])
     press(page, page.run_button)
     assert page.workspace.picked.result.score == 0
+
+
+def test_a_folder_gets_the_same_steps_and_a_broken_scan_stops_nothing(
+    viewer, dock, press, tmp_path
+):
+    for name in ("capture_1", "capture_2"):
+        for file in sample_path(name).parent.glob(f"*{name}.*"):
+            shutil.copy(file, tmp_path)
+    (tmp_path / "broken.hdr").write_text("ENVI\nsamples = 3\n")
+    cqm.show(cqm.open_cube(tmp_path / "capture_1.hdr"), viewer)
+    page = dock("Prepare")
+    assert not page.folder.run_button.isEnabled()
+    press(page, page.reflectance.run_button)
+    page.crop.span.set_value("columns", (4, 43))
+    press(page, page.crop.crop_button)
+    page.folder.scans.setText(str(tmp_path))
+    press(page, page.folder.run_button)
+    assert page.status.text.startswith("Saved 2 of 3 scans")
+    assert "broken.hdr" in page.status.text
+    with pytest.warns(cqm.CqmWarning):
+        expected = cqm.to_reflectance(tmp_path / "capture_2.hdr")[:, :, 4:44]
+    np.testing.assert_array_equal(cqm.open_cube(tmp_path / "prepared/capture_2.hdr"), expected)

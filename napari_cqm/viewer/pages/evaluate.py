@@ -319,9 +319,7 @@ class EvaluateWidget(CqmWidget):
             for name, each in results.items()
         }
         # The last pair's layers have been replaced, so its scores would only pile up.
-        workspace.scores = [
-            old for old in workspace.scores if not (old in self._loaded and old.outdated)
-        ]
+        workspace.remove([old for old in self._loaded if old.outdated])
         self._loaded = list(scores.values())
         workspace.add(self._loaded)
         workspace.pick(scores[measure])

@@ -2,27 +2,32 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from datetime import date
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from qtpy.QtCore import QObject, QUrl
 from qtpy.QtGui import QDesktopServices
-from qtpy.QtWidgets import QMenu
+from qtpy.QtWidgets import QMenu, QMessageBox
 
 from napari_cqm.cube import Cube, replaced
-from napari_cqm.errors import CqmError
+from napari_cqm.errors import CqmError, collected, muted
 from napari_cqm.io.formats.pictures.band_names import in_natural_order
 from napari_cqm.io.layers import full_resolution, path_read_elsewhere, why_misread
 from napari_cqm.io.samples import sample_cube
 from napari_cqm.io.save import result_cube, save_cube
+from napari_cqm.notes import Note
 from napari_cqm.text import counted
 from napari_cqm.viewer.calls import call
 from napari_cqm.viewer.layer_data import LayerData, cube_data
 from napari_cqm.viewer.layers import cube_of, put_layer, replace_content, result_of
 from napari_cqm.viewer.map_pictures import save_map_picture
-from napari_cqm.viewer.panel import SAMPLE_PAIR, Page
-from napari_cqm.viewer.reader import open_candidates, open_selection
+from napari_cqm.viewer.panel import SAMPLE_PAIR, Page, visible_page
+from napari_cqm.viewer.reader import is_workspace, open_candidates, open_selection
+from napari_cqm.viewer.storage import SUFFIX
+from napari_cqm.viewer.storage.open import SavedWorkspace, read_workspace
+from napari_cqm.viewer.storage.save import Snapshot, save_workspace
 from napari_cqm.viewer.widgets.context import Context
 from napari_cqm.viewer.widgets.controls import (
     menu_text,
@@ -37,9 +42,9 @@ from napari_cqm.viewer.widgets.dialogs import (
 from napari_cqm.viewer.widgets.messages import Remedy
 from napari_cqm.viewer.workspace import name_rank
 
-_CUBE_FILES = {".hdr": "ENVI", ".tif": "TIFF", ".zarr": "OME-Zarr"}
+CUBE_FILES = {".hdr": "ENVI", ".tif": "TIFF", ".zarr": "OME-Zarr"}
 _MAP_FILES = {".png": "Picture with its color bar"} | {
-    suffix: f"Values as {kind}" for suffix, kind in _CUBE_FILES.items()
+    suffix: f"Values as {kind}" for suffix, kind in CUBE_FILES.items()
 }
 
 
@@ -66,7 +71,7 @@ class Files(QObject):
         self._refresh()
 
     def fill_menu(self, menu: QMenu) -> None:
-        menu.addAction("Open…", self.ask_for_files)
+        menu.addAction("Open cubes or a workspace…", self.ask_for_files)
         menu.addAction("Open a folder of band images, or a Zarr store…", self._ask_for_folder)
         recent = menu.addMenu("Open recent")
         for path in recent_files():
@@ -74,6 +79,12 @@ class Files(QObject):
         recent.setEnabled(not recent.isEmpty())
         menu.addSeparator()
         workspace = self._workspace
+        if workspace.path is not None:
+            again = partial(self.save_workspace, workspace.path)
+            menu.addAction(menu_text(f"Save the workspace {workspace.path.name}"), again)
+        save = menu.addAction("Save the workspace as…", lambda: self.save_workspace(None))
+        save.setEnabled(bool(workspace.cubes))
+        menu.addSeparator()
         chosen = list(filter(None, dict.fromkeys([workspace.test, workspace.reference])))
         for layer in chosen:
             menu.addAction(menu_text(f"Save {layer.name}…"), partial(self.save_cube, layer))
@@ -88,11 +99,17 @@ class Files(QObject):
         menu.addAction("Save a report…", self.save_report)
 
     def ask_for_files(self) -> None:
-        if paths := ask_files(self._parent, "Open cubes, or one cube's band images"):
+        if paths := ask_files(self._parent, "Open cubes, band images or a workspace"):
             self.open(paths)
 
     def open(self, paths: Sequence[str]) -> None:
         """Add the cubes in these files or folders, the likeliest original first."""
+        if workspaces := list(filter(is_workspace, paths)):
+            if len(paths) > 1:
+                self._context.status.fail("Open a workspace by itself, and other files after it.")
+            else:
+                self._open_workspace(workspaces[0])
+            return
 
         def read() -> list[LayerData]:
             cubes = open_selection([str(path) for path in in_natural_order(map(Path, paths))])
@@ -118,9 +135,72 @@ class Files(QObject):
 
         self._context.start_job(lambda: [cube_data(sample_cube(n)) for n in self._samples], add)
 
+    def save_workspace(self, path: Path | None) -> None:
+        """Save in the background, asking for a path if there is none."""
+        with self._context.reporting():
+            if path := path or self._ask_workspace_path():
+                snapshot = Snapshot(self._workspace)
+
+                def done(target: Path) -> None:
+                    snapshot.mark_saved(target)
+                    add_recent(target)
+                    self._context.status.say(f"Saved {target}")
+
+                self._context.start_job(partial(snapshot.write, path), done)
+
+    def offer_to_save(self) -> bool:
+        """Ask about unsaved work, and save it at once. False if the window should stay open."""
+        if not self._workspace.has_unsaved_work:
+            return True
+        answers = QMessageBox.StandardButton
+        question = "Save the workspace, with its steps, regions and scores?"
+        offered = answers.Save | answers.Discard | answers.Cancel
+        answer = QMessageBox.question(self._parent, "napari-cqm", question, offered, answers.Save)
+        if answer != answers.Save:
+            return bool(answer == answers.Discard)
+        with self._context.reporting(), collected() as left_out:
+            if path := self._workspace.path or self._ask_workspace_path():
+                add_recent(save_workspace(path, self._viewer))
+                # The user must get to read what is not in the file.
+                return not left_out
+        return False
+
+    def _ask_workspace_path(self) -> Path | None:
+        name = str(self._workspace.path or f"{date.today()}{SUFFIX}")
+        return ask_save_path(self._parent, name, {SUFFIX: "napari-cqm workspace"})
+
+    def _open_workspace(
+        self, path: str, search: str | None = None, earlier: SavedWorkspace | None = None
+    ) -> None:
+        """`earlier` is what was opened of it before its missing files were looked for."""
+
+        def read() -> tuple[SavedWorkspace, list[Note]]:
+            with collected(silently=True) as notes:
+                return read_workspace(path, search), notes
+
+        def restore(found: tuple[SavedWorkspace, list[Note]]) -> None:
+            saved, notes = found
+            if earlier is not None:
+                earlier.remove_from(self._viewer)
+            saved.restore(self._viewer)
+            add_recent(path)
+
+            def find() -> None:
+                if folder := ask_folder(self._parent, "Choose the folder that the files moved to"):
+                    self._open_workspace(path, folder, saved)
+
+            # The workspace may have turned the page.
+            if notes and (page := visible_page(self._viewer)):
+                missing = any(note.argument == "search" for note in notes)
+                page.status.warn(
+                    [note.problem for note in notes], [Remedy("Find them…", find)] * missing
+                )
+
+        self._context.start_job(read, restore)
+
     def save_cube(self, layer: Any) -> None:
         with self._context.reporting():
-            if path := ask_save_path(self._parent, file_name(layer, ".hdr"), _CUBE_FILES):
+            if path := ask_save_path(self._parent, file_name(layer, ".hdr"), CUBE_FILES):
                 self._save(cube_of(layer), path, layer)
                 self._context.set_call(call("save_cube", layer, str(path)))
 
@@ -131,7 +211,7 @@ class Files(QObject):
             if not maps:
                 raise CqmError("No map is visible. Click a score on the Compare page.")
             layer = active if active in maps else maps[-1]
-            kinds = _MAP_FILES if layer.ndim == 2 else _CUBE_FILES
+            kinds = _MAP_FILES if layer.ndim == 2 else CUBE_FILES
             if not (
                 path := ask_save_path(self._parent, file_name(layer, next(iter(kinds))), kinds)
             ):
@@ -158,7 +238,7 @@ class Files(QObject):
             figures = partial(self._save_figures, result)
             remedies = [Remedy("Open it", show), Remedy("Save its figures…", figures)]
             context.start_job(
-                lambda: save_report(_built(result), path, overwrite=True),
+                partial(_write, partial(save_report, overwrite=True), result, path),
                 lambda _: context.status.say(f"Saved {path}", remedies=remedies),
             )
 
@@ -168,7 +248,7 @@ class Files(QObject):
         title = "Choose a folder for the figures"
         if folder := ask_folder(self._parent, title):
             self._context.start_job(
-                lambda: save_figures(_built(result), folder),
+                partial(_write, save_figures, result, folder),
                 lambda _: self._context.status.say(f"Saved each figure as a PDF in {folder}"),
             )
 
@@ -182,8 +262,12 @@ class Files(QObject):
             put_layer(self._viewer, content, slot=slot and (slot, content.options["name"]))
             for content in contents
         ]
-        self._viewer.fit_to_view()
-        reference = self._workspace.reference
+        first, reference = layers[0], self._workspace.reference
+        if layers[1:] and first.data.shape == layers[1].data.shape != reference.data.shape:
+            # These belong with each other, and not with what was open.
+            self._workspace.choose(reference=(reference := first), region=None)
+        # napari cannot fit to layers that all have fewer axes than the viewer.
+        self._viewer.fit_to_view(layers=layers if first.ndim == self._viewer.dims.ndim else None)
         tests = [each for each in layers if each is not reference and each.ndim == reference.ndim]
         if tests:
             self._workspace.choose(test=tests[-1], further_tests=tests[:-1])
@@ -238,9 +322,11 @@ class Files(QObject):
         self._context.start_job(read, replace, *paths)
 
 
-def _built(subject: Any) -> Any:
+def _write(save: Callable[[Any, Any], object], subject: Any, path: Any) -> None:
     """A page may give a function that builds its report, as that can take long."""
-    return subject() if callable(subject) else subject
+    # The report holds the notes, and reading the cubes again would only repeat them.
+    with muted():
+        save(subject() if callable(subject) else subject, path)
 
 
 def file_name(layer: Any, suffix: str) -> str:

@@ -1,4 +1,4 @@
-"""What a page does when napari's window closes, or when napari's own writer saves a cube."""
+"""Responses to napari's own commands: closing the window, and saving a cube."""
 
 from contextlib import suppress
 from functools import partial
@@ -6,10 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from qtpy.QtCore import QEvent, QObject
+from qtpy.QtWidgets import QApplication
 
 from napari_cqm.errors import CqmError, muted
 from napari_cqm.io.open import open_cube
-from napari_cqm.viewer.compat import main_window
+from napari_cqm.viewer.compat import is_quitting, main_window
 from napari_cqm.viewer.layers import cube_of, is_cube_layer
 from napari_cqm.viewer.widgets.context import Context
 from napari_cqm.viewer.widgets.files import Files
@@ -23,15 +24,25 @@ class WindowWatcher(QObject):
         if (window := main_window(context.viewer)) is not None:
             window.installEventFilter(self)
             context.lifetime.at_end(partial(window.removeEventFilter, self))
+        # A program may end the event loop without closing the window.
+        context.lifetime.connect(QApplication.instance().aboutToQuit, self._end)
         context.lifetime.connect(context.display.saved, self._check_saved)
 
     def eventFilter(self, window: QObject, event: QEvent) -> bool:
         if event.type() == QEvent.Type.Close:
+            # A program that closes the viewer is never held up by a question.
+            by_user = event.spontaneous() or is_quitting(window)
+            if by_user and self._context.widget.isVisible() and not self._files.offer_to_save():
+                event.ignore()
+                return True
             self._closing = True
         elif event.type() == QEvent.Type.Hide and self._closing and not event.spontaneous():
-            # Once the window is being destroyed, it is too late to take anything off the canvas.
-            self._context.lifetime.end()
+            self._end()
         return False
+
+    def _end(self) -> None:
+        # Once the window is being destroyed, it is too late to take anything off the canvas.
+        self._context.lifetime.end()
 
     def _check_saved(self, layers: list[Any], paths: list[str]) -> None:
         """Say if a cube's wavelengths did not reach its file."""

@@ -11,7 +11,6 @@ from napari_cqm.appearance.ruler import ruler_of
 from napari_cqm.color.spectra import why_no_color
 from napari_cqm.cube import Cube
 from napari_cqm.errors import CqmError
-from napari_cqm.io.layers import Drawing
 from napari_cqm.sources import ArraySource
 from napari_cqm.sources.cache import memory_limit
 from napari_cqm.viewer.layer_data import (
@@ -30,8 +29,9 @@ class Subject:
     """The chosen cube and regions, and the model that was last made of them."""
 
     cube: Cube
-    regions: Drawing | None
-    mask: Drawing | None
+    #: Each is a `Drawing` or None.
+    regions: Any
+    mask: Any
     known: AppearanceModel | None = None
 
     def model(self) -> AppearanceModel:

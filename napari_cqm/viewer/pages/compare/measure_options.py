@@ -99,8 +99,9 @@ class MeasureOptions(QScrollArea):
         self.setFrameShape(QFrame.Shape.NoFrame)
         self.setWidget(content)
         self.advanced.toggled.connect(self._refresh)
-        for part in (self.shared, *self.sections.values()):
-            part.changed.connect(self.changed)
+        self.shared.changed.connect(self.changed)
+        for section in self.sections.values():
+            section.changed.connect(self.changed)
 
     def state(self) -> dict[str, Any]:
         """What the user has entered for the ticked measures, as plain values."""

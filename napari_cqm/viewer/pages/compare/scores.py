@@ -9,8 +9,11 @@ from qtpy.QtCore import QSignalBlocker, Qt
 from qtpy.QtGui import QColor
 from qtpy.QtWidgets import QMenu, QSizePolicy, QVBoxLayout, QWidget
 
+from napari_cqm.cube import Cube
 from napari_cqm.errors import CqmError, muted
 from napari_cqm.io.layers import Drawing
+from napari_cqm.measures.color.delta_e import DELTA_E, describe_visibility
+from napari_cqm.measures.core.compare import compare
 from napari_cqm.notes import Note, unique_notes
 from napari_cqm.results.result import Comparison, Result, describe_measure
 from napari_cqm.results.table import Cell, Table
@@ -18,7 +21,6 @@ from napari_cqm.text import counted, listed
 from napari_cqm.viewer.display import MAP_SLOT
 from napari_cqm.viewer.layer_data import short_name, volume_data
 from napari_cqm.viewer.layers import find_layer, keep_layer, put_on_top
-from napari_cqm.viewer.pages.compare.summary import summarize
 from napari_cqm.viewer.widgets.context import Context
 from napari_cqm.viewer.widgets.controls import (
     button,
@@ -227,7 +229,7 @@ class Scores(QWidget):
         def work() -> str:
             # The scores have the same notes already.
             with muted(), suppress(CqmError):
-                return summarize(reference, test, mask=mask, data_range=data_range)
+                return _summarize(reference, test, mask=mask, data_range=data_range)
             return ""
 
         def done(sentence: str) -> None:
@@ -285,6 +287,17 @@ def report_of(scores: Sequence[Score]) -> Any:
     return build
 
 
+def _summarize(reference: Cube, test: Cube, **keywords: Any) -> str:
+    """What the difference comes to, which no similarity score says. It reads both cubes."""
+    name = "psnr" if DELTA_E.why_unavailable(reference, test) else DELTA_E.name
+    result = compare(reference, test, name, maps=False, **keywords)[name]
+    if name == "psnr":
+        return (
+            f"The values differ by {100 * 10 ** (-result.score / 20):.2g}% of the data range (RMS)."
+        )
+    return f"{describe_visibility(result)} The mean difference is {result.score:.2g}."
+
+
 def _row_notes(entries: dict[str, Entry], *, outdated: bool = False) -> tuple[Note, ...]:
     scores = [entry.score for entry in entries.values()]
     stale = [_describe(score) for score in scores if outdated and score.outdated]
@@ -297,7 +310,9 @@ def _describe(score: Score | None) -> str:
     if score.outdated:
         return f"Out of date: {' and '.join(score.outdated)}."
     about_map = "In the map, damage is bright."
-    if score.result.map is None:
+    if score.map_left_out:
+        about_map = "Its map was too large to save. Run again to see it."
+    elif score.result.map is None:
         about_map = f"{score.title} has no map."
     elif score.is_flat:
         about_map = f"The {score.title} map is the same everywhere, so it is not shown."

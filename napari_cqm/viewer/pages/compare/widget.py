@@ -32,7 +32,12 @@ from napari_cqm.viewer.widgets.header import PAIR_AND_REGION
 from napari_cqm.viewer.widgets.messages import Remedy
 from napari_cqm.viewer.workspace import Score, Version
 
-_PRESET_LABELS = {"thesis": "Structure and spectra", "paper": "Usual in papers", "color": "Color"}
+_PRESET_LABELS = {
+    "thesis": "Structure and spectra",
+    "paper": "Usual in papers",
+    "color": "Color",
+    "perceptual": "Perceived quality",
+}
 
 
 @dataclass(frozen=True)

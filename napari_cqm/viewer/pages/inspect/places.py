@@ -1,5 +1,6 @@
 """The places whose spectra stay on the plot: pins, and what a layer marks."""
 
+from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -99,6 +100,8 @@ class Places(QWidget):
         subjects.moved.connect(self._read_all)
         plot.restyled.connect(self._fill)
         self._on_layer()
+        context.lifetime.listen(context.workspace.restored, self._restore_pins)
+        self._restore_pins()
 
     @property
     def shown(self) -> list[Place]:
@@ -143,7 +146,17 @@ class Places(QWidget):
     def _probe(self) -> Probe:
         return Probe(self._subjects.overlay, self._subjects.footprints)
 
+    def _restore_pins(self) -> None:
+        with suppress(TypeError, ValueError):
+            points = np.array(self._context.workspace.settings.get("pins", ()), float)
+            self._pins = dict(enumerate(points.reshape(-1, 2), start=1))
+        if self._subjects.layers:
+            self._read_pins()
+
     def _read_pins(self) -> None:
+        self._context.workspace.settings["pins"] = [
+            list(map(float, p)) for p in self._pins.values()
+        ]
         if not self._pins:
             self._pin_jobs.cancel()
             self._take_pins({})

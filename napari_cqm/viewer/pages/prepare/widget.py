@@ -7,6 +7,7 @@ from qtpy.QtWidgets import QTabWidget
 
 from napari_cqm.viewer.pages.prepare.align_tab import AlignTab
 from napari_cqm.viewer.pages.prepare.crop_tab import CropTab
+from napari_cqm.viewer.pages.prepare.folder_tab import FolderTab
 from napari_cqm.viewer.pages.prepare.pair_view import PairView
 from napari_cqm.viewer.pages.prepare.reflectance_tab import ReflectanceTab
 from napari_cqm.viewer.widgets.base import CqmWidget
@@ -24,10 +25,12 @@ class PrepareWidget(CqmWidget):
         self.view = PairView(self.context)
         self.reflectance, self.crop = ReflectanceTab(self.context), CropTab(self.context)
         self.align = AlignTab(self.context, self.view)
+        self.folder = FolderTab(self.context)
         self.remedies = {"points": Remedy("Mark points", self.align.mark_reference.click)}
         self.tabs = QTabWidget()
         self.tabs.addTab(self.reflectance, "Reflectance")
         self.tabs.addTab(self.crop, "Crop and bin")
         self.tabs.addTab(self.align, "Align")
+        self.tabs.addTab(self.folder, "Folder")
         self.body.addWidget(self.tabs, 1)
         self.footer.addWidget(self.view)

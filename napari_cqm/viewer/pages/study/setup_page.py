@@ -324,7 +324,7 @@ class SetupPage(QWidget):
         with self._context.reporting():
             scenes, options = self._scenes(), self._options()
             stimuli = {scene.name: scene.stimuli for scene in scenes}
-            references = {scene.name: scene.reference for scene in scenes}
+            references: dict[str, Any] = {scene.name: scene.reference for scene in scenes}
             code = call(
                 "studies.create_study",
                 folder,
