@@ -327,6 +327,7 @@ def mrae(
 class _ErrorCalculation(Calculation):
     convention = "in the reference's stored units"
     terms: tuple[Term, ...] = (Term.SQUARES,)
+    stacks_along = "bands"
     uses_range = False
 
     @abstractmethod

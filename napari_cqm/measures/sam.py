@@ -108,6 +108,7 @@ class ShapeCalculation(Calculation):
 class _Sam(ShapeCalculation):
     def __init__(self, pair: Pair, *, radians: bool, epsilon: float, min_brightness: float) -> None:
         self.unit, self.epsilon = "radians" if radians else "degrees", epsilon
+        self.stacks_along = None if epsilon else "rows"
         self.per_radian = 1 if radians else 180 / np.pi
         ending = f", epsilon {epsilon:g}" if epsilon else ""
         super().__init__(pair, f"{self.unit}, mean over pixels{ending}", min_brightness)

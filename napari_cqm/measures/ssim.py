@@ -198,6 +198,7 @@ class _Ssim(Calculation):
         self.shape = pair.reference.shape
         self.weighting = Weighting.of(pair, weighting, illuminant)
         self.settled = {"weighting": self.weighting.kind}
+        self.stacks_along = None if spectral or self.weighting.kind != "flat" else "bands"
         cropped = self.halo if not edge_bands and self.shape[0] >= window else 0
         self.scored_bands = slice(cropped, self.shape[0] - cropped)
         size = " x ".join([str(window)] * (3 if spectral else 2))

@@ -44,6 +44,23 @@ def test_every_measure_equals_compare(masked):
     settings = {"wavelengths": (400, 700), "options": {"ms_ssim": {"scales": 1}}, "mask": mask}
     found = cqm.score_batch(truth, TESTS, names, **settings)
     assert as_lists(found) == one_by_one(truth, TESTS, names, **settings)
+    # One measure reads the reference when it is set up, which makes all take the slow path.
+    names = [name for name in names if name != "noise_ratio"]
+    assert as_lists(cqm.score_batch(truth, TESTS, names, **settings)) == {
+        name: found[name].tolist() for name in names
+    }
+
+
+@pytest.mark.parametrize("flaw", [None, np.nan, 0])
+def test_scenes_that_share_a_tile_keep_their_own_scores(flaw):
+    names = ["mse", "rmse", "mae", "pae", "psnr", "mpsnr", "snr", "mrae", "ergas", "ssim", "sam"]
+    brightness = np.float32([1, 0.05, 0.5]).reshape(3, 1, 1, 1)
+    truth, tests = TRUTH * brightness, TESTS * brightness
+    if flaw is not None:
+        truth[1, :, 3, 4] = flaw
+    found = cqm.score_batch(truth, tests, names)
+    for name, expected in one_by_one(truth, tests, names).items():
+        assert found[name] == pytest.approx(expected, rel=1e-7 if name == "ssim" else 1e-12)
 
 
 def test_psnr_equals_scikit_images():

@@ -12,23 +12,24 @@ import dask.system
 import numpy as np
 from dask.task_spec import Task
 
-from napari_cqm.cube import replaced
-from napari_cqm.errors import CqmError, warn
+from napari_cqm.cube import Cube, replaced
+from napari_cqm.errors import CqmError, muted, warn
 from napari_cqm.io.arrays import real_array
 from napari_cqm.io.inputs import as_cube
 from napari_cqm.io.masks import checked_mask
 from napari_cqm.measures.core.compare import requests_for
 from napari_cqm.measures.core.protocols import ALL, PROTOCOLS, checked_protocol, protocol_requests
-from napari_cqm.measures.core.run import DataRange, checked_requests
+from napari_cqm.measures.core.run import DataRange, Request, checked_requests
 from napari_cqm.measures.core.spec import Calculation
 from napari_cqm.notes import Note
 from napari_cqm.pairs.checks import MIN_COVERAGE
 from napari_cqm.pairs.pair import Pair
 from napari_cqm.pairs.passes import run_pass
-from napari_cqm.pairs.tile import TileMaker
+from napari_cqm.pairs.tile import PairTile, TileMaker
 from napari_cqm.sources import Array, ArraySource
 from napari_cqm.sources.regions import tile_voxels
 from napari_cqm.tiling.scheduler import run_graph
+from napari_cqm.tiling.sums import Totals
 from napari_cqm.typing import CubeLike, MaskLike, WavelengthsLike
 
 DEFAULT_MEASURES = ("psnr", "ssim", "sam")
@@ -102,7 +103,11 @@ def score_batch(
     calculations = [measure.calculation(pair, **own) for measure, own in requests.values()]
     if pair.reference.shape[0] == 1 and any(each.needs_spectra for each in calculations):
         raise CqmError("These scenes have one band, so they have no spectral shape to compare.")
-    scenes = _score_scenes(_SceneScorer.of(pair, calculations, selected), *batches)
+    scorer = _SceneScorer.of(pair, calculations, selected)
+    if batches[0][0].size > tile_voxels() or any(each.reads_values for each in calculations):
+        scenes = [scorer.in_a_pass(*each, requests.values()) for each in zip(*batches, strict=True)]
+    else:
+        scenes = _score_small_scenes(scorer, *batches)
     _warn_of_doubts(scenes, pair, calculations)
     return dict(zip(requests, np.array([scene.scores for scene in scenes]).T.copy(), strict=True))
 
@@ -130,31 +135,68 @@ class _SceneScorer:
         sums = tuple(filter(None, (each.sum_request(False) for each in calculations)))
         return cls(pair, calculations, mask, TileMaker.of(pair, False, sums))
 
-    def as_tiles(self, references: Array, tests: Array) -> list[_SceneScores]:
-        """Each scene is a single tile."""
-        whole: Any = tuple(slice(0, size) for size in references.shape[1:])
-        scenes = []
-        for reference, test in zip(references, tests, strict=True):
-            tile = self.make_tile(whole, whole, reference, test, self.mask)
-            totals = [each.on_tile(tile) for each in self.calculations]
-            for each in totals:
-                each.mask = self.mask
-            valid = int(tile.valid_bands[tile.selected].sum()) if tile.has_nan else 1
-            coverage = valid / max(valid + tile.lost_voxels, 1)
-            scenes.append(self._finish(totals, coverage, tile.summaries[0].high))
-        return scenes
+    def in_groups(self, references: Array, tests: Array) -> list[_SceneScores]:
+        """Scenes that are no larger than a tile, a tile's worth at a time."""
+        step = tile_voxels() // references[0].size
+        groups = [
+            (references[i : i + step], tests[i : i + step]) for i in range(0, len(tests), step)
+        ]
+        return [s for each in groups for s in self._stacked(*each) or map(self._alone, *each)]
 
-    def in_a_pass(self, reference: Array, test: Array) -> _SceneScores:
-        """A scene of several tiles."""
+    def _alone(self, reference: Array, test: Array) -> _SceneScores:
+        whole: Any = tuple(slice(0, size) for size in reference.shape)
+        tile = self.make_tile(whole, whole, reference, test, self.mask)
+        totals = [replace(each.on_tile(tile), mask=self.mask) for each in self.calculations]
+        valid = int(tile.valid_bands[tile.selected].sum()) if tile.has_nan else 1
+        coverage = valid / max(valid + tile.lost_voxels, 1)
+        return self._finish(totals, coverage, tile.summaries[0].high)
+
+    def _stacked(self, references: Array, tests: Array) -> list[_SceneScores] | None:
+        """Several scenes as one tile, which saves the overhead of each; None if not possible."""
+        count, bands, height, width = references.shape
+        if count < 2 or self.mask is not None or not all(e.stacks_along for e in self.calculations):
+            return None
+        layouts = {
+            "bands": lambda batch: batch.reshape(count * bands, height, width),
+            "rows": lambda batch: batch.reshape(count, bands, height * width).swapaxes(0, 1),
+        }
+        scores, tiles = [], {}
+        for each in self.calculations:
+            if (along := str(each.stacks_along)) not in tiles:
+                tiles[along] = self._tile(along, layouts[along](references), layouts[along](tests))
+            totals = each.on_tile(tile := tiles[along])
+            if along == "bands":
+                parts = (_of_bands(totals, slice(n * bands, (n + 1) * bands)) for n in range(count))
+                scores.append([float(each.finish(part).score) for part in parts])
+            else:
+                scores.append(np.mean(totals.map, axis=1).tolist())
+            # Missing and undefined values have to be counted scene by scene.
+            if tile.has_nan or np.isnan(scores[-1]).any():
+                return None
+        return [_SceneScores(list(s), 1, tile.summaries[0].high) for s in zip(*scores, strict=True)]
+
+    def _tile(self, along: str, reference: Array, test: Array) -> PairTile:
+        cubes = Cube(ArraySource(reference)), Cube(ArraySource(test))
+        sums = (e.sum_request(False) for e in self.calculations if e.stacks_along == along)
+        pair = replace(self.pair, reference=cubes[0], test=cubes[1])
+        whole: Any = tuple(slice(0, size) for size in reference.shape)
+        return TileMaker.of(pair, False, tuple(filter(None, sums)))(whole, whole, reference, test)
+
+    def in_a_pass(self, reference: Array, test: Array, requests: Iterable[Request]) -> _SceneScores:
+        """A scene of several tiles, or one that the measures must be set up for."""
         pair = replace(
             self.pair,
             reference=replaced(self.pair.reference, source=ArraySource(reference)),
             test=replaced(self.pair.test, source=ArraySource(test)),
         )
-        totals, found = run_pass(pair, self.calculations, mask=self.mask, maps=False)
-        return self._finish(totals, found.coverage if found.valid else 0, found.highs[0])
+        # The first scene has given the warnings about the options.
+        with muted("ignored_option"):
+            calculations = [measure.calculation(pair, **own) for measure, own in requests]
+        totals, found = run_pass(pair, calculations, mask=self.mask, maps=False)
+        own = replace(self, calculations=calculations)
+        return own._finish(totals, found.coverage if found.valid else 0, found.highs[0])
 
-    def _finish(self, totals: Sequence[Any], coverage: float, largest: float) -> _SceneScores:
+    def _finish(self, totals: Sequence[Totals], coverage: float, largest: float) -> _SceneScores:
         if not coverage:
             return _SceneScores([np.nan] * len(totals), 0, largest)
         # `finish` may cache a map for the labels of its scene.
@@ -164,16 +206,22 @@ class _SceneScorer:
         return _SceneScores([float(o.score) for o in outcomes], coverage * (1 - skipped), largest)
 
 
-def _score_scenes(scorer: _SceneScorer, references: Array, tests: Array) -> list[_SceneScores]:
-    if references[0].size > tile_voxels():
-        return list(map(scorer.in_a_pass, references, tests))
+def _of_bands(totals: Totals, bands: slice) -> Totals:
+    parts = totals.sums, totals.maxima
+    sums, maxima = ({key: values[bands] for key, values in part.items()} for part in parts)
+    return Totals(sums, maxima)
+
+
+def _score_small_scenes(
+    scorer: _SceneScorer, references: Array, tests: Array
+) -> list[_SceneScores]:
     workers = dask.config.get("num_workers", None) or dask.system.CPU_COUNT
     # Threads pay off only for a batch that is larger than a tile.
     count = min(workers, len(references), -(-references.size // tile_voxels()))
     name, graph = f"scenes-{uuid.uuid4().hex}", {}
     parts = zip(np.array_split(references, count), np.array_split(tests, count), strict=True)
     for index, part in enumerate(parts):
-        graph[name, index] = Task((name, index), scorer.as_tiles, *part)
+        graph[name, index] = Task((name, index), scorer.in_groups, *part)
     done = run_graph(graph, list(graph), list(graph), "Scoring the batch")
     return [scene for part in done for scene in part]
 

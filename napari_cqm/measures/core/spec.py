@@ -119,6 +119,11 @@ class Calculation(ABC):
     convention: str = ""
     #: Options whose value was resolved from the pair, such as an "auto".
     settled: Mapping[str, Any] = {}
+    #: How small scenes can share a tile. "bands": every sum is by band, and no band affects
+    #: another. "rows": the score is the mean of a map that needs no halo.
+    stacks_along: str | None = None
+    #: Whether the constructor read the cubes' values, so that it serves no other pair.
+    reads_values: bool = False
     #: The score's unit, where an option changes it.
     unit: str | None = None
     #: What to do if there was nothing to score.
