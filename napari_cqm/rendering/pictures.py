@@ -106,7 +106,7 @@ def lazy_colors(
         key = (name, region[1].start // rows, region[2].start // columns, 0)
         tasks[key] = Task(key, function, source.task(region))
     graph = HighLevelGraph.from_collections(name, tasks, cast(Any, dask_inputs([source])))
-    meta = np.empty((0, 0, 0), dtype)
+    meta: Array = np.empty((0, 0, 0), dtype)
     return da.Array(graph, name, (rows, columns, 3), meta=meta, shape=(*cube.shape[1:], 3))
 
 
