@@ -30,12 +30,14 @@ def _each_band(function: Callable[[np.ndarray], np.ndarray]) -> Callable[[cqm.Cu
     return lambda cube: like(cube, [function(band) for band in np.asarray(cube)])
 
 
-UNMODELED = {
+OTHER_DAMAGE = {
     "PCA, 2 components": lambda cube: cqm.pca_compress(cube, 2),
     "JPEG, quality 30": lambda cube: known.jpeg(cube, 30),
     "3 x 3 median": _each_band(lambda band: ndimage.median_filter(band, 3)),
     "4 bits": lambda cube: cqm.quantize(cube, bits=4),
-    "turned by 1°": _each_band(lambda band: ndimage.rotate(band, 1, reshape=False, mode="nearest")),
+    "rotated by 1°": _each_band(
+        lambda band: ndimage.rotate(band, 1, reshape=False, mode="nearest")
+    ),
 }
 
 
@@ -50,11 +52,11 @@ def main(arguments: list[str] | None = None) -> None:
     header = ["scene", "shift, px", "blur, px", "wavelength, bands", "gain, %", "noise, %"]
     print_table("Errors with five causes", header, ([name, *row] for name, row in cases.items()))
     rows = []
-    for name, damage in UNMODELED.items():
+    for name, damage in OTHER_DAMAGE.items():
         shares = [cqm.diagnose(cube, damage(cube)).shares for cube in scenes.values()]
         means = {cause: 100 * np.mean([each[cause] for each in shares]) for cause in shares[0]}
         rows.append([name, *(f"{mean:.1f}" for mean in means.values())])
-    print_table("Shares of damage that is not modeled", ["damage", *means], rows)
+    print_table("Shares of other damage", ["damage", *means], rows)
 
 
 if __name__ == "__main__":

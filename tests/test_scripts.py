@@ -70,11 +70,31 @@ def test_the_thesis_experiments_are_documented(script, data_folder, capsys, monk
     assert_documented(printed)
 
 
+@pytest.mark.slow
 def test_the_accuracy_of_diagnose_is_documented(script, data_folder, capsys):
     script("diagnosis_accuracy").main([str(data_folder)])
     printed = tables(capsys.readouterr().out)
     assert len(printed) == 2
     assert_documented(printed)
+
+
+@pytest.mark.slow
+def test_no_realistic_damage_gets_a_false_sentence(
+    script, data_folder, capsys, monkeypatch, tmp_path
+):
+    causes = script("diagnosis_causes")
+    page = tmp_path / "page.md"
+    page.write_text("### Causes of realistic damage\n\nKept.\n\n| old |\n\n| next |\n", "utf-8")
+    monkeypatch.setattr(causes, "PAGE", page)
+    status, printed = causes.main([str(data_folder), "--write"]), capsys.readouterr().out
+    assert status == 0, printed
+    (rows,) = tables(printed).values()
+    assert len(rows) - 3 >= 30
+    assert all(3 * int(cell.split()[0]) >= 2 * (len(rows) - 3) for cell in rows[-2][2:])
+    assert_documented(tables(printed))
+    assert tables(written := page.read_text("utf-8")) == tables(printed)
+    assert "Kept." in written
+    assert written.endswith("\n\n| next |\n")
 
 
 @pytest.mark.parametrize("name", ["validate", "thesis_experiments"])

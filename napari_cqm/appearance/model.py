@@ -11,6 +11,7 @@ from napari_cqm.appearance.regions import Regions, RegionSummary
 from napari_cqm.cube import Cube, replaced
 from napari_cqm.errors import warn
 from napari_cqm.io.inputs import as_cube
+from napari_cqm.io.layers import Drawing
 from napari_cqm.notes import Note
 from napari_cqm.sources import Array
 from napari_cqm.typing import CubeLike, MaskLike
@@ -98,9 +99,9 @@ class AppearanceModel:
     def __init__(
         self,
         cube: Cube,
-        regions: MaskLike | None = None,
+        regions: MaskLike | Drawing | None = None,
         like: Any = None,
-        mask: MaskLike | None = None,
+        mask: MaskLike | Drawing | None = None,
     ) -> None:
         self.cube = cube
         self.regions = Regions.of(cube, regions, mask, like)

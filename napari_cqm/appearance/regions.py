@@ -8,6 +8,7 @@ import numpy as np
 
 from napari_cqm.cube import Cube
 from napari_cqm.errors import CqmError
+from napari_cqm.io.layers import Drawing
 from napari_cqm.io.masks import checked_labels, checked_mask
 from napari_cqm.sources import Array, ArraySource, DerivedSource, Region, Source
 from napari_cqm.tiling import fold_tiles
@@ -38,8 +39,8 @@ class Regions:
     def of(
         cls,
         cube: Cube,
-        regions: MaskLike | None = None,
-        mask: MaskLike | None = None,
+        regions: MaskLike | Drawing | None = None,
+        mask: MaskLike | Drawing | None = None,
         layer: Any = None,
     ) -> "Regions":
         """`layer` is the cube's layer. Layers in `regions` and `mask` are aligned to it."""

@@ -27,7 +27,7 @@ def contents(why: Diagnosis) -> Contents:
     left = stitch_tiles(_rms, [valid_source(why.residual)], title="Mapping the residual")
     data_range = np.ravel(score.parameters["data_range"])[0]
     residual = ImagePanel("residual", worst_of_blocks(left, step) / data_range, scale)
-    caption = "The error that is left once shift, blur and gain are undone, on the same scale."
+    caption = "The error that is left by the fitted causes, on the same scale."
     curves: dict[str, Mapping[str, Array]] = {"RMSE / range": scene.band_errors}
     for label, values in {"gain": why.gain, "offset": why.offset, "noise σ": why.noise}.items():
         if np.isfinite(values).any():
@@ -45,8 +45,9 @@ def contents(why: Diagnosis) -> Contents:
             "Methods": methods_of(
                 {"psnr": score},
                 "The test was fitted as a shifted, blurred and wavelength-shifted reference, with "
-                "a gain and an offset for each band. Stuck pixels, clipping, stripes and noise "
-                "were sought in what was left.",
+                "a gain and an offset for each band, and with any causes that vary over the image "
+                "or the bands. The residual was tested for defects, clipping, stripes, noise, lost "
+                "spectral components and the marks of processing.",
             ),
         },
     )

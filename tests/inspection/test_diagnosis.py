@@ -72,10 +72,11 @@ def test_the_score_without_a_cause_is_that_of_a_cube_without_it(chart):
 
 
 @pytest.mark.parametrize("components", [2, 6])
-def test_pca_loss_is_unexplained(scene, components):
+def test_pca_loss_is_named_and_counts_as_unexplained(scene, components):
     why = cqm.diagnose(scene, cqm.pca_compress(scene, components))
     assert why.shares["unexplained"] > 0.8
-    assert set(named(why)) <= {"unexplained", "bands"}
+    assert set(named(why)) - {"bands"} == {"lost_components"}
+    assert f"span only {components} dimensions" in repr(why)
     assert (why.shift, why.blur, why.wavelength_shift) == ((0, 0), 0, 0)
 
 
@@ -100,10 +101,10 @@ def test_the_references_own_noise_is_told_from_its_edges(chart):
     assert why.reference_noise == pytest.approx(0.02, rel=0.1)
 
 
-def test_jpeg_and_a_median_filter_soften_and_are_otherwise_unexplained(chart):
+def test_jpeg_and_a_median_filter_are_processing(chart):
     median = like(chart, ndimage.median_filter(np.asarray(chart), (1, 3, 3)))
     for test in known_damage.jpeg(chart, 30), median:
-        assert set(named(cqm.diagnose(chart, test))) == {"blur", "unexplained"}
+        assert set(named(cqm.diagnose(chart, test))) == {"processing"}
 
 
 def test_a_tiny_pair_from_two_years_differs_in_level_and_is_mostly_unexplained(data_folder):
@@ -244,8 +245,8 @@ def test_what_an_eye_would_see(chart):
     values = np.array(chart)
     values[20:, 120:150, 10:40] += 0.2
     test = like(chart, values)
-    why, differences = cqm.diagnose(chart, test), cqm.delta_e(chart, test, method="cie76").map
-    assert why.visible == pytest.approx(np.mean(differences > 2.3))
+    why, differences = cqm.diagnose(chart, test), cqm.delta_e(chart, test).map
+    assert why.visible == pytest.approx(np.mean(differences > 1))
     y, x = np.unravel_index(differences.argmax(), differences.shape)
     assert "The lower left of the image has 100% of them" in why.sentences[-1]
     assert f"{differences.max():.1f} at y = {y}, x = {x}" in why.sentences[-1]

@@ -50,7 +50,7 @@ def test_the_residual_and_the_visible_changes_become_layers(page, viewer, qtbot,
     click(qtbot, page.visible_button)
     wait_idle(page)
     (changes,) = viewer.layers[2:]
-    assert np.mean(result_of(changes).map > 0) == pytest.approx(page.diagnosis.visible, abs=1e-3)
+    assert np.mean(result_of(changes).map > 1) == pytest.approx(page.diagnosis.visible, abs=1e-3)
     assert page.workspace.test is test
 
 

@@ -1,6 +1,8 @@
 """Why two cubes differ.
 
-`sampling` reads the pair, `fitting` finds the `model` that turns the reference into the test,
-`defects` and `residual` name what the model leaves, and `budget` shares out the error. `findings`
-and `visibility` put that into words, and `result` has the public function.
+`sample` reads the pair. `fit` finds the uniform `model` that turns the reference into the test, and
+`refine` adds the causes that vary over the image or the bands. `budget` divides the error among the
+model, the `defects`, and the stripes and noise of the `residual`. `causes` decides which of them to
+name, from the `evidence` for their rivals. `findings` and `visibility` write the sentences, and
+`result` has the public function.
 """

@@ -1,7 +1,7 @@
-"""Finding the model, from patches of the sample.
+"""Fitting a uniform shift, blur, wavelength shift and gains to patches of the sample.
 
-Smoothing a noisy reference brings it closer to any test, so a plain fit takes noise for blur. The
-shift and blur are thus fitted to means of many bands, and the rest to means of many pixels.
+Smoothing a noisy reference brings it closer to any test, so a plain fit mistakes noise for blur.
+The shift and blur are thus fitted to means of many bands, and the rest to means of many pixels.
 """
 
 import math
@@ -11,7 +11,13 @@ from functools import partial
 import numpy as np
 
 from napari_cqm.inspection.diagnosis.defects import find_defects
-from napari_cqm.inspection.diagnosis.model import DegradationModel, blank_border, gaussian_taps
+from napari_cqm.inspection.diagnosis.model import (
+    MAX_BLUR,
+    MAX_SHARPENING,
+    DegradationModel,
+    sigma_of,
+    variance_of,
+)
 from napari_cqm.inspection.diagnosis.sample import (
     Sample,
     band_means,
@@ -25,39 +31,39 @@ from napari_cqm.sources import Array
 _MIN_SIDE, _MIN_OVERLAP, _MIN_BANDS, _MIN_POINTS = 16, 12, 5, 8
 _PATCH_SIDE, _PATCH_VOXELS, _PATCH_COUNTS = 64, 1_500_000, (4, 12)
 _ROUNDS, _BAND_GROUPS, _BLOCK, _MIN_BLOCKS = 2, 3, 4, 50
-_MAX_BLUR, _MAX_SHARPENING = 10.0, 2.0
 _MAX_BANDS_SHIFTED, _BANDS_FITTED, _ENOUGH_SPECTRA = 3, 48, 1000
 # A cause enters the model if the misfit is this many times larger without it. A slight shift or
 # blur must do more, as it gains a little by smoothing the reference's noise.
 _SIGNIFICANT, _CLEARLY_SIGNIFICANT, _SLIGHT_SHIFT, _SLIGHT_BLUR = 1.01, 1.1, 0.2, 0.6
-# Below this squared correlation, two images are too unlike to tell how one became the other.
+# Below this squared correlation, two images are too different to fit.
 _MIN_R_SQUARED = 0.25
-# Variances below this share of the mean square are rounding.
+# Variances below this fraction of the mean square are rounding.
 _ROUNDING = 1e-11
 
 
 @dataclass(frozen=True)
 class ModelFit:
     model: DegradationModel
-    #: The causes that the pair cannot tell, each with the reason.
+    #: The causes that the pair cannot determine, each with the reason.
     unknown: dict[str, str]
-    #: For each band, whether its gain can be told.
+    #: For each band, whether its gain can be determined.
     gain_known: Array
 
 
-def fit_model(sample: Sample, positions: Array) -> ModelFit:
+def fit_model(sample: Sample, unclipped: Sample, positions: Array) -> ModelFit:
+    """`unclipped` lacks the suspect values. Its gaps would mislead the search for a large shift."""
     integer_shift = _integer_shift(sample)
-    reference, test = _patches(sample, integer_shift)
-    model, predicted = DegradationModel(positions), reference
+    reference, test = _patches(unclipped, integer_shift)
+    model, predicted = DegradationModel(positions, sample.box), reference
     for _ in range(_ROUNDS):
         current_monitor().check()
-        sound = np.where(find_defects(test, predicted).voxels, np.nan, test)
-        model, unknown = _fit_in_space(model, reference, sound)
-        blank_border(sound, replace(model, blur=2 * model.blur))
-        warp = model.warp(reference)
-        model, reason = _fit_wavelengths(model, *_block_means(*_complete_spectra(warp, sound)))
-        unscaled = model.shift_spectra(warp)
-        model, gain_known = _fit_gains(model, *_block_means(unscaled, sound))
+        usable = np.where(find_defects(test, predicted).voxels, np.nan, test)
+        model, unknown = _fit_in_space(model, reference, usable)
+        replace(model, blur=2 * model.blur).blank_border(usable)
+        filtered = model.filter(reference)
+        model, reason = _fit_wavelengths(model, *_block_means(*_complete_spectra(filtered, usable)))
+        unscaled = model.shift_spectra(filtered)
+        model, gain_known = fit_gains(model, *_block_means(unscaled, usable))
         predicted = model.apply_gain(unscaled)
     if reason:
         unknown["wavelength_shift"] = reason
@@ -82,11 +88,11 @@ def _regression(reference: Array, test: Array) -> tuple[Array, Array, Array]:
 
 def _overlap(reference: Array, test: Array, shift: tuple[int, int]) -> tuple[Array, Array]:
     """The parts of both that show the same thing."""
-    ours, theirs = (
+    first, second = (
         [slice(max(sign * step, 0), min(sign * step, 0) or None) for step in shift]
         for sign in (-1, 1)
     )
-    return reference[..., *ours], test[..., *theirs]
+    return reference[..., *first], test[..., *second]
 
 
 def _integer_shift(sample: Sample) -> tuple[int, int]:
@@ -101,8 +107,8 @@ def _integer_shift(sample: Sample) -> tuple[int, int]:
         np.nan_to_num(_subtract_mean(v[bands])).sum(0) for v in (sample.reference, sample.test)
     ]
     window = np.outer(*map(np.hanning, shape)).astype(np.float32)
-    ours, theirs = (fft.rfft2(_subtract_mean(plane) * window) for plane in planes)
-    cross = (theirs * ours.conj()).sum(axis=0)
+    first, second = (fft.rfft2(_subtract_mean(plane) * window) for plane in planes)
+    cross = (second * first.conj()).sum(axis=0)
     # Whitening halfway sharpens the peak, and does not let noise drown it.
     match = fft.irfft2(cross / np.sqrt(abs(cross) + 1e-30), shape)
     steps = [np.arange(-(size // 3), size // 3 + 1) for size in shape]
@@ -145,6 +151,22 @@ def _patches(sample: Sample, shift: tuple[int, int]) -> tuple[Array, Array]:
     return first, second
 
 
+def _same_pixels(reference: Array, test: Array) -> tuple[Array, Array]:
+    """Both, with the test's incomplete spectra dropped so that sums of bands stay comparable.
+
+    If that would leave too little, the bands with most NaNs are dropped first.
+    """
+    missing = np.isnan(test) & ~np.isnan(reference)
+    missing &= ~np.isnan(test).all(axis=0)
+    if not missing.any():
+        return reference, test
+    order = missing.sum(axis=(1, 2, 3)).argsort(kind="stable")
+    lost = np.logical_or.accumulate(missing[order])
+    count = max(int(np.count_nonzero(lost.mean(axis=(1, 2, 3)) <= 0.5)), 1)
+    kept = np.sort(order[:count])
+    return reference[kept], np.where(lost[count - 1], np.nan, test[kept])
+
+
 def _group_means(reference: Array, test: Array) -> tuple[Array, Array]:
     """Both cubes as a few weighted sums of bands. Bands that fit badly weigh less."""
     misfit = band_means(_subtract_mean(test - reference) ** 2)
@@ -153,46 +175,43 @@ def _group_means(reference: Array, test: Array) -> tuple[Array, Array]:
     groups = np.arange(len(test)) * min(_BAND_GROUPS, len(test)) // len(test)
     mixing = (weights * (groups == np.unique(groups)[:, None])).astype(test.dtype)
 
-    def mixed(values: Array) -> Array:
+    def mix(values: Array) -> Array:
         missing = np.isnan(values)
         sums = np.tensordot(mixing, np.where(missing, 0, _subtract_mean(values)), 1)
         present = np.tensordot(mixing, ~missing, 1) / per_band(mixing.sum(axis=1), sums)
         return np.asarray(sums / np.where(present > 0.5, present, np.nan), float)
 
-    return mixed(reference), mixed(test)
+    return mix(reference), mix(test)
 
 
 def _fit_in_space(
     model: DegradationModel, reference: Array, test: Array
 ) -> tuple[DegradationModel, dict[str, str]]:
-    """The model with its shift and blur fitted anew, and those that cannot be told."""
+    """The model with its shift and blur refitted, and those that cannot be determined."""
     from scipy.optimize import least_squares
 
     def unknown(reason: str) -> tuple[DegradationModel, dict[str, str]]:
-        return model.without("shift").without("blur"), dict.fromkeys(("shift", "blur"), reason)
+        return model.without("shift", "blur"), dict.fromkeys(("shift", "blur"), reason)
 
     if min(test.shape[2:]) < _MIN_OVERLAP:
         return unknown("the image is too small")
     reference = model.apply_gain(model.shift_spectra(reference))
-    ours, theirs = _group_means(reference, test)
-    curvature = mean_square(np.diff(ours, 2, axis=2)) + mean_square(np.diff(ours, 2, axis=3))
+    reference, test = _same_pixels(reference, test)
+    first, second = _group_means(reference, test)
+    curvature = mean_square(np.diff(first, 2, axis=2)) + mean_square(np.diff(first, 2, axis=3))
     if curvature <= _ROUNDING * mean_square(reference):
         return unknown("the scene has no detail")
-    blank_border(theirs, replace(model, shift=(0.25, 0.25), blur=2.5 * max(abs(model.blur), 1)))
-    # σ has almost no effect below 0.3, so the search is over the kernel's own variance.
-    sigmas = np.r_[0, np.geomspace(0.2, _MAX_BLUR, 120)]
-    variances = [t @ (np.arange(len(t)) - len(t) // 2) ** 2 for t in map(gaussian_taps, sigmas)]
+    replace(model, shift=(0.25, 0.25), blur=2.5 * max(abs(model.blur), 1)).blank_border(second)
 
     def model_at(point: Array) -> DegradationModel:
-        blur = math.copysign(np.interp(abs(point[2]), variances, sigmas), point[2])
-        return replace(model, shift=(float(point[0]), float(point[1])), blur=blur)
+        return replace(model, shift=(float(point[0]), float(point[1])), blur=sigma_of(point[2]))
 
-    misfit = partial(_misfit, ours, theirs)
-    total, best = np.nansum(_subtract_mean(theirs) ** 2), model.without("shift").without("blur")
+    misfit = partial(_misfit, first, second)
+    total, best = np.nansum(_subtract_mean(second) ** 2), model.without("shift", "blur")
     floor = _ROUNDING * total
     if np.sum(misfit(best) ** 2) > floor:
-        start = [*model.shift, np.sign(model.blur) * np.interp(abs(model.blur), sigmas, variances)]
-        limits = np.array([(-3, -3, -(_MAX_SHARPENING**2)), (3, 3, variances[-1])])
+        start = [*model.shift, variance_of(model.blur)]
+        limits = np.array([(-3, -3, -(MAX_SHARPENING**2)), (3, 3, variance_of(MAX_BLUR))])
         # Far from 0, the solver's relative steps and tolerance become absolute ones.
         found = least_squares(
             lambda point: misfit(model_at(point - 10)) / math.sqrt(total),
@@ -210,19 +229,19 @@ def _fit_in_space(
     slight = {"blur": abs(best.blur) < _SLIGHT_BLUR, "shift": np.hypot(*best.shift) < _SLIGHT_SHIFT}
     for cause, is_slight in slight.items():
         needed = (_CLEARLY_SIGNIFICANT if is_slight else _SIGNIFICANT) + 20 / np.isfinite(
-            theirs
+            second
         ).sum()
         simpler = np.sum(misfit(best.without(cause)) ** 2)
-        # Smoothing cannot halve the misfit between two cubes that are equally noisy.
-        doubtful = simpler < 2 * left and _only_smooths_noise(best, cause, reference, test)
+        # Smoothing noise also blurs the scene, so it cannot remove nearly all of the misfit.
+        doubtful = simpler < 6 * left and _only_smooths_noise(best, cause, reference, test)
         if doubtful or simpler <= needed * left + floor:
             best, left = best.without(cause), simpler
     return best, {}
 
 
 def _misfit(reference: Array, test: Array, model: DegradationModel) -> Array:
-    """What is left of the test by the warp reference, with each plane's best gain and offset."""
-    x = _subtract_mean(np.where(np.isnan(test), np.nan, model.warp(reference)))
+    """The test minus the filtered reference, with each plane's best gain and offset."""
+    x = _subtract_mean(np.where(np.isnan(test), np.nan, model.filter(reference)))
     y = _subtract_mean(np.where(np.isnan(x), np.nan, test))
     slopes = band_means(x * y) / np.maximum(band_means(x * x), 1e-300)
     return np.asarray(np.nan_to_num(y - per_band(slopes, x) * x).ravel())
@@ -234,7 +253,7 @@ def _only_smooths_noise(model: DegradationModel, cause: str, reference: Array, t
         return False
     halves = [_group_means(reference[start::2], test[start::2]) for start in (0, 1)]
     for _, planes in halves:
-        blank_border(planes, replace(model, blur=2.5 * model.blur))
+        replace(model, blur=2.5 * model.blur).blank_border(planes)
     (even, odd), (even_left, odd_left) = (
         [_misfit(*half, trial) for half in halves] for trial in (model.without(cause), model)
     )
@@ -281,7 +300,7 @@ def _block_means(reference: Array, test: Array) -> tuple[Array, Array]:
 def _fit_wavelengths(
     model: DegradationModel, reference: Array, test: Array
 ) -> tuple[DegradationModel, str]:
-    """The model with its wavelength shift fitted anew, and the reason if that cannot be told."""
+    """The model with its wavelength shift refitted, and the reason if that cannot be determined."""
     from scipy.interpolate import make_interp_spline
     from scipy.optimize import minimize_scalar
 
@@ -300,7 +319,7 @@ def _fit_wavelengths(
     inner = inner[np.minimum(xx.diagonal(), yy.diagonal())[inner] > rounding]
 
     def misfits(weights: Array, bands: Array, products: tuple[Array, ...]) -> Array:
-        """The share of each band's variance that the best gain and offset leave."""
+        """The fraction of each band's variance that the best gain and offset leave."""
         source, between, target = products
         power = np.einsum("ij,ij->i", weights @ source, weights) + rounding
         shared = np.einsum("ij,ij->i", weights, between[bands])
@@ -308,8 +327,8 @@ def _fit_wavelengths(
 
     def cost(shift: float, products: tuple[Array, ...] = forward) -> float:
         # A geometric mean lets no single bad band decide.
-        shares = misfits(spline(model.positions[inner] - shift), inner, products)
-        return float(np.exp(np.log(np.maximum(shares, 1e-9)).mean()))
+        fractions = misfits(spline(model.positions[inner] - shift), inner, products)
+        return float(np.exp(np.log(np.maximum(fractions, 1e-9)).mean()))
 
     if not len(inner) or cost(step, with_itself) < 2e-9:
         return model, "the spectra all have one shape, so it would look like a gain"
@@ -318,7 +337,7 @@ def _fit_wavelengths(
     found = minimize_scalar(cost, bounds=bounds, method="bounded", options={"xatol": step / 1e4})
     shift, best, plain = float(found.x), found.fun, cost(0)
     if best > 1 - _MIN_R_SQUARED or max(cost(step), cost(-step)) < _SIGNIFICANT * best:
-        return model, "the spectra have too little detail for the error"
+        return model, "the spectra have too little detail, given the error"
     # Interpolating smooths, which helps either way. A true shift is worse the other way, and is
     # undone by shifting the test back.
     if (
@@ -339,17 +358,23 @@ def _fit_wavelengths(
     return min(trials, key=error_with_ends), ""
 
 
-def _fit_gains(
+def fit_gains(
     model: DegradationModel, reference: Array, test: Array
 ) -> tuple[DegradationModel, Array]:
-    """The model with its gains and offsets fitted anew, and the bands whose gain can be told."""
+    """The model with its gains and offsets refitted, and the bands whose gain can be determined."""
+    reference = np.where(np.isnan(test), np.nan, reference)
+    test = np.where(np.isnan(reference), np.nan, test)
     xx, yy, xy = _regression(reference, test)
     known = (xx > 0) & (xy**2 >= _MIN_R_SQUARED * xx * yy)
     # The gain lies between the slopes of the two regressions. Taking the value nearest to 1 keeps
     # lost detail, which flattens one slope alone, from passing for a gain.
     slopes = xy / np.where(known, xx, 1), yy / np.where(xy, xy, 1)
     gain = np.where(known, np.clip(1, np.minimum(*slopes), np.maximum(*slopes)), 1)
-    fitted = replace(model, gain=gain, offset=band_means(test) - gain * band_means(reference))
+    offset = band_means(test) - gain * band_means(reference)
+    # A band that is clipped nearly everywhere is most likely to be like the others.
+    if (few := np.isfinite(test).sum(axis=1) < _MIN_POINTS).any() and (known := known & ~few).any():
+        gain[few], offset[few] = np.median(gain[known]), np.median(offset[known])
+    fitted = replace(model, gain=gain, offset=offset)
     before, after = test - reference, test - fitted.apply_gain(reference)
     points = np.isfinite(test).sum() / len(test)
     if points < _MIN_POINTS:

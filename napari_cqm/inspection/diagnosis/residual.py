@@ -1,4 +1,4 @@
-"""What the model leaves: its stripes and its noise, and the whole of it as a lazy cube."""
+"""The residual of the model: its stripes, its noise, and all of it as a lazy cube."""
 
 import itertools
 import math
@@ -8,7 +8,14 @@ import numpy as np
 
 from napari_cqm.cube import Cube
 from napari_cqm.inspection.diagnosis.model import DegradationModel
-from napari_cqm.inspection.diagnosis.sample import band_means, mean_product, mean_square, spread
+from napari_cqm.inspection.diagnosis.sample import (
+    Pixels,
+    band_means,
+    mean_product,
+    mean_square,
+    per_band,
+    spread,
+)
 from napari_cqm.pairs.pair import Pair
 from napari_cqm.pairs.tile import TileMaker
 from napari_cqm.sources import Array, DerivedSource, Region
@@ -16,45 +23,62 @@ from napari_cqm.sources.regions import within
 
 MIN_STRIPE = 16
 _SEGMENTS = 8
-_LEVELS, _MIN_PLACES, _EVEN_ENOUGH = 8, 64, 0.75
+_LEVELS, _MIN_PIXELS, _EVEN_ENOUGH = 8, 64, 0.75
 _MIN_BANDS, _MAX_CORRELATION = 5, 0.75
 _NOISE_PIXELS, _NOISE_VOXELS = 4096, 1_000_000
 
 
-def stripe_variance(residual: Array, axis: int) -> float:
-    """The variance of what is constant along an axis: 2 for columns, 3 for rows.
+def stripe_variance(residual: Array, predicted: Array, axis: int) -> float:
+    """The variance of the lines' offsets or gains, whichever is larger. Columns are axis 2.
 
     Stripes are the same in every eighth of a line, and a scene's own lines seldom are. So this is
-    the least covariance between two eighths, which noise does not add to either.
+    the least covariance between two eighths, to which noise adds nothing.
     """
     if residual.shape[axis] < MIN_STRIPE:
         return 0.0
-    profiles = []
-    for part in np.array_split(residual, _SEGMENTS, axis):
+    offsets, products, powers = [], [], []
+    for part, scene in zip(
+        *(np.array_split(v, _SEGMENTS, axis) for v in (residual, predicted)), strict=True
+    ):
         valid = ~np.isnan(part)
+        part, scene = np.where(valid, part, 0), np.where(valid, scene, 0)
         counts = np.count_nonzero(valid, axis)
-        profiles.append(np.where(valid, part, 0).sum(axis) / np.where(counts, counts, np.nan))
-    pairs = [pair for pair in itertools.combinations(profiles, 2) if np.isfinite(sum(pair)).any()]
-    return max(min((mean_product(*pair) for pair in pairs), default=0.0), 0.0)
+        offsets.append(part.sum(axis) / np.where(counts, counts, np.nan))
+        summed = "btyx,btyx->btx" if axis == 2 else "btyx,btyx->bty"
+        products.append(np.einsum(summed, part, scene).astype(float))
+        powers.append(np.einsum(summed, scene, scene).astype(float))
+    # What all lines have in common is no stripe.
+    offsets = [each - per_band(band_means(each), each) for each in offsets]
+    pairs = [pair for pair in itertools.combinations(offsets, 2) if np.isfinite(sum(pair)).any()]
+    additive = min((mean_product(*pair) for pair in pairs), default=0.0)
+    if not (power := np.sum(powers)):
+        return max(additive, 0.0)
+    common = np.sum(products, (0, 2, 3)) / np.maximum(np.sum(powers, (0, 2, 3)), 1e-300)
+    gains = [(a - common[:, None, None] * b, b) for a, b in zip(products, powers, strict=True)]
+    variances = [
+        np.vdot(a, c) / weight
+        for (a, b), (c, d) in itertools.combinations(gains, 2)
+        if (weight := np.vdot(b, d))
+    ]
+    scale = power / np.count_nonzero(~np.isnan(residual))
+    return float(max(additive, min(variances, default=0.0) * scale, 0.0))
 
 
 def noise_variances(residual: Array, predicted: Array) -> tuple[Array, float]:
     """Each band's variance of noise, and the variance of fine detail that the test has lost.
 
-    Both are uncorrelated between neighbors, but what was lost is the opposite of something in the
-    reference. As much of it as the test has noise of its own counts as the reference's noise.
+    Both are uncorrelated between neighbors, but lost detail is anticorrelated with the reference.
+    If both cubes are noisy, the noise is the sum of second.
     """
-    high_pass = _in_blocks(residual, np.subtract)
+    high_pass = _haar(residual, np.subtract)
     white = np.minimum(band_means(high_pass * high_pass), band_means(residual * residual))
-    noisy = float(
-        np.clip(2 * (1 - _lost_share(high_pass, _in_blocks(predicted, np.subtract))), 0, 1)
-    )
-    everywhere = _share_in_calm_areas(high_pass, _in_blocks(predicted, np.add))
-    noise = white * noisy * everywhere * _share_of_single_bands(high_pass)
+    noisy = float(np.clip(2 * (1 - _lost_fraction(high_pass, _haar(predicted, np.subtract))), 0, 1))
+    everywhere = _fraction_in_flat_areas(high_pass, _haar(predicted, np.add))
+    noise = white * noisy * everywhere * _band_independence(high_pass)
     return noise, float(white.mean() * (1 - noisy))
 
 
-def _in_blocks(values: Array, combine: np.ufunc) -> Array:
+def _haar(values: Array, combine: np.ufunc) -> Array:
     """One value for 2 x 2 pixels. Differences keep the variance of noise and cancel stripes."""
     for axis in (2, 3):
         if (size := values.shape[axis]) > 1:
@@ -63,19 +87,19 @@ def _in_blocks(values: Array, combine: np.ufunc) -> Array:
     return values
 
 
-def _lost_share(high_pass: Array, detail: Array) -> float:
-    """How much of the high_pass is the opposite of the detail, beyond what chance would give."""
-    # Differences between bands hold little of the scene, and so tell more by less chance.
+def _lost_fraction(high_pass: Array, detail: Array) -> float:
+    """The fraction of the high-pass residual that cancels the detail, less what chance gives."""
+    # Differences between bands hold little of the scene, so chance matters less in them.
     views = [(high_pass, detail), (np.diff(high_pass, axis=0), np.diff(detail, axis=0))]
-    shares = [0.0]
-    for ours, theirs in views:
-        if power := mean_square(ours):
-            chance = 5 * math.sqrt(power * mean_square(theirs) / np.isfinite(ours).sum())
-            shares.append((-mean_product(ours, theirs) - chance) / power)
-    return max(shares)
+    fractions = [0.0]
+    for first, second in views:
+        if power := mean_square(first):
+            chance = 5 * math.sqrt(power * mean_square(second) / np.isfinite(first).sum())
+            fractions.append((-mean_product(first, second) - chance) / power)
+    return max(fractions)
 
 
-def _share_of_single_bands(high_pass: Array) -> float:
+def _band_independence(high_pass: Array) -> float:
     """1, falling to 0 where adjacent bands err alike, as they do when the scene has changed."""
     power = mean_square(high_pass)
     if len(high_pass) < _MIN_BANDS or not power:
@@ -83,43 +107,43 @@ def _share_of_single_bands(high_pass: Array) -> float:
     return min(mean_square(np.diff(high_pass, axis=0)) / (2 * power) / (1 - _MAX_CORRELATION), 1.0)
 
 
-def _share_in_calm_areas(high_pass: Array, scene: Array) -> float:
-    """How much of the high_pass is also found away from edges, where filters and codecs err little.
+def _fraction_in_flat_areas(high_pass: Array, scene: Array) -> float:
+    """The fraction of the high-pass residual that is also found away from edges.
 
-    Noise may grow with brightness, so calm areas stand only for areas that are as bright.
+    Noise may grow with brightness, so each flat area stands only for areas that are as bright.
     """
     from scipy.ndimage import maximum_filter
 
     if min(scene.shape[2:]) < MIN_STRIPE // 2:
         return 1.0
-    power = band_means(np.moveaxis(high_pass * high_pass, 0, -1).reshape(-1, len(high_pass)))
-    known = ~np.isnan(high_pass).all(axis=0).ravel()
+    known = np.count_nonzero(~np.isnan(high_pass), axis=0).ravel()
+    power = np.nansum(high_pass * high_pass, axis=0).ravel() / np.maximum(known, 1)
     level = np.nansum(scene, axis=0).ravel()
     edges = sum(np.nansum(np.diff(scene, axis=a, prepend=np.nan) ** 2, 0) for a in (2, 3))
     edges = maximum_filter(edges, (1, 3, 3)).ravel()
-    places = np.flatnonzero(known)
-    if len(places) < _MIN_PLACES or not power.any():
+    indices = np.flatnonzero(known)
+    if len(indices) < _MIN_PIXELS or not power.any():
         return 1.0
-    calm = 0.0
-    for alike in np.array_split(places[level[places].argsort()], _LEVELS):
-        calm += power[alike[edges[alike] <= np.percentile(edges[alike], 25)]].mean() * len(alike)
-    share = calm / power.sum()
-    return 1.0 if share > _EVEN_ENOUGH else float(share)
+    flat = 0.0
+    for alike in np.array_split(indices[level[indices].argsort()], _LEVELS):
+        flat += power[alike[edges[alike] <= np.percentile(edges[alike], 25)]].mean() * len(alike)
+    fraction = flat / power.sum()
+    return 1.0 if fraction > _EVEN_ENOUGH else float(fraction)
 
 
 def own_noise(values: Array) -> Array:
-    """Each band's noise, from pairs of neighbors in the calmest quarter of the image."""
+    """Each band's noise, from pairs of neighbors in the flattest quarter of the image."""
     from spectral import noise_from_diffs
 
     bands, tiles, height, width = values.shape
     starts = tiles, height, max(width - 3, 1)
-    places = spread(math.prod(starts), min(_NOISE_PIXELS, _NOISE_VOXELS // bands))
-    tile, y, x = np.unravel_index(places, starts)
+    indices = spread(math.prod(starts), min(_NOISE_PIXELS, _NOISE_VOXELS // bands))
+    tile, y, x = np.unravel_index(indices, starts)
     runs = np.stack([values[:, tile, y, x + step] for step in range(min(width, 4))])
     runs = runs.transpose(2, 0, 1)[~np.isnan(runs).any(axis=(0, 1))].astype(float)
-    if len(runs) < _MIN_PLACES // 4 or width < 4:
+    if len(runs) < _MIN_PIXELS // 4 or width < 4:
         return np.full(bands, np.nan)
-    # The pixels on either side judge the calm, so that the choice does not favor low noise.
+    # The pixels on either side judge the flatness, so that the choice does not favor low noise.
     roughness = np.square(runs[:, 0] - runs[:, 3]).sum(axis=1)
     pairs = runs[roughness.argsort()[: len(runs) // 4], 1:3]
     covariance: Array = np.atleast_2d(noise_from_diffs(pairs, "right").cov)
@@ -128,18 +152,18 @@ def own_noise(values: Array) -> Array:
 
 def residual_cube(pair: Pair, model: DegradationModel, bands: Array) -> Cube:
     """The test less the model, in the reference's units. `bands` are those that the model has."""
-    count, reach = pair.reference.shape[0], model.reach
+    count, halo = pair.reference.shape[0], model.halo(pair.reference.shape[1:])
     source = DerivedSource(
-        partial(_on_region, TileMaker.of(pair), model, bands),
+        partial(_residual_tile, TileMaker.of(pair), model, bands),
         [pair.reference.source, pair.test.source],
         np.float32,
-        halo=(0, reach, reach),
+        halo=(0, halo, halo),
         bands=count,
     )
     return Cube(source, pair.wavelengths, pair.data_range, name=f"{pair.test.name} residual")
 
 
-def _on_region(
+def _residual_tile(
     make_tile: TileMaker,
     model: DegradationModel,
     bands: Array,
@@ -149,6 +173,7 @@ def _on_region(
 ) -> Array:
     tile = make_tile(padded, padded, *values)
     residual = np.full(tile.test.shape, np.nan, np.float32)
-    predicted = model(tile.reference[bands] / tile.data_range) * tile.data_range
+    pixels = Pixels.of_tiles(np.array([[padded[1].start, padded[2].start]]), residual.shape[1:])
+    predicted = model(tile.reference[bands, None] / tile.data_range, pixels)[:, 0] * tile.data_range
     residual[bands] = tile.test[bands] - predicted
     return residual[within(region, padded)]

@@ -2,10 +2,11 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from napari_cqm.errors import muted
+from napari_cqm.notes import Note
 from napari_cqm.pairs.checks import PairStatistics
 from napari_cqm.pairs.pair import Pair
 from napari_cqm.pairs.tile import TileMaker
@@ -15,10 +16,23 @@ from napari_cqm.tiling import stage
 
 MAX_VOXELS = 10_000_000
 _TILE_SIDES = 48, 256
-_WANTED_TILES = 12
+_TARGET_TILES = 12
 # Shifts and blurs carry values into a mask from this far around it.
 _MASK_MARGIN = 8
 _GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
+
+
+class Pixels(NamedTuple):
+    """The image's coordinates of some pixels, as arrays that broadcast together."""
+
+    y: Array
+    x: Array
+
+    @classmethod
+    def of_tiles(cls, corners: Array, shape: tuple[int, ...]) -> "Pixels":
+        """Those of (tile, y, x) arrays, given each tile's first pixel and the tiles' shape."""
+        rows, columns = np.ogrid[: shape[0], : shape[1]]
+        return cls(corners[:, 0, None, None] + rows, corners[:, 1, None, None] + columns)
 
 
 @dataclass(frozen=True)
@@ -34,8 +48,20 @@ class Sample:
     bands: Array
     #: (tile, 2): where in the image each tile begins.
     corners: Array
-    #: The share of the selected pixels that the tiles hold.
+    #: The fraction of the selected pixels that the tiles hold.
     coverage: float
+    #: Notes on the voxels that are left out.
+    notes: tuple[Note, ...] = ()
+
+    @property
+    def pixels(self) -> Pixels:
+        return Pixels.of_tiles(self.corners, self.test.shape[2:])
+
+    @property
+    def box(self) -> Array:
+        """The (y, x) of the first and the last pixel of the box around the tiles."""
+        last = self.corners.max(axis=0) + self.test.shape[2:] - 1
+        return np.array([self.corners.min(axis=0), last], float)
 
     def position(self, tile: Array, y: Array, x: Array) -> Array:
         """The image's (y, x) of these pixels."""
@@ -56,9 +82,7 @@ def read_sample(pair: Pair, mask: Array | None) -> Sample:
             tiles.append(make_tile(region, region, reference, test, selected[region[1:]]))
             step()
     statistics = PairStatistics.combine([PairStatistics.of(tile, shape) for tile in tiles])
-    # A shift is a finding here, and needs no warning.
-    with muted("align"):
-        statistics.check(pair, masked=mask is not None)
+    statistics.check(pair, masked=mask is not None)
     reference = np.stack([tile.reference for tile in tiles], axis=1)
     test = np.stack([tile.test for tile in tiles], axis=1)
     inside = np.stack([tile.selected for tile in tiles])
@@ -70,7 +94,8 @@ def read_sample(pair: Pair, mask: Array | None) -> Sample:
     reference /= pair.data_range
     test /= pair.data_range
     corners = np.array([(rows.start, columns.start) for _, rows, columns in regions])
-    return Sample(reference, test, bands, corners, float(inside.sum() / selected.sum()))
+    coverage = float(inside.sum() / selected.sum())
+    return Sample(reference, test, bands, corners, coverage, tuple(statistics.left_out_notes(pair)))
 
 
 def _regions(bands: int, selected: Array) -> list[Region]:
@@ -81,9 +106,12 @@ def _regions(bands: int, selected: Array) -> list[Region]:
     pixels = MAX_VOXELS // bands
     if len(rows) * len(columns) <= pixels:
         return [(slice(0, bands), slice(rows.start, rows.stop), slice(columns.start, columns.stop))]
-    side = int(np.clip(math.isqrt(pixels // _WANTED_TILES), *_TILE_SIDES))
+    side = int(np.clip(math.isqrt(pixels // _TARGET_TILES), *_TILE_SIDES))
     boxes = [
-        (y, x) for y in _cuts(rows, side) for x in _cuts(columns, side) if selected[y, x].any()
+        (y, x)
+        for y in _equal_slices(rows, side)
+        for x in _equal_slices(columns, side)
+        if selected[y, x].any()
     ]
     count = max(pixels // selected[boxes[0]].size, 1)
     return [(slice(0, bands), *boxes[int(index)]) for index in spread(len(boxes), count)]
@@ -93,7 +121,7 @@ def _span(used: Array, size: int) -> range:
     return range(max(used[0] - _MASK_MARGIN, 0), min(used[-1] + 1 + _MASK_MARGIN, size))
 
 
-def _cuts(span: range, side: int) -> list[slice]:
+def _equal_slices(span: range, side: int) -> list[slice]:
     """Equal slices that leave out fewer pixels of the span than there are slices."""
     count = math.ceil(len(span) / side)
     size = len(span) // count
@@ -101,21 +129,31 @@ def _cuts(span: range, side: int) -> list[slice]:
 
 
 def spread(total: int, count: int) -> Array:
-    """One index from each of `count` equal runs, so placed that they do not line up in a grid."""
+    """One index from each of `count` equal runs, placed so that they do not form a grid."""
     if total <= count:
         return np.arange(total)
     runs = np.arange(count)
     return np.unique(((runs + (0.5 + runs * _GOLDEN_RATIO) % 1) * total / count).astype(int))
 
 
+def scatter(usable: Array | np.bool_, count: int) -> tuple[Array, Array, Array]:
+    """The (tile, y, x) of up to `count` usable pixels, in a random but repeatable order."""
+    indices = np.flatnonzero(usable)
+    indices = np.random.default_rng(0).permutation(indices[spread(len(indices), count)])
+    tile, y, x = map(np.ascontiguousarray, np.unravel_index(indices, usable.shape))
+    return tile, y, x
+
+
 def band_means(values: Array) -> Array:
     """The mean of each band's values that are not NaN; 0 where it has none."""
     flat = values.reshape(len(values), -1)
-    means = flat.mean(axis=1, dtype=float) if flat.size else np.zeros(len(flat))
-    if np.isnan(means).any():
-        valid = ~np.isnan(flat)
-        means = np.where(valid, flat, 0).sum(axis=1, dtype=float) / np.maximum(valid.sum(1), 1)
-    return np.asarray(means)
+    # Pairwise sums are exact enough in float32, and much faster than casting.
+    sums, counts = flat.sum(axis=1).astype(float), np.full(len(flat), flat.shape[1])
+    for band in np.flatnonzero(np.isnan(sums)):
+        missing = np.isnan(flat[band])
+        sums[band] = np.where(missing, 0, flat[band]).sum()
+        counts[band] -= np.count_nonzero(missing)
+    return np.asarray(sums / np.maximum(counts, 1))
 
 
 def mean_product(first: Array, second: Array) -> float:
@@ -128,5 +166,5 @@ def mean_square(values: Array) -> float:
 
 
 def per_band(values: Array, like: Array) -> Array:
-    """One value a band, shaped and typed to combine with `like`."""
+    """One value per band, shaped and typed to combine with `like`."""
     return np.asarray(values, like.dtype).reshape(-1, *[1] * (like.ndim - 1))

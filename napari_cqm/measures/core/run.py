@@ -128,7 +128,9 @@ def run_requests(
     return [
         replace(
             result,
-            notes=unique_notes([*shared, *_range_notes(pair, each, shared), *own, *result.notes]),
+            notes=unique_notes(
+                [*shared, *range_notes(pair, shared, each.uses_range), *own, *result.notes]
+            ),
         )
         for result, each, own in zip(results, calculations, own_notes, strict=True)
     ]
@@ -230,7 +232,7 @@ def _one_band_note(pair: Pair, titles: list[str]) -> Note:
     return Note(problem, advice, kind="one_band")
 
 
-def _range_notes(pair: Pair, calculation: Calculation, warnings: list[Note]) -> list[Note]:
+def range_notes(pair: Pair, warnings: list[Note], uses_range: bool = True) -> list[Note]:
     """Notes on a range that was inferred. They are too common to be warnings."""
     if any(note.kind == "guessed_range" for note in warnings):
         return []
@@ -241,7 +243,7 @@ def _range_notes(pair: Pair, calculation: Calculation, warnings: list[Note]) -> 
             f"divided by {value:g} and {pair.test.name} by {pair.test_range:g}."
         )
         return [Note(problem, kind="two_ranges", argument="data_range")]
-    if not calculation.uses_range or not origin.is_guess or origin is RangeOrigin.REFLECTANCE:
+    if not uses_range or not origin.is_guess or origin is RangeOrigin.REFLECTANCE:
         return []
     problem = f"{name} declares no range, so {value:g} was guessed from {origin}."
     advice = "Set data_range for a score that compares with others."

@@ -12,10 +12,11 @@ from qtpy.QtWidgets import QTextBrowser, QVBoxLayout, QWidget
 
 from napari_cqm.errors import muted
 from napari_cqm.experiments.equivalence import Equivalents, equivalents
+from napari_cqm.inspection.diagnosis.budget import share_key
 from napari_cqm.inspection.diagnosis.findings import TITLES, percent
 from napari_cqm.inspection.diagnosis.result import Diagnosis, diagnose
 from napari_cqm.io.layers import Drawing
-from napari_cqm.measures.color.delta_e import DELTA_IE, delta_ie
+from napari_cqm.measures.color.delta_e import DELTA_E, delta_e
 from napari_cqm.measures.core.table import MEASURES
 from napari_cqm.pairs.pair import why_mismatched
 from napari_cqm.results.result import Result, describe_measure
@@ -97,13 +98,13 @@ class ExplainWidget(CqmWidget):
         )
         self.residual_button = button(
             "Residual",
-            "Show what is left once the shift, blur, wavelength shift and gains are taken out. "
+            "Show what is left once the fitted causes are taken out. "
             "Green is too high in the test, and pink too low.",
             self._show_residual,
         )
         self.visible_button = button(
             "Visible changes",
-            "Map the pixels whose color differs by more than a just noticeable difference.",
+            "Map the color difference in CIEDE2000. Above 1, it is visible side by side.",
             self._show_visible,
         )
         self._lay_out()
@@ -242,16 +243,16 @@ class ExplainWidget(CqmWidget):
         workspace = self.workspace
         layers = workspace.reference, workspace.test, workspace.region
         reference, test, region = map(workspace.version_of, layers)
-        code = call("delta_ie", *layers[:2], mask=layers[2])
+        code = call("delta_e", *layers[:2], mask=layers[2])
 
         def show(result: Result) -> None:
             remove_layer(self.viewer, _RESIDUAL_SLOT)
             names = result.name, result.title
-            score = Score(result, *names, reference, test, region, code=code, measure=DELTA_IE)
+            score = Score(result, *names, reference, test, region, code=code, measure=DELTA_E)
             workspace.add([score])
             workspace.pick(score)
 
-        self._start(delta_ie, show)
+        self._start(delta_e, show)
 
 
 def _paragraph(sentence: str, cause: str | None = None) -> str:
@@ -259,6 +260,6 @@ def _paragraph(sentence: str, cause: str | None = None) -> str:
     text = html.escape(sentence)
     if cause is not None:
         title, _, rest = text.partition(":")
-        color = _COLORS.get(cause, _UNEXPLAINED_COLOR)
+        color = _COLORS.get(share_key(cause), _UNEXPLAINED_COLOR)
         text = f"<span style='color: {color}'>■</span> <b>{title}:</b>{rest}"
     return f"<p style='margin: 0 0 5px 0'>{text}</p>"
