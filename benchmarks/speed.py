@@ -139,6 +139,8 @@ def every_measure(plan: Plan) -> None:
     cases = {
         f"`{name}`": partial(cqm.compare, *cubes, name) for name in cqm.list_measures()["name"]
     }
+    # With a given noise, as its estimate is not part of the pass.
+    cases["`noise_ratio`"] = partial(cqm.noise_ratio, *cubes, noise=0.03)
     cases["`blur`, σ 1.5, computed"] = partial(computed, cqm.blur, sigma=1.5)
     cases["`add_noise`, computed"] = partial(computed, cqm.add_noise, sigma=0.02)
     start_table(f"{size(pair[0])}, with maps", "Time", "Over the read")

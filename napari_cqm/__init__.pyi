@@ -40,6 +40,8 @@ from .io.inputs import as_cube as as_cube
 from .io.open import open_cube as open_cube
 from .io.samples import sample_cube as sample_cube
 from .io.save import save_cube as save_cube
+from .io.verification import Verification as Verification
+from .io.verification import verify as verify
 from .io.wavelengths.lists import read_wavelengths as read_wavelengths
 from .measures.bdmm import bdmm as bdmm
 from .measures.cc import cc as cc
@@ -68,6 +70,7 @@ from .measures.errors import psnr as psnr
 from .measures.errors import rmse as rmse
 from .measures.errors import snr as snr
 from .measures.ms_ssim import ms_ssim as ms_ssim
+from .measures.noise_ratio import noise_ratio as noise_ratio
 from .measures.q2n import q2n as q2n
 from .measures.sam import sam as sam
 from .measures.sid import sid as sid

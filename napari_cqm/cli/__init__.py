@@ -19,6 +19,7 @@ from napari_cqm.cli import (
     prepare,
     repeat,
     transform,
+    verify,
     view,
 )
 
@@ -41,6 +42,7 @@ from napari_cqm.cli import (
         transform.adjust,
         transform.distort,
         compress.compress,
+        verify.verify,
         transform.convert,
         view.view,
     ],

@@ -1,6 +1,5 @@
 """Compression to a bit rate, within a maximum error, or within limits on quality scores."""
 
-import itertools
 import math
 from collections.abc import Mapping
 from contextlib import suppress
@@ -9,23 +8,34 @@ from typing import Any
 
 from napari_cqm.cube import Cube, replaced
 from napari_cqm.distortions.encoder import Encoder, Trial, search_step
+from napari_cqm.distortions.score_limits import ScoreLimits, map_statistics
 from napari_cqm.distortions.spec import Distortion
 from napari_cqm.errors import CqmError, warn
 from napari_cqm.io.codecs.block import NotExactError
-from napari_cqm.io.codecs.source import CodedSource, release
-from napari_cqm.io.codecs.table import CODECS, find_codec
+from napari_cqm.io.codecs.source import MOST_BANDS, CodedSource
+from napari_cqm.io.codecs.table import available_codecs, find_codec
 from napari_cqm.io.inputs import as_cube
-from napari_cqm.measures.core.compare import requests_for
-from napari_cqm.measures.core.run import checked_requests, run_requests
-from napari_cqm.measures.core.spec import Measure
-from napari_cqm.metadata.history import BITS_PER_SAMPLE, BYTES, COMPRESSION_RATIO, SCORES, with_step
+from napari_cqm.metadata.history import (
+    BITS_PER_SAMPLE,
+    BYTES,
+    COMPRESSION_RATIO,
+    SCORES,
+    STATISTICS,
+    with_step,
+)
 from napari_cqm.notes import Note
-from napari_cqm.options import POSITIVE, Option, document_options, fill_docstring, is_number
-from napari_cqm.pairs.pair import Pair
+from napari_cqm.options import POSITIVE, Option, document_options, fill_docstring
 from napari_cqm.typing import CubeLike
-from napari_cqm.values.ranges import extent_of
+
+
+class _Default(str):
+    """A default that can be told from the same name given by the caller."""
+
+    __slots__ = ()
+
 
 DEFAULT_CODEC = "klt_jpeg2000"
+_UNNAMED = _Default(DEFAULT_CODEC)
 RATES = (0.1, 0.25, 0.5, 1, 2)
 RATE = Option(
     "rate",
@@ -38,6 +48,14 @@ RATE = Option(
 MAX_ERROR = Option(
     "max_error", "Maximum error", "The largest absolute error, in the cube's units.", minimum=0
 )
+PERCENTILE = Option(
+    "percentile",
+    "Percentile",
+    "The percentage of the pixels that must meet each limit in the measure's map; 100 is the "
+    "worst pixel. Without it, the limits apply to the scores, most of which are means.",
+    maximum=100,
+    **POSITIVE,
+)
 DROP_BAD_BANDS = Option(
     "drop_bad_bands",
     "Drop bad bands",
@@ -48,8 +66,6 @@ DROP_BAD_BANDS = Option(
 # Without a transform, little is left of the picture at low rates.
 _HIGH_RATE_CODECS = ("jpegls", "lerc")
 _NEAR_RATE = 0.95
-# Under this step, a cube of whole numbers may take fewer bytes without any loss.
-_NEARLY_LOSSLESS = 3
 
 
 class RateError(CqmError):
@@ -58,19 +74,20 @@ class RateError(CqmError):
 
 def compress(
     cube: CubeLike,
-    codec: str = DEFAULT_CODEC,
+    codec: str | None = _UNNAMED,
     *,
     rate: float | None = None,
     max_error: float | None = None,
     keep: Mapping[str, float] | None = None,
+    percentile: float | None = None,
     options: Mapping[str, Mapping[str, Any]] | None = None,
     drop_bad_bands: bool = False,
 ) -> Cube:
     """Compress a cube to a rate, within a maximum error, or within limits on its scores.
 
-    Give one of `rate`, `max_error` and `keep`. With none of them, it is lossless. The cube is
-    coded now: once for a maximum error, and several times in search of a rate or of scores.
-    ``save_cube(result, "name.zarr", coded=True)`` stores the coded bytes.
+    Give `rate`, or else `max_error`, `keep` or both. With none of them, it is lossless. The cube
+    is coded now: once for a maximum error, and several times in search of a rate or of scores.
+    ``save_cube(result, path, coded=True)`` writes the archive.
 
     Parameters
     ----------
@@ -78,6 +95,7 @@ def compress(
         A `Cube`, a path, a napari layer, or a (band, y, x) array.
     codec : str, default "klt_jpeg2000"
         ``"klt_jpeg2000"``, ``"jpeg2000"``, ``"jpegxl"``, ``"jpegls"``, ``"lerc"`` or ``"sperr"``.
+        If none is named, lossless floats get ``"jpegxl"`` or ``"lerc"``, which can keep them.
     keep : dict, optional
         The worst score to accept from each measure, as in ``{"delta_e": 1.0, "ssim3d": 0.99}``.
         The result is the smallest found that meets them all, measured on the whole cube.
@@ -89,9 +107,13 @@ def compress(
     -------
     Cube
         A lazy cube of the decoded values, with the original's type, wavelengths and position.
-        Invalid voxels are unchanged. Its ``metadata`` holds ``"bytes"``, which counts all that is
-        needed to decode the values, ``"bits_per_sample"`` and ``"compression_ratio"``. With `keep`
-        it holds the ``"scores"`` too.
+        Invalid and saturated voxels are unchanged.
+
+        Its ``metadata`` holds ``"bytes"``, which counts all that is
+        needed to decode the values, ``"bits_per_sample"`` and ``"compression_ratio"``.
+        ``"statistics"`` has the ``"mean"``, ``"p99"`` and ``"worst"`` of the map of each measure
+        in `keep`, or else of ``"pae"``, each pixel's largest error. With `keep` it holds the
+        ``"scores"`` too.
 
     Raises
     ------
@@ -108,32 +130,40 @@ def compress(
     >>> np.array_equal(cqm.compress(cube, "jpegls"), cube)
     True
     """
-    original, codec = as_cube(cube), find_codec(codec).name
-    if sum(each is not None for each in (rate, max_error, keep)) > 1:
-        raise CqmError("compress takes only one of rate, max_error and keep.")
-    if options and keep is None:
-        raise CqmError("compress: options are for the measures in keep, which was not given.")
+    original, any_codec = as_cube(cube), codec is None or codec is _UNNAMED
+    name = find_codec(DEFAULT_CODEC if codec is None else codec).name
+    request = checked_request(rate, max_error, keep, percentile, options)
     if original.dtype.itemsize > 8:
         raise CqmError(f"{original.name} holds {original.dtype} values. Convert them to float64.")
-    encoder = Encoder(original, codec, DROP_BAD_BANDS.checked(drop_bad_bands, "compress"))
-    step: dict[str, Any] = {"operation": "compress", "codec": codec}
-    statistics: dict[str, Any] = {}
-    if rate is not None:
-        step["rate"] = rate = RATE.checked(rate, "compress")
-        source, label = _encode_at_rate(encoder, rate), f"{rate:g} bits"
-    elif keep is not None:
-        source, statistics[SCORES] = _encode_within_limits(encoder, keep, options)
-        step["keep"] = {name: float(limit) for name, limit in keep.items()}
-        step |= {"options": dict(options)} if options else {}
-        label = f"{_rate_of(source):.3g} bits"
-    else:
-        step["max_error"] = bound = MAX_ERROR.checked(
-            0 if max_error is None else max_error, "compress"
+    if original.shape[0] > MOST_BANDS:
+        raise CqmError(
+            f"{original.name} has {original.shape[0]:,} bands, and compress takes up to "
+            f"{MOST_BANDS:,}. Check band_axis, or save it as plain Zarr, which is lossless."
         )
-        source, label = _encode_bounded(encoder, bound), f"±{bound:g}" if bound else "lossless"
-    step |= {"drop_bad_bands": True} if drop_bad_bands else {}
+    drop = DROP_BAD_BANDS.checked(drop_bad_bands, "compress")
+    encoder = Encoder(original, original, name, drop, any_codec)
+    bound, found = request.get("max_error"), dict[str, Any]()
+    if keep is not None:
+        limits = ScoreLimits(encoder, keep, request.get("percentile"), options)
+        source, outcome = limits.encode(encoder := encoder.for_lossy_coding(), bound)
+        found = {SCORES: outcome.scores, STATISTICS: outcome.statistics}
+        request["keep"] = {key: float(limit) for key, limit in keep.items()}
+        request |= {"options": dict(options)} if options else {}
+        label = f"{_rate_of(source):.3g} bits"
+    elif rate is not None:
+        source = _encode_at_rate(encoder := encoder.for_lossy_coding(), request["rate"])
+        label = f"{request['rate']:g} bits"
+    elif bound:
+        source, label = (encoder := encoder.for_lossy_coding()).encode_within(bound), f"±{bound:g}"
+    else:
+        source, label, request["max_error"] = encoder.encode_within(0), "lossless", 0.0
+        found = {STATISTICS: {"pae": {"mean": 0.0, "p99": 0.0, "worst": 0.0}}}
+    if not found.get(STATISTICS):
+        found[STATISTICS] = {"pae": map_statistics(encoder.peak_errors(source), low_is_bad=False)}
+    step = {"operation": "compress", "codec": source.codec, **request}
+    step |= {"drop_bad_bands": True} if drop else {}
     size = source.coded_bytes
-    statistics |= {
+    sizes = {
         BYTES: size,
         BITS_PER_SAMPLE: _rate_of(source),
         COMPRESSION_RATIO: source.nbytes / size,
@@ -141,50 +171,43 @@ def compress(
     return replaced(
         original,
         source=source,
-        name=f"{original.name} {codec} {label}",
-        metadata=with_step(original.metadata, step) | statistics,
+        name=f"{original.name} {source.codec} {label}",
+        metadata=with_step(original.metadata, step) | found | sizes,
         parent=original,
     )
 
 
-fill_docstring(compress, options=document_options(compress, [RATE, MAX_ERROR, DROP_BAD_BANDS]))
+fill_docstring(
+    compress, options=document_options(compress, [RATE, MAX_ERROR, PERCENTILE, DROP_BAD_BANDS])
+)
 
 
-def describe_size(coded: Cube) -> str:
-    """The size, rate and ratio of a compressed cube, as text."""
-    size, rate, ratio = (coded.metadata[key] for key in (BYTES, BITS_PER_SAMPLE, COMPRESSION_RATIO))
+def checked_request(
+    rate: Any, max_error: Any, keep: Any, percentile: Any, options: Any
+) -> dict[str, Any]:
+    """The numbers that were given, if the arguments fit together."""
+    if rate is not None and (max_error is not None or keep is not None):
+        raise CqmError("compress takes only one of a rate and limits (max_error and keep).")
+    if keep is None and (options or percentile is not None):
+        given = "options are" if options else "percentile is"
+        raise CqmError(f"compress: {given} for the measures in keep, which was not given.")
+    numbers = {RATE: rate, MAX_ERROR: max_error, PERCENTILE: percentile}
+    return {
+        option.name: option.checked(value, "compress")
+        for option, value in numbers.items()
+        if value is not None
+    }
+
+
+def describe_size(coded: Cube, size: int | None = None) -> str:
+    """The size, rate and ratio of a compressed cube, or of its file of `size` bytes, as text."""
+    size = size or coded.metadata[BYTES]
+    rate, ratio = 8 * size / math.prod(coded.shape), coded.source.nbytes / size
     return f"{size:,} bytes, {rate:.3g} bits per sample, {ratio:.1f}:1"
 
 
 def _rate_of(source: CodedSource) -> float:
     return 8 * source.coded_bytes / math.prod(source.shape)
-
-
-def _encode_bounded(encoder: Encoder, max_error: float) -> CodedSource:
-    try:
-        return encoder.encode(f"Compressing {encoder.cube.name}", max_error=max_error)
-    except NotExactError as error:
-        problem = f"Cannot compress {encoder.cube.name} without loss: {error}"
-        advice = "Change the codec, or give a rate, max_error or keep."
-        raise NotExactError(Note(problem, advice, argument="codec")) from None
-
-
-def _span_of(cube: Cube) -> float:
-    low, high, _ = extent_of(cube)
-    if low > high:
-        raise CqmError(f"{cube.name} has no valid voxel. Check its no-data value and bad bands.")
-    if high - low == math.inf:
-        advice = "If they mark missing data, set nodata."
-        raise CqmError(Note(f"The values of {cube.name} are too large.", advice, argument="nodata"))
-    return high - low or 1.0
-
-
-def _step_limits(cube: Cube, span: float) -> tuple[float, float]:
-    return max(span * 2**-24, 0 if cube.dtype.kind == "f" else 0.25), span * 64
-
-
-def _nearly_lossless(cube: Cube, trial: Trial) -> bool:
-    return cube.dtype.kind != "f" and trial.step < _NEARLY_LOSSLESS
 
 
 def _encode_at_rate(encoder: Encoder, rate: float) -> CodedSource:
@@ -193,6 +216,11 @@ def _encode_at_rate(encoder: Encoder, rate: float) -> CodedSource:
     if is_met:
         return source
     reached = _rate_of(source)
+    if reached > rate and encoder.saturation is not None:
+        source = _encode_at_rate(replace(encoder, saturation=None), rate)
+        problem = f"At {rate:g} bits per sample, {cube.name} cannot keep its saturated voxels."
+        warn(Note(problem, "Raise the rate to keep them.", kind="saturation", argument="rate"))
+        return source
     problem = (
         f"{codec} needs at least {reached:.3g} bits per sample for {cube.name}, not {rate:g}."
         if reached > rate
@@ -214,79 +242,29 @@ def _encode_at_rate(encoder: Encoder, rate: float) -> CodedSource:
 
 def _search_rate(encoder: Encoder, rate: float) -> tuple[CodedSource, bool]:
     """The encoding closest to a rate, and whether it is close enough or else lossless."""
-    cube, count = encoder.cube, itertools.count(1)
 
-    def attempt(step: float) -> Trial:
-        source = encoder.encode(f"Compressing {cube.name}, trial {next(count)}", step)
-        return Trial(step, source, math.log(_rate_of(source) / rate), {})
+    def attempt(each: Encoder, title: str, step: float) -> Trial:
+        source = each.encode(title, step)
+        return Trial(step, source, math.log(_rate_of(source) / rate))
 
-    span = _span_of(cube)
-    limits = _step_limits(cube, span)
-    start = max(span / 200 / math.sqrt(rate) / 2**rate, limits[0])
+    start = (encoder.span or 1) / 200 / math.sqrt(rate) / 2**rate
     # A bit is worth 6 dB, so a high rate must be met more closely.
-    slack = min(0.01, 0.01 / rate)
-    found = search_step(attempt, start, limits, slope=-1 / max(rate, 1), slack=slack)
+    slope = -1 / max(rate, 1)
+    found = search_step(
+        encoder,
+        attempt,
+        start,
+        encoder.step_limits(),
+        slope=slope,
+        slack=-0.01 * slope,
+        wide_slack=-0.025 * slope,
+    )
     is_near = math.log(_NEAR_RATE) <= found.excess <= 0
-    if not is_near or _nearly_lossless(cube, found):
+    if not is_near or encoder.is_nearly_lossless(found.step):
         with suppress(NotExactError):
-            if _rate_of(exact := _encode_bounded(encoder, 0)) <= rate:
+            if _rate_of(exact := encoder.encode_within(0)) <= rate:
                 return exact, True
     return found.source, is_near
-
-
-def _encode_within_limits(
-    encoder: Encoder, keep: Mapping[str, float], options: Mapping[str, Mapping[str, Any]] | None
-) -> tuple[CodedSource, dict[str, float]]:
-    cube, count = encoder.cube, itertools.count(1)
-    if not isinstance(keep, Mapping) or not keep or not all(map(is_number, keep.values())):
-        raise CqmError(f"keep must give measures' limits, such as {{'delta_e': 1}}, not {keep!r}.")
-    limits = {each: limit for name, limit in keep.items() for each in requests_for(name, None)}
-    if len(limits) != len(keep):
-        raise CqmError(f"keep needs one limit for each measure, and no set of measures: {keep!r}.")
-    requests = checked_requests(requests_for(list(limits), options).values(), cube, cube)
-    for (name, limit), (measure, _) in zip(limits.items(), requests, strict=True):
-        if math.isfinite(measure.best) and _excess(measure, measure.best, limit) > 0:
-            raise CqmError(f"No cube can keep {name} at {limit:g}: its best is {measure.best:g}.")
-
-    def score_trial(step: float, source: CodedSource) -> Trial:
-        pair = Pair.of(cube, replaced(cube, source=source, parent=cube))
-        scores = [result.score for result in run_requests(pair, requests, maps=False)]
-        release(source)
-        excess = max(map(_excess, (each.measure for each in requests), scores, limits.values()))
-        return Trial(step, source, excess, dict(zip(limits, scores, strict=True)))
-
-    def attempt(step: float) -> Trial:
-        return score_trial(
-            step, encoder.encode(f"Compressing {cube.name}, trial {next(count)}", step)
-        )
-
-    span = _span_of(cube)
-    steps = _step_limits(cube, span)
-    found = search_step(attempt, max(span / 100, steps[0]), steps, slope=0.8, slack=0.006)
-    if found.excess > 0 or _nearly_lossless(cube, found):
-        exact = score_trial(0, _encode_bounded(encoder, 0))
-        if found.excess > 0 or (
-            exact.excess <= 0 and _rate_of(exact.source) < _rate_of(found.source)
-        ):
-            found = exact
-    if found.excess > 0:
-        scored = ", ".join(f"{name} is {score:.6g}" for name, score in found.scores.items())
-        raise CqmError(f"Not even an exact copy of {cube.name} meets {dict(keep)}: {scored}.")
-    return found.source, found.scores
-
-
-def _excess(measure: Measure, score: float, limit: float) -> float:
-    """Positive if the score misses the limit: roughly the log ratio of the errors."""
-    sign, best = -1 if measure.higher_is_better else 1, measure.best
-    if math.isnan(score):
-        return math.inf
-    if score == limit:
-        return 0.0
-    if math.isfinite(best) and min(sign * (score - best), sign * (limit - best)) > 0:
-        size = abs(math.log((score - best) / (limit - best)))
-    else:
-        size = abs(score - limit) / (20 / math.log(10) if measure.unit == "dB" else abs(limit) or 1)
-    return math.copysign(min(20, size) or 1e-12, sign * (score - limit))
 
 
 CODEC_DISTORTIONS = tuple(
@@ -303,5 +281,5 @@ CODEC_DISTORTIONS = tuple(
         options=(DROP_BAD_BANDS,),
         fixed={"codec": codec.name},
     )
-    for codec in CODECS.values()
+    for codec in available_codecs()
 )

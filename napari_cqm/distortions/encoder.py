@@ -1,27 +1,46 @@
 """Encoding a cube's blocks, and searching for the quantization step that meets a target."""
 
+import itertools
 import math
 from collections.abc import Callable
-from contextlib import ExitStack
-from dataclasses import dataclass
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from napari_cqm.cube import Cube
-from napari_cqm.io.codecs.block import WORKING, encode_block
+from napari_cqm.cube import Cube, replaced
+from napari_cqm.errors import CqmError, muted, warn
+from napari_cqm.io.codecs.block import (
+    LARGEST_VALUE,
+    SMALLEST_SPAN,
+    WORKING,
+    NotExactError,
+    encode_block,
+)
 from napari_cqm.io.codecs.source import CodedSource, block_shape
-from napari_cqm.io.codecs.table import CODECS
+from napari_cqm.io.codecs.table import CODECS, available_codecs
+from napari_cqm.io.conventions.nodata import with_nodata
+from napari_cqm.notes import Note
 from napari_cqm.progress import current_monitor
 from napari_cqm.scratch import scratch_space
-from napari_cqm.sources import Array, Region
+from napari_cqm.sources import Array, ArraySource, Region
 from napari_cqm.sources.cache import fits_in_memory
 from napari_cqm.sources.masked import storable
 from napari_cqm.tiling import map_tiles
-from napari_cqm.values.validity import Validity
+from napari_cqm.tiling.maps import Mosaic
+from napari_cqm.values.ranges import extent_of, range_owner, stated_range
+from napari_cqm.values.saturation import find_saturation
+from napari_cqm.values.validity import Validity, valid_source
 
+_MOST_FILLS = 3
+# Under this step, a cube of whole numbers may take fewer bytes without any loss.
+_NEARLY_LOSSLESS = 3
+# A search of a larger cube starts on a sample: an eighth of it, up to one block, in patches.
+_SAMPLED_FROM_VOXELS, _MOST_SAMPLED_VOXELS, _SAMPLED_FRACTION = 2**22, 2**23, 1 / 8
+_PATCH_SIDE, _FEWEST_PATCHES = 32, 9
 _MOST_TRIALS = 18
 _LONGEST_STRIDE = math.log(16)
 _NARROWEST_BRACKET = 1e-4
@@ -32,8 +51,55 @@ _SAME_SIZE = 0.995
 @dataclass(frozen=True)
 class Encoder:
     cube: Cube
+    #: The cube with any undeclared fill marked as no-data.
+    valid: Cube
     codec: str
     drop_bad_bands: bool = False
+    #: Whether another codec may stand in, where this one cannot keep the values exactly.
+    any_codec: bool = False
+    #: The highest valid value minus the lowest; negative if there is none.
+    span: float = 0.0
+    #: Each band's level of saturation, if any voxel reaches it.
+    saturation: Array | None = None
+
+    def for_lossy_coding(self) -> Self:
+        """The encoder, once it has read the cube for its span, fill and saturation."""
+        valid, extent = self.cube, extent_of(self.cube)
+        for _ in range(_MOST_FILLS):
+            fill = extent.fill(zeros=False) if extent.high - extent.low < math.inf else None
+            if fill is None or fill.value is None:
+                break
+            problem = (
+                f"{valid.name} {fill.describe()}. That looks like missing data, so it is kept "
+                "exactly and left out of the errors."
+            )
+            warn(Note(problem, "To declare it, set nodata='auto'.", argument="nodata"))
+            parent = valid.parent if stated_range(range_owner(valid)) else None
+            valid = replaced(with_nodata(valid, [*valid.nodata_values, fill.value]), parent=parent)
+            extent = extent_of(valid)
+        if max(extent.high, -extent.low) > LARGEST_VALUE:
+            problem = (
+                f"The values of {valid.name} are too large for lossy coding: the limit is "
+                f"±{LARGEST_VALUE:g}."
+            )
+            raise CqmError(
+                Note(problem, "If they mark missing data, set nodata.", argument="nodata")
+            )
+        [found] = find_saturation([valid])
+        levels = found.levels if found.counts.any() else None
+        return replace(self, valid=valid, span=extent.high - extent.low, saturation=levels)
+
+    def step_limits(self) -> tuple[float, float]:
+        """The finest and the coarsest step that are worth trying."""
+        name, span = self.cube.name, self.span or 1.0
+        if span < 0:
+            raise CqmError(f"{name} has no valid voxel. Check its no-data value and bad bands.")
+        if span < SMALLEST_SPAN:
+            raise CqmError(f"The values of {name} span less than {SMALLEST_SPAN:g}. Scale them up.")
+        return max(span * 2**-24, 0 if self.cube.dtype.kind == "f" else 0.25), span * 64
+
+    def is_nearly_lossless(self, step: float) -> bool:
+        return self.cube.dtype.kind != "f" and step < _NEARLY_LOSSLESS
 
     def encode(self, title: str, step: float = 0.0, max_error: float | None = None) -> CodedSource:
         """The blocks of a large cube go to scratch files, which last as long as the result."""
@@ -42,52 +108,128 @@ class Encoder:
         # Saving over the original would lose it for good.
         paths = cube.source.paths
         source = CodedSource(self.codec, cube.shape, cube.dtype, block, blocks, paths=paths)
-        code = partial(
-            _encode_tile, self.codec, Validity.of(cube), self.drop_bad_bands, step, max_error
+        fills = () if self.valid is cube else self.valid.nodata_values
+        saturation = None if max_error == 0 else self.saturation
+        coder = _BlockCoder(
+            self.codec, Validity.of(cube), fills, saturation, self.drop_bad_bands, step, max_error
         )
-        folder = None
         with ExitStack() as stack:
             if not fits_in_memory(cube.source.nbytes):
                 scratch = stack.enter_context(scratch_space(0))
                 scratch.keep_for(source)
-                (folder := scratch.path).mkdir()
-            coded = map_tiles(
-                partial(code, folder), [cube.source], title=title, tile=block, threads=1
-            )
+                scratch.path.mkdir()
+                coder = replace(coder, folder=scratch.path)
+            coded = map_tiles(coder, [cube.source], title=title, tile=block, threads=1)
         blocks.update(((rows.start, columns.start), held) for (_, rows, columns), held in coded)
         return source
 
+    def encode_within(self, max_error: float) -> CodedSource:
+        """Code within a maximum error, which may be 0."""
+        title = f"Compressing {self.cube.name}"
+        try:
+            return self.encode(title, max_error=max_error)
+        except NotExactError as error:
+            problem = f"Cannot compress {self.cube.name} without loss: {error}"
+        for codec in available_codecs() if self.any_codec else ():
+            if self.cube.dtype.name in codec.exact_floats:
+                return replace(self, codec=codec.name).encode(title, max_error=max_error)
+        advice = "Change the codec, or give a rate, max_error or keep."
+        raise NotExactError(Note(problem, advice, argument="codec"))
 
-def _encode_tile(
-    codec: str,
-    validity: Validity,
-    drop_bad_bands: bool,
-    step: float,
-    max_error: float | None,
-    folder: Path | None,
-    region: Region,
-    padded: Region,
-    values: Array,
-) -> bytes | Path:
-    top, left = region[1].start, region[2].start
-    with WORKING:
-        current_monitor().check()
-        if drop_bad_bands:
-            blank = storable((validity.nodata or 0,), values.dtype).sum(dtype=values.dtype)
-            values = np.where(validity.good_bands[:, None, None], values, blank)
-        data = encode_block(
-            CODECS[codec],
-            values,
-            validity.invalid(values, region[0]),
-            corner=(top, left),
-            nodata=validity.nodata,
-            step=step,
-            max_error=max_error,
-        )
-    if folder is None:
-        return data
-    (file := folder / f"{top}.{left}").write_bytes(data)
-    return file
+    def peak_errors(self, source: CodedSource) -> Array:
+        """The map of each pixel's largest error. It needs no decoded copy of the cube."""
+        with Mosaic(source.shape[1:]) as mosaic:
+            map_tiles(
+                _peak_errors,
+                [valid_source(self.valid), source],
+                title="Measuring the errors",
+                tile=source.chunk_shape,
+                threads=1,
+                on_result=lambda tile: mosaic.put(*tile),
+            )
+            errors: Array = mosaic.arrays()["errors"]
+        return errors
+
+    def sample(self) -> Self | None:
+        """The encoder of a mosaic of evenly spread patches, or None if the cube is small."""
+        bands, height, width = self.cube.shape
+        voxels = math.prod(self.cube.shape)
+        count = min(voxels * _SAMPLED_FRACTION, _MOST_SAMPLED_VOXELS) // (bands * _PATCH_SIDE**2)
+        if voxels < _SAMPLED_FROM_VOXELS or count < _FEWEST_PATCHES:
+            return None
+        down = int(np.clip(round(math.sqrt(count * height / width)), 1, count))
+        rows, columns = _patch_indices(height, down), _patch_indices(width, int(count // down))
+        values = np.empty((bands, len(rows), len(columns)), self.valid.dtype)
+        pick = partial(_pick_pixels, rows, columns)
+        for _, (place, part) in map_tiles(pick, [self.valid.source], title="Taking a sample"):
+            values[place] = part
+        cube = replaced(self.valid, source=ArraySource(values), metadata={}, parent=None)
+        return replace(self, cube=cube, valid=cube)
+
+
+@dataclass(frozen=True)
+class _BlockCoder:
+    """Codes one tile. It is pickled into tasks, so it holds no cube."""
+
+    codec: str
+    validity: Validity
+    fills: tuple[float, ...]
+    saturation: Array | None
+    drop_bad_bands: bool
+    step: float
+    max_error: float | None
+    folder: Path | None = None
+
+    def __call__(self, region: Region, padded: Region, values: Array) -> bytes | Path:
+        top, left, validity = region[1].start, region[2].start, self.validity
+        with WORKING.lock:
+            current_monitor().check()
+            if self.drop_bad_bands:
+                blank = storable((validity.nodata or 0,), values.dtype).sum(dtype=values.dtype)
+                values = np.where(validity.good_bands[:, None, None], values, blank)
+            invalid, saturated = validity.invalid(values, region[0]), None
+            for fill in storable(self.fills, values.dtype):
+                invalid |= values == fill
+            if self.saturation is not None:
+                saturated = (values >= self.saturation[:, None, None]) & ~invalid
+            data = encode_block(
+                CODECS[self.codec],
+                values,
+                invalid,
+                saturated=saturated,
+                corner=(top, left),
+                nodata=validity.nodata,
+                step=self.step,
+                max_error=self.max_error,
+            )
+        if self.folder is None:
+            return data
+        (file := self.folder / f"{top}.{left}").write_bytes(data)
+        return file
+
+
+def _peak_errors(region: Region, padded: Region, original: Array, decoded: Array) -> Any:
+    errors = np.full(original.shape[1:], np.nan)
+    with np.errstate(invalid="ignore", over="ignore"):
+        for plane, coded in zip(original, decoded, strict=True):
+            np.fmax(errors, np.abs(plane.astype(np.float64) - coded), out=errors)
+        return region, {"errors": errors.astype(np.float32)}
+
+
+def _patch_indices(size: int, count: int) -> Array:
+    centers = ((np.arange(count) + 0.5) * size / count).astype(int)
+    return np.unique((centers[:, None] + np.arange(_PATCH_SIDE) - _PATCH_SIDE // 2) % size)
+
+
+def _pick_pixels(
+    rows: Array, columns: Array, region: Region, padded: Region, values: Array
+) -> tuple[tuple[slice, ...], Array]:
+    y, x = (
+        slice(*np.searchsorted(indices, [part.start, part.stop]))
+        for indices, part in ((rows, region[1]), (columns, region[2]))
+    )
+    picked = values[:, rows[y, None] - region[1].start, columns[x] - region[2].start]
+    return (slice(None), y, x), picked
 
 
 class Trial(NamedTuple):
@@ -95,22 +237,55 @@ class Trial(NamedTuple):
     source: CodedSource
     #: The excess over the target, roughly as a log ratio. At most 0 meets the target.
     excess: float
-    scores: dict[str, float]
+    #: What the caller measured on the way.
+    outcome: Any = None
 
 
 def search_step(
-    attempt: Callable[[float], Trial],
+    encoder: Encoder,
+    attempt: Callable[[Encoder, str, float], Trial],
     start: float,
     limits: tuple[float, float],
     *,
     slope: float,
     slack: float,
+    wide_slack: float,
 ) -> Trial:
     """The trial that meets the request most narrowly, or else the last one.
 
     `slope` is a guess at how the excess grows with the step's logarithm. The search ends once the
-    excess lies within `slack` under 0. Until the request is bracketed it follows the secant, and
-    then it uses false position.
+    excess lies within `slack` under 0. A large cube's search starts from the result on a sample,
+    and ends within `wide_slack`, since each of its trials is dear.
+    """
+
+    def search(each: Encoder, subject: str) -> tuple[Trial, float]:
+        titles = (f"Compressing {subject}, trial {number}" for number in itertools.count(1))
+        first = min(max(start, limits[0]), limits[1])
+        return _find_root(
+            lambda step: attempt(each, next(titles), step), first, limits, slope, slack
+        )
+
+    if sample := encoder.sample():
+        slack = wide_slack
+        # A sample may be too small for a measure, or have no valid voxel.
+        with suppress(CqmError), muted():
+            trial, found = search(sample, f"a sample of {encoder.cube.name}")
+            if abs(trial.excess) < _LONGEST_STRIDE / 4:
+                slope *= min(max(found / slope, 1 / 3), 3)
+                start = trial.step * math.exp((-slack / 2 - trial.excess) / slope)
+    return search(encoder, encoder.cube.name)[0]
+
+
+def _find_root(
+    attempt: Callable[[float], Trial],
+    start: float,
+    limits: tuple[float, float],
+    slope: float,
+    slack: float,
+) -> tuple[Trial, float]:
+    """Follow the secant until the target is bracketed, and then false position.
+
+    It gives the last slope too.
     """
     passed: Trial | None = None
     failed: Trial | None = None
@@ -138,4 +313,4 @@ def search_step(
         streak = streak + 1 if (before.excess <= 0) == (trial.excess <= 0) else 0
         secant = (trial.excess - before.excess) / math.log(trial.step / before.step)
         slope = secant if math.isfinite(secant) and secant / slope > 0.25 else slope / 4
-    return trial if trial.excess <= 0 or passed is None else passed
+    return (trial if trial.excess <= 0 or passed is None else passed), slope

@@ -11,17 +11,21 @@ import numpy as np
 from napari_cqm.distortions.compression import RATE, RATES, RateError, compress
 from napari_cqm.errors import CqmError, warn
 from napari_cqm.experiments.sweeps import Series, series_scorer
-from napari_cqm.io.codecs.table import find_codec
+from napari_cqm.io.codecs.table import CODECS, find_codec
 from napari_cqm.io.inputs import as_cube
 from napari_cqm.metadata.history import BITS_PER_SAMPLE, BYTES, COMPRESSION_RATIO
+from napari_cqm.notes import Note
 from napari_cqm.progress import titled
 from napari_cqm.sources import Array
+from napari_cqm.text import listed, percent
 from napari_cqm.typing import CubeLike, MaskLike
 
 if TYPE_CHECKING:
     import pandas as pd
 
 USUAL_CODECS = ("klt_jpeg2000", "jpeg2000", "sperr")
+# The `bjontegaard` package asks for 0.75, which codecs as far apart as ours seldom reach.
+_LEAST_OVERLAP = 0.25
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -79,7 +83,8 @@ class RateDistortion(Series[tuple[str, float]]):
         -------
         pandas.DataFrame
             Codecs are the index and measures the columns. -50 means half the bytes. It is NaN
-            where two curves share no range of scores.
+            where two curves share no range of scores. If they share under 25% of the range that
+            they cover together, a warning says so.
 
         References
         ----------
@@ -90,11 +95,27 @@ class RateDistortion(Series[tuple[str, float]]):
         anchor = self.codecs[0] if anchor is None else find_codec(anchor).name
         if anchor not in self.codecs:
             raise CqmError(f"The anchor must be one of {', '.join(self.codecs)}, not {anchor!r}.")
-        columns = {}
+        columns, doubts = {}, []
         for name, result in next(iter(self.results.values())).items():
             sign = 1 if result.higher_is_better else -1
             curves = {codec: (x, sign * y) for codec, (x, y) in self.curves(name).items()}
-            columns[name] = {codec: _bd_rate(curves[anchor], curves[codec]) for codec in curves}
+            found = {codec: _bd_rate(curves[anchor], curves[codec]) for codec in curves}
+            columns[name] = {codec: difference for codec, (difference, _) in found.items()}
+            doubts += [
+                f"{codec} ({percent(overlap)} in {name})"
+                for codec, (_, overlap) in found.items()
+                if 0 < overlap < _LEAST_OVERLAP
+            ]
+        if doubts:
+            problem = (
+                f"Some curves share only part of their range of scores with {anchor}'s, and their "
+                f"BD-rates hold for that part alone: {listed(doubts)}."
+            )
+            warn(
+                Note(
+                    problem, "Add rates until the scores overlap.", kind="overlap", argument="rates"
+                )
+            )
         return pd.DataFrame(columns).rename_axis("codec")
 
     def _describe(self, setting: tuple[str, float]) -> dict[str, Any]:
@@ -150,6 +171,8 @@ def rate_distortion(
     """
     reference = as_cube(cube, data_range=data_range)
     given = [codecs] if isinstance(codecs, str) or not np.iterable(codecs) else codecs
+    if codecs is USUAL_CODECS:
+        given = [name for name in USUAL_CODECS if not CODECS[name].why_unavailable()]
     names = list(dict.fromkeys(find_codec(str(each)).name for each in given))
     if isinstance(rates, str) or not np.iterable(rates):
         raise CqmError(f"rates must be a series such as {list(RATES)}, not {rates!r}.")
@@ -176,8 +199,11 @@ def rate_distortion(
     return RateDistortion(reference, cubes, results, title, _omissions=omissions)
 
 
-def _bd_rate(*curves: tuple[Array, Array]) -> float:
-    """Each curve is (rates, qualities), where a higher quality is better."""
+def _bd_rate(*curves: tuple[Array, Array]) -> tuple[float, float]:
+    """The BD-rate, and the fraction of the curves' range of qualities that both cover.
+
+    Each curve is (rates, qualities), where a higher quality is better.
+    """
     from scipy.interpolate import PchipInterpolator
 
     fits = []
@@ -187,10 +213,11 @@ def _bd_rate(*curves: tuple[Array, Array]) -> float:
             if max(front, default=-math.inf) < quality < math.inf:
                 front[quality] = math.log(rate)
         if len(front) < 2:
-            return math.nan
+            return math.nan, 0
         fits.append(PchipInterpolator(list(front), list(front.values())))
     low, high = max(fit.x[0] for fit in fits), min(fit.x[-1] for fit in fits)
     if low >= high:
-        return math.nan
+        return math.nan, 0
     anchor, test = (float(fit.integrate(low, high)) for fit in fits)
-    return 100 * math.expm1((test - anchor) / (high - low))
+    overlap = (high - low) / (max(fit.x[-1] for fit in fits) - min(fit.x[0] for fit in fits))
+    return 100 * math.expm1((test - anchor) / (high - low)), overlap

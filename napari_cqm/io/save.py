@@ -6,18 +6,23 @@ from pathlib import Path
 from typing import Any, Protocol, runtime_checkable
 
 from napari_cqm.cube import Cube, replaced
-from napari_cqm.errors import CqmError
+from napari_cqm.errors import CqmError, warn
 from napari_cqm.io.files.atomic import check_targets, replacing_all
 from napari_cqm.io.files.paths import as_path
-from napari_cqm.io.formats import FORMATS, ZARR, Format
+from napari_cqm.io.formats import FORMATS, TIFF, ZARR, Format
 from napari_cqm.io.guard import refuse_inputs
 from napari_cqm.io.inputs import as_cube
 from napari_cqm.metadata.data_range import Basis, RangeOrigin
-from napari_cqm.metadata.history import WORST
+from napari_cqm.metadata.history import BITS_PER_SAMPLE, BYTES, COMPRESSION_RATIO, WORST
 from napari_cqm.metadata.position import POSITION_KEYS
+from napari_cqm.notes import Note
 from napari_cqm.typing import CubeLike, PathLike
 from napari_cqm.values import value_range
 
+#: The codec whose lossy values stay small in a TIFF.
+TIFF_CODEC = "lerc"
+#: The kind of the warning that a compressed cube was saved at full size.
+FULL_SIZE = "full_size"
 _GDAL_SIDECARS = (".aux.xml", ".msk", ".ovr")
 
 
@@ -51,8 +56,10 @@ def save_cube(
     overwrite
         Whether to replace an existing file. A file that `cube` was made from is never replaced.
     coded
-        Whether to store the compressed bytes of a cube from `compress`, in a ``.zarr`` store.
-        Otherwise its decoded values are saved, at their full size.
+        Whether to save a cube from `compress` as an archive, with checksums. A ``.zarr`` store
+        holds its coded bytes: it is the smallest, and needs napari-cqm to open. A ``.tif`` holds
+        the same values in Deflate tiles, which any GeoTIFF reader opens; for a lossy one, compress
+        with ``"lerc"``. Without `coded`, the decoded values are saved at their full size.
 
     Examples
     --------
@@ -69,8 +76,10 @@ def save_cube(
     cube = result_cube(cube, cube.map) if isinstance(cube, _Scored) else as_cube(cube)
     if cube.dtype.itemsize > 8:
         raise CqmError(f"{cube.name} holds {cube.dtype} values. Convert them to float64 to save.")
-    if coded:
-        _check_coded(cube, target)
+    doubt = _check_coded(cube, target) if coded else _full_size_note(cube, target)
+    if BYTES in cube.metadata and not (coded and _format_for(target) is ZARR):
+        sizes = BYTES, BITS_PER_SAMPLE, COMPRESSION_RATIO
+        cube = replaced(cube, metadata={k: v for k, v in cube.metadata.items() if k not in sizes})
     try:
         refuse_inputs([target], [given, cube])
         check_targets([target], overwrite)
@@ -85,6 +94,8 @@ def save_cube(
         # They describe the file that was there before, and would override the new one.
         with suppress(OSError):
             Path(f"{targets[0]}{suffix}").unlink()
+    if doubt:
+        warn(doubt)
 
 
 def check_output(path: PathLike, inputs: Iterable[Any], *, overwrite: bool) -> None:
@@ -141,16 +152,45 @@ def result_cube(result: Any, values: Any) -> Cube:
     return replaced(made, metadata=metadata, wavelengths=alike[0] if alike else None)
 
 
-def _check_coded(cube: Cube, target: Path) -> None:
+def _check_coded(cube: Cube, target: Path) -> Note | None:
+    """Refuse what cannot be archived there, and note what will be larger than expected."""
     from napari_cqm.io.codecs.source import CodedSource
 
-    if _format_for(target) is not ZARR:
-        raise CqmError(f"A coded cube is a Zarr store. Save it as {target.with_suffix('.zarr')}.")
+    if _format_for(target) not in (ZARR, TIFF):
+        raise CqmError(
+            f"An archive is a Zarr store or a TIFF. Save it as {target.with_suffix('.zarr')}."
+        )
     if not isinstance(cube.source, CodedSource):
         raise CqmError(
             f"{cube.name} has no coded bytes to save. Only a cube straight from compress, or from "
-            "a coded file, has them."
+            "a coded Zarr store, has them."
         )
+    codec, step = cube.source.codec, (cube.metadata.get("history") or [{}])[-1]
+    if _format_for(target) is ZARR or step.get("max_error") == 0:
+        return None
+    if "rate" in step:
+        advice = f"Save it as {target.with_suffix('.zarr')}, or give max_error or keep instead."
+        raise CqmError(Note("A TIFF cannot be held to a rate.", advice, argument="rate"))
+    if codec == TIFF_CODEC:
+        return None
+    advice = f"Save it as {target.with_suffix('.zarr')}, or compress with codec={TIFF_CODEC!r}."
+    fix: dict[str, Any] = {"argument": "codec", "value": TIFF_CODEC}
+    if "max_error" not in step:
+        raise CqmError(Note(f"A TIFF cannot hold what {codec} has coded.", advice, **fix))
+    problem = f"{target.name} is as large as a lossless TIFF, which cannot hold {codec}'s bytes."
+    return Note(problem, advice, kind=FULL_SIZE, **fix)
+
+
+def _full_size_note(cube: Cube, target: Path) -> Note | None:
+    """A note for a cube straight from `compress`. Decoding a coded store is no mistake."""
+    if BYTES not in cube.metadata or cube.parent is None or getattr(cube.source, "store", True):
+        return None
+    problem = (
+        f"{target.name} holds the decoded values of {cube.name}, not its "
+        f"{cube.metadata[BYTES]:,} coded bytes."
+    )
+    advice = "For the small file, save it as .zarr with coded=True."
+    return Note(problem, advice, kind=FULL_SIZE, argument="coded", value=True)
 
 
 def _format_for(path: Path) -> Format:

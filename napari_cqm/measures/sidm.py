@@ -28,12 +28,10 @@ from napari_cqm.pairs.tile import PairTile
 from napari_cqm.pairs.tile_sums import SumRequest
 from napari_cqm.results.result import Result
 from napari_cqm.sources import Array
-from napari_cqm.tiling.sums import Totals, mean_of, selected_values
+from napari_cqm.tiling.sums import Totals, mean_of, quantile_bounds, selected_values
 from napari_cqm.typing import CubeLike, MaskLike
 
 _SAMPLE = 4096
-_HALF_BITS = 16
-_BINS = 2**_HALF_BITS
 
 
 def sidm(
@@ -207,7 +205,9 @@ def median(parts: Callable[[], Iterator[Array]]) -> float:
     """The median of all the flat arrays that ``parts()`` gives: float32, and none below 0."""
     iterator = parts()
     first = next(iterator)
-    return _median_of_array(first) if next(iterator, None) is None else _median_by_counting(parts)
+    if next(iterator, None) is None:
+        return _median_of_array(first)
+    return sum(quantile_bounds(parts, 0.5)) / 2
 
 
 def _median_of_array(values: Array) -> float:
@@ -223,32 +223,6 @@ def _median_of_array(values: Array) -> float:
     if near_ranks[0] >= 0 and near_ranks[1] < near.size:
         values, ranks = near, near_ranks
     return float(np.partition(values, ranks)[ranks].mean(dtype=float))
-
-
-def _median_by_counting(parts: Callable[[], Iterator[Array]]) -> float:
-    """Such floats sort as their bits do, so one pass finds the high bits and another the low."""
-
-    def bits() -> Iterator[Array]:
-        # The absolute value makes -0.0 an ordinary zero.
-        return (np.abs(part).view(np.uint32) for part in parts())
-
-    counts = np.zeros(_BINS, np.int64)
-    for part in bits():
-        counts += np.bincount(part >> _HALF_BITS, minlength=_BINS)
-    up_to = counts.cumsum()
-    if not up_to[-1]:
-        return float("nan")
-    ranks = np.array([up_to[-1] - 1, up_to[-1]]) // 2
-    highs = np.searchsorted(up_to, ranks, "right").tolist()
-    low_counts = {high: np.zeros(_BINS, np.int64) for high in highs}
-    for part in bits():
-        for high, found in low_counts.items():
-            found += np.bincount(part[part >> _HALF_BITS == high] & _BINS - 1, minlength=_BINS)
-    middle = [
-        high * _BINS + np.searchsorted(low_counts[high].cumsum(), rank, "right")
-        for high, rank in zip(highs, ranks - (up_to - counts)[highs], strict=True)
-    ]
-    return float(np.array(middle, np.uint32).view(np.float32).mean(dtype=float))
 
 
 def _for(*kernels: str) -> dict[str, Any]:

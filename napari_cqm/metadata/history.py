@@ -6,13 +6,14 @@ from typing import Any
 #: Metadata keys that describe the last step only, so the next step drops them.
 COMPRESSION_RATIO, EXPLAINED_VARIANCE = "compression_ratio", "explained_variance"
 BYTES, BITS_PER_SAMPLE, SCORES = "bytes", "bits_per_sample", "scores"
+STATISTICS = "statistics"
 #: The key, in a measure's step, that says whether "low" or "high" map values are worse.
 WORST = "worst"
 
 
 def with_step(metadata: Mapping[str, Any], step: Mapping[str, Any]) -> dict[str, Any]:
     """The metadata with one more step in its history."""
-    stale = COMPRESSION_RATIO, EXPLAINED_VARIANCE, BYTES, BITS_PER_SAMPLE, SCORES
+    stale = COMPRESSION_RATIO, EXPLAINED_VARIANCE, BYTES, BITS_PER_SAMPLE, SCORES, STATISTICS
     kept = {key: value for key, value in metadata.items() if key not in stale}
     return {**kept, "history": [*metadata.get("history", ()), dict(step)]}
 

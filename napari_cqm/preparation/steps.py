@@ -34,7 +34,16 @@ _CALLS = {
     "add_noise": ("add_noise", "sigma", "impulse", "seed", "clip"),
     "quantize": ("quantize", "bits", "levels", "channels", "clip"),
     "pca_compress": ("pca_compress", "components"),
-    "compress": ("compress", "codec", "rate", "max_error", "keep", "options", "drop_bad_bands"),
+    "compress": (
+        "compress",
+        "codec",
+        "rate",
+        "max_error",
+        "keep",
+        "percentile",
+        "options",
+        "drop_bad_bands",
+    ),
     "adjust_appearance": ("adjust_appearance", "alpha", "beta", "kmax", "clip"),
 }
 _OPERATIONS = {*_CALLS, "crop", "calibrate", "to_reflectance", "align"}

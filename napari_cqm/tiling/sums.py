@@ -1,6 +1,7 @@
 """A measure's sums, and how those of tiles add up."""
 
-from collections.abc import Iterable, Iterator
+import math
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,6 +9,9 @@ import numpy as np
 
 from napari_cqm.sources import Array
 from napari_cqm.tiling.maps import strips
+
+_HALF_BITS = 16
+_BINS, _SIGN = 2**_HALF_BITS, np.uint32(2**31)
 
 
 @dataclass
@@ -75,3 +79,38 @@ def mean_totals(values: Array, selected: Array) -> Totals:
     counted = selected_values(values, selected)
     sums = {"total": counted.sum(dtype=np.float64), "count": counted.size}
     return Totals(sums, {"largest": counted.max(initial=-np.inf)}, values)
+
+
+def quantile_bounds(parts: Callable[[], Iterator[Array]], fraction: float) -> tuple[float, float]:
+    """The values just below and above a quantile of all the flat float32 arrays of ``parts()``.
+
+    Floats can be sorted by their bits, so one pass finds the high bits and another the low.
+    """
+
+    def keys() -> Iterator[Array]:
+        return (_flip_negatives(part.view(np.int32)).view(np.uint32) ^ _SIGN for part in parts())
+
+    counts = np.zeros(_BINS, np.int64)
+    for part in keys():
+        counts += np.bincount(part >> _HALF_BITS, minlength=_BINS)
+    up_to = counts.cumsum()
+    if not up_to[-1]:
+        return math.nan, math.nan
+    place = fraction * (up_to[-1] - 1)
+    ranks = np.array([math.floor(place), math.ceil(place)])
+    highs = np.searchsorted(up_to, ranks, "right").tolist()
+    low_counts = {high: np.zeros(_BINS, np.int64) for high in highs}
+    for part in keys():
+        for high, found in low_counts.items():
+            found += np.bincount(part[part >> _HALF_BITS == high] & _BINS - 1, minlength=_BINS)
+    both = [
+        high * _BINS + np.searchsorted(low_counts[high].cumsum(), rank, "right")
+        for high, rank in zip(highs, ranks - (up_to - counts)[highs], strict=True)
+    ]
+    below, above = _flip_negatives((np.array(both, np.uint32) ^ _SIGN).view(np.int32)).view("f4")
+    return float(below), float(above)
+
+
+def _flip_negatives(bits: Array) -> Array:
+    """Between the bits of float32 values and int32 numbers in the same order."""
+    return np.asarray(bits ^ ((bits >> 31) & 0x7FFFFFFF))

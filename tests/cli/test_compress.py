@@ -34,11 +34,35 @@ def test_the_input_is_never_replaced(run, save, places):
         ("in/a.hdr b.zarr --keep delta_e", 2, "as in delta_e=1"),
         ("in/a.hdr b.zarr --keep psnr=40 --rate 1", 2, "only one of"),
         ("in/a.hdr b.zarr --codec zip", 2, "klt_jpeg2000, jpeg2000"),
-        ("in/a.hdr b.tif --rate 1", 1, "must end in .zarr"),
-        ("in/a.hdr b.zarr", 1, "jpegxl and lerc can"),
+        ("in/a.hdr b.hdr --rate 1", 1, "must end in .zarr"),
+        ("in/a.hdr b.tif --rate 1", 2, "cannot be held to a --rate"),
+        ("in/a.hdr b.zarr --percentile 99", 2, "measures in --keep"),
+        ("in/a.hdr b.zarr --codec klt_jpeg2000", 1, "jpegxl and lerc can"),
         ("in out --rate 1", 1, "2 cubes named a"),
     ],
 )
 def test_mistakes(run, save, line, status, message):
     save("in/a.hdr"), save("in/a.tif")
     assert message in run(f"compress {line}", status=status).stderr
+
+
+def test_a_folder_of_geotiffs_within_both_limits(run, save, tmp_path):
+    path = save("in/a.hdr")
+    line = "compress in out --tiff --keep delta_e=2 --percentile 100 --max-error 0.05"
+    printed, saved = run(line).stdout, tmp_path / "out" / "a.tif"
+    worst = cqm.delta_e(path, saved).map.max()
+    assert worst <= 2
+    assert 0 < cqm.pae(path, saved).score <= 0.05
+    assert f"{saved.stat().st_size:,} bytes" in printed
+    assert f"worst {worst:.4g}" in printed
+
+
+def test_verify_searches_folders_and_goes_on_past_damage(run, save, tmp_path):
+    save("all/a.zarr"), save("all/deep/b.zarr"), save("all/c.hdr")
+    lines = run("verify all").stdout.splitlines()
+    assert [line.split(": ")[1] for line in lines] == ["intact", "not fully checked", "intact"]
+    run("verify all --strict", status=3)
+    (tmp_path / "all/a.zarr/0/c/0/0/0").unlink()
+    done = run("verify all", status=1)
+    assert "0/c/0/0/0 is missing" in done.stderr
+    assert "b.zarr: intact" in done.stdout

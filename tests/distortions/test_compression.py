@@ -1,5 +1,7 @@
 import gc
 import math
+import multiprocessing
+import pickle
 import threading
 
 import dask
@@ -11,7 +13,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import napari_cqm as cqm
+from napari_cqm.distortions import encoder
+from napari_cqm.errors import collected
 from napari_cqm.io.codecs import source as coded_source
+from napari_cqm.io.codecs.block import WORKING
 from napari_cqm.io.codecs.table import CODECS
 from napari_cqm.progress import Cancelled, monitored
 
@@ -69,7 +74,7 @@ def test_no_request_loses_nothing_and_a_bound_saves_bytes(scene, codec):
 def test_floats_are_kept_exactly_by_the_codecs_that_the_others_name(scene):
     fractions = np.asarray(scene, np.float32) / 9999
     with pytest.raises(cqm.CqmError, match="jpegxl and lerc can"):
-        cqm.compress(fractions)
+        cqm.compress(fractions, "klt_jpeg2000")
     for codec in ("jpegxl", "lerc"):
         coded = cqm.compress(fractions, codec)
         np.testing.assert_array_equal(coded, fractions)
@@ -84,11 +89,9 @@ def test_a_rate_above_lossless_gives_the_exact_cube(scene):
 
 
 def test_a_rate_out_of_reach_says_what_can_be_done(scene):
-    with pytest.raises(cqm.CqmError, match=r"lerc needs at least .* klt_jpeg2000 can"):
-        cqm.compress(scene, "lerc", rate=0.08)
     with pytest.raises(cqm.CqmError, match=r"nearest below is .* klt_jpeg2000 can"):
-        cqm.compress(scene, "lerc", rate=0.25)
-    with pytest.raises(cqm.CqmError, match="Raise the rate"):
+        cqm.compress(scene, "jpegls", rate=0.06)
+    with pytest.raises(cqm.CqmError, match=r"needs at least .* Raise the rate"):
         cqm.compress(scene, rate=0.001)
 
 
@@ -146,6 +149,9 @@ def test_a_perfect_score_is_kept_without_loss(scene):
     [
         ({"codec": "jpeg200"}, "Did you mean 'jpeg2000'"),
         ({"rate": 1, "max_error": 1}, "only one of"),
+        ({"percentile": 99}, "measures in keep"),
+        ({"keep": {"psnr": 30}, "percentile": 101}, "up to 100"),
+        ({"keep": {"ergas": 3}, "percentile": 99}, "no map"),
         ({"max_error": -1}, "at least 0"),
         ({"keep": {}}, "limits"),
         ({"keep": {"psnr": "high"}}, "limits"),
@@ -221,3 +227,146 @@ def test_jpegxl_keeps_floats_of_both_signs(monkeypatch, offset, refuses_mixed_si
         monkeypatch.setattr(imagecodecs, "jpegxl_encode", as_libjxl_0_13)
     values = np.random.default_rng(0).random((3, 20, 30), np.float32) - np.float32(offset)
     np.testing.assert_array_equal(cqm.compress(values, "jpegxl"), values)
+
+
+@pytest.mark.parametrize(("dtype", "codec"), [("f2", "jpegxl"), ("f4", "jpegxl"), ("f8", "lerc")])
+def test_with_no_codec_named_floats_are_kept_exactly(dtype, codec):
+    values = np.random.default_rng(0).normal(size=(3, 20, 30)).astype(dtype)
+    for asked in ({}, {"keep": {"pae": 0}}):
+        coded = cqm.compress(values, **asked)
+        np.testing.assert_array_equal(coded, values)
+        assert coded.metadata["history"][-1]["codec"] == codec
+
+
+@pytest.mark.parametrize("percentile", [90, 100])
+@pytest.mark.parametrize(("name", "limit", "sign"), [("delta_e", 1, 1), ("psnr", 40, -1)])
+def test_a_percentile_holds_the_map_to_the_limit(scene, percentile, name, limit, sign):
+    coded = cqm.compress(scene, keep={name: limit}, percentile=percentile)
+    errors = sign * cqm.compare(scene, coded, name)[name].map
+    assert sign * limit - 0.15 * limit < np.percentile(errors, percentile) <= sign * limit
+    wanted = errors.mean(), np.percentile(errors, 99, method="higher"), errors.max()
+    assert list(coded.metadata["statistics"][name].values()) == pytest.approx(
+        sign * np.array(wanted)
+    )
+    assert cqm.repeat_steps(coded, scene).source.blocks == coded.source.blocks
+
+
+@pytest.mark.parametrize("codec", ["klt_jpeg2000", "lerc"])
+@pytest.mark.parametrize(("bound", "rmse"), [(0, 20), (25, 20), (25, 5), (400, 20)])
+def test_keep_and_a_largest_error_hold_together(scene, codec, bound, rmse):
+    coded = cqm.compress(scene, codec, keep={"rmse": rmse}, max_error=bound)
+    errors = np.asarray(coded, float) - np.asarray(scene)
+    worst, found = np.abs(errors).max(), np.sqrt(np.mean(errors**2))
+    assert worst <= bound
+    assert found <= rmse
+    assert worst >= 0.9 * bound or found > 0.9 * rmse
+
+
+@pytest.mark.usefixtures("small_blocks")
+@pytest.mark.parametrize("asked", [{}, {"rate": 2}, {"max_error": 20}])
+def test_every_result_gives_the_spread_of_its_errors(scene, asked):
+    coded = cqm.compress(scene, **asked)
+    peaks = np.abs(np.asarray(coded, float) - np.asarray(scene)).max(axis=0)
+    wanted = {"mean": peaks.mean(), "p99": np.percentile(peaks, 99, method="higher")}
+    assert coded.metadata["statistics"] == {"pae": pytest.approx(wanted | {"worst": peaks.max()})}
+
+
+@pytest.fixture(scope="module")
+def clipped_white():
+    random = np.random.default_rng(0)
+    light = 3000 + 1100 * np.sin(np.linspace(0, np.pi, 12))[:, None, None]
+    return random.normal(light, 25, (12, 40, 50)).clip(0, 4095).astype(np.uint16)
+
+
+@every_codec
+@pytest.mark.parametrize("asked", [{"max_error": 5}, {"rate": 3}, {"keep": {"rmse": 15}}])
+def test_saturated_voxels_stay_saturated_and_no_others_become_so(clipped_white, codec, asked):
+    decoded = np.asarray(cqm.compress(clipped_white, codec, **asked))
+    np.testing.assert_array_equal(decoded == 4095, clipped_white == 4095)
+    assert (decoded != clipped_white).any()
+
+
+def test_a_rate_too_low_for_the_saturated_voxels_says_so(clipped_white):
+    with pytest.warns(cqm.CqmWarning, match="cannot keep its saturated voxels"):
+        assert (
+            cqm.compress(clipped_white, "jpeg2000", rate=0.15).metadata["bits_per_sample"] <= 0.15
+        )
+
+
+@pytest.mark.parametrize("fill", [9.969209968386869e36, -9999, -3.4028235e38])
+@pytest.mark.parametrize("asked", [{"rate": 2}, {"max_error": 0.01}, {"keep": {"psnr": 45}}])
+def test_an_undeclared_fill_is_noticed_and_spoils_nothing(scene, fill, asked):
+    values = np.asarray(scene, np.float32) / 10000
+    values[:, :9, :7] = fill
+    with pytest.warns(cqm.CqmWarning, match="looks like missing data") as warned:
+        decoded = np.asarray(cqm.compress(values, **asked))
+    assert len(warned) == 1
+    assert (decoded[:, :9, :7] == np.float32(fill)).all()
+    assert np.abs(decoded - values).max() < 0.1
+
+
+@every_codec
+def test_extreme_values_and_bounds_give_a_result_or_a_refusal(codec):
+    values = np.random.default_rng(0).random((3, 9, 9))
+    assert np.abs(np.asarray(cqm.compress(values, codec, max_error=1e308)) - values).max() < 1
+    np.testing.assert_array_equal(cqm.compress(values, codec, max_error=5e-324), values)
+    tiny = values * 1e-320
+    assert np.abs(np.asarray(cqm.compress(tiny, codec, max_error=1e-322)) - tiny).max() <= 1e-322
+    with pytest.raises(cqm.CqmError, match="span less than"):
+        cqm.compress(tiny, codec, rate=2)
+    values[0, 0, :2] = np.finfo(float).min, np.finfo(float).max
+    with pytest.raises(cqm.CqmError, match="too large"):
+        cqm.compress(values, codec, max_error=0.1)
+    np.testing.assert_array_equal(cqm.compress(values), values)
+
+
+def test_many_bands_are_coded_up_to_a_limit():
+    spectra = np.sin(np.arange(3000) / 50)[:, None, None] * np.arange(16).reshape(4, 4)
+    coded = cqm.compress(cqm.as_cube(spectra, band_axis=0), max_error=0.05)
+    assert np.abs(np.asarray(coded) - spectra).max() <= 0.05
+    assert coded.metadata["bits_per_sample"] < 2
+    with pytest.raises(cqm.CqmError, match="up to 32,768"):
+        cqm.compress(cqm.as_cube(np.zeros((40000, 2, 2)), band_axis=0))
+
+
+@pytest.mark.parametrize("asked", [{"rate": 1}, {"keep": {"rmse": 30}}])
+def test_a_search_that_starts_on_a_sample_is_checked_on_the_whole(monkeypatch, asked):
+    monkeypatch.setattr(encoder, "_SAMPLED_FROM_VOXELS", 0)
+    monkeypatch.setattr(encoder, "_FEWEST_PATCHES", 2)
+    cube, titles = cqm.sample_cube()[::6, :200, :220], set()
+    with monitored(lambda title, *_: titles.add(title)):
+        coded = cqm.compress(cube, **asked)
+    assert any("a sample of" in title for title in titles)
+    reached = (
+        coded.metadata["bits_per_sample"] if "rate" in asked else cqm.rmse(cube, coded).score / 30
+    )
+    assert 0.95 < reached <= 1
+
+
+def test_a_pickle_outlives_the_scratch_files(scene, memory_limit):
+    memory_limit(0)
+    coded = cqm.compress(scene, "lerc")
+    assert coded.data.size
+    pickled = pickle.dumps(coded)
+    del coded
+    gc.collect()
+    np.testing.assert_array_equal(pickle.loads(pickled), scene)
+
+
+@pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_child_that_is_forked_during_coding_can_code(scene):
+    child = multiprocessing.get_context("fork").Process(target=cqm.compress, args=(scene,))
+    with WORKING.lock:
+        child.start()
+    child.join(60)
+    child.kill()
+    assert child.exitcode == 0
+
+
+@pytest.mark.slow
+def test_a_real_scene_is_kept_below_its_noise(salinas):
+    with collected(silently=True):
+        coded = cqm.compress(salinas, keep={"noise_ratio": 0.5})
+        assert 0.45 < cqm.noise_ratio(salinas, coded).score <= 0.5
+    assert coded.metadata["compression_ratio"] > 4

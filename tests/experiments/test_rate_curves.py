@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import bjontegaard
 import numpy as np
 import pytest
@@ -28,6 +30,7 @@ def test_the_table_has_each_cubes_size_and_scores(found, scene):
 
 @pytest.mark.parametrize(("measure", "sign"), [("psnr", 1), ("sam", -1)])
 @pytest.mark.parametrize("anchor", ["jpeg2000", "sperr"])
+@pytest.mark.filterwarnings("ignore:Some curves share only part")
 def test_rate_differences_equal_the_bjontegaard_packages(found, measure, sign, anchor):
     curves = {codec: (x, sign * y) for codec, (x, y) in found.curves(measure).items()}
     for codec, ours in found.bd_rates(anchor)[measure].items():
@@ -50,7 +53,25 @@ def test_a_rate_out_of_reach_is_left_out_with_a_warning(scene):
         cqm.rate_distortion(scene, "lerc", [0.001])
 
 
+@pytest.mark.filterwarnings("ignore:Some curves share only part")
 def test_the_report_has_the_curves_and_differences(found, tmp_path):
     page = cqm.save_report(found, tmp_path / "rd.html", figures=tmp_path).read_text("utf-8")
     assert f"{found.bd_rates().loc['sperr', 'psnr']:.6g}" in page
+    assert "share only part of their range" in page
     assert (tmp_path / "01-curves.pdf").exists()
+
+
+def test_curves_that_barely_overlap_get_a_caution(found):
+    first, second = found.codecs[:2]
+    rates = sorted({rate for _, rate in found.cubes})
+    # Two curves that share only the scores between 0.5 and 0.55 bits.
+    near = cqm.rate_distortion(found.reference, first, [rates[0], 0.5, 0.55, rates[-1]])
+    keys = zip(near.cubes, [(first, 1), (second, 1), (first, 2), (second, 2)], strict=True)
+    renamed = dict(keys)
+    curves = replace(
+        near,
+        cubes={new: near.cubes[old] for old, new in renamed.items()},
+        results={new: near.results[old] for old, new in renamed.items()},
+    )
+    with pytest.warns(cqm.CqmWarning, match="share only part"):
+        assert np.isfinite(curves.bd_rates().loc[second, "psnr"])

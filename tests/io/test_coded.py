@@ -6,7 +6,9 @@ import subprocess
 import sys
 import tomllib
 from pathlib import Path
+from types import SimpleNamespace
 
+import imagecodecs
 import numpy as np
 import pytest
 import rasterio
@@ -116,6 +118,7 @@ def test_a_damaged_block_is_named(store, damage):
         ('"chunk_grid"', '"grid"', "damaged"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The description of .* has changed")
 def test_a_changed_description_is_not_misread(store, old, new, message):
     text = (store / "zarr.json").read_text()
     (store / "zarr.json").write_text(json.dumps(json.loads(text.replace(old, new, 1))))
@@ -126,7 +129,35 @@ def test_a_changed_description_is_not_misread(store, old, new, message):
 def test_what_cannot_be_saved_coded(coded, store, tmp_path):
     with pytest.raises(cqm.CqmError, match=r"Save it as .*a\.zarr"):
         cqm.save_cube(coded, tmp_path / "a.tif", coded=True)
+    with pytest.raises(cqm.CqmError, match=r"Save it as .*a\.zarr"):
+        cqm.save_cube(coded, tmp_path / "a.hdr", coded=True)
     with pytest.raises(cqm.CqmError, match="no coded bytes"):
         cqm.save_cube(coded[:2], tmp_path / "a.zarr", coded=True)
     with pytest.raises(cqm.CqmError, match="Cannot save over"):
         cqm.save_cube(cqm.compress(store, rate=1), store, coded=True, overwrite=True)
+
+
+def test_saving_without_coded_says_so_and_claims_no_small_size(coded, store, tmp_path):
+    with pytest.warns(cqm.CqmWarning, match="coded=True"):
+        cqm.save_cube(coded, tmp_path / "full.zarr")
+    cqm.save_cube(store, tmp_path / "full.hdr")
+    for name in ("full.zarr", "full.hdr"):
+        assert not {"bytes", "bits_per_sample"} & set(cqm.open_cube(tmp_path / name).metadata)
+
+
+def test_a_codec_that_the_build_lacks_is_not_offered_and_is_named(monkeypatch):
+    monkeypatch.setattr(imagecodecs, "SPERR", SimpleNamespace(available=False))
+    with pytest.raises(cqm.CqmError, match="sperr needs SPERR, which this build"):
+        cqm.open_cube(SAVED / "sperr.zarr")
+    with pytest.raises(cqm.CqmError, match="sperr needs SPERR"):
+        cqm.compress(original(), "sperr")
+    assert cqm.rate_distortion(original(), rates=[2]).codecs == ("klt_jpeg2000", "jpeg2000")
+
+
+def test_what_zarr_does_with_a_lost_block_is_as_the_manual_says(store):
+    (store / "c.0.1.0").unlink()
+    assert not zarr.open_array(store)[:, -1, 0].any()
+    zarr.open_array(store)[:] = 0
+    assert not list(store.glob("c.*"))
+    with pytest.raises(cqm.CqmError, match="is missing"):
+        cqm.verify(store)

@@ -63,8 +63,9 @@ def test_a_saved_map_keeps_one_bad_pixel_at_every_level(tmp_path, suffix):
     assert peaks == {np.asarray(cube).max()} != {0}
 
 
+@pytest.mark.filterwarnings("ignore:Some values of .* have changed")
 def test_stored_levels_are_shown_and_never_measured(store):
-    zarr.open_array(store / "2")[:] = 0
+    zarr.open_array(store / "2").with_config({"write_empty_chunks": True})[:] = 0
     cube = cqm.open_cube(store)
     levels = cube_levels(cube)
     np.testing.assert_array_equal(levels[1].read(), zarr.open_array(store / "1")[:])
@@ -83,6 +84,7 @@ def test_a_changed_cube_loses_its_stored_levels(store):
         assert not stored_levels(cqm.open_cube(store, band_axis=2))
 
 
+@pytest.mark.filterwarnings("ignore:The description of .* has changed")
 def test_levels_that_are_missing_or_do_not_fit_are_passed_over(store):
     shutil.rmtree(store / "1")
     levels = cube_levels(cqm.open_cube(store))

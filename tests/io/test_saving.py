@@ -309,7 +309,10 @@ def test_edits_to_our_zarr_store_count(tmp_path):
     group.attrs["ome"], group["0"][:] = ome, ramp()[::-1]
     moved = [60, 0, 100000, 0, -60, 3751320]
     group["0"].attrs.update({"_FillValue": 7, "scale_factor": 0.001, "spatial:transform": moved})
-    cube = cqm.open_cube(path)
+    with pytest.warns(cqm.CqmWarning, match="description of .* has changed"):
+        cube = cqm.open_cube(path)
+    with pytest.warns(cqm.CqmWarning, match="values of .* have changed"):
+        np.testing.assert_array_equal(cube, ramp()[::-1])
     assert (cube.wavelengths.tolist(), cube.nodata, cube.data_range) == (WAVELENGTHS, 7, 1000)
     assert np.flatnonzero(~cube.good_bands).tolist() == [3]
     assert "map_info" not in cube.metadata

@@ -34,8 +34,10 @@ SHAPE = BANDS, HEIGHT, WIDTH = 13, 30, 37
 RANGE = 4000
 #: The defaults are for larger images: this whole one would be a block or two.
 OPTIONS = {"cmpsnr": {"samples_per_degree": 8}, "ms_ssim": {"scales": 2}, "q2n": {"block": 6}}
+# This scene is too smooth to show its noise.
+OPTIONS["noise_ratio"] = {"noise": 10}
 #: The power of the stored unit that a score is in.
-UNIT_POWERS = {"mse": 2, "rmse": 1, "mae": 1, "pae": 1}
+UNIT_POWERS = {"mse": 2, "rmse": 1, "mae": 1, "pae": 1, "noise_ratio": 1}
 #: Measures that pool a band over the whole image, so that a pixel has no value.
 NO_MAP = {"cc", "ergas"}
 #: Measures that are undefined where the reference's spectrum is zero.
@@ -56,7 +58,8 @@ def cube(data, data_range=RANGE, **options):
 
 def run(reference, test, names=NAMES, **options):
     cubes = (data if isinstance(data, cqm.Cube) else cube(data) for data in (reference, test))
-    return cqm.compare(*cubes, names, options=OPTIONS if names is NAMES else None, **options)
+    given = OPTIONS if names is NAMES else {"noise_ratio": OPTIONS["noise_ratio"]}
+    return cqm.compare(*cubes, names, options=given, **options)
 
 
 @cache

@@ -58,6 +58,25 @@ def test_other_goals(page, press, scene, goal, largest):
     assert np.abs(np.asarray(page.coded) - np.asarray(scene)).max() == largest
 
 
+def test_a_geotiff_with_a_limit_on_every_pixel(page, press, scene, save_as, tmp_path):
+    for control, choice in (
+        (page.goal, "keep max_error"),
+        (page.percentile, 100),
+        (page.file, ".tif"),
+    ):
+        control.setCurrentIndex(control.findData(choice))
+    page.amount.setText("40")
+    press(page.compress_button)
+    errors = cqm.delta_e(scene, page.coded).map
+    assert f"mean {errors.mean():.4g}, 99th percentile" in page.status.text
+    assert f"worst {errors.max():.4g}" in page.status.text
+    assert errors.max() <= 1
+    path = save_as(tmp_path / "small.tif")
+    press(page.save_button)
+    assert 0 < cqm.pae(scene, path).score <= 40
+    assert f"{path.stat().st_size:,} bytes" in page.status.text
+
+
 @pytest.mark.slow
 def test_curves_a_dragged_limit_and_a_clicked_point(page, press, viewer, qtbot, save_as, tmp_path):
     page.rates.setText("0,25 1")

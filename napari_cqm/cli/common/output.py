@@ -6,7 +6,7 @@ import click
 
 from napari_cqm.cli.common.console import say_progress
 from napari_cqm.cli.common.inputs import F, input_files, opening_options
-from napari_cqm.errors import CqmError
+from napari_cqm.errors import CqmError, muted
 
 if TYPE_CHECKING:
     from napari_cqm.color.cie import Illuminant
@@ -47,11 +47,13 @@ class Output:
 
         from napari_cqm.io.files.atomic import replacing
         from napari_cqm.io.guard import refuse_inputs
-        from napari_cqm.io.save import save_cube
+        from napari_cqm.io.save import FULL_SIZE, save_cube
         from napari_cqm.rendering.pictures import render
 
         if not self.is_picture:
-            save_cube(cube, self.path, overwrite=self._overwrite)
+            # These commands are asked for the values. `compress` writes the archives.
+            with muted(FULL_SIZE):
+                save_cube(cube, self.path, overwrite=self._overwrite)
             say_progress(f"Saved {self._given}")
             return
         refuse_inputs([self.path], [cube])

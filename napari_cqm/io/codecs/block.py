@@ -1,6 +1,7 @@
 """Coded blocks: a codec's stream with a header, error corrections and exact values."""
 
 import math
+import os
 import struct
 import threading
 import zlib
@@ -19,17 +20,34 @@ from napari_cqm.io.codecs.stream import (
     stack_bands,
     unpack,
 )
-from napari_cqm.io.codecs.table import CODECS, Codec
+from napari_cqm.io.codecs.table import Codec, available_codecs
 from napari_cqm.sources import Array, Shape
 
-#: A block takes hundreds of MB while it is coded, so a process works on one at a time. JPEG 2000
-#: has threads of its own.
-WORKING = threading.Lock()
 _HEADER = struct.Struct("<5I2s?4d")
 # Up to this many values outside the error bound are cheaper to store than to correct.
 _FEW_OUTLIERS = 200
 # The step stays a little under twice the bound, as the result is rounded to its float type.
 _FLOAT_MARGIN = 1 - 2**-10
+#: The codecs square values and divide by their span, so lossy coding has limits on both.
+LARGEST_VALUE, SMALLEST_SPAN = 1e100, 1e-100
+# Steps beyond these multiples of a block's span gain nothing, and would overflow.
+_FINEST_STEP, _COARSEST_STEP = 2**-44, 2**8
+
+
+class _OneAtATime:
+    """A block takes hundreds of MB while it is coded. JPEG 2000 has threads of its own."""
+
+    def __init__(self) -> None:
+        self.reset()
+        if hasattr(os, "register_at_fork"):
+            # The thread that held the lock does not exist in the child.
+            os.register_at_fork(after_in_child=self.reset)
+
+    def reset(self) -> None:
+        self.lock = threading.Lock()
+
+
+WORKING = _OneAtATime()
 
 
 class NotExactError(CqmError):
@@ -64,32 +82,44 @@ def encode_block(
     values: Array,
     invalid: Array,
     *,
+    saturated: Array | None = None,
     corner: tuple[int, int] = (0, 0),
     nodata: float | None = None,
     step: float = 0.0,
     max_error: float | None = None,
 ) -> bytes:
-    """Code with a quantization step, or within a maximum error. Invalid voxels are kept exactly."""
+    """Code with a quantization step, within a maximum error, or both.
+
+    Invalid and saturated voxels are kept exactly.
+    """
     used = np.asarray(~invalid.all(axis=(1, 2)))
     filled = _fill_gaps(values[used], invalid[used])
     low, high = (float(filled.min()), float(filled.max())) if used.any() else (0.0, 0.0)
-    precision = Precision(step, whole=values.dtype.kind != "f")
+    span, exact = high - low, invalid
+    if saturated is not None and saturated.any():
+        exact = invalid | saturated
+        # Decoding clips to this, so that no other voxel becomes saturated.
+        high = float(filled.max(where=~exact[used], initial=filled.min()))
+    precision = Precision(min(step, span * _COARSEST_STEP), whole=values.dtype.kind != "f")
+    bound = precision
     if max_error is not None and low < high:
-        precision = _precision_within(max_error, filled, codec)
+        bound = _precision_within(min(max_error, span), filled, span, codec)
+        if bound.lossless or not 0 < step < bound.step * codec.bounded_step:
+            precision = bound
     code = values.dtype.str[1:].encode()
     marker = math.nan if nodata is None else nodata
-    facts = code, precision.whole, low, high, marker, precision.step
+    facts = code, bound.whole, low, high, marker, bound.step
     header = Header._make((*values.shape, *corner, *facts))
-    stream = codec.encode(filled, precision) if low < high else b""
-    corrections, exact = b"", invalid
+    varies = low < high and (precision.lossless or span > SMALLEST_SPAN**1.5)
+    stream, corrections = codec.encode(filled, precision) if varies else b"", b""
     if max_error is not None:
         decoded = _decode_stream(codec, header, len(filled), stream)
-        outliers = _out_of_bound(filled, decoded, max_error) & ~invalid[used]
-        if precision.step and outliers.sum() > _FEW_OUTLIERS:
-            corrections = _corrections(filled, decoded, outliers, precision.step)
+        outliers = _out_of_bound(filled, decoded, max_error) & ~exact[used]
+        if varies and bound.step and outliers.sum() > _FEW_OUTLIERS:
+            corrections = _corrections(filled, decoded, outliers, bound.step)
             decoded = _apply_corrections(header, decoded, corrections)
             outliers = _out_of_bound(filled, decoded, max_error)
-        exact = invalid.copy()
+        exact = exact.copy()
         exact[used] |= outliers
     body = _HEADER.pack(*header) + join_parts(
         _flags(~used), stream, corrections, _flags(exact), pack(values[exact])
@@ -130,18 +160,19 @@ def _fill_gaps(values: Array, invalid: Array) -> Array:
     return values
 
 
-def _precision_within(max_error: float, values: Array, codec: Codec) -> Precision:
+def _precision_within(max_error: float, values: Array, span: float, codec: Codec) -> Precision:
     if values.dtype.kind != "f":
         return Precision(2 * math.floor(max_error) + 1, bounded=True, whole=True)
     if max_error < 0.5 and float(np.abs(values).max()) <= 2**24 and not (values % 1).any():
         return Precision(1, bounded=True, whole=True)
     if max_error == 0 and values.dtype.name not in codec.exact_floats:
-        able = [name for name, each in CODECS.items() if values.dtype.name in each.exact_floats]
+        able = [each.name for each in available_codecs() if values.dtype.name in each.exact_floats]
         raise NotExactError(
             f"{codec.name} cannot keep {values.dtype.name} fractions exactly; "
-            f"{' and '.join(able)} can."
+            f"{' and '.join(able) or 'no installed codec'} can."
         )
-    return Precision(2 * max_error * _FLOAT_MARGIN, bounded=True)
+    step = max_error and max(2 * max_error * _FLOAT_MARGIN, span * _FINEST_STEP)
+    return Precision(step, bounded=True)
 
 
 def _decode_stream(codec: Codec, header: Header, bands: int, stream: bytes) -> Array:
@@ -162,6 +193,7 @@ def _as_stored(header: Header, planes: Iterable[Array], values: Array) -> Array:
     return values
 
 
+@np.errstate(over="ignore")
 def _out_of_bound(values: Array, decoded: Array, max_error: float) -> Array:
     outliers = np.empty(values.shape, bool)
     for band, plane in enumerate(values):

@@ -15,12 +15,13 @@ from napari_cqm.sources import Array, Shape
 MAX_MAGNITUDE = 2**19 - 1
 # Rounding to levels this much finer than the error costs about 0.02 dB. Finer ones cost time.
 _LEVELS_PER_ERROR = 8
-# With a maximum error, this multiple of the step gives the fewest bytes, with corrections.
-_BOUNDED_STEP = 1.4
+#: With a maximum error, this multiple of the step gives the fewest bytes, with corrections.
+BOUNDED_STEP = 1.4
 _DCT_SIDE = 16
 # The entries of the basis are multiples of 2 ** -_BASIS_BITS.
 _BASIS_BITS = 17
 _MOST_COMPONENTS = 2048
+_MOST_BANDS_BY_SCATTER = 512
 _THREADS = min(dask.system.CPU_COUNT, 8)
 
 
@@ -122,10 +123,16 @@ def decode_components(data: bytes, shape: Shape) -> Iterator[Array]:
 
 
 def _step_of(precision: Precision) -> float:
-    return precision.step * (_BOUNDED_STEP if precision.bounded else 1)
+    return precision.step * (BOUNDED_STEP if precision.bounded else 1)
 
 
 def _principal_axes(spectra: Array) -> tuple[Array, Array]:
+    bands, pixels = spectra.shape
+    if bands > max(pixels, _MOST_BANDS_BY_SCATTER):
+        # The pixels' scatter matrix is then the smaller one, and has the same eigenvalues.
+        variances, weights = _principal_axes(spectra.T)
+        axes = spectra @ weights
+        return variances * bands / pixels, axes / np.linalg.norm(axes, axis=0).clip(1e-30)
     scatter = np.zeros((len(spectra),) * 2)
     for part in np.array_split(spectra, 8, axis=1):
         wide = part.astype(np.float64)
@@ -136,7 +143,7 @@ def _principal_axes(spectra: Array) -> tuple[Array, Array]:
 
 def _worth_coding(spectra: Array, axes: Array, step: float, shape: Any) -> tuple[Array, float]:
     """The components that are worth their basis vectors' bytes, and the target MSE."""
-    scores = (axes.T.astype(np.float32) @ spectra).reshape(shape)
+    scores = (axes.T.astype(np.float32) @ spectra).reshape(-1, *shape[1:])
     errors, gains = np.transpose([_estimate_error(plane, step) for plane in scores])
     kept = gains > 0.4 * len(axes)
     return kept, float(errors[kept].mean() if kept.any() else errors.mean())

@@ -1,5 +1,6 @@
 """The table of codecs. Each gets a block's finite (band, y, x) values, which are not all equal."""
 
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
@@ -7,16 +8,21 @@ from functools import partial
 import imagecodecs
 import numpy as np
 
+from napari_cqm.errors import CqmError
 from napari_cqm.io.codecs import jpeg2000
 from napari_cqm.io.codecs.stream import Precision, Quantizer, stack_bands
+from napari_cqm.notes import Note
 from napari_cqm.options import unknown_name
 from napari_cqm.sources import Array, Shape
 from napari_cqm.values import float_dtype
 
 _MAX_LEVEL = 2**16 - 1
 _LARGEST_NEAR = 255
+# Multiples of a step with this few bits are exact in float32.
+_STEP_BITS = 8
 # JPEG XL's distance when the step is the whole range, and the least that it honors.
 _LARGEST_DISTANCE, _SMALLEST_DISTANCE = 25, 0.05
+INSTALL = "The imagecodecs that pip installs has them all."
 
 
 @dataclass(frozen=True)
@@ -31,6 +37,17 @@ class Codec:
     decode: Callable[[bytes, Shape], Iterable[Array]]
     #: The float types that it can code losslessly.
     exact_floats: tuple[str, ...] = ()
+    #: The libraries that it needs, as imagecodecs names them. Corrections need JPEG 2000.
+    libraries: tuple[str, ...] = ()
+    #: The multiple of a bound's step that it codes with.
+    bounded_step: float = 1.0
+
+    def why_unavailable(self) -> str | None:
+        """What this build of imagecodecs lacks, if anything."""
+        for library in (*self.libraries, "JPEG2K", "ZSTD"):
+            if not getattr(getattr(imagecodecs, library, None), "available", False):
+                return f"{self.name} needs {library}, which this build of imagecodecs lacks"
+        return None
 
 
 def _encode_jpegls(values: Array, precision: Precision) -> bytes:
@@ -84,11 +101,20 @@ def _decode_jpegxl(data: bytes, shape: Shape) -> Iterable[Array]:
 
 
 def _encode_lerc(values: Array, precision: Precision) -> bytes:
-    native = precision.bounded and values.dtype.kind in "iu" and values.itemsize <= 4
-    picture = stack_bands(
-        np.ascontiguousarray(values, None if native else float_dtype(values.dtype))
-    )
-    return bytes(imagecodecs.lerc_encode(picture, precision.step / 2, compression="zstd"))
+    step, floats = precision.step, float_dtype(values.dtype)
+    if precision.lossless:
+        native = values.dtype.kind in "iu" and values.itemsize <= 4
+        levels = np.ascontiguousarray(values, None if native else floats)
+    else:
+        # On one grid, the decoded values also compress well without loss, as a GeoTIFF needs.
+        mantissa, exponent = math.frexp(step)
+        step = math.ldexp(math.floor(mantissa * 2**_STEP_BITS), exponent - _STEP_BITS)
+        # LERC's step for whole numbers is 1 or even.
+        step -= step > 1 and step % 2 == 1
+        levels, top = np.empty(values.shape, floats), np.finfo(floats).max
+        for level, plane in zip(levels, values, strict=True):
+            level[:] = (np.rint(plane.astype(np.float64) / step) * step).clip(-top, top)
+    return bytes(imagecodecs.lerc_encode(stack_bands(levels), step / 2, compression="zstd"))
 
 
 def _decode_lerc(data: bytes, shape: Shape) -> Iterable[Array]:
@@ -121,6 +147,7 @@ _ROWS = (
         "Codes the spectra's principal components with JPEG 2000. It gives the smallest files.",
         jpeg2000.encode_components,
         jpeg2000.decode_components,
+        bounded_step=jpeg2000.BOUNDED_STEP,
     ),
     Codec(
         "jpeg2000",
@@ -128,6 +155,7 @@ _ROWS = (
         "Codes each band with wavelets, and shares the bits among the bands.",
         jpeg2000.encode_bands,
         jpeg2000.decode_bands,
+        bounded_step=jpeg2000.BOUNDED_STEP,
     ),
     Codec(
         "jpegxl",
@@ -136,6 +164,7 @@ _ROWS = (
         _encode_jpegxl,
         _decode_jpegxl,
         ("float16", "float32"),
+        ("JPEGXL",),
     ),
     Codec(
         "jpegls",
@@ -143,14 +172,16 @@ _ROWS = (
         "Predicts each value from its neighbors in the band, within a maximum error.",
         _encode_jpegls,
         _decode_jpegls,
+        libraries=("JPEGLS",),
     ),
     Codec(
         "lerc",
         "LERC",
-        "Rounds small squares of each band within a maximum error, and keeps any float exactly.",
+        "Rounds each value within a maximum error. It suits GeoTIFF, and keeps any float exactly.",
         _encode_lerc,
         _decode_lerc,
         ("float16", "float32", "float64"),
+        ("LERC",),
     ),
     Codec(
         "sperr",
@@ -158,13 +189,21 @@ _ROWS = (
         "Codes the cube with wavelets along all three axes.",
         _encode_sperr,
         _decode_sperr,
+        libraries=("SPERR",),
     ),
 )
 CODECS: dict[str, Codec] = {codec.name: codec for codec in _ROWS}
 
 
+def available_codecs() -> list[Codec]:
+    """The codecs that this build of imagecodecs has."""
+    return [codec for codec in CODECS.values() if not codec.why_unavailable()]
+
+
 def find_codec(name: str) -> Codec:
-    """The row for a name."""
-    if (plain := str(name).lower().replace("-", "_")) in CODECS:
-        return CODECS[plain]
-    raise unknown_name("codec", name, CODECS)
+    """The row for a name, if the codec can run."""
+    if (plain := str(name).lower().replace("-", "_")) not in CODECS:
+        raise unknown_name("codec", name, [codec.name for codec in available_codecs()])
+    if reason := CODECS[plain].why_unavailable():
+        raise CqmError(Note(f"{reason}.", f"Choose another codec. {INSTALL}", argument="codec"))
+    return CODECS[plain]

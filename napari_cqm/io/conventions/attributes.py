@@ -17,6 +17,17 @@ WAVELENGTH_NAME = re.compile(
 )
 _NODATA_NAMES = ("dataignorevalue", "nodata", "nodatavalue", "fillvalue", "missingvalue")
 _SHARED = re.compile(r"(good)?wavelength|fwhm|bbl|dataignorevalue|reflectancescalefactor|mapinfo")
+#: The key of `Cube.metadata` that holds a file's other texts, such as its acquisition time.
+TAGS = "tags"
+_TIME = re.compile(
+    r"(start|end|stop)_?(time|date)|timecoverage|acqui\w*(time|date)|(date|time)\w*acqui"
+    r"|(sensing|capture|observation|flight)\w*(time|date)|(date|time|datetime|timestamp)$"
+)
+# These describe one file's storage or bands, and would be false of the next.
+_STORAGE_TAG = re.compile(
+    r"nodatavalues|areaorpoint|band\d+$|netcdf|statistics|compression|interleave|layout|overview"
+    r"|maxzerror|lerc|jxl|webp|jpegq|nbits|colorinterp|(source)?(icc|primaries|whitepoint)"
+)
 _TEXTS = {
     "mapinfo": "map_info",
     "coordinatesystemstring": "coordinate_system",
@@ -61,6 +72,9 @@ def attribute_metadata(attributes: Mapping[str, Any]) -> FileMetadata:
         offsets=first("addoffset"),
         extra={key: text(name) for name, key in _TEXTS.items() if text(name)},
     )
+    times = {str(k): text_of(v) for k, v in attributes.items() if _TIME.match(plain_name(k))}
+    if times := {name: time for name, time in times.items() if time}:
+        declared.extra[TAGS] = times
     if names := list(filter(WAVELENGTH_NAME.fullmatch, plain)):
         # A list outranks a single number, such as a laser's wavelength.
         name = min(names, key=lambda name: (np.size(first(name)) < 2, name_rank(name)))
@@ -77,7 +91,19 @@ def attribute_metadata(attributes: Mapping[str, Any]) -> FileMetadata:
 
 def shared_attributes(attributes: Mapping[str, Any]) -> dict[str, Any]:
     """The group attributes that its arrays inherit."""
-    return {key: value for key, value in attributes.items() if _SHARED.match(plain_name(key))}
+    return {
+        key: value
+        for key, value in attributes.items()
+        if _SHARED.match(plain_name(key)) or _TIME.match(plain_name(key))
+    }
+
+
+def is_plain_tag(name: str, text: str) -> bool:
+    """Whether a file's named text says nothing that we read, and so stays true of a copy."""
+    declared = attribute_metadata({name: text})
+    declared.extra.pop(TAGS, None)
+    is_read = declared != FileMetadata(range_origin=declared.range_origin)
+    return name.isprintable() and not is_read and not _STORAGE_TAG.match(plain_name(name))
 
 
 def name_rank(name: str) -> int:

@@ -128,6 +128,8 @@ class Calculation(ABC):
     unit: str | None = None
     #: What to do if there was nothing to score.
     advice: str = "Select more pixels."
+    #: Why it can score nothing in this pair, if that is known before the pass.
+    obstacle: Note | None = None
     #: Whether the score depends on the data range.
     uses_range: bool = True
     #: Whether it sees only the shape of a spectrum, which one band does not have.

@@ -15,6 +15,7 @@ from napari_cqm.measures.cc import CC
 from napari_cqm.measures.core.spec import Measure
 from napari_cqm.measures.errors import ERGAS, MAE, MPSNR, MRAE, MSE, PAE, PSNR, RMSE, SNR
 from napari_cqm.measures.ms_ssim import MS_SSIM
+from napari_cqm.measures.noise_ratio import NOISE_RATIO
 from napari_cqm.measures.q2n import Q2N
 from napari_cqm.measures.sam import SAM
 from napari_cqm.measures.sid import SID
@@ -33,7 +34,7 @@ PLUGIN_GROUP = "napari_cqm.plugins"
 BUILT_IN = (
     *(SSIM3D, SSIM, MS_SSIM, BDMM, UQI, Q2N, CC),
     *(SIDM, SAM, SID, SIMILARITY),
-    *(PSNR, MPSNR, SNR, MSE, RMSE, MAE, PAE, ERGAS, MRAE),
+    *(PSNR, MPSNR, SNR, MSE, RMSE, MAE, PAE, ERGAS, MRAE, NOISE_RATIO),
     *color.MEASURES,
 )
 

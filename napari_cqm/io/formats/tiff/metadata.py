@@ -11,7 +11,7 @@ import numpy as np
 import tifffile
 
 from napari_cqm.errors import CqmError, warn
-from napari_cqm.io.conventions.attributes import attribute_metadata, plain_name
+from napari_cqm.io.conventions.attributes import TAGS, attribute_metadata, is_plain_tag, plain_name
 from napari_cqm.io.conventions.metadata import FileMetadata, as_floats
 from napari_cqm.io.conventions.record import KEY, Record, read_record
 from napari_cqm.io.conventions.sidecars import add_sidecar_position
@@ -50,6 +50,8 @@ def tiff_metadata(file: Any, series: Any, origin: str) -> FileMetadata:
     declared = attribute_metadata(described)
     if GDAL_NODATA in tags:
         declared.nodata = str(tags[GDAL_NODATA].value).replace(",", ".")
+    if isinstance(time := tags.valueof("DateTime"), str) and time:
+        declared.extra.setdefault(TAGS, {})["DateTime"] = time
     sidecar = Path(f"{file.filehandle.path}.aux.xml")
     try:
         if GDAL_METADATA in tags:
@@ -120,6 +122,8 @@ def _add_record(declared: FileMetadata, record: Record, page: Any, origin: str) 
         declared.gains, declared.offsets = saved.gains, saved.offsets
     if not (same_scale and _agree(declared.wavelengths, saved.wavelengths, 0)):
         outdated |= set(PER_BAND_KEYS)
+    if record.differing_texts(declared, [TAGS]) and TAGS in declared.extra:
+        outdated.add(TAGS)
     record.add_to(declared, outdated)
     if not same_scale or record.dtype != page.dtype.name:
         declared.guessed_range = None
@@ -204,6 +208,8 @@ def _add_gdal(declared: FileMetadata, items: list[tuple[int | None, str, str]], 
     for key in ("wavelengths", "unit", "fwhm", "good_bands", "data_range", "nodata"):
         if (value := getattr(shared, key)) is not None and value != "":
             setattr(declared, key, value)
+    if tags := {k: text for band, k, text in items if band is None and is_plain_tag(k, text)}:
+        declared.extra[TAGS] = declared.extra.get(TAGS, {}) | tags
     lists: dict[str, dict[int, str]] = defaultdict(dict)
     for band, name, text in items:
         if band is not None:

@@ -9,9 +9,12 @@ from typing import Any
 import numpy as np
 import tifffile
 
+from napari_cqm.errors import warn
 from napari_cqm.io.conventions.metadata import as_floats
+from napari_cqm.io.files.checksums import changed_values
 from napari_cqm.io.files.paths import NotACubeError
 from napari_cqm.io.files.stored import Box, StoredArray, check_length
+from napari_cqm.io.formats.tiff.checksums import TileChecksums
 from napari_cqm.io.formats.tiff.metadata import GDAL_NODATA
 from napari_cqm.sources import Array
 from napari_cqm.sources.masked import storable
@@ -19,6 +22,8 @@ from napari_cqm.sources.masked import storable
 
 class TiffPages(StoredArray):
     """Pages of strips or tiles. A read decodes only those that it touches."""
+
+    checksums: TileChecksums | None = None
 
     def __init__(self, path: Path, pages: list[Any], shape: tuple[int, ...]) -> None:
         key = pages[0].keyframe
@@ -75,11 +80,21 @@ class TiffPages(StoredArray):
                     # GDAL leaves out the tiles that hold nothing.
                     if counts[index]:
                         file.seek(offsets[index])
-                        segment = decoder(file.read(counts[index]), index)[first:][: len(slices)]
+                        self._check(index, data := file.read(counts[index]))
+                        segment = decoder(data, index)[first:][: len(slices)]
                         into_y, from_y = _overlap(rows, row * height, height)
                         into_x, from_x = _overlap(columns, column * width, width)
                         values[into_z, into_y, into_x] = segment[:, from_y, from_x, samples]
         return values.reshape([part.stop - part.start for part in box])
+
+    def _check(self, index: int, data: bytes) -> None:
+        if (saved := self.checksums) is None or saved.holds(index, data):
+            return
+        if not saved.edited:
+            raise ValueError(f"its tile {index} does not match its checksum")
+        # A program that edits a tile changes the header too.
+        self.checksums = None
+        warn(changed_values(self.path))
 
     def _slabs(self, planes: slice) -> Iterator[tuple[int, int, int, range]]:
         """For each run of planes that decode together: its first, page, sample and slices."""

@@ -14,14 +14,17 @@ from typing import Any
 import numpy as np
 import tifffile
 
+from napari_cqm.errors import warn
 from napari_cqm.io.conventions.alpha import add_mask
 from napari_cqm.io.conventions.axes import named_axes
 from napari_cqm.io.conventions.coordinates import Variable
 from napari_cqm.io.conventions.metadata import ReadResult, as_floats
 from napari_cqm.io.conventions.variables import find_cube
+from napari_cqm.io.files.checksums import changed_description, lost_checksums
 from napari_cqm.io.files.paths import NotACubeError
 from napari_cqm.io.files.stored import LoadedArray, RawArray, StoredArray
 from napari_cqm.io.formats import INDICES
+from napari_cqm.io.formats.tiff.checksums import read_checksums
 from napari_cqm.io.formats.tiff.masks import add_masks, alpha_to_mask
 from napari_cqm.io.formats.tiff.metadata import json_description, tiff_metadata
 from napari_cqm.io.formats.tiff.pages import TiffPages
@@ -44,6 +47,11 @@ def read(path: Path, variable: str | None) -> ReadResult:
             )
         else:
             found, chosen = _choose(path, file, series, None if variable == INDICES else variable)
+        if saved := read_checksums(file):
+            if saved.edited:
+                warn(changed_description(path) if saved.digits else lost_checksums(path))
+            if saved.digits and isinstance(found.array, TiffPages):
+                found.array.checksums = saved
         found.declared, page = tiff_metadata(file, chosen, str(path)), chosen.keyframe
         found.decode = value_decoder(file, page, str(path))
         if found.array.shape == chosen.shape:

@@ -15,9 +15,10 @@ from napari_cqm.cube import Cube
 from napari_cqm.errors import CqmError
 from napari_cqm.io.codecs.block import decode_block
 from napari_cqm.io.codecs.source import CodedSource
-from napari_cqm.io.codecs.table import CODECS
+from napari_cqm.io.codecs.table import CODECS, INSTALL
 from napari_cqm.io.conventions.record import KEY, make_record
 from napari_cqm.io.files.stored import Axes, Box, Stamp, StoredArray
+from napari_cqm.io.formats.zarr.checksums import add_checksums, find_checksums
 from napari_cqm.progress import current_monitor, progress
 from napari_cqm.sources import Array, Region, Shape, Source
 
@@ -69,8 +70,15 @@ class CodedArray(StoredArray):
                 files[top, left] = file = _file_of(folder, (top, left), block)
                 if not file.is_file():
                     raise CqmError(f"{folder} is damaged: it lacks {file.name}. Copy it again.")
-        shape = cast(Shape, self.shape)
-        self._source = CodedSource(codec, shape, self.dtype, block, files, self.stamp)
+        shape, checksums = cast(Shape, self.shape), None
+        if (store := find_checksums(folder)) and (saved := store.arrays.get(folder)):
+            by_name = dict(saved.files())
+            if len(by_name) != len(files):
+                raise CqmError(f"{folder} is damaged: its shape has changed. Copy it again.")
+            checksums = {corner: by_name.get(file.name, "") for corner, file in files.items()}
+        self._source = CodedSource(
+            codec, shape, self.dtype, block, files, self.stamp, (), checksums
+        )
 
     def source(self, axes: Axes) -> Source:
         return self._source if axes == (0, 1, 2) else super().source(axes)
@@ -100,7 +108,8 @@ def write_blocks(cube: Cube, folder: Path, attributes: Mapping[str, Any]) -> Non
         "dimension_names": ["c", "y", "x"],
         "attributes": {**attributes, KEY: make_record(cube)},
     }
-    (folder / "zarr.json").write_text(json.dumps(node, separators=(",", ":")), "utf-8")
+    (folder / "zarr.json").write_text(json.dumps(node), "utf-8")
+    add_checksums(folder, [""])
 
 
 def _file_of(folder: Path, corner: tuple[int, int], block: Shape) -> Path:
@@ -114,4 +123,6 @@ def _codec_of(entry: Mapping[str, Any], owner: str) -> str:
             f"{owner} is coded with {codec!r} in version {version} of the format, which this "
             "napari-cqm does not know. Upgrade napari-cqm."
         )
+    if reason := CODECS[codec].why_unavailable():
+        raise CqmError(f"{owner} cannot be decoded: {reason}. {INSTALL}")
     return codec

@@ -22,14 +22,21 @@ from napari_cqm.io.conventions.metadata import FileMetadata, ReadResult, as_floa
 from napari_cqm.io.conventions.record import KEY, Record, read_record
 from napari_cqm.io.conventions.variables import find_cube
 from napari_cqm.io.files import limits
+from napari_cqm.io.files.checksums import (
+    changed_description,
+    changed_values,
+    checksum,
+    lost_checksums,
+)
 from napari_cqm.io.files.stored import Box, Stamp, StoredArray
 from napari_cqm.io.formats import ZARR_MARKERS, is_zarr
+from napari_cqm.io.formats.zarr.checksums import find_checksums, read_json
 from napari_cqm.io.formats.zarr.coded import CODEC_NAME, CodedArray
-from napari_cqm.io.text.encodings import read_text
 from napari_cqm.metadata import position
 from napari_cqm.metadata.bands import PER_BAND_KEYS
 from napari_cqm.notes import Note
 from napari_cqm.sources import Array
+from napari_cqm.sources.masked import storable
 
 _DEEPEST_GROUP = 16
 _CODEC_KEYS = ("filters", "compressor", "codecs")
@@ -45,6 +52,8 @@ def read(path: Path, variable: str | None) -> ReadResult:
     root = path if path.is_dir() else path.parent
     if not is_zarr(root):
         raise CqmError(f"{root} is not a Zarr store: it has no zarr.json, .zgroup or .zarray.")
+    if (saved := find_checksums(root)) and (saved.edited or not saved.arrays):
+        warn(changed_description(root) if saved.edited else lost_checksums(root))
     variables = []
     for each in _walk(root, "", {}):
         variables.append(each)
@@ -59,7 +68,7 @@ def read(path: Path, variable: str | None) -> ReadResult:
         warn(Note(problem, "Check that it was written and copied completely.", kind="empty_store"))
     found.levels = _levels(attributes)
     if KEY in attributes and (record := read_record(attributes[KEY], str(root))):
-        found.declared = _with_record(found.declared, record, found.array.shape)
+        found.declared = _with_record(found.declared, record, found.array)
     if len(variables) == 1 and variable is None:
         found.variable, found.variables = None, {}
     return found
@@ -124,9 +133,9 @@ def _transform(attributes: Mapping[str, Any], found: ReadResult) -> Array | None
     return position.from_pixel_centers(transform) if on_nodes else transform
 
 
-def _with_record(stated: FileMetadata, record: Record, shape: tuple[int, ...]) -> FileMetadata:
+def _with_record(stated: FileMetadata, record: Record, array: StoredArray) -> FileMetadata:
     """Merge in our saved record. Whatever another program has changed since takes priority."""
-    saved, bands = record.saved, record.bands or 0
+    saved, bands, shape = record.saved, record.bands or 0, array.shape
     labels = channel_labels(saved.wavelengths, saved.band_names, bands)
     now = list(stated.band_names or labels)
     outdated = record.outdated_position(stated, shape[-2:])
@@ -141,7 +150,9 @@ def _with_record(stated: FileMetadata, record: Record, shape: tuple[int, ...]) -
     rescaled = any(each is not None for each in (stated.data_range, stated.gains, stated.offsets))
     if not rescaled:
         stated.data_range, stated.range_origin = saved.data_range, saved.range_origin
-    stated.nodata = saved.nodata if stated.nodata is None else stated.nodata
+    # `_FillValue` has the no-data value as the array's type rounds it.
+    rounded = saved.nodata is not None and storable((saved.nodata,), array.dtype).tolist()
+    stated.nodata = saved.nodata if stated.nodata in (None, rounded) else stated.nodata
     stated.ours = order is not None
     if order is not None:
         keys = ["band_names", "fwhm", "good_bands", *(() if rescaled else ("gains", "offsets"))]
@@ -153,14 +164,10 @@ def _with_record(stated: FileMetadata, record: Record, shape: tuple[int, ...]) -
     return stated
 
 
-def _json(file: Path) -> dict[str, Any]:
-    return dict(json.loads(read_text(file, limit=limits.HEADER_BYTES))) if file.is_file() else {}
-
-
 def _walk(folder: Path, name: str, inherited: dict[str, Any]) -> Iterator[Variable]:
     """The arrays under a folder, from their JSON alone, so that no codec is built yet."""
-    node = _json(folder / "zarr.json") or _json(folder / ".zarray")
-    own = node.get("attributes") or _json(folder / ".zattrs")
+    node = read_json(folder / "zarr.json") or read_json(folder / ".zarray")
+    own = node.get("attributes") or read_json(folder / ".zattrs")
     attributes = inherited | own | own.get("ome", {})
     if "shape" in node:
         yield _variable(folder, name or folder.stem, node, attributes)
@@ -246,17 +253,57 @@ class ZarrArray(StoredArray):
         self._array = _open_array(folder)
         super().__init__(folder, self._array.shape or (1,), dtype, self._array.chunks)
         self.stamp = Stamp(next(filter(Path.is_file, (folder / name for name in ZARR_MARKERS))))
+        store = find_checksums(folder)
+        self._checksums = store.arrays.get(folder) if store else None
+        #: The size and time of each chunk file when it was last compared with its checksum.
+        self._checked: dict[str, tuple[int, int] | None] = {}
+        self._warned = False
 
     def _read(self, box: Box) -> Array:
-        values = np.atleast_1d(self._array[box if self._array.shape else ()])
+        changed = self._changed_chunks(box)
+        try:
+            values = np.atleast_1d(self._array[box if self._array.shape else ()])
+        except Exception as error:
+            if changed:
+                raise self._damaged(f"its chunk {next(iter(changed))} has changed") from error
+            raise
+        # A chunk that passes its own CRC-32C was written whole, perhaps on purpose.
+        if changed and not self._warned:
+            self._warned = True
+            warn(changed_values(self.paths[0]))
+        self._checked |= changed
         return values.astype(self.dtype, copy=False)
+
+    def _changed_chunks(self, box: Box) -> dict[str, tuple[int, int] | None]:
+        """The states of the box's chunk files that are newly found to differ from those saved."""
+        changed: dict[str, tuple[int, int] | None] = {}
+        if self._checksums is None:
+            return changed
+        sides = zip(box, self._array.chunks, strict=True)
+        ranges = [range(part.start // side, -(-part.stop // side)) for part, side in sides]
+        for name, saved in self._checksums.files(ranges):
+            if not (file := self.path / name).is_file():
+                # Zarr would read it as fill. A program that rewrites an array may leave it out.
+                if not self._checksums.edited:
+                    raise self._damaged(f"its chunk {name} is missing")
+                changed[name] = None
+                continue
+            state = (status := file.stat()).st_size, status.st_mtime_ns
+            if self._checked.get(name) != state:
+                is_same = checksum(file.read_bytes()) == saved
+                (self._checked if is_same else changed)[name] = state
+        return changed
+
+    def _damaged(self, fault: str) -> CqmError:
+        problem = f"{self.path} is damaged: {fault}."
+        return CqmError(Note(problem, "Restore it from a copy.", kind="unreadable"))
 
     def has_no_chunks(self) -> bool:
         return all(entry.name in (*ZARR_MARKERS, ".zattrs") for entry in self.path.iterdir())
 
 
 def _open_array(folder: Path) -> Any:
-    node = _json(folder / "zarr.json") or _json(folder / ".zarray")
+    node = read_json(folder / "zarr.json") or read_json(folder / ".zarray")
     _register_imagecodecs(node)
     try:
         array = zarr.open_array(folder, mode="r")

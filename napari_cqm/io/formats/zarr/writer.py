@@ -1,6 +1,9 @@
 """Saving as OME-Zarr 0.5, with the bands as channels and a large image as a pyramid."""
 
+import base64
+import json
 import math
+import struct
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
@@ -8,17 +11,20 @@ from typing import Any
 
 import numpy as np
 import zarr
+from zarr.codecs import Crc32cCodec, ZstdCodec
 
 from napari_cqm.cube import Cube
 from napari_cqm.errors import CqmError
 from napari_cqm.io.conventions.record import KEY, make_record, saved_metadata
 from napari_cqm.io.files.tile_writer import write_tiles
 from napari_cqm.io.formats import is_zarr
+from napari_cqm.io.formats.zarr.checksums import DESCRIPTION, add_checksums, read_json
 from napari_cqm.io.formats.zarr.coded import write_blocks
 from napari_cqm.io.formats.zarr.reader import ZarrArray, channel_labels
 from napari_cqm.metadata import position
 from napari_cqm.metadata.history import low_is_bad_in
 from napari_cqm.sources import Array, Region, Shape, Source
+from napari_cqm.sources.masked import storable, type_limits
 from napari_cqm.sources.reduced import downsample_mean, downsample_worst
 from napari_cqm.sources.regions import tile_shape, tile_voxels
 
@@ -29,6 +35,11 @@ _CHUNK_VOXELS = 2**19
 SMALLEST_SIDE = 1024
 # The downsampled levels are only displayed, so their chunks are square.
 _LEVEL_CHUNK_SIDE = 256
+# The identifiers of Zarr's conventions, without which GDAL ignores their attributes.
+_CONVENTIONS = {
+    "spatial:": "689b58e2-cf7b-45e0-9fff-9cfc0883d6b4",
+    "proj:": "f17cb550-5864-4468-aeb7-f3180cfb622f",
+}
 
 
 def targets(path: Path) -> list[Path]:
@@ -50,7 +61,50 @@ def write(cube: Cube, paths: list[Path]) -> None:
     low, high = min(span[0] for span in spans), max(span[1] for span in spans)
     count = _add_levels(group, cube, paths[0], bands)
     group.attrs.update({"ome": _ome(cube, low, high, count), KEY: make_record(cube)})
-    array.attrs.update(_position(cube.metadata))
+    place, levels = _position(cube.metadata), [str(number) for number in range(count)]
+    for name in levels:
+        # GDAL 3.13 crashes on a group whose smaller levels have a position too.
+        _describe_level(paths[0] / name, cube, place if name == "0" else {}, low, high)
+    add_checksums(paths[0], [*levels, *_add_coordinates(group, cube)], indent=2)
+
+
+def _describe_level(
+    folder: Path, cube: Cube, attributes: dict[str, Any], low: float, high: float
+) -> None:
+    """Add the position and no-data. GDAL reads the fill value as no-data, and xarray `_FillValue`.
+
+    Every chunk has been written, so the fill value changes no voxel.
+    """
+    node, is_float = read_json(folder / DESCRIPTION), cube.dtype.kind == "f"
+    stated = storable(() if cube.nodata is None else (cube.nodata,), cube.dtype).tolist()
+    if stated and math.isfinite(fill := stated[0]):
+        packed = base64.b64encode(struct.pack("<d", fill)).decode()
+        node["fill_value"], attributes["_FillValue"] = fill, packed if is_float else fill
+    elif is_float:
+        node["fill_value"] = "NaN"
+    elif cube.dtype != bool:
+        # Zarr needs one even without no-data, so it is a value that the cube lacks, if possible.
+        lowest, highest = type_limits(cube.dtype)
+        unused = (each for each in (0, highest, lowest) if not low <= float(each) <= high)
+        node["fill_value"] = next(unused, highest)
+    node["attributes"] = attributes
+    (folder / DESCRIPTION).write_text(json.dumps(node, indent=2), "utf-8")
+
+
+def _add_coordinates(group: Any, cube: Cube) -> list[str]:
+    """Add the pixels' centers, from which xarray takes its position, and list their arrays."""
+    ends = position.end_coordinates(cube.metadata, *cube.shape[1:])
+    if ends is None or position.transform_of(cube.metadata) is None:
+        return []
+    for name, (first, last), size in zip("yx", ends, cube.shape[1:], strict=True):
+        group.create_array(
+            name,
+            data=np.linspace(first, last, size),
+            chunks=(size,),
+            fill_value=np.nan,
+            dimension_names=(name,),
+        )
+    return ["y", "x"]
 
 
 def _new_level(group: Any, number: int, source: Source, chunks: Shape) -> Any:
@@ -59,6 +113,7 @@ def _new_level(group: Any, number: int, source: Source, chunks: Shape) -> Any:
         shape=source.shape,
         dtype=source.dtype,
         chunks=chunks,
+        compressors=(ZstdCodec(), Crc32cCodec()),
         dimension_names=("c", "y", "x"),
         config={"write_empty_chunks": True},
     )
@@ -100,7 +155,12 @@ def _position(metadata: Mapping[str, Any]) -> dict[str, Any]:
         attributes["proj:wkt2"] = str(metadata["coordinate_system"])
     projection = any(key.startswith("proj:") for key in attributes)
     position.warn_of_loss(metadata, "Zarr", place=place, projection=projection)
-    return attributes
+    used = [
+        {"uuid": uuid, "name": prefix}
+        for prefix, uuid in _CONVENTIONS.items()
+        if any(key.startswith(prefix) for key in attributes)
+    ]
+    return attributes | ({"zarr_conventions": used} if used else {})
 
 
 def _write_level(array: Any, source: Source, title: str, tile: Shape) -> list[tuple[float, float]]:

@@ -17,7 +17,7 @@ from napari_cqm.viewer.widgets.controls import plain_label, tight
 from napari_cqm.viewer.widgets.plots import Limit, Plot, log_ticks, nearest_point
 
 Point = tuple[str, float]
-_USUAL_LIMITS = {"delta_e": 1.0, "psnr": 45.0}
+_USUAL_LIMITS = {"noise_ratio": 0.5, "delta_e": 1.0, "psnr": 45.0}
 _POINT_SIZE, _RING_SIZE = 9, 18
 
 

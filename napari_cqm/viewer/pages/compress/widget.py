@@ -7,18 +7,26 @@ from typing import Any
 from qtpy.QtWidgets import QCheckBox, QLineEdit, QMenu
 
 from napari_cqm.cube import Cube
-from napari_cqm.distortions.compression import DROP_BAD_BANDS, RATES, compress, describe_size
+from napari_cqm.distortions.compression import (
+    DROP_BAD_BANDS,
+    PERCENTILE,
+    RATES,
+    compress,
+    describe_size,
+)
+from napari_cqm.distortions.score_limits import describe_statistics, map_statistics
 from napari_cqm.errors import CqmError
 from napari_cqm.experiments.rate_curves import USUAL_CODECS, RateDistortion, rate_distortion
-from napari_cqm.io.codecs.table import CODECS
-from napari_cqm.io.save import save_cube
+from napari_cqm.io.codecs.table import CODECS, available_codecs
+from napari_cqm.io.save import TIFF_CODEC, save_cube
 from napari_cqm.io.text.tables import write_csv
 from napari_cqm.io.text.typed import typed_number, typed_series
 from napari_cqm.measures.core.compare import compare
 from napari_cqm.measures.core.spec import Measure
 from napari_cqm.measures.core.table import MEASURES
+from napari_cqm.metadata.history import STATISTICS
 from napari_cqm.reports.save import save_report
-from napari_cqm.results.result import Result
+from napari_cqm.results.result import Result, damage_is_low
 from napari_cqm.viewer.calls import Code, call
 from napari_cqm.viewer.layers import cube_of, put_on_top
 from napari_cqm.viewer.pages.compress.curves import Curves, Point
@@ -39,13 +47,16 @@ from napari_cqm.viewer.widgets.header import ONE_CUBE
 from napari_cqm.viewer.widgets.messages import Remedy
 from napari_cqm.viewer.workspace import Score
 
-#: By the keyword of `compress` that takes the goal's number.
+#: By the keywords of `compress` that take the goal's numbers.
 _GOALS = {
-    "keep": "Keep the score within the limit",
+    "keep": "Keep the limit",
+    "keep max_error": "Keep the limit and a largest error",
     "": "Lose nothing",
     "max_error": "Largest error, in stored units",
     "rate": "Rate, in bits per sample",
 }
+_PERCENTILES = {"The score (most are means)": None, "99% of the pixels": 99, "Every pixel": 100}
+_FILES = {".zarr": "Smallest (Zarr, needs napari-cqm)", ".tif": "Readable anywhere (GeoTIFF)"}
 
 
 class CompressWidget(CqmWidget):
@@ -71,6 +82,7 @@ class CompressWidget(CqmWidget):
         self.lifetime.listen(self.workspace.cubes_changed, self._on_cubes)
         self.measure.activated.connect(self._draw)
         self.goal.currentIndexChanged.connect(self._enable)
+        self.file.currentIndexChanged.connect(self._enable)
         self.jobs.busy_changed.connect(self._enable)
         self.curves.picked.connect(self._show_point)
         self.rates.returnPressed.connect(self.curves_button.click)
@@ -82,17 +94,28 @@ class CompressWidget(CqmWidget):
     def _measure(self) -> Measure:
         return MEASURES[self.measure.currentData() or "psnr"]
 
+    @property
+    def _wants_tiff(self) -> bool:
+        return bool(self.file.currentData() == ".tif")
+
     def _make_controls(self) -> None:
         self.curves = Curves(self.context)
         self.measure = combo("The measure to keep, plot and map, with its default options.")
+        self.percentile = combo(PERCENTILE.help)
+        for label, percentile in _PERCENTILES.items():
+            self.percentile.addItem(label, percentile)
+        self.file = combo("Both have checksums. The GeoTIFF is larger, but other programs open it.")
+        for suffix, label in _FILES.items():
+            self.file.addItem(label, suffix)
         self.goal = combo("What decides how small the cube gets.")
         for keyword, label in _GOALS.items():
             self.goal.addItem(label, keyword)
         self.amount = QLineEdit("1")
         self.amount.setMaximumWidth(70)
-        self.codec = combo("KLT + JPEG 2000 nearly always gives the smallest file.")
-        for name, codec in CODECS.items():
-            self.codec.addItem(codec.title, name)
+        self.codec = combo("Automatic is KLT + JPEG 2000, or another codec for lossless floats.")
+        self.codec.addItem("Automatic", None)
+        for codec in available_codecs():
+            self.codec.addItem(codec.title, codec.name)
         self.drop = QCheckBox(DROP_BAD_BANDS.label)
         self.drop.setToolTip(plain_tip(DROP_BAD_BANDS.help))
         self.compress_button = button(
@@ -105,7 +128,7 @@ class CompressWidget(CqmWidget):
         )
         self.curves_button = button("Draw curves", "Try each codec at each rate.", self._run_curves)
         self.save_button = button(
-            "Save compressed…", "Store the coded bytes of the cube visible.", self._save
+            "Save compressed…", "Save the visible cube as an archive.", self._save
         )
         self.export_button = button(
             "Export curves…", "Save the curves as a report or a table.", self._export
@@ -117,7 +140,9 @@ class CompressWidget(CqmWidget):
     def _lay_out(self) -> None:
         fields = form()
         fields.addRow("Limit", row(self.measure, self.curves.limit))
+        fields.addRow("Holds for", self.percentile)
         fields.addRow("Goal", row(self.goal, self.amount))
+        fields.addRow("File", self.file)
         fields.addRow("Codec", row(self.codec, self.compress_button))
         fields.addRow(self.drop)
         fields.addRow("Rates", row(self.rates, self.codecs, self.curves_button))
@@ -127,11 +152,11 @@ class CompressWidget(CqmWidget):
         self.footer.addWidget(row(self.save_button, self.export_button))
 
     def _list_codecs(self, menu: QMenu) -> None:
-        for name, codec in CODECS.items():
+        for codec in available_codecs():
             entry = menu.addAction(codec.title)
             entry.setCheckable(True)
-            entry.setChecked(name in self._compared)
-            entry.toggled.connect(partial(self._toggle, name))
+            entry.setChecked(codec.name in self._compared)
+            entry.toggled.connect(partial(self._toggle, codec.name))
 
     def _toggle(self, codec: str, _: bool) -> None:
         self._compared ^= {codec}
@@ -167,7 +192,10 @@ class CompressWidget(CqmWidget):
             control.setEnabled(idle)
         self.save_button.setEnabled(idle and self.coded is not None)
         self.export_button.setEnabled(idle and self.result is not None)
-        self.amount.setVisible(self.goal.currentData() in ("max_error", "rate"))
+        goals = self.goal.currentData().split()
+        self.amount.setVisible(bool(set(goals) - {"keep"}))
+        self.percentile.setEnabled("keep" in goals)
+        self.codec.setEnabled(not self._wants_tiff)
 
     def _scroll_to_end(self) -> None:
         scroll_to(self.curves.reading)
@@ -177,26 +205,37 @@ class CompressWidget(CqmWidget):
 
     def _compress(self) -> None:
         with self.context.reporting():
-            layer, codec = self.workspace.reference, self.codec.currentData()
-            keywords, goal = self._dropping(), self.goal.currentData()
-            if goal == "keep":
-                if self.curves.limit.value is None:
-                    raise CqmError("Type a number for the limit.")
-                keywords[goal] = {self._measure.name: self.curves.limit.value}
-            elif goal:
-                try:
-                    keywords[goal] = typed_number(self.amount.text())
-                except ValueError:
-                    raise CqmError("Type a number beside the goal.") from None
-            make = partial(compress, cube_of(layer), codec, **keywords)
-            self._show(make, call("compress", layer, codec, **keywords), None)
+            layer, keywords = self.workspace.reference, self._dropping()
+            if codec := TIFF_CODEC if self._wants_tiff else self.codec.currentData():
+                keywords["codec"] = codec
+            for goal in self.goal.currentData().split():
+                keywords |= self._limits() if goal == "keep" else {goal: self._amount()}
+            if "rate" in keywords and self._wants_tiff:
+                raise CqmError("A GeoTIFF cannot be held to a rate. Choose another goal or file.")
+            make = partial(compress, cube_of(layer), **keywords)
+            self._show(make, call("compress", layer, **keywords), None)
+
+    def _limits(self) -> dict[str, Any]:
+        if self.curves.limit.value is None:
+            raise CqmError("Type a number for the limit.")
+        keep, percentile = (
+            {self._measure.name: self.curves.limit.value},
+            self.percentile.currentData(),
+        )
+        return {"keep": keep} | ({"percentile": percentile} if percentile else {})
+
+    def _amount(self) -> float:
+        try:
+            return typed_number(self.amount.text())
+        except ValueError:
+            raise CqmError("Type a number beside the goal.") from None
 
     def _run_curves(self) -> None:
         with self.context.reporting():
             layer, cube = self.workspace.reference, cube_of(self.workspace.reference)
             if not self._compared:
                 raise CqmError("Tick at least one codec under Codecs.")
-            codecs = [name for name in CODECS if name in self._compared]
+            codecs = [each.name for each in available_codecs() if each.name in self._compared]
             arguments = codecs, typed_series(self.rates.text(), whole=False)
             earlier = self.result.measures if self.result else ("psnr",)
             measures = list(dict.fromkeys([self._measure.name, *earlier]))
@@ -227,13 +266,14 @@ class CompressWidget(CqmWidget):
         workspace, source, measure = self.workspace, self.workspace.reference, self._measure
         cube, version = cube_of(source), workspace.version_of(source)
 
-        def work() -> tuple[CubeContent, Result]:
+        def work() -> tuple[CubeContent, Result, str]:
             coded = make()
             content = cube_content(coded)
-            return content, compare(cube, coded, measure.name)[measure.name]
+            result = compare(cube, coded, measure.name)[measure.name]
+            return content, result, _describe_errors(coded, result)
 
-        def done(outcome: tuple[CubeContent, Result]) -> None:
-            content, result = outcome
+        def done(outcome: tuple[CubeContent, Result, str]) -> None:
+            content, result, errors = outcome
             # Chosen first, so that the new layer cannot become the reference.
             workspace.choose(reference=source)
             slot = "compress", source.unique_id
@@ -247,21 +287,28 @@ class CompressWidget(CqmWidget):
             self.coded, self._coded_call = content.cube, f"coded = {made}"
             self.curves.mark_shown(point)
             self.context.set_call(self._coded_call, "cqm.show(coded, viewer)")
-            scored = f"{result.title} {result.score:.5g} {result.unit}".strip()
             codec = CODECS[content.cube.metadata["history"][-1]["codec"]].title
-            self.status.say(f"Showing {codec}, {describe_size(content.cube)}; {scored}.")
+            size = f"{codec}, {describe_size(content.cube)}"
+            if self._wants_tiff and point is None:
+                size = "the GeoTIFF's values. Its size is known once it is saved"
+            self.status.say(f"Showing {size}. {errors}.")
             self._enable()
 
         self.context.start_job(work, done, source)
 
     def _save(self) -> None:
-        name = file_name(self.workspace.reference, "_small.zarr")
-        if self.coded and (path := ask_save_path(self, name, {".zarr": "Coded Zarr store"})):
+        suffix, coded = self.file.currentData(), self.coded
+        name = file_name(self.workspace.reference, f"_small{suffix}")
+        if coded and (path := ask_save_path(self, name, {suffix: _FILES[suffix]} | _FILES)):
             self.context.set_call(
                 self._coded_call, call("save_cube", Code("coded"), str(path), coded=True)
             )
-            work = partial(save_cube, self.coded, path, overwrite=True, coded=True)
-            self.context.start_job(work, lambda _: self.status.say(f"Saved {path}"))
+
+            def work() -> str:
+                save_cube(coded, path, overwrite=True, coded=True)
+                return describe_size(coded, path.stat().st_size if path.is_file() else None)
+
+            self.context.start_job(work, lambda size: self.status.say(f"Saved {path}: {size}."))
 
     def _export(self) -> None:
         kinds = {".html": "Report", ".csv": "CSV table"}
@@ -270,3 +317,13 @@ class CompressWidget(CqmWidget):
             if path.suffix.lower() == ".csv":
                 work = partial(write_csv, self.result.to_frame(), path)
             self.context.start_job(work, lambda _: self.status.say(f"Saved {path}"))
+
+
+def _describe_errors(coded: Cube, result: Result) -> str:
+    """The score, and how the errors spread over the pixels."""
+    scored = f"{result.title} {result.score:.5g} {result.unit}".strip()
+    if result.map is not None:
+        spread = map_statistics(result.map, damage_is_low(result))
+        return f"{scored}; by pixel: {describe_statistics(spread)}"
+    name, spread = next(iter(coded.metadata[STATISTICS].items()))
+    return f"{scored}; {name} by pixel: {describe_statistics(spread)}"
