@@ -105,7 +105,8 @@ def score_batch(
         raise CqmError("These scenes have one band, so they have no spectral shape to compare.")
     scorer = _SceneScorer.of(pair, calculations, selected)
     if batches[0][0].size > tile_voxels() or any(each.reads_values for each in calculations):
-        scenes = [scorer.in_a_pass(*each, requests.values()) for each in zip(*batches, strict=True)]
+        pairs = zip(*batches, strict=True)
+        scenes = [scorer.in_a_pass(reference, test, requests.values()) for reference, test in pairs]
     else:
         scenes = _score_small_scenes(scorer, *batches)
     _warn_of_doubts(scenes, pair, calculations)
@@ -169,7 +170,7 @@ class _SceneScorer:
                 parts = (_of_bands(totals, slice(n * bands, (n + 1) * bands)) for n in range(count))
                 scores.append([float(each.finish(part).score) for part in parts])
             else:
-                scores.append(np.mean(totals.map, axis=1).tolist())
+                scores.append(np.asarray(totals.map).mean(axis=1).tolist())
             # Missing and undefined values have to be counted scene by scene.
             if tile.has_nan or np.isnan(scores[-1]).any():
                 return None
