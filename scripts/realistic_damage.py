@@ -42,7 +42,7 @@ class Damage(NamedTuple):
 
 def open_scene(folder: Path, name: str) -> np.ndarray:
     path, part = SCENES[name]
-    band_axis = -1 if path.endswith(".npy") else None
+    band_axis = -1 if name in ("Indian Pines", "KBR") else None
     values = (
         cqm.open_cube(folder / "cubes" / path, band_axis=band_axis)
         .source.read()[part]
