@@ -12,7 +12,7 @@ from napari_cqm.checks.columns import (
     MIN_COLUMNS,
     MIN_ROWS,
     dead_elements,
-    dead_margins,
+    margins_of,
     nan_median,
     stripes_of,
 )
@@ -38,9 +38,10 @@ from napari_cqm.values.saturation import stated_ceiling
 _BAD_SNR, _BAD_FRACTION, _BAD_DETAIL = 10, 0.25, 5
 # The differences between rows are this fraction of the band's spread if it is all noise.
 _ALL_NOISE = 0.9
+_TEXTURE = 1.5
 #: The worst first: what loses data, then what spoils it, then what can be left out.
 _SEVERITY = (
-    *("references", "dark_too_bright", "saturated", "white_saturated"),
+    *("references", "no_picture", "blank_rows", "dark_too_bright", "saturated", "white_saturated"),
     *("snr", "white_too_dark", "dead_columns", "stripes", "band_shift"),
     "bad_bands",
 )
@@ -98,7 +99,7 @@ def check_capture(
     health, evidence = _measure(cube, found, references, selected is not None)
     findings = [
         *find_faults(health, evidence, all_limits, limits or {}),
-        *references.findings(all_limits),
+        *references.findings(all_limits, health.dead_columns),
     ]
     findings += unverified(health, limits or {})
     findings.sort(key=lambda each: (not each.failed, _rank(each.cause)))
@@ -120,16 +121,7 @@ def _measure(
     lines, dark = rows[:, 0], references.dark_level
     columns = found.sums / np.where(found.counts, found.counts, np.nan) - dark
     signal = np.nansum(columns * found.counts, axis=1) / present
-    steps = (
-        1.4826
-        * nan_median(np.abs(rows[:, 1] - lines).reshape(len(rows), -1)[:, ::3], 1)
-        / math.sqrt(2)
-    )
-    dead = dead_elements(columns, found.rows[:, 0] - dark[:, None], steps)
-    if masked:
-        dead &= found.counts > 0
-    margins = dead_margins(dead)
-    dead |= margins
+    dead, margins, gaps = _dead_lines(found, columns, rows, dark, masked)
     rows[np.broadcast_to(dead[:, None, None], rows.shape)] = np.nan
     noise = references.noise(signal) or scene_noise(rows)
     lines = lines - dark[:, None].astype(lines.dtype)
@@ -154,7 +146,7 @@ def _measure(
     sure = (np.bincount(pixel_of, spikes[:, 3], len(pixels)) > 0) | (
         in_bands > max(len(bad) / 2, 2)
     )
-    pixels, in_bands, dead = pixels[sure], in_bands[sure], dead & ~bad[:, None] & ~margins
+    pixels, in_bands, dead = pixels[sure], in_bands[sure], dead & ~bad[:, None] & ~margins[1]
     top = _full_scale(cube, clipping.level)
     floor = float(np.nanmean(dark))
     health = Health(
@@ -172,10 +164,43 @@ def _measure(
         camera=references.camera,
     )
     contrast = np.hypot(signal, detail) / noise.sigma
+    # Fine texture is as rough as noise, but larger than the noise that was found.
+    has_scene = _ALL_NOISE * _spread_in_columns(lines) > roughness
+    has_scene |= roughness > _TEXTURE * np.nan_to_num(noise.sigma)
+    is_featureless = lines.shape[1] >= MIN_ROWS and not has_scene.any()
+    has_white = references.stripes is not None
     evidence = Evidence(
-        found.brightest, dead, margins, left, contrast, references.stripes is not None
+        found.brightest, dead, margins, gaps, is_featureless, left, contrast, has_white
     )
     return replace(health, unknown=_unknown(health, noise, lines.shape[1])), evidence
+
+
+def _spread_in_columns(lines: Array) -> Array:
+    """Each band's standard deviation about its columns' means, which leaves out stripes."""
+    variances = nan_mean(np.square(lines - nan_mean(lines, 1)[:, None]), 1)
+    return np.asarray(np.sqrt(nan_mean(variances, 1)))
+
+
+def _dead_lines(
+    found: Survey, columns: Array, rows: Array, dark: Array, masked: bool
+) -> tuple[Array, tuple[Array, Array], Array]:
+    """The dead (band, x) detectors, the rows and columns of a border, and the other blank rows."""
+    steps = np.abs(rows[:, 1] - rows[:, 0]).reshape(len(rows), -1)[:, ::3]
+    noise = 1.4826 * nan_median(steps, 1) / math.sqrt(2)
+    dead = dead_elements(columns, found.rows[:, 0] - dark[:, None], noise)
+    if masked:
+        dead &= found.counts > 0
+    blank_rows, blank_columns = (each & ~each.all() for each in found.blank)
+    margins = margins_of(blank_rows), margins_of(dead.any(axis=0) | blank_columns)
+    # A drawing has lines of one value, and so has a backdrop that was set to 0.
+    if np.count_nonzero(steps == 0) > 4 * np.count_nonzero(steps > 0):
+        dead[:] = False
+    is_noisy = bool((noise > 0).mean() > 0.5)
+    return (
+        dead | margins[1] | blank_columns & is_noisy,
+        margins,
+        blank_rows & ~margins[0] & is_noisy,
+    )
 
 
 def _bad_bands(snr: Array, detail: Array, noise: Noise, roughness: Array) -> Array:

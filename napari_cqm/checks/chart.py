@@ -230,9 +230,7 @@ def _sentences(
         if causes["exposure"] + causes["light"] > max(np.nanmean(delta_e) / 2, 1):
             found.append("Most of the error is the light or the white reference, not the camera.")
     if math.isnan(shift):
-        found.append(
-            "Cannot tell a wavelength shift: the spectra have too few features in these bands."
-        )
+        found.append("Cannot tell a wavelength shift: none fits these spectra clearly best.")
     elif abs(shift) < 0.1:
         found.append("The wavelengths are not shifted.")
     else:

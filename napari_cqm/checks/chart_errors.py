@@ -7,7 +7,7 @@ import numpy as np
 from napari_cqm.checks.sensor import nan_mean
 from napari_cqm.sources import Array
 
-_MAX_SHIFT, _SHIFT_STEP = 20, 0.05
+_MAX_SHIFT = 20
 # Below this many patches, a quadratic field would absorb most of any error.
 _PATCHES_FOR_QUADRATIC = 12
 _DARKEST = 1e-4
@@ -22,31 +22,55 @@ def light_field(measured: Array, expected: Array, grid: tuple[int, int]) -> Arra
 
 
 def wavelength_shift(measured: Array, bands: Array, known: Array, truth: Array) -> float:
-    """The shift of the true spectra that fits best with each patch's own gain and offset."""
+    """The shift of the true spectra that fits best; NaN if none does clearly.
+
+    Each patch has its own gain and offset, and all share a power and a smooth color of the light.
+    Any of these would otherwise pass for a shift.
+    """
     from scipy.interpolate import CubicSpline
+    from scipy.optimize import least_squares
 
     # Each trial must see the same bands, so those near the table's ends are left out.
     margin = min(_MAX_SHIFT / 2, np.ptp(known) / 10)
     inner = (bands >= known[0] + margin) & (bands <= known[-1] - margin)
     if np.count_nonzero(inner) < 4 or len(known) < 4:
         return np.nan
-    ours, spline = measured[:, inner], CubicSpline(known, truth, axis=1)
-    # Without their means, flare cannot pass for a shift.
-    valid, ours = np.isfinite(ours), np.nan_to_num(ours - nan_mean(ours, 1)[:, None])
-    shifts = np.arange(-_MAX_SHIFT, _MAX_SHIFT + _SHIFT_STEP, _SHIFT_STEP)
-    trials = spline((bands[inner] - shifts[:, None]).clip(known[0], known[-1])) * valid[:, None]
-    trials -= (
-        trials.sum(axis=2, keepdims=True)
-        / valid.sum(axis=1).clip(1)[:, None, None]
-        * valid[:, None]
+    bands, valid = bands[inner], np.isfinite(measured[:, inner])
+    spline = CubicSpline(known, truth, axis=1)
+    tints = ((bands - bands.mean()) / np.ptp(bands))[:, None] ** np.arange(1, 4)
+
+    def centered(values: Array) -> Array:
+        values = np.where(valid, values, np.nan)
+        return np.asarray(np.nan_to_num(values - nan_mean(values, 1)[:, None]))
+
+    ours = centered(measured[:, inner])
+    ours /= np.linalg.norm(ours) or 1
+
+    def residuals(values: Array, weights: Array) -> Array:
+        shifted = spline((bands - values[0]).clip(known[0], known[-1])).clip(_DARKEST)
+        model = centered(shifted ** np.exp(values[1]) * np.exp(tints @ values[2:]))
+        gains = (model * ours).sum(axis=1) / np.square(model).sum(axis=1).clip(1e-300)
+        return np.asarray((ours - gains[:, None] * model) * weights[:, None]).ravel()
+
+    # The mean spectra give a first color of the light. Without it, gray patches mislead the fit.
+    ratios = nan_mean(measured[:, inner], 0) / spline(bands).mean(axis=0).clip(_DARKEST)
+    lit = ratios > 0
+    tint = np.linalg.lstsq(np.insert(tints, 0, 1, axis=1)[lit], np.log(ratios[lit]))[0][1:]
+    limits = np.array([2 * _MAX_SHIFT, 2, 20, 20, 20])
+    values, weights = np.array([0, 0, *tint.clip(-10, 10)]), np.ones(len(ours))
+    for _ in range(3):
+        values = least_squares(
+            residuals, values, bounds=(-limits, limits), x_scale=limits, args=(weights,)
+        ).x
+        # A patch that is covered, clipped or faded must not decide.
+        errors = np.linalg.norm(residuals(values, np.ones(len(ours))).reshape(ours.shape), axis=1)
+        weights = 1 / (1 + (errors / (3 * np.median(errors) + 1e-9)) ** 2)
+    best, *others = (
+        np.square(residuals(np.array([values[0] + nm, *values[1:]]), weights)).sum()
+        for nm in (0, -_MAX_SHIFT, _MAX_SHIFT)
     )
-    explained = np.einsum("psb,pb->ps", trials, ours) ** 2 / np.square(trials).sum(axis=2).clip(
-        1e-300
-    )
-    errors = np.square(ours).sum() - explained.sum(axis=0)
-    best = int(errors.argmin())
-    is_clear = min(errors[0], errors[-1]) > 1.5 * errors[best] + 1e-9 * np.square(ours).sum()
-    return round(float(shifts[best]), 2) + 0.0 if is_clear else np.nan
+    is_clear = min(others) > 1.5 * best + 1e-9 and abs(values[0]) < 0.99 * limits[0]
+    return round(float(values[0]), 2) + 0.0 if is_clear else np.nan
 
 
 def error_budget(

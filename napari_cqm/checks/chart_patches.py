@@ -27,6 +27,8 @@ _REACH = 0.2
 # A chart's spectra correlate this well with the true ones, and its patches vary this little inside.
 _MIN_CORRELATION, _MAX_VARIATION = 0.8, 0.15
 _UNEVEN = 0.3
+# Even a fluorescent patch stays below this.
+_MAX_REFLECTANCE = 3
 
 
 def chart_spectra(spectra: Any, grid: Any) -> tuple[tuple[str, ...], Array, Array]:
@@ -67,15 +69,17 @@ def _read_spectra(path: Any) -> tuple[list[str], Array, Array]:
     columns = [table.numbers([(row.line, row.cells[i]) for row in rows]) for i in range(width)]
     if len(rows) < 2 or (wavelengths := to_nanometers(np.array(columns[0]), "", str(path))) is None:
         raise CqmError(f"{path} needs a column of wavelengths, and then one for each patch.")
-    header = [
-        row.cells[1:] for row in table.rows if row.line < rows[0].line and len(row.cells) == width
-    ]
     values = np.array(columns[1:], float)
-    return (
-        list(header[-1]) if header else [],
-        wavelengths,
-        values / (100 if np.median(values) > 2 else 1),
-    )
+    values /= 100 if np.median(values) > _MAX_REFLECTANCE else 1
+    if values.max(initial=0) > _MAX_REFLECTANCE:
+        problem = f"{path} has a reflectance of {values.max():g}."
+        raise CqmError(
+            Note(problem, "Put the wavelengths first, and then one column for each patch.")
+        )
+    # A row of units repeats itself, and the row of names does not.
+    above = [row.cells[1:] for row in table.rows if row.line < rows[0].line]
+    headers = [cells for cells in above if len(set(cells)) == len(cells) == width - 1]
+    return list(headers[-1]) if headers else [], wavelengths, values
 
 
 def find_patches(cube: Cube, bands: Array, corners: Any, expected: Array) -> tuple[Array, Array]:

@@ -47,7 +47,10 @@ def dead_elements(means: Array, rows: Array, noise: Array) -> Array:
         0.05 * np.nan_to_num(nan_median(means, 1)),
     )[:, None]
     ends = ((0, 0), (2, 2))
-    spreads = np.fmax.reduce(rows, axis=1) - np.fmin.reduce(rows, axis=1)
+    lowest = np.fmin.reduce(rows, axis=1)
+    spreads = np.fmax.reduce(rows, axis=1) - lowest
+    # A column that is mostly fill is no evidence that its neighbor is stuck.
+    spreads[(spreads > 0) & ((rows == lowest[:, None]).mean(axis=1) > 0.5)] = np.nan
     spreads = np.pad(spreads, ends, constant_values=np.nan)
     means, last = np.pad(means, ends, constant_values=np.nan), means.shape[1] - 1
     for width in range(1, _WIDEST + 1):
@@ -79,11 +82,11 @@ def dead_elements(means: Array, rows: Array, noise: Array) -> Array:
     return dead
 
 
-def dead_margins(dead: Array) -> Array:
-    """The columns of a dead run of two or more at either side: a border, not a faulty detector."""
-    some = np.asarray(dead.any(axis=0))
-    left, right = (np.logical_and.accumulate(each) for each in (some, some[::-1]))
-    return np.asarray((left & (left.sum() > 1)) | (right & (right.sum() > 1))[::-1])
+def margins_of(lines: Array) -> Array:
+    """The marked lines that run on to either end: a border. One line alone is not."""
+    first, last = (np.logical_and.accumulate(each) for each in (lines, lines[::-1]))
+    margins = first | last[::-1]
+    return np.asarray(margins & (margins.sum() > 1))
 
 
 def stripes_of(rows: Array, *, uniform: bool = False) -> Stripes:
@@ -113,7 +116,8 @@ def stripes_of(rows: Array, *, uniform: bool = False) -> Stripes:
     rebound = -(upper[:, 1:] * lower[:, :-1] + upper[:, :-1] * lower[:, 1:]).sum(axis=1) / pairs / 2
     above_chance = variance > _SIGNIFICANT * error
     significant = above_chance & (uniform | (rebound > 0.5 * variance))
-    size = np.sqrt(variance.clip(0))
+    # Where odd and even columns differ, each step undoes all of the last, and counts double.
+    size = np.sqrt((variance - (rebound - variance).clip(0) / 2).clip(0))
     # Without a clear pattern, only a small upper bound is worth giving.
     bounded = variance + 2 * error < np.where(size < 0.005, 0.02, 0.01) ** 2
     enough = pairs > max(MIN_COLUMNS / 2, math.ceil(width / 4))

@@ -31,6 +31,7 @@ _BY_BAND = {
     "dark_noise": ("The dark noise", 1.2, "Check the sensor's temperature and gain."),
 }
 _GAIN_RATIO, _NOISE_RATIO, _STRIPE_RATIO, _MIN_STRIPES, _SHIFT = 1.25, 1.5, 1.5, 0.005, 0.3
+_WAVELENGTH = 0.1
 
 
 def check_record(health: Health) -> dict[str, Any]:
@@ -67,14 +68,11 @@ def read_baseline(path: PathLike) -> list[Record]:
             for each in (content if isinstance(content, list) else [content])
             if "error" not in each
         ]
-        versions = [
-            int(each["version"])
-            for each in records
-            if each["format"] == FORMAT and each["shape"][2]
-        ]
+        versions = [int(each["version"]) for each in records if each["format"] == FORMAT]
+        records = [each | {"shape": [int(each["shape"][i]) for i in range(3)]} for each in records]
     except CqmError:
         raise
-    except (IndexError, KeyError, RecursionError, TypeError, ValueError):
+    except (IndexError, KeyError, OverflowError, RecursionError, TypeError, ValueError):
         records = versions = []
     if not records or len(versions) != len(records):
         raise CqmError(f"{path} is not the JSON of an earlier check.")
@@ -89,16 +87,30 @@ def find_drift(health: Health, baseline: Sequence[Record]) -> list[Finding]:
     fitting = [each for each in baseline if (each["shape"][0], each["shape"][2]) == (bands, width)]
     if not fitting:
         problem = f"The baseline has no scan with {bands} bands and {width} columns."
-        raise CqmError(Note(problem, argument="baseline"))
+        return [Finding("drift", text=Note(problem, "Nothing was compared.", kind="drift"))]
     old = max(
         reversed(fitting),
         key=lambda each: (each.get("name") == health.cube.name, bool(each.get("camera"))),
     )
     try:
         found = _camera_drift(health, old["camera"]) + _defect_drift(health, old)
+        found += _setup_drift(health, old)
     except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
         raise CqmError(f"The baseline is damaged ({error!r}).") from error
     return [Finding("drift", text=Note(*each, kind="drift")) for each in found]
+
+
+def _setup_drift(health: Health, old: Record) -> list[tuple[str, str]]:
+    found = []
+    ours, theirs = health.cube.wavelengths, np.array(old["wavelengths"] or np.nan, float)
+    if ours is not None and (change := np.abs(ours - theirs).max()) > _WAVELENGTH:
+        problem = f"The wavelengths differ from the baseline's by up to {change:.3g} nm."
+        found.append((problem, "Check that it is the same camera, with the same settings."))
+    for role in ("white", "dark"):
+        if (f"{role}_level" in health.camera) != (f"{role}_level" in old["camera"]):
+            problem = f"The {role} reference was not compared, as only one check could use it."
+            found.append((problem, "Keep the references beside each scan."))
+    return found
 
 
 def _camera_drift(health: Health, old: Record) -> list[tuple[str, str]]:
@@ -112,12 +124,7 @@ def _camera_drift(health: Health, old: Record) -> list[tuple[str, str]]:
             if (bands := np.flatnonzero((ratios > limit) | (ratios < 1 / limit))).size:
                 where = describe_bands(health.cube, bands)
                 worst = ratios[bands][np.abs(np.log(ratios[bands])).argmax()]
-                found.append(
-                    (
-                        f"{words} is up to {_change(worst)}, in {where}.",
-                        advice,
-                    )
-                )
+                found.append((f"{words} is up to {_change(worst)}, in {where}.", advice))
     if abs(math.log(ratio := float(_ratios(new.get("gain"), old.get("gain"))))) > math.log(
         _GAIN_RATIO
     ):
@@ -138,12 +145,8 @@ def _defect_drift(health: Health, old: Record) -> list[tuple[str, str]]:
         found.append((f"The noise is {_change(ratio)}.", advice))
     now, then = health.summary["stripes"], np.array(old["summary"]["stripes"], float)
     if now > max(_STRIPE_RATIO * then, then + _MIN_STRIPES):
-        found.append(
-            (
-                f"Stripes grew from {percent(float(then))} to {percent(now)}.",
-                "Check the slit for dust.",
-            )
-        )
+        problem = f"Stripes grew from {percent(float(then))} to {percent(now)}."
+        found.append((problem, "Check the slit for dust."))
     if columns := sorted(set(health.dead_columns.tolist()) - set(old["dead_columns"])):
         found.append(
             (f"These columns are newly dead, stuck or hot: {listed(columns)}.", "Clean the slit.")

@@ -29,9 +29,12 @@ FREQUENCIES = np.linspace(0, 1, 201)
 _OVERSAMPLING = 4
 _MIN_SIDE, _MAX_PIXELS = 10, 1024**2
 _MIN_CONTRAST = 10
+_CLIPPED = "is saturated, or clipped at black"
 _FAINT = "holds no edge that stands out from its noise and texture"
 # The edge must cross this many pixel columns, and stay within this many pixels of a straight line.
 _MIN_RUN, _MAX_BEND = 1, 0.7
+# Clipping cuts one shoulder of the edge short.
+_MIN_SYMMETRY = 0.75
 
 
 class _NoEdgeError(Exception):
@@ -41,6 +44,8 @@ class _NoEdgeError(Exception):
 class _Edge(NamedTuple):
     degrees: float
     mtf: Array
+    #: The width of the edge's narrower shoulder over that of its wider one.
+    symmetry: float
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -144,20 +149,23 @@ def edge_sharpness(cube: CubeLike, region: MaskLike | tuple[slice, slice]) -> Sh
     clipped = find_saturation([part])[0].counts > 0.05 * math.prod(part.shape[1:])
     if part.rgb:
         values = decode(values / (part.data_range or 1))
-    mtf, angles = np.full((len(values), len(FREQUENCIES)), np.nan), []
+    mtf, edges = np.full((len(values), len(FREQUENCIES)), np.nan), []
     reasons: dict[str, list[int]] = {}
     for band in np.flatnonzero(part.good_bands).tolist():
         current_monitor().check()
         try:
             if clipped[band] and _is_noisy(values[band]):
-                raise _NoEdgeError("is saturated")
-            angle, mtf[band] = _measure(values[band])
-            angles.append(angle)
+                raise _NoEdgeError(_CLIPPED)
+            edge = _measure(values[band])
+            if edge.symmetry < _MIN_SYMMETRY and _has_flat_side(values[band]):
+                raise _NoEdgeError(_CLIPPED)
+            mtf[band] = edge.mtf
+            edges.append(edge)
         except _NoEdgeError as error:
             reasons.setdefault(str(error), []).append(band)
-    faint = len(reasons.get(_FAINT, ())) + len(reasons.get("is saturated", ()))
+    faint = len(reasons.get(_FAINT, ())) + len(reasons.get(_CLIPPED, ()))
     # The shape of what the region holds is the same in all bands.
-    if len(angles) <= sum(map(len, reasons.values())) - faint:
+    if len(edges) <= sum(map(len, reasons.values())) - faint:
         cause = max(reasons, key=lambda key: len(reasons[key]), default="has no good bands")
         advice = "Mark one straight edge with a slant of about 5°."
         raise CqmError(Note(f"The region in {whole.name} {cause}.", advice, argument="region"))
@@ -165,6 +173,9 @@ def edge_sharpness(cube: CubeLike, region: MaskLike | tuple[slice, slice]) -> Sh
         Note(f"In {describe_bands(part, bands)}, the region {reason}.", kind="no_edge")
         for reason, bands in reasons.items()
     ]
+    if np.median([edge.symmetry for edge in edges]) < _MIN_SYMMETRY:
+        problem = "The edge is lopsided. Clipping, a tone curve or uneven light would bias MTF50."
+        notes.append(Note(problem, "Try the raw capture.", kind="lopsided_edge"))
     mtf50 = np.array([_half_contrast(each) for each in mtf])
     if np.isnan(mtf50).all():
         raise CqmError(
@@ -175,7 +186,7 @@ def edge_sharpness(cube: CubeLike, region: MaskLike | tuple[slice, slice]) -> Sh
         mtf50,
         mtf,
         FREQUENCIES,
-        float(np.median(angles)),
+        float(np.median([edge.degrees for edge in edges])),
         unique_notes([*whole.notes, *notes]),
     )
 
@@ -184,6 +195,10 @@ def _is_noisy(image: Array) -> bool:
     """Whether the dark side varies. A drawn edge is as flat on both sides as a clipped one."""
     dark = np.sort(image[np.isfinite(image)])[: image.size // 10]
     return bool(dark.size and np.ptp(dark) > 1e-3 * (np.nanmax(image) - dark[0]))
+
+
+def _has_flat_side(image: Array) -> bool:
+    return any(np.mean(image == end) > 0.1 for end in (np.nanmin(image), np.nanmax(image)))
 
 
 def _measure(image: Array) -> _Edge:
@@ -226,7 +241,7 @@ def _measure(image: Array) -> _Edge:
     # The bins and the derivative each blur by one bin.
     mtf /= mtf[0] * np.sinc(FREQUENCIES / _OVERSAMPLING) ** 2
     degrees = math.degrees(math.atan(abs(line[0])))
-    return _Edge(min(degrees, 90 - degrees), mtf)
+    return _Edge(min(degrees, 90 - degrees), mtf, _symmetry(spread))
 
 
 def _fit_line(places: Array) -> Array:
@@ -264,6 +279,14 @@ def _rise(spread: Array) -> float:
     low, high = _sides(spread)
     rising = np.abs((spread - low) / ((high - low) or 1) - 0.5) < 0.4
     return max(int(rising.sum()), 1) / _OVERSAMPLING
+
+
+def _symmetry(spread: Array) -> float:
+    """The distances from the step's middle to 5% and to 95% of it: the shorter over the longer."""
+    low, high = _sides(spread)
+    rising = np.sort((spread - low) / (high - low))
+    shoulders = np.diff(np.interp([0.05, 0.5, 0.95], rising, np.arange(len(rising))))
+    return float(shoulders.min() / shoulders.max())
 
 
 def _check_shape(spread: Array, scatter: float) -> None:

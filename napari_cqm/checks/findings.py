@@ -47,8 +47,11 @@ class Evidence(NamedTuple):
     brightest: Array
     #: (band, x)
     dead: Array
-    #: The columns of a border that has no signal.
-    margins: Array
+    #: The rows and the columns of a border that has no signal, and the other rows without one.
+    margins: tuple[Array, Array]
+    gaps: Array
+    #: Whether the rows differ by noise alone.
+    is_featureless: bool
     #: In the scene, after any white has been divided out.
     stripes: Stripes
     #: By band: the signal's root mean square over the noise, which a dark backdrop leaves high.
@@ -77,16 +80,21 @@ def breaks(name: str, value: float, limit: float | None) -> bool:
 
 def describe_bands(cube: Cube, bands: Sequence[int] | Array) -> str:
     """Such as "bands 3-5 and 9 (430-450, 490 nm)". Bands count from 0."""
-    groups = itertools.groupby(enumerate(sorted(map(int, bands))), lambda each: each[1] - each[0])
-    runs = [(run[0][1], run[-1][1]) for run in (list(group) for _, group in groups)]
-
-    def spans(values: Any) -> str:
-        return listed((f"{values[a]:.0f}" + f"-{values[b]:.0f}" * (a != b) for a, b in runs), 6)
-
     if len(bands) == cube.shape[0] > 1:
         return "every band"
-    words = f"band{'s' * (len(bands) > 1)} {spans(range(cube.shape[0]))}"
-    return words if cube.wavelengths is None else f"{words} ({spans(cube.wavelengths)} nm)"
+    words = describe_lines("band", bands)
+    return words if cube.wavelengths is None else f"{words} ({_spans(bands, cube.wavelengths)} nm)"
+
+
+def describe_lines(noun: str, indices: Sequence[int] | Array) -> str:
+    """Such as "rows 3-5, 9"."""
+    return f"{noun}{'s' * (len(indices) > 1)} {_spans(indices, range(max(indices) + 1))}"
+
+
+def _spans(indices: Sequence[int] | Array, values: Any) -> str:
+    groups = itertools.groupby(enumerate(sorted(map(int, indices))), lambda each: each[1] - each[0])
+    runs = [(run[0][1], run[-1][1]) for run in (list(group) for _, group in groups)]
+    return listed((f"{values[a]:.0f}" + f"-{values[b]:.0f}" * (a != b) for a, b in runs), 6)
 
 
 def find_faults(
@@ -111,13 +119,26 @@ def find_faults(
             or (own.get(name) is None and breaks(name, value, LIMITS[name].remark))
         ):
             yield _finding(name, health, evidence, left, failed)
-    if evidence.margins.any():
-        problem = (
-            f"Columns {listed(np.flatnonzero(evidence.margins))} are a border without a picture."
-        )
-        yield Finding(
-            "border", evidence.margins.mean(), text=Note(problem, "Crop them.", kind="border")
-        )
+    yield from _missing_picture(health, evidence)
+
+
+def _missing_picture(health: Health, evidence: Evidence) -> Iterator[Finding]:
+    if evidence.is_featureless and not health.saturated.all():
+        problem = "The rows differ by noise at most, so the capture shows no scene."
+        advice = "Unless it is of a plain panel, check the lens cap, the shutter and the stage."
+        text = Note(problem, advice, kind="no_picture")
+        yield Finding(text.kind, text=text, failed=bool(np.isnan(health.noise).all()))
+    if (gaps := np.flatnonzero(evidence.gaps)).size:
+        problem = f"There is one value and no picture in {describe_lines('row', gaps)}."
+        text = Note(problem, "If frames were dropped, scan again more slowly.", kind="blank_rows")
+        place = slice(max(gaps[0] - _MARGIN, 0), gaps[0] + _MARGIN), slice(0, health.cube.shape[2])
+        yield Finding(text.kind, evidence.gaps.mean(), text=text, place=place, failed=True)
+    sides = zip(("row", "column"), map(np.flatnonzero, evidence.margins), strict=True)
+    if words := " and ".join(describe_lines(noun, each) for noun, each in sides if each.size):
+        problem = f"There is a border without a picture in {words}."
+        text = Note(problem, "Crop it, unless the scan was cut short.", kind="border")
+        share = 1 - math.prod(1 - each.mean() for each in evidence.margins)
+        yield Finding(text.kind, share, text=text)
 
 
 def unverified(health: Health, own: Mapping[str, float | None]) -> Iterator[Finding]:
@@ -185,9 +206,7 @@ def _finding(name: str, health: Health, evidence: Evidence, left: Array, failed:
             bands, share = _worst_first(in_bands, 0), float(evidence.dead.mean())
             worst = int(evidence.dead.sum(axis=0).argmax())
             place = slice(0, height), slice(max(worst - _MARGIN, 0), min(worst + _MARGIN, width))
-            subject = (
-                f"Columns {listed(columns)} are" if len(columns) > 1 else f"Column {columns[0]} is"
-            )
+            subject = f"{describe_lines('Column', columns)} {'are' if len(columns) > 1 else 'is'}"
             problem = f"{subject} dead, stuck or hot, in {describe_bands(cube, bands)}."
             advice = "Clean the slit, and mask what remains."
         case _:

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from napari_cqm.checks.columns import stripes_of
-from napari_cqm.checks.findings import breaks, describe_bands
+from napari_cqm.checks.columns import margins_of, nan_median, stripes_of
+from napari_cqm.checks.findings import breaks, describe_bands, describe_lines
 from napari_cqm.checks.sensor import Sensor, fit_sensor, hot_elements, nan_mean, read_lines
 from napari_cqm.cube import Cube
 from napari_cqm.errors import CqmError, collected
@@ -34,9 +34,12 @@ _FAULTS = {
     "dark_too_bright": True,
     "white_too_dark": False,
     "off_panel": False,
+    "dark_lines": False,
     "dark_settings": False,
     "camera_settings": False,
 }
+# A column of the white is unlit below this fraction of the median column.
+_UNLIT = 0.15
 
 
 @dataclass
@@ -52,6 +55,8 @@ class References:
     stripes: Array | None = None
     #: By band: the fraction of the white that is saturated.
     white_saturated: Array | None = None
+    #: By column: whether the white has hardly any light in most bands.
+    unlit: Array | None = None
     faults: list[Finding] = field(default_factory=list)
     camera: dict[str, Any] = field(default_factory=dict)
 
@@ -61,8 +66,15 @@ class References:
             return None
         return Noise(np.sqrt(self.sensor.dark_noise**2 + self.sensor.gain * signal.clip(0)))
 
-    def findings(self, limits: Mapping[str, float | None]) -> Iterator[Finding]:
-        """The references' own faults."""
+    def findings(self, limits: Mapping[str, float | None], dead: Array) -> Iterator[Finding]:
+        """The references' own faults. The capture's `dead` columns have been named already."""
+        if self.unlit is not None and (columns := np.setdiff1d(self.unlit.nonzero(), dead)).size:
+            problem = f"The white reference has no light in {describe_lines('column', columns)}."
+            advice = "Check that the panel fills the view, and clean it and the slit."
+            text = Note(problem, advice, kind="no_white")
+            inner = np.count_nonzero(~margins_of(self.unlit)[columns])
+            failed = breaks("dead_columns", inner, limits["dead_columns"])
+            yield Finding(text.kind, self.unlit.mean(), text=text, failed=failed)
         if self.white_saturated is not None and (worst := self.white_saturated.max()):
             bands = np.argsort(-self.white_saturated)[: np.count_nonzero(self.white_saturated)]
             problem = (
@@ -165,7 +177,9 @@ def _read_sensor(
         found.camera["hot_elements"] = hot
     if white is not None:
         light = means["white"] - np.nan_to_num(means.get("white_dark", found.dark_level))
-        found.flat_field = np.where(light > 0, light, np.nan)
+        usual = nan_median(light, 1)[:, None]
+        found.unlit = ((light < _UNLIT * usual) & (usual > 0)).mean(axis=0) > 0.5
+        found.flat_field = np.where((light > 0) & ~found.unlit, light, np.nan)
         signal = white - np.nan_to_num(nan_mean(white_dark, 1))[:, None]
         found.stripes = stripes_of(signal, uniform=True).size
         exposure = camera_setting(cubes["white"].metadata, "exposure", cube.shape[0])

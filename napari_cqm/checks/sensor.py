@@ -7,7 +7,7 @@ import numpy as np
 from napari_cqm.checks.columns import nan_median
 from napari_cqm.cube import Cube
 from napari_cqm.errors import muted
-from napari_cqm.preparation.reference_checks import on_panel
+from napari_cqm.preparation.reference_checks import in_the_dark, on_panel
 from napari_cqm.sources import Array
 from napari_cqm.values import valid_source
 
@@ -25,16 +25,17 @@ class Sensor(NamedTuple):
 
 
 def read_lines(reference: Cube, levels: Array | None = None) -> Array:
-    """A reference's middle lines. Given a white's saturation `levels`, unusable ones are NaN."""
+    """A reference's middle lines, with NaN where unusable. Only a white has saturation `levels`."""
     bands, height, width = reference.shape
     count = min(height, max(_MAX_VOXELS // (bands * width), _MIN_ROWS))
     top = (height - count) // 2
     lines = np.array(
         valid_source(reference).read((slice(0, bands), slice(top, top + count), slice(0, width)))
     )
+    find_usable = in_the_dark if levels is None else on_panel
+    with muted():
+        lines[:, ~find_usable(nan_median(lines, 0), reference.name)] = np.nan
     if levels is not None:
-        with muted():
-            lines[:, ~on_panel(nan_median(lines, 0), reference.name)] = np.nan
         # A detector that clips now and then has lost its highest readings.
         clipped = (lines >= levels[:, None, None]).any(axis=1, keepdims=True)
         lines[np.broadcast_to(clipped, lines.shape)] = np.nan

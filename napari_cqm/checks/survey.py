@@ -38,6 +38,8 @@ class Survey(NamedTuple):
     windows: list[Array]
     #: (band, 2): where each band is brightest.
     brightest: Array
+    #: The rows, and the columns, whose valid voxels all hold one value.
+    blank: tuple[Array, Array]
 
 
 class _Part(NamedTuple):
@@ -45,6 +47,8 @@ class _Part(NamedTuple):
     totals: Array
     spikes: Array
     brightest: Array
+    #: The highest value and the negated lowest: of each row, and then of each column.
+    extremes: Array
     rows: list[tuple[Region, Array]]
     windows: list[tuple[int, Box, Array]]
 
@@ -56,22 +60,17 @@ def survey(cube: Cube, mask: Array | None, ceiling: Array) -> Survey:
         *([] if mask is None else [ArraySource(mask[None])]),
     ]
     rows, boxes = sample_rows(cube.shape, mask), _windows(cube.shape, mask)
-    function = partial(_survey_tile, cube.shape[2], ceiling, np.unique(rows), boxes)
+    function = partial(_survey_tile, cube.shape, ceiling, np.unique(rows), boxes)
     total = fold_tiles(function, _merge, sources, title=f"Checking {cube.name}", halo=1)
     size = [part.stop - part.start for part in boxes[0]]
     windows = [np.empty((cube.shape[0], *size), np.float32) for _ in boxes]
     for index, place, values in total.windows:
         windows[index][:, *place] = values
     sample = join_rows(cube.shape, rows, total.rows)
-    return Survey(
-        total.peaks,
-        total.totals[0],
-        total.totals[1],
-        total.spikes,
-        sample,
-        windows,
-        total.brightest,
-    )
+    blank_rows, blank_columns = np.split(total.extremes[0] == -total.extremes[1], [cube.shape[1]])
+    sums, counts = total.totals
+    blank = blank_rows, blank_columns
+    return Survey(total.peaks, sums, counts, total.spikes, sample, windows, total.brightest, blank)
 
 
 def _windows(shape: Shape, mask: Array | None) -> list[Box]:
@@ -88,7 +87,7 @@ def _windows(shape: Shape, mask: Array | None) -> list[Box]:
 
 
 def _survey_tile(
-    width: int,
+    shape: Shape,
     ceiling: Array,
     rows: Array,
     boxes: list[Box],
@@ -100,7 +99,7 @@ def _survey_tile(
     if mask is not None:
         with_halo = np.where(mask, with_halo, np.nan)
     values = with_halo[within(region, padded)]
-    totals = np.zeros((2, len(values), width))
+    totals = np.zeros((2, len(values), shape[2]))
     sums, counts = totals[..., region[2]]
     sums[:], counts[:] = values.sum(axis=1, dtype=float), values.shape[1]
     brightest = np.empty((len(values), 2), int)
@@ -128,9 +127,16 @@ def _survey_tile(
                 )
             )
     brightest += [region[1].start, region[2].start]
-    return _Part(
-        peaks, totals, spikes, brightest, [(region, take_rows(rows, region, values))], windows
-    )
+    sample = [(region, take_rows(rows, region, values))]
+    extremes = _extremes(values, region, shape)
+    return _Part(peaks, totals, spikes, brightest, extremes, sample, windows)
+
+
+def _extremes(values: Array, region: Region, shape: Shape) -> Array:
+    by_pixel = np.array([np.fmax.reduce(values), -np.fmin.reduce(values)])
+    rows, columns = (np.full((2, size), np.nan) for size in shape[1:])
+    rows[:, region[1]], columns[:, region[2]] = (np.fmax.reduce(by_pixel, i) for i in (2, 1))
+    return np.hstack([rows, columns])
 
 
 def _spikes(values: Array, means: Array) -> Array:
@@ -162,6 +168,7 @@ def _merge(first: _Part, second: _Part) -> _Part:
         first.totals + second.totals,
         np.concatenate([first.spikes, second.spikes])[:_MAX_SPIKES],
         np.where((first.peaks.top >= second.peaks.top)[:, None], first.brightest, second.brightest),
+        np.fmax(first.extremes, second.extremes),
         first.rows + second.rows,
         first.windows + second.windows,
     )

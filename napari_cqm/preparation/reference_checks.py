@@ -72,6 +72,27 @@ def on_panel(white: Array, name: str) -> Array:
     return np.asarray(~off)
 
 
+def in_the_dark(dark: Array, name: str) -> Array:
+    """Which pixels of a line scanner's (line, detector) dark image lie in its usual lines."""
+    known = np.ma.masked_invalid(dark)
+    if len(known) < 3 or not known.count():
+        return np.ones(dark.shape, bool)
+    levels = known.mean(axis=1)
+    usual = np.median(levels.compressed())
+    noise = np.median(np.nan_to_num(np.abs(np.diff(dark, axis=0))))
+    scatter = np.median(np.abs(levels - usual).compressed())
+    off = (np.abs(levels - usual) > _PANEL_TOLERANCE * abs(usual) + 8 * (scatter + noise)).filled(
+        False
+    )
+    if off.any():
+        problem = (
+            f"{off.sum()} of the {len(off)} lines of {name} are brighter or darker than the rest, "
+            "and were left out."
+        )
+        warn(Note(problem, "Check that the shutter had closed.", kind="dark_lines"))
+    return np.broadcast_to(~off[:, None], dark.shape)
+
+
 def count_without_white(raw: Cube, whites: tuple[Source, Source], good_bands: Array) -> int:
     """The voxels whose white is not above its dark. Many are a warning, and all an error."""
     tiles = map_tiles(_count_unlit, whites, title="Checking the white")
@@ -81,7 +102,8 @@ def count_without_white(raw: Cube, whites: tuple[Source, Source], good_bands: Ar
     if count == voxels:
         raise CqmError(
             f"No voxel of {raw.name} has a usable white: {cause}. Check that the two references "
-            "are not swapped, and that the white is not overexposed."
+            "are not swapped, and that the white is not overexposed. For a drawn white without "
+            "noise, pass saturation=math.inf."
         )
     if count > _MANY * voxels:
         problem = f"{percent(count / voxels)} of {raw.name} has no usable white: {cause}."

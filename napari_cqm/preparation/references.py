@@ -15,7 +15,12 @@ from napari_cqm.notes import Note
 from napari_cqm.pairs.pair import differing_wavelengths
 from napari_cqm.preparation.crop import box_around
 from napari_cqm.preparation.exposure import differing_settings
-from napari_cqm.preparation.reference_checks import band_mean_image, lines_are_columns, on_panel
+from napari_cqm.preparation.reference_checks import (
+    band_mean_image,
+    in_the_dark,
+    lines_are_columns,
+    on_panel,
+)
 from napari_cqm.sources import Array, ArraySource, DerivedSource, Region, Shape, Source
 from napari_cqm.sources.views import SlicedSource
 from napari_cqm.tiling import map_tiles
@@ -138,10 +143,10 @@ def match_references(
         parts: list[Source] = [
             SlicedSource(valid_source(cube), (slice(None), slice(None), columns))
         ]
-        if role == "white" and white is not None:
-            lines = white[:, columns] if axis == 1 else white.T
-            usable = on_panel(lines, cube.name)
-            parts.append(ArraySource((usable if axis == 1 else usable.T)[None]))
+        image = white if role == "white" and white is not None else band_mean_image(cube)
+        find_usable = on_panel if role == "white" else in_the_dark
+        usable = find_usable(image[:, columns] if axis == 1 else image.T, cube.name)
+        parts.append(ArraySource((usable if axis == 1 else usable.T)[None]))
         mean = _mean(parts, levels, axes=(axis,), finds_stuck=finds_stuck and role == "white")
         sources[role] = _broadcast(mean, raw.shape)
     return sources

@@ -138,6 +138,9 @@ def to_reflectance(
             problem = f"{raw.name} has no dark reference, so 0 was taken."
             warn(Note(problem, "Pass dark=, or dark=0 to confirm.", argument="dark", value=0))
             references["dark"], found = as_reference(0, raw, "dark"), [*found, "dark"]
+        if is_reflectance(raw) and "white" in references and references["white"].dtype.kind != "f":
+            problem = f"{raw.name} is reflectance already, and its white reference is not."
+            warn(Note(problem, "Give the raw capture.", kind="calibrated_twice"))
         kind = camera_of(raw, list(references.values())) if camera == "auto" else camera
         ratios = {} if tile is not None else white_to_capture(raw, references["white"], exposures)
         check_darks(raw, references)
@@ -178,6 +181,13 @@ def replay_reflectance(raw: Cube, references: Mapping[str, Any], step: Mapping[s
     cubes = {role: as_reference(each, raw, role) for role, each in references.items()}
     source, _, good_bands = _calibration(raw, cubes, step)
     return _result(raw, source, good_bands, step)
+
+
+def is_reflectance(cube: Cube) -> bool:
+    """Whether `to_reflectance` is in a cube's history."""
+    return any(
+        step.get("operation") == "to_reflectance" for step in cube.metadata.get("history", ())
+    )
 
 
 def describe_calibration(cube: Cube) -> str:

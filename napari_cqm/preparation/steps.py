@@ -21,7 +21,7 @@ from napari_cqm.pairs.pair import differing_wavelengths
 from napari_cqm.preparation.alignment.align import align, replay_alignment
 from napari_cqm.preparation.recipes import Recipe, decode_mask
 from napari_cqm.preparation.references import ROLES
-from napari_cqm.preparation.reflectance import replay_reflectance, to_reflectance
+from napari_cqm.preparation.reflectance import is_reflectance, replay_reflectance, to_reflectance
 from napari_cqm.typing import CubeLike
 
 Step = Mapping[str, Any]
@@ -84,11 +84,15 @@ def repeat_steps(like: CubeLike, cube: CubeLike) -> Cube:
     """
     like, cube = as_cube(like), as_cube(cube)
     steps = repeatable_steps(like)
-    done = [step.get("operation") for step in cube.metadata.get("history", ())]
-    if "to_reflectance" in done and any(step["operation"] == "to_reflectance" for step in steps):
+    if is_reflectance(cube) and is_reflectance(like):
         raise CqmError(f"{cube.name} is reflectance already. Give the raw capture.")
     with _reading(f"The history of {like.name}"):
+        has_white = reference_beside(cube, "white")
         for step in steps:
+            if has_white and "white" in step and not reference_beside(cube, "white"):
+                problem = f"{cube.name} takes the references of {like.name}, not those beside it."
+                advice = "To use each scan's own, calibrate before any other step."
+                warn(Note(problem, advice, kind="repeat_differs"))
             cube = _apply(step, cube, exactly=False)
     ours, theirs = cube.wavelengths, like.wavelengths
     if (ours is not None and theirs is not None) and (
@@ -238,6 +242,9 @@ def _calibrate(raw: Cube, step: Step) -> Cube:
         replaced_by_own = role in own or (role == "white_dark" and "white" in own)
         if role not in step["found"] and (is_number or not replaced_by_own):
             options[role] = _reference(recorded)
+    if "white" in own and "white" not in step.get("found", own):
+        # These were given for another white.
+        options.pop("exposures", None)
     return to_reflectance(raw, **options)
 
 

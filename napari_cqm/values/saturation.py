@@ -126,7 +126,12 @@ def _piles_up(peaks: Peaks) -> Array:
     # A glint leaps to the top, but in several bands. A flat patch or a stuck pixel does neither.
     whole = peaks.top == np.round(peaks.top)
     shared = whole & ((peaks.top[:, None] == peaks.top[tall]).sum(axis=1) > 1)
-    return np.asarray(tall & (shared | (peaks.second >= _NEAR_TOP * peaks.top)))
+    # In 8 bits, noise is under one count, so any bright patch piles up at the top of its band.
+    top, second = (np.where(tall, each, n) for each, n in ((peaks.top, 1), (peaks.second, 0)))
+    steps = top / (top - second)
+    coarse = (steps < 255) & np.isclose(steps, steps.round()) & (top < 255)
+    near = second >= _NEAR_TOP * top
+    return np.asarray(tall & np.where(coarse, shared & (top == peaks.top.max()), shared | near))
 
 
 def _tile_peaks(ceiling: Array, region: Region, padded: Region, values: Array) -> Peaks:

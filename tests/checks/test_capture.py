@@ -172,6 +172,48 @@ def test_references_give_the_noise_and_remove_their_own_stripes():
     assert "references" in causes(cqm.check_capture(raw, white=dark, dark=white))
 
 
+def test_a_bright_patch_in_8_bits_is_not_saturated(scenes):
+    counts = (scenes["CAVE"][::2, :160, :160] / 270).astype(np.uint8)
+    assert cqm.check_capture(counts).saturation is None
+    assert cqm.check_capture(np.minimum(counts, 100)).saturation == 100
+
+
+@pytest.mark.parametrize(
+    ("where", "cause", "words", "passed"),
+    [
+        (np.s_[:, :, 50:70], "dead_columns", "Columns 50-69 are dead", False),
+        (np.s_[:, 50:53], "blank_rows", "rows 50-52", False),
+        (np.s_[:, 90:], "border", "rows 90-144", True),
+        (np.s_[:, :, ::144], "border", "columns 0, 144", True),
+        (np.s_[:], "no_picture", "no scene", False),
+    ],
+)
+def test_lines_without_a_picture_are_named(scenes, where, cause, words, passed, small_tiles):
+    scene = scenes["AVIRIS"][:8].copy()
+    scene[where] = 0
+    health = cqm.check_capture(scene)
+    assert (causes(health), health.passed) == ([cause], passed)
+    assert words in health.findings[0].text
+
+
+def test_a_lens_cap_is_noticed_and_a_drawn_grid_is_not_dead():
+    assert causes(cqm.check_capture(RNG(0).normal(100, 3, (8, 40, 40)))) == ["no_picture"]
+    assert not cqm.check_capture(cqm.sample_cube("metamer_chart")).dead_columns.size
+
+
+def test_odd_and_even_columns_are_sized(scenes):
+    health = cqm.check_capture(scenes["AVIRIS"][:8] * (1 + 0.05 * (-1) ** np.arange(145)))
+    assert health.summary["stripes"] == pytest.approx(0.05, rel=0.1)
+
+
+def test_columns_that_the_white_does_not_light_fail():
+    _, raw, white, dark = scan()
+    white[..., 20:28] = dark[:, :1, 20:28]
+    health = cqm.check_capture(raw, white=white, dark=dark)
+    assert (causes(health)[0], health.passed) == ("no_white", False)
+    assert "columns 20-27" in health.findings[0].text
+
+
 def test_a_mask_leaves_faults_out(scenes):
     scene = scenes["AVIRIS"].copy()
     scene[:, :, 20] = 0
@@ -248,6 +290,10 @@ def test_the_command_gates_a_folder_and_tells_what_has_drifted(tmp_path):
     assert "newly dead, stuck or hot: 7." in later.stdout
     rows = check(tmp_path / "june", "--limit", "dead-columns=none", "-f", "csv")
     assert (rows.exit_code, len(rows.stdout.splitlines())) == (0, 3)
+    (tmp_path / "june" / "WHITEREF_b.hdr").unlink()
+    alone = check(tmp_path / "june" / "b.hdr", "--baseline", baseline).stdout
+    assert "The white reference was not compared" in alone
+    assert "Nothing has drifted" not in alone
     baseline.write_text("[1]")
     assert (
         "not the JSON of an earlier check"

@@ -3,6 +3,8 @@ import pytest
 from skimage.transform import estimate_transform, warp
 
 import napari_cqm as cqm
+from napari_cqm.checks.chart_errors import wavelength_shift
+from napari_cqm.checks.chart_patches import chart_spectra
 from napari_cqm.color.cie import colour_science
 
 TOYS = np.array([(328, 133), (325, 369), (464, 369), (466, 136)])
@@ -55,6 +57,21 @@ def test_the_cause_is_named(cause, values, light):
     assert chart.wavelength_shift == pytest.approx(3 * (cause == "wavelength_shift"), abs=0.3)
 
 
+@pytest.mark.parametrize("shift", [0, 25])
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda v: v**0.45,
+        lambda v: v * np.linspace(0.7, 1.2, len(BANDS)),
+        lambda v: v[[*range(6), 7, 6, *range(8, 24)]],
+    ],
+    ids=["gamma", "color cast", "two wrong patches"],
+)
+def test_other_errors_do_not_pass_for_a_shift(change, shift):
+    found = wavelength_shift(change(spectra(shift))[:, 5:], BANDS[5:], BANDS, spectra())
+    assert found == pytest.approx(shift, abs=0.3)
+
+
 def test_spectra_from_a_table(tmp_path):
     lines = [";".join(["nm", *(f"=patch {n}" for n in range(24))])]
     lines += [
@@ -69,6 +86,11 @@ def test_spectra_from_a_table(tmp_path):
         24,
     )
     assert "=patch 1" in cqm.save_report(chart, tmp_path / "chart.html").read_text()
+    file.write_text("\n".join([lines[0], "nm" + ";%" * 24, *lines[1:]]))
+    assert chart_spectra(file, (4, 6))[0] == chart.names
+    file.write_text("\n".join(";".join(line.split(";")[::-1]) for line in lines))
+    with pytest.raises(cqm.CqmError, match="wavelengths"):
+        chart_spectra(file, (4, 6))
     file.write_text("\n".join([*lines[:5], lines[5].rpartition(";")[0], *lines[6:]]))
     with pytest.raises(cqm.CqmError, match="line 6"):
         cqm.check_chart(photographed(spectra()), CORNERS, spectra=file)

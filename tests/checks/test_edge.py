@@ -73,6 +73,15 @@ def test_a_clipped_edge_is_refused():
         cqm.edge_sharpness(np.minimum(noisy(edge()), 0.6), ALL)
 
 
+def test_clipping_is_seen_in_the_edges_shape():
+    for clipped in (np.minimum(edge(), 0.55), np.maximum(noisy(edge()), 0.35)):
+        with pytest.raises(cqm.CqmError, match="clipped at black"):
+            cqm.edge_sharpness(clipped, ALL)
+    calibrated = cqm.edge_sharpness(noisy(np.minimum(edge(), 0.55), 0.002), ALL)
+    assert [note.kind for note in calibrated.notes] == ["lopsided_edge"]
+    assert cqm.edge_sharpness(noisy(edge()), ALL).notes == ()
+
+
 def test_texture_is_no_edge(toys):
     for top, left in np.ndindex(4, 4):
         with pytest.raises(cqm.CqmError, match="The region in toys"):

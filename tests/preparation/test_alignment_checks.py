@@ -135,3 +135,9 @@ def test_a_local_warp_is_reported_where_it_is():
         found = cqm.align(first, second)
     assert np.hypot(*np.subtract(found.worst_place, (96, 36))) < 20
     assert found.correlation > 0.9
+
+
+def test_a_charts_backdrop_is_left_out_of_both_images():
+    chart = np.asarray(cqm.sample_cube("metamer_chart"))[::8]
+    moved = np.pad(chart, ((0, 0), (9, 0), (30, 0)))[:, :-9, :-30]
+    np.testing.assert_allclose(cqm.align(chart, moved).matrix[:2], [[1, 0, 9], [0, 1, 30]])

@@ -262,3 +262,17 @@ def test_settings_that_cannot_be_applied_are_named(tmp_path, ours, theirs, words
     with pytest.warns(cqm.CqmWarning, match=words):
         np.testing.assert_allclose(cqm.to_reflectance(raw, white=white, dark=DARK), TRUTH)
     assert not cqm.to_reflectance(raw, white=white, dark=DARK, exposures=(1, 1)).notes
+
+
+def test_lines_of_the_dark_that_saw_light_are_left_out():
+    _, raw, white, dark = scan()
+    expected = cqm.to_reflectance(raw, white=white, dark=dark[:, 2:])
+    dark[:, :2] = white[:, :2]
+    with pytest.warns(cqm.CqmWarning, match="2 of the .* lines of the dark reference"):
+        np.testing.assert_allclose(cqm.to_reflectance(raw, white=white, dark=dark), expected)
+
+
+def test_calibrating_twice_warns():
+    once = cqm.to_reflectance(RAW, white=WHITE, dark=DARK)
+    with pytest.warns(cqm.CqmWarning, match="is reflectance already"):
+        cqm.to_reflectance(once, white=WHITE.astype(int), dark=0)

@@ -7,6 +7,7 @@ from click.testing import CliRunner
 import napari_cqm as cqm
 from napari_cqm.cli import main
 from napari_cqm.cube import replaced
+from napari_cqm.errors import collected
 from napari_cqm.preparation import reflectance
 from napari_cqm.preparation.alignment import align
 from napari_cqm.preparation.recipes import map_paths, paths_in, recipe_of
@@ -132,3 +133,14 @@ def test_one_broken_scan_does_not_stop_a_folder(like, tmp_path):
     for file in saved:
         np.testing.assert_allclose(cqm.open_cube(file), like, atol=1e-6)
     assert "would replace an input" in CliRunner().invoke(main, [*command, str(day)]).stderr
+
+
+def test_a_repeat_does_not_mix_up_two_scans_references(tmp_path):
+    first, second = capture(tmp_path, "a", 2000), capture(tmp_path, "b", 900)
+    given = {role: first.with_name(f"{role.upper()}REF_a.hdr") for role in ("white", "dark")}
+    with collected(silently=True) as notes:
+        again = cqm.repeat_steps(cqm.to_reflectance(first, **given, exposures=(2, 1)), second)
+        np.testing.assert_array_equal(again, cqm.to_reflectance(second))
+        assert "repeat_differs" not in [note.kind for note in notes]
+        cqm.repeat_steps(cqm.to_reflectance(cqm.open_cube(first)[:, :20], **given), second)
+    assert any("not those beside it" in note for note in notes)

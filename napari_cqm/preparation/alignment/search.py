@@ -97,7 +97,11 @@ def _beats(outline: Match, other: Registration | None, images: ImagePair) -> boo
     """Whether a match that used the fill's outline is the better one without the fill too."""
     if other is None:
         return not contradicts(images, outline)
-    maps = (agreement(images, each.matrix, each.signed) for each in (outline, other.best))
+    rivals = outline, other.best
+    ours, theirs = (misfit(images, each.matrix) for each in rivals)
+    if outline.signed and other.best.signed and ours < theirs / 3:
+        return True
+    maps = (agreement(images, each.matrix, each.signed) for each in rivals)
     # The outline may break a tie.
     return lead(*maps) > (-_CLEAR_LEAD if other.rivals else _CLEAR_LEAD)
 

@@ -18,21 +18,27 @@ _PROFILE_LINES = 64
 
 def without_fill(images: ImagePair) -> tuple[ImagePair, tuple[str, ...]]:
     """The images without their areas of one constant value, and a word for them if any."""
-    ours, theirs = (_fill_mask(image.values) for image in images)
+    # A backdrop that is left out of one image only would leave an outline without a match.
+    levels = _fill_levels(images[0].values) | _fill_levels(images[1].values)
+    ours, theirs = (_fill_mask(image.values, levels) for image in images)
     if not (ours.any() or theirs.any()):
         return images, ()
     return (images[0].without(ours), images[1].without(theirs)), ("areas of one value",)
 
 
-def _fill_mask(values: Array) -> Array:
+def _fill_levels(values: Array) -> set[float]:
     """Fill holds the lowest value, the highest, or the commonest along the image's edge."""
-    from scipy.ndimage import label, maximum_filter
-
-    mask = np.zeros(values.shape, bool)
     edge = np.concatenate([values[0], values[-1], values[:, 0], values[:, -1]])
     levels, counts = np.unique(edge, return_counts=True, equal_nan=False)
     extremes = (extreme.reduce(values, axis=None) for extreme in (np.fmin, np.fmax))
-    for level in {*extremes, levels[counts.argmax()]}:
+    return {*extremes, levels[counts.argmax()]}
+
+
+def _fill_mask(values: Array, levels: set[float]) -> Array:
+    from scipy.ndimage import label, maximum_filter
+
+    mask = np.zeros(values.shape, bool)
+    for level in levels:
         if np.count_nonzero(equal := values == level) >= _MIN_FILL_AREA:
             areas = label(equal)[0]
             mask |= equal & (np.bincount(areas.ravel()) >= _MIN_FILL_AREA)[areas]
