@@ -73,7 +73,7 @@ def read_baseline(path: PathLike) -> list[Record]:
     except CqmError:
         raise
     except (IndexError, KeyError, OverflowError, RecursionError, TypeError, ValueError):
-        records = versions = []
+        records, versions = [], []
     if not records or len(versions) != len(records):
         raise CqmError(f"{path} is not the JSON of an earlier check.")
     if max(versions) > VERSION:

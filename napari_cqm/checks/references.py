@@ -72,7 +72,7 @@ class References:
             problem = f"The white reference has no light in {describe_lines('column', columns)}."
             advice = "Check that the panel fills the view, and clean it and the slit."
             text = Note(problem, advice, kind="no_white")
-            inner = np.count_nonzero(~margins_of(self.unlit)[columns])
+            inner = int(np.sum(~margins_of(self.unlit)[columns]))
             failed = breaks("dead_columns", inner, limits["dead_columns"])
             yield Finding(text.kind, self.unlit.mean(), text=text, failed=failed)
         if self.white_saturated is not None and (worst := self.white_saturated.max()):
