@@ -154,9 +154,9 @@ def main(arguments: list[str] | None = None) -> None:
     header = ["false patches", "top strength", "stated limit", "found alone", "area", "ΔE00"]
     print_table("A disc of radius 10", ["scene", *header], rows)
     three = [scenes[name] for name in ("CAVE", "AVIRIS", "IMEC")]
-    rows = [[name, *troubled(three, seeds[::2], each)] for name, each in TROUBLES.items()]
+    rows = [[name, *troubled(three, seeds[:3], each)] for name, each in TROUBLES.items()]
     header = ["other patches", "without a doubt", "warned", "disc found"]
-    print_table(f"Of {3 * len(seeds[::2])} pairs", ["the second capture has", *header], rows)
+    print_table(f"Of {3 * len(seeds[:3])} pairs", ["the second capture has", *header], rows)
     rows = [widespread(scenes["CAVE"], fraction) for fraction in (0.2, 0.4, 0.6, 0.85)]
     print_table("A wide change of 3 ΔE00", ["of the image", *KINDS], rows)
     whole = [open_scene(folder, name, whole=True) for name in SCENES]

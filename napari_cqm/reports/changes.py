@@ -7,6 +7,7 @@ import numpy as np
 from scipy.ndimage import binary_dilation
 
 from napari_cqm.cube import Cube
+from napari_cqm.inspection.changes.describe import describe_sensitivity
 from napari_cqm.inspection.changes.model import THRESHOLD
 from napari_cqm.inspection.changes.result import (
     Changes,
@@ -71,6 +72,7 @@ def contents(changes: Changes) -> Contents:
         {
             "Finding": [
                 changes.finding.replace(" nm", " nanometers"),
+                *([] if changes.patches else _limits(changes)),
                 Notes([note.problem.replace(" nm", " nanometers") for note in changes.notes]),
                 _overview(changes, palette),
             ],
@@ -82,6 +84,13 @@ def contents(changes: Changes) -> Contents:
             "Alignment and method": [*alignments, _METHOD],
         },
     )
+
+
+def _limits(changes: Changes) -> list[str]:
+    """What "no change" is worth, before any term has been explained."""
+    fractions = np.max([each.smallest_change for each in changes.surveys.values()], axis=0)
+    limit = describe_sensitivity(fractions, np.full(2, np.nan))
+    return [f'{limit} "What could be seen", below, says what was taken for light or left out.']
 
 
 def _captures(changes: Changes) -> Table:

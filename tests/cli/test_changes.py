@@ -50,6 +50,13 @@ def test_the_report_gives_the_finding_first_and_explains_its_terms(run, captures
     assert str(tmp_path) not in page
 
 
+def test_a_report_of_no_change_gives_the_limit_at_once(run, captures, tmp_path):
+    run("changes may.hdr may.hdr --report r.html")
+    finding = (tmp_path / "r.html").read_text("utf-8").split("<h2")[1]
+    assert "No change was found." in finding
+    assert "% in brightness would have been seen" in finding
+
+
 def test_no_input_is_replaced(run, captures):
     line = "changes may.hdr 1=june.hdr --labels june.hdr --overwrite"
     assert "is an input" in run(line, status=1).stderr

@@ -206,6 +206,20 @@ def test_a_shadow_carries_its_doubt(scene, first):
     assert "shadow" in found.finding
 
 
+def test_a_local_warp_passes_or_carries_its_doubt(scene, first):
+    y, x = np.indices(scene.shape[1:])
+    bump = np.exp(-((y - 55) ** 2 + (x - 60) ** 2) / 450)
+
+    def warped(pixels):
+        grid = y + pixels * bump, x
+        return again(scene, edit=lambda v: np.array([ndimage.map_coordinates(b, grid) for b in v]))
+
+    assert not search(first, warped(1)).patches
+    doubts = search(first, warped(3)).to_frame()["doubt"]
+    assert len(doubts)
+    assert doubts.str.contains("shifted").all()
+
+
 def test_a_photograph_gives_the_same_color_change(scene, first):
     second = again(fade(scene, disc(scene, PLACE), 4, "yellow"))
     pictures = [

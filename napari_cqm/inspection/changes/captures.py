@@ -99,7 +99,7 @@ def without_saturation(cube: Cube) -> Cube:
     if not found.counts.any():
         return cube
     good = cube.good_bands & (found.counts <= _MOST_MISSING * math.prod(cube.shape[1:]))
-    usable = replaced(cube, good_bands=good if good.any() else cube.good_bands)
+    usable = replaced(cube, good_bands=good if good.any() and not cube.rgb else cube.good_bands)
     values = valid_source(usable)
     blank = partial(_blank_saturated, found.levels[:, None, None])
     source = DerivedSource(blank, [values], values.dtype, bands=cube.shape[0])

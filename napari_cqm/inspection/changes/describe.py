@@ -14,7 +14,7 @@ from napari_cqm.color.spectra import Tristimulus, covers_visible
 from napari_cqm.inspection.changes.captures import Captures, Status
 from napari_cqm.inspection.changes.model import THRESHOLD
 from napari_cqm.inspection.changes.result import Change
-from napari_cqm.inspection.changes.search import Search, label_areas
+from napari_cqm.inspection.changes.search import MOVED, Search, label_areas
 from napari_cqm.inspection.places import Area
 from napari_cqm.sources import Array
 from napari_cqm.text import counted, listed, percent
@@ -71,10 +71,11 @@ def describe_change(
     colors: Colors | None,
     area: Area,
     spectra: Array,
-    found: tuple[float, bool, int],
+    found: tuple[float, Array],
 ) -> Change:
-    """`spectra` are the linear means before and after; `found` is (strength, detected, size)."""
-    pair, (strength, detected, size) = captures.pair, found
+    """`spectra` are the linear means; `found` is the strength, and the area's `Search.changed`."""
+    pair, (strength, marks) = captures.pair, found
+    detected = bool(marks.any())
     stored = (srgb.encode(spectra) if pair.rgb else spectra) * pair.data_range
     known = np.flatnonzero(np.isfinite(spectra).all(axis=0))
     if not len(known):
@@ -104,7 +105,7 @@ def describe_change(
         words = f"alike in color but {words}" if hidden else _color_words(*lab)
     if not detected:
         return change._replace(description="no clear change")
-    return change._replace(description=words, doubt=_doubt(before, after, area, size))
+    return change._replace(description=words, doubt=_doubt(before, after, area, marks))
 
 
 def _peaks(sizes: Array) -> list[int]:
@@ -130,8 +131,11 @@ def _color_words(before: Array, after: Array) -> str:
     return f"{', '.join(most)} and {last}" if most else last
 
 
-def _doubt(before: Array, after: Array, area: Area, size: int) -> str:
+def _doubt(before: Array, after: Array, area: Area, marks: Array) -> str:
+    size = len(marks)
     (short, long), (dim, bright) = sorted(area.plane.shape), sorted((before.sum(), after.sum()))
+    if np.count_nonzero(marks == MOVED) > 0.5 * np.count_nonzero(marks):
+        return "It looks like detail that has shifted, as when a surface bends."
     if size <= _SPECK:
         return "It is so small that it could be dust, a glint or a faulty pixel."
     if long > max(60, 10 * short, size / 6):
@@ -144,6 +148,13 @@ def _doubt(before: Array, after: Array, area: Area, size: int) -> str:
     tolerance = _LIKE_LIGHT * min(float(np.linalg.norm(each)) for each in (difference, after / 3))
     if np.linalg.norm(difference - before * (before @ difference) / (before @ before)) < tolerance:
         return "All its bands changed by one factor, so it could be a shadow or uneven light."
+    slope = np.gradient(before)
+    if len(before) > 5 and (slope @ difference) ** 2 > 0.7 * (slope @ slope) * (
+        difference @ difference
+    ):
+        return (
+            "Its spectrum has moved along the wavelengths, as when a camera's calibration drifts."
+        )
     is_white = np.linalg.norm(difference - difference.mean()) < tolerance
     if is_white and size < 4 * _SPECK and bright > 1.2 * dim:
         return "It is small and differs by white light alone, so it could be a glint."
@@ -232,7 +243,7 @@ def describe_sensitivity(fractions: Array, delta_e: Array) -> str:
     )
 
 
-def describe_light(found: Search, *, stable: bool) -> str:
+def describe_light(found: Search, *, stable: bool, masked: bool) -> str:
     at, light = found.grid[-1], found.model.light
     weights = np.maximum(at.reference.mean(axis=1), 1e-12)
     gains = light.gain_at(at.y[0], at.x[0])
@@ -253,8 +264,9 @@ def describe_light(found: Search, *, stable: bool) -> str:
             f"with black {'raised' if black > 0 else 'lowered'} by {abs(black):.0%} of the mean"
         )
     if not stable:
+        whole = "all that is in the mask" if masked else "the whole object"
         return (
-            f"Taken for a change of light: {', '.join(parts)}. A change of the whole object would "
+            f"Taken for a change of light: {', '.join(parts)}. A change of {whole} would "
             "look the same, unless an unchanged area is marked as stable."
         )
     limit = " They can show a tilt of the light, but not a falloff." if light.degree == 1 else ""
@@ -266,7 +278,7 @@ def unexamined_fractions(status: Array) -> dict[str, float]:
     return {each.name.lower(): float(np.asarray(counts)[each] / status.size) for each in _REASONS}
 
 
-def describe_unexamined(found: Search, fractions: dict[str, float]) -> str:
+def describe_unexamined(found: Search, fractions: dict[str, float], good_bands: Array) -> str:
     def parts() -> Iterator[str]:
         for reason, words in _REASONS.items():
             if not (fraction := fractions[reason.name.lower()]):
@@ -278,8 +290,7 @@ def describe_unexamined(found: Search, fractions: dict[str, float]) -> str:
                 where = f" in {len(areas.sizes)} places, the largest" * (len(areas.sizes) > 1)
                 where += f" around row {(top + bottom) // 2}, column {(left + right) // 2}"
             yield f"{words} ({percent(fraction)} of the image{where and ','}{where})"
-        pair = found.captures.pair
-        if len(lost := np.flatnonzero(~found.captures.used_bands & pair.reference.good_bands)):
+        if len(lost := np.flatnonzero(~found.captures.used_bands & good_bands)):
             yield f"{counted(len(lost), 'band')} with too few valid values ({listed(lost)})"
 
     return f"Not examined: {'; '.join(parts())}."

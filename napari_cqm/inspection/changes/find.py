@@ -78,7 +78,8 @@ def find_changes(
     align : bool, default True
         Whether to align each test first. If not, it must lie on the reference's pixels and bands.
     mask : array-like, path or layer, optional
-        The pixels of the reference to examine.
+        The pixels of the reference to examine. Nothing outside enters the fit of the light, so to
+        measure a small area, use `regions`.
     stable : array-like, path or layer, optional
         Pixels of the reference that are known not to have changed, such as a chart. The light and
         the noise are then fitted on these alone, so that a change of the whole object is found.
@@ -124,7 +125,8 @@ def find_changes(
     drawn = {} if regions is None else _drawn_areas(regions, shape, layer)
     usable = without_saturation(reference)
     searched = {
-        name: _search_test(usable, cube, bool(align), mask, stable) for name, cube in tests.items()
+        name: _search_test(usable, reference.good_bands, cube, bool(align), mask, stable)
+        for name, cube in tests.items()
     }
     strength = _combine(np.fmax, [each.survey.map for each in searched.values()])
     areas = label_areas(_combine(np.logical_or, [each.changed for each in searched.values()]))
@@ -187,7 +189,12 @@ def _combine(function: np.ufunc, maps: list[Array]) -> Array:
 
 
 def _search_test(
-    reference: Cube, original: Cube, align: bool, mask: Array | None, stable: Array | None
+    reference: Cube,
+    good_bands: Array,
+    original: Cube,
+    align: bool,
+    mask: Array | None,
+    stable: Array | None,
 ) -> _Searched:
     test, alignment = without_saturation(original), None
     with collected() as notes:
@@ -219,8 +226,8 @@ def _search_test(
         map=found.strength,
         sentences=(
             describe.describe_sensitivity(fractions, delta_e),
-            describe.describe_light(found, stable=stable is not None),
-            describe.describe_unexamined(found, unexamined),
+            describe.describe_light(found, stable=stable is not None, masked=mask is not None),
+            describe.describe_unexamined(found, unexamined, good_bands),
         ),
         notes=unique_notes([*pair.notes, *notes]),
     )
@@ -318,7 +325,7 @@ def _measure(
             area = areas[number]
             inside, box = area.inside, (area.rows, area.columns)
             strength = float(np.fmax.reduce(survey.map[box][inside]))
-            found = strength, bool(changed[box][inside].any()), sizes[number]
+            found = strength, changed[box][inside]
             spectra = means.reshape(2, -1)
             changes[number][name] = describe.describe_change(captures, colors, area, spectra, found)
     return tuple(

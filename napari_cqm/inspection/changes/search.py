@@ -29,6 +29,7 @@ from napari_cqm.sources.regions import tile_voxels, with_halo, within
 from napari_cqm.tiling import map_tiles
 from napari_cqm.tiling.maps import strips
 
+MOVED = 2
 _GRID_POINTS = 8000
 # With fewer pixels than this, a pair cannot show its own noise.
 _MIN_PIXELS = 300
@@ -59,7 +60,8 @@ class Search:
     grid: list[Features]
     #: The reference's mean over the pixels that the light was fitted to.
     fitted_level: float
-    #: (y, x) maps. The strength is NaN where the status is not EXAMINED.
+    #: (y, x) maps. The strength is NaN where the status is not EXAMINED. `changed` is 0 outside
+    #: the patches, and MOVED where a shift of the reference would explain them.
     strength: Array
     status: Array
     changed: Array
@@ -73,7 +75,7 @@ def search(captures: Captures, *, has_stable: bool) -> Search:
     spectral = len(captures.groups) > 5 and not pair.rgb
     model = fit_model(fitted, grid[-1], shape, step, spectral)
     bright = float(np.quantile(grid[0].reference.mean(axis=0), 0.99))
-    (strength, outlined, glare, status), _ = stitch(
+    (strength, outlined, moved, glare, status), _ = stitch(
         partial(_search_tile, model, shape, bright),
         captures.sources[:3],
         title=f"Searching {pair.test.name}",
@@ -84,13 +86,16 @@ def search(captures: Captures, *, has_stable: bool) -> Search:
     glints = strong & (reduce_areas(np.add, areas, glare) > _GLARE * areas.sizes)
     is_glint, is_change = np.r_[False, glints], np.r_[False, strong & ~glints]
 
-    def settle(labels: Array, strength: Array, status: Array, glare: Array) -> list[Array]:
+    def settle(
+        labels: Array, strength: Array, status: Array, glare: Array, moved: Array
+    ) -> list[Array]:
         glint = is_glint[labels] | (glare & (strength >= THRESHOLD) & ~is_change[labels])
         status = np.where(glint, np.uint8(Status.GLINT), status)
-        return [np.where(status, np.float32(np.nan), strength), status, is_change[labels]]
+        changed = is_change[labels] * np.where(moved, MOVED, 1).astype(np.uint8)
+        return [np.where(status, np.float32(np.nan), strength), status, changed]
 
     maps = join_strips(
-        (settle(*each) for _, each in strips(areas.labels, strength, status, glare)), shape
+        (settle(*each) for _, each in strips(areas.labels, strength, status, glare, moved)), shape
     )
     return Search(captures, model, grid, float(fitted[-1].reference.mean()), *maps)
 
@@ -157,7 +162,7 @@ def _search_tile(
     padded: Region,
     *planes: Array,
 ) -> tuple[list[Array], None]:
-    """The strength, the pixels inside an outline, the glare, and the status."""
+    """The strength, the pixels inside an outline, those that moved, the glare, and the status."""
     tile = Tile(padded, shape, *planes)
     around = with_halo(
         region, (0, _OUTLINE_REACH, _OUTLINE_REACH), (len(planes[0]), shape[0], shape[1])
@@ -165,7 +170,7 @@ def _search_tile(
     near, core = within(around, padded)[1:], within(region, around)[1:]
     examined = tile.examined[near]
     strongest = np.zeros(examined.shape, np.float32)
-    outlined, settled = np.zeros_like(examined), np.zeros_like(examined)
+    outlined, settled, moved = np.zeros((3, *examined.shape), bool)
     for sigma, window, noise in zip(SCALES, _WINDOWS, model.noise, strict=True):
         at = tile.smoothed(sigma, near)
         residual = model.light.residual(at)
@@ -180,9 +185,23 @@ def _search_tile(
         clear = (peak >= THRESHOLD) | (sigma == SCALES[-1])
         outlined |= inside & clear & ~settled
         settled |= clear
+        moved |= _moved(at, residual, examined)
     outlined = ndimage.minimum_filter(ndimage.maximum_filter(outlined, 5), 5) & examined
     glare = _glare(tile, model, bright)[near] if outlined.any() else outlined
-    return [each[core] for each in (strongest, outlined, glare, tile.status[near])], None
+    return [each[core] for each in (strongest, outlined, moved, glare, tile.status[near])], None
+
+
+def _moved(at: Features, residual: Array, examined: Array) -> Array:
+    """The pixels around which one shift explains most of the residual."""
+
+    def mean(first: Array, second: Array) -> Array:
+        products = np.einsum("gp,gp->p", first, second).reshape(examined.shape) * examined
+        return np.asarray(ndimage.uniform_filter(products.astype(float), 13))
+
+    yy, yx, xx = mean(at.down, at.down), mean(at.down, at.across), mean(at.across, at.across)
+    y, x = mean(at.down, residual), mean(at.across, residual)
+    explained = xx * y * y - 2 * yx * y * x + yy * x * x
+    return np.asarray(explained > 0.75 * mean(residual, residual) * (yy * xx - yx**2))
 
 
 def _glare(tile: Tile, model: Model, bright: float) -> Array:
@@ -220,7 +239,8 @@ def label_areas(marked: Array) -> Areas:
 
     def label_strips() -> Iterator[list[Array]]:
         above = np.zeros(marked.shape[1] + 2, int)
-        for rows, (strip,) in strips(marked):
+        for rows, (values,) in strips(marked):
+            strip = values != 0
             labels, _ = ndimage.label(strip, _EIGHT)
             found = ndimage.find_objects(labels)
             sizes.append(np.bincount(labels[strip])[1:])

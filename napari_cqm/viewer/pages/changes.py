@@ -45,9 +45,9 @@ _FLICKER_MS, _FLICKER_PIXELS, _ZOOM_MARGIN = 600, 2**19, 2
 _MOST_CORNERS = 200
 _MOST_LINES = 6
 _REGION_USES = {
-    "mask": "Search only in the region",
-    "stable": "The region has not changed",
     "regions": "Measure the region too",
+    "stable": "The region has not changed",
+    "mask": "Leave out all but the region",
 }
 
 
