@@ -97,10 +97,11 @@ def test_featureless_captures_can_be_searched_without_aligning(viewer, dock, pre
     assert "would have been seen" in page.limits.toPlainText()
 
 
-def test_worst_spots_of_two_captures_point_here(viewer, cubes, dock, press):
+@pytest.mark.parametrize("name", ["Inspect", "Explain"])
+def test_worst_spots_and_explain_point_here(viewer, cubes, dock, press, name):
     aligned = cqm.align(*cubes[:2]).test
     cqm.show([cubes[0], aligned, cqm.mae(cubes[0], aligned)], viewer)
-    page = dock("Inspect")
-    press(page, page.findChild(Spots).button)
+    page = dock(name)
+    press(page, page.run_button if name == "Explain" else page.findChild(Spots).button)
     press(page, page.status.buttons["Go to Changes"])
     assert not page.isVisible()

@@ -148,13 +148,6 @@ def _doubt(before: Array, after: Array, area: Area, marks: Array) -> str:
     tolerance = _LIKE_LIGHT * min(float(np.linalg.norm(each)) for each in (difference, after / 3))
     if np.linalg.norm(difference - before * (before @ difference) / (before @ before)) < tolerance:
         return "All its bands changed by one factor, so it could be a shadow or uneven light."
-    slope = np.gradient(before)
-    if len(before) > 5 and (slope @ difference) ** 2 > 0.7 * (slope @ slope) * (
-        difference @ difference
-    ):
-        return (
-            "Its spectrum has moved along the wavelengths, as when a camera's calibration drifts."
-        )
     is_white = np.linalg.norm(difference - difference.mean()) < tolerance
     if is_white and size < 4 * _SPECK and bright > 1.2 * dim:
         return "It is small and differs by white light alone, so it could be a glint."

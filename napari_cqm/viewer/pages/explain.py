@@ -12,6 +12,7 @@ from qtpy.QtWidgets import QTextBrowser, QVBoxLayout, QWidget
 
 from napari_cqm.errors import muted
 from napari_cqm.experiments.equivalence import Equivalents, equivalents
+from napari_cqm.inspection.changes.hint import TWO_CAPTURES
 from napari_cqm.inspection.diagnosis.budget import share_key
 from napari_cqm.inspection.diagnosis.findings import TITLES, percent
 from napari_cqm.inspection.diagnosis.result import Diagnosis, diagnose
@@ -198,6 +199,8 @@ class ExplainWidget(CqmWidget):
         else:
             causes = {str(finding.text): finding.cause for finding in why.findings}
             self.causes.setHtml("".join(_paragraph(s, causes.get(s)) for s in why.sentences))
+            if TWO_CAPTURES in why.sentences:
+                self.status.say(TWO_CAPTURES)
             if self.tabs.currentWidget() is self.scales.parent():
                 self.tabs.setCurrentIndex(0)
         self._plot()
