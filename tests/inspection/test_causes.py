@@ -171,6 +171,14 @@ def test_a_noisier_reference_is_not_taken_for_processing_of_the_test(data_folder
     assert named(diagnose(noisy, chart)) == ["unexplained"]
 
 
+def test_a_charts_flat_lines_do_not_mislead(data_folder):
+    cube = cqm.open_cube(data_folder / "cubes" / "stuffed_toys_ms")
+    scene = cube.source.read()[:, 164:420:2, 124:380:2] / 65535
+    gains = np.random.default_rng(0).normal(1, 0.05, (1, scene.shape[1], 1))
+    assert named(diagnose(scene, scene * gains)) == ["stripes"]
+    assert named(diagnose(scene, ndimage.uniform_filter1d(scene, 5, axis=2))) == ["blur"]
+
+
 def test_two_noisy_captures_point_to_find_changes(pavia):
     first, second = np.random.default_rng(0).normal(0, 0.02, (2, *pavia.shape))
     assert "find_changes" in diagnose(pavia + first, 0.9 * pavia + second).sentences[-1]

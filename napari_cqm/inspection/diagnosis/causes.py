@@ -101,7 +101,14 @@ def _explain_residual(shares: _Shares, evidence: Evidence) -> None:
         return
     rivals = [_try_quantization, _try_impulses, _try_grid]
     if shares.total("noise", "stripes") < 0.9 * whole:
-        rivals += [_try_mixing, _try_local_shift, _try_local_change, _try_blur, _try_processing]
+        rivals += [
+            _try_line_gains,
+            _try_mixing,
+            _try_local_shift,
+            _try_local_change,
+            _try_blur,
+            _try_processing,
+        ]
     for rival in rivals:
         if rival(shares, evidence, whole):
             return
@@ -157,6 +164,16 @@ def _try_grid(shares: _Shares, evidence: Evidence, whole: float) -> bool:
     return True
 
 
+def _try_line_gains(shares: _Shares, evidence: Evidence, whole: float) -> bool:
+    """Stripes are sized by their weakest part, so some of them may remain."""
+    if shares["stripes"] < whole / 4 or evidence.line_gains > 0.2:
+        return False
+    rest = max((1 - evidence.line_gains) * whole - shares["stripes"], 0)
+    shares["stripes"] += (taken := min(rest, shares["unexplained"]))
+    shares["unexplained"] -= taken
+    return True
+
+
 def _try_mixing(shares: _Shares, evidence: Evidence, whole: float) -> bool:
     explained, coherent, *_ = evidence.spectral_map
     if (amount := explained * whole) < max(0.4 * shares["unexplained"], _MIN_SHARE):
@@ -174,6 +191,8 @@ def _try_mixing(shares: _Shares, evidence: Evidence, whole: float) -> bool:
 
 
 def _try_local_shift(shares: _Shares, evidence: Evidence, whole: float) -> bool:
+    if shares["stripes"] > whole / 2:
+        return False
     left = evidence.local_shift[0]
     # Large shifts of fine texture are not linear, but unlike a filter they remove no detail.
     amount = (1 - left) * whole * (1.5 if evidence.softening.of_error < 0.4 else 1)

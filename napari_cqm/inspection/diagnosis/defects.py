@@ -156,7 +156,10 @@ def _dead_lines(
         squares = np.where(cut["low"][band] | cut["high"][band] | np.isnan(error), 0, error**2)
         found, expected = (_range(values[band], axis - 1) for values in (test, predicted))
         squares = squares.mean(axis - 1, keepdims=True)
-        wrong = squares > _ERROR_RATIO * np.median(squares) + 1e-12
+        # A dark gap in the scene is flat too, but is predicted to within a little of the contrast.
+        contrast = np.nanvar(predicted[band]) if np.isfinite(predicted[band]).any() else 0
+        least = (found > 0) * contrast / 4 + 1e-12
+        wrong = squares > np.maximum(_ERROR_RATIO * np.median(squares), least)
         dead[band] = lines[band] & wrong & (found <= 2 * _MAX_DEAD_RANGE * expected)
     return dead
 

@@ -229,6 +229,14 @@ class Evidence:
         return min((self._fraction(_local_fit(error, gradients, s)), n) for n, s in shapes.items())
 
     @cached_property
+    def line_gains(self) -> float:
+        """The least fraction left by a free gain and offset for each row, or for each column."""
+        height, width = self.residual.shape[2:]
+        regressors = [self.predicted, np.ones_like(self.predicted)]
+        fits = (_local_fit(self.residual, regressors, s) for s in ((1, width), (height, 1)))
+        return min(map(self._fraction, fits))
+
+    @cached_property
     def local_blur(self) -> float:
         """The fraction left by a blur that is free in each part of the image."""
         error = np.where(self.valid, self.test - self.unblurred, np.nan)
