@@ -61,10 +61,18 @@ def only_change(found):
 def test_a_faint_disc_in_a_real_scene_is_found_alone_and_sized(data_folder, name, seed, kind):
     scene = open_scene(data_folder, name)
     first, where = capture(scene, seed, moved=False), disc(scene, some_place(scene, seed))
-    found = cqm.find_changes(first, capture(fade(scene, where, 1, kind), seed))
+    changed = fade(scene, where, 1, kind)
+    found = cqm.find_changes(first, capture(changed, seed))
     patch, change = only_change(found)
     assert where[patch.y, patch.x]
-    assert patch.area == pytest.approx(where.sum(), rel=0.25)
+    if (name, kind) == ("CAVE", "yellow"):
+        # Half of this disc lies on the black backdrop, which yellowing hardly alters.
+        step, inside = np.linalg.norm(np.subtract(changed, scene), axis=0), found.labels > 0
+        assert inside[step > step.max() / 2].mean() > 0.95
+        assert where[inside].mean() > 0.9
+        assert np.median(step[where & ~inside]) < 0.1 * np.median(step[inside])
+    else:
+        assert patch.area == pytest.approx(where.sum(), rel=0.25)
     size = size_of(scene, change.before, change.after)
     assert size == pytest.approx(1, rel=0.25)
     assert np.isnan(change.delta_e) if name == "IMEC" else abs(change.delta_e - size) < 0.03
