@@ -26,6 +26,7 @@ TABLES = {
     "scale": ("scale:time_and_memory", 3),
     "maps": ("scale:large_maps", 1),
     "compress": ("compression:small", 3),
+    "verify": ("compression:verifying", 3),
     "compress-4gb": ("compression:large", 1),
     "browsing": ("scale:browsing", 30),
     "panning": ("panning:panning", 60),

@@ -139,13 +139,17 @@ class Encoder:
     def peak_errors(self, source: CodedSource) -> Array:
         """The map of each pixel's largest error. It needs no decoded copy of the cube."""
         with Mosaic(source.shape[1:]) as mosaic:
+
+            def place(tile: Any) -> None:
+                mosaic.put(*tile)
+
             map_tiles(
                 _peak_errors,
                 [valid_source(self.valid), source],
                 title="Measuring the errors",
                 tile=source.chunk_shape,
                 threads=1,
-                on_result=lambda tile: mosaic.put(*tile),
+                on_result=place,
             )
             errors: Array = mosaic.arrays()["errors"]
         return errors

@@ -83,7 +83,6 @@ class _NoiseRatio(Calculation):
         if unknown == pair.good_bands.sum():
             problem = f"The noise of {cube.name} cannot be told: {reason}."
             self.obstacle = Note(problem, _GIVE_NOISE, kind="unknown_noise", argument="noise")
-            self.advice = self.obstacle
         elif unknown and noise is None:
             problem = (
                 f"The noise ratio leaves out {counted(unknown, 'band')} of {cube.name} whose noise "

@@ -106,6 +106,9 @@ def run_requests(
     if pair.reference.shape[0] == 1:
         chosen = [index for index, each in enumerate(calculations) if each.needs_spectra]
         _refuse_or_note(_one_band_note(pair, [titles[i] for i in chosen]), chosen, own_notes)
+    for index, calculation in enumerate(calculations):
+        if calculation.obstacle:
+            _refuse_or_note(calculation.obstacle, [index], own_notes)
     title = ", ".join(dict.fromkeys(titles))
     totals, statistics = run_pass(
         pair, calculations, mask=mask, labels=labels, maps=maps, title=title
@@ -117,7 +120,8 @@ def run_requests(
         _result(pair, request, calculation, sums, statistics, maps)
         for request, calculation, sums in zip(requests, calculations, totals, strict=True)
     ]
-    if unscored := [index for index, result in enumerate(results) if math.isnan(result.score)]:
+    tried = [index for index, each in enumerate(calculations) if not each.obstacle]
+    if unscored := [index for index in tried if math.isnan(results[index].score)]:
         advice = " ".join(dict.fromkeys(calculations[index].advice for index in unscored))
         problem = (
             f"{', '.join(titles[index] for index in unscored)} found nothing to score in "
