@@ -359,9 +359,9 @@ def deinterleave(code: _Emitter, pointer: Any, step: Any, order: Any) -> Any:
 @_instruction(lambda *vectors: types.UniTuple(vectors[0], 4))
 def interleave(code: _Emitter, a: Any, b: Any, c: Any, d: Any) -> Any:
     """Four vectors that hold a[0], b[0], c[0], d[0], a[1], b[1] and so on."""
-    pairs = [code.shuffle(*pair, list(range(2 * FLOATS))) for pair in ((a, b), (c, d))]
+    ab, cd = (code.shuffle(x, y, list(range(2 * FLOATS))) for x, y in ((a, b), (c, d)))
     order = [index % 4 * FLOATS + index // 4 for index in range(4 * FLOATS)]
-    parts = [code.shuffle(*pairs, order[at : at + FLOATS]) for at in range(0, len(order), FLOATS)]
+    parts = [code.shuffle(ab, cd, order[at : at + FLOATS]) for at in range(0, len(order), FLOATS)]
     return code.context.make_tuple(code.builder, code.result, parts)
 
 

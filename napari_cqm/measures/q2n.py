@@ -132,7 +132,8 @@ def _block_indices(pair: list[Array], side: int) -> Array:
         for values, out, found in zip(pair, centered[:, :count], moments, strict=True):
             _center_blocks(block_of(values[box]), block_of(ones), block_of(out), found)
         products = centered[0, :count] @ centered[1, :count].swapaxes(1, 2)
-        batch = _index(*np.moveaxis(moments, -1, 0), products)
+        counts, means, squares = np.moveaxis(moments, -1, 0)
+        batch = _index(counts, means, squares, products)
         # Rounding must not take identical blocks away from 1.
         for block in np.flatnonzero((moments[0] == moments[1]).all(axis=(1, 2)) & ~np.isnan(batch)):
             if np.array_equal(centered[0, block], centered[1, block]):

@@ -96,7 +96,7 @@ class _BlockAxis(NamedTuple):
     def blocks_of(self, pixels: slice) -> Array:
         """Each pixel's block. The last few pixels may be in none, and take the last one's."""
         index = (np.arange(pixels.start, pixels.stop) + (self.side - 1) // 2) // self.side
-        return np.minimum(index, self.blocks - 1)
+        return np.asarray(np.minimum(index, self.blocks - 1))
 
     def pixels_of(self, first: int, last: int) -> range:
         """The pixels of a run of blocks, including any outside the image."""
@@ -123,7 +123,7 @@ class _BlockLoss:
         if np.isnan(planes[0].min()):
             top, left = (a.start - b.start for a, b in zip(region[1:], padded[1:], strict=True))
             loss[np.isnan(planes[0, top : top + len(y), left : left + len(x)])] = np.nan
-        return loss
+        return np.asarray(loss)
 
     def _block_means(self, planes: Array, padded: Region, *spans: tuple[int, int]) -> Array:
         """The means of these runs of blocks: 0 beyond the image, and NaN where none is valid."""
@@ -175,7 +175,8 @@ def _prewitt(plane: Array) -> Array:
 
     falling, rising = neighbor(2, 2) - neighbor(0, 0), neighbor(2, 0) - neighbor(0, 2)
     down = falling + rising + neighbor(2, 1) - neighbor(0, 1)
-    return np.array([down, falling - rising + neighbor(1, 2) - neighbor(1, 0)]) / 3
+    across = falling - rising + neighbor(1, 2) - neighbor(1, 0)
+    return np.array([down / 3, across / 3])
 
 
 class _Mdsi(ColorCalculation):

@@ -70,7 +70,7 @@ def interpolate(plane: Array, matrix: Array, shape: tuple[int, ...], order: int)
             for (per_y, per_x, start), size in zip(matrix[:2], plane.shape, strict=True)
         )
         return np.asarray(plane[*nearest])
-    return _resample(np.asarray(plane, float)[None], matrix, shape, order, (1, 1))[0]
+    return np.asarray(_resample(np.asarray(plane, float)[None], matrix, shape, order, (1, 1))[0])
 
 
 def _resample(
