@@ -303,3 +303,11 @@ def test_the_viewer_can_close_mid_run(own_viewer, gated, wait_idle):
             thread.join(60)
     QApplication.processEvents()
     assert not own_viewer.layers
+
+
+def test_negative_values_get_a_warning_and_a_button(widget, click):
+    widget.controls.choose(Setting(1, 1.6))
+    click(widget, widget.apply_button)
+    assert "negative" in widget.status.text
+    click(widget, widget.status.buttons["Clip, and apply again"])
+    assert np.min(widget.workspace.test.data).compute() == 0

@@ -54,6 +54,7 @@ def rewrite(path, change=lambda manifest: None, members=()):
             archive.writestr(name, data)
 
 
+@pytest.mark.slow
 def test_a_days_work_comes_back(viewer, dock, wait_idle, save_as, choose, tmp_path):
     def press(page, control):
         control.click()

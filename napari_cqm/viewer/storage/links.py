@@ -11,7 +11,7 @@ from typing import Any
 from napari_cqm.errors import CqmError, muted
 from napari_cqm.io import formats
 from napari_cqm.io.open import open_cube
-from napari_cqm.io.samples import CAPTURES, SAMPLE_NAMES, sample_path
+from napari_cqm.io.samples import CAPTURES, FAULTY_CAPTURE, SAMPLE_NAMES, sample_path
 
 #: Up to this size a file is hashed. A larger one has changed if its time has.
 _HASHED_BYTES = 64 * 2**20
@@ -20,7 +20,7 @@ _MOST_SEARCHED_FOLDERS = 2000
 
 def describe_link(path: Path, folder: Path) -> dict[str, Any]:
     """What to store of a cube's file, for a workspace in this folder."""
-    for name in (*SAMPLE_NAMES, *CAPTURES):
+    for name in (*SAMPLE_NAMES, *CAPTURES, FAULTY_CAPTURE):
         # A capture's references lie beside it, and their names end in its own.
         if path.stem.endswith(name) and sample_path(name).resolve().parent == path.parent:
             return {"sample": name, "name": path.name}

@@ -101,7 +101,9 @@ class SavedWorkspace:
         # Saving over the file must not drop the cubes that are missing, nor add others unasked.
         if self.is_complete and was_empty:
             workspace.path = self.path
-        viewer.fit_to_view()
+        reference = workspace.reference
+        fits = reference is not None and reference.ndim == viewer.dims.ndim
+        viewer.fit_to_view(layers=[reference] if fits else None)
         if hasattr(viewer, "window"):
             from napari_cqm.viewer.panel import find_page, open_page
 

@@ -177,3 +177,46 @@ def test_real_cubes_of_many_bands(inspect, data_folder, path):
     expected = np.where(cube.good_bands & (stored != cube.nodata), stored, np.nan)
     order = np.argsort(cube.wavelengths, kind="stable")
     assert_draws(user.widget.spectra.plot, cube.wavelengths[order], expected[order])
+
+
+def test_lab_of_the_pointer_and_of_named_regions(inspect, cubes, pair, viewer, save_as, tmp_path):
+    user = inspect(*cubes)
+    marked = np.zeros((40, 60), int)
+    marked[28:33, 43:48] = 1
+    viewer.add_labels(marked)
+    user.open_tab(user.widget.lab)
+    user.widget.spectra.point_at((10, 15))
+    user.wait()
+    user.widget.spectra.places.rename(0, "blot")
+    user.wait()
+    path = save_as(tmp_path / "colors.csv")
+    user.press(user.widget.export_button)
+    table = pd.read_csv(path)
+    assert table["place"].tolist() == ["blot", "blot", "Pointer", "Pointer"]
+    expected = [cqm.to_lab(cube)[10, 15].compute() for cube in cubes]
+    np.testing.assert_allclose(table[["L*", "a*", "b*"]][2:], expected, atol=1e-3)
+    means = [
+        cqm.as_cube(
+            v[:, marked > 0].mean(axis=1)[:, None, None],
+            band_axis=0,
+            wavelengths=NM,
+            data_range=65535,
+        )
+        for v in pair
+    ]
+    wanted = cqm.delta_e(*means).score, cqm.delta_e(*cubes).map[10, 15]
+    np.testing.assert_allclose(table["ΔE"][1::2], wanted, atol=1e-3)
+    swatch = user.widget.lab.table.item(2, 0).background().color().getRgb()[:3]
+    np.testing.assert_allclose(swatch, 255 * cqm.to_srgb(cubes[0])[10, 15].compute(), atol=1)
+
+
+def test_the_lights_tab_names_the_worst_light_for_the_metamers(inspect):
+    user = inspect()
+    tab, workspace = user.widget.lights, user.widget.workspace
+    user.open_tab(tab)
+    user.press(tab.sample_button)
+    expected = cqm.compare_illuminants(workspace.reference, workspace.test)
+    pd.testing.assert_frame_equal(tab.frame(), expected.to_frame())
+    assert expected["D65"].score < 0.1 < 1 < expected[expected.worst].score
+    assert f"The worst light is {expected.worst}" in tab.note.text()
+    assert workspace.picked.result.score == expected[expected.worst].score

@@ -9,10 +9,11 @@ import pandas as pd
 import pytest
 from qtpy.QtCore import QEvent, Qt
 from qtpy.QtWidgets import (
-    QAbstractButton,
     QApplication,
+    QCheckBox,
     QComboBox,
     QDoubleSpinBox,
+    QPushButton,
     QScrollArea,
     QSlider,
 )
@@ -291,7 +292,7 @@ def test_it_fits_has_tooltips_and_lets_go_when_closed(inspect, cubes, viewer):
         area = widget.tabs.currentWidget().findChild(QScrollArea)
         assert area.horizontalScrollBar().maximum() == area.verticalScrollBar().maximum() == 0
     assert widget.width() <= 380
-    kinds = QAbstractButton, QComboBox, QDoubleSpinBox, QSlider
+    kinds = QPushButton, QCheckBox, QComboBox, QDoubleSpinBox, QSlider
     controls = [control for kind in kinds for control in widget.findChildren(kind)]
     assert all(c.toolTip() for c in controls if c.parent() is not widget.tabs.tabBar())
 

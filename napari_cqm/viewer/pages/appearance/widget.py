@@ -30,6 +30,7 @@ from napari_cqm.viewer.widgets.controls import (
     shrinking_tabs,
 )
 from napari_cqm.viewer.widgets.header import ONE_CUBE
+from napari_cqm.viewer.widgets.messages import Remedy
 
 _PREVIEW_SLOT = "appearance preview"
 #: The keywords of `adjust_appearance` that take the region, for each way to use it.
@@ -80,6 +81,7 @@ class AppearanceWidget(CqmWidget):
         self.plots, self.quality = StatisticsPlots(self.context), QualityPanel(self.context)
         self.ruler = RulerTab(self.add_ruler)
         self.apply_button = button("Apply", "Add the exact cube, as the test.", self.apply)
+        self.remedies = {"clip": Remedy("Clip, and apply again", self._clip_and_apply)}
         self._lay_out()
 
         self.lifetime.listen(self.workspace.cubes_changed, self._on_cubes)
@@ -156,6 +158,10 @@ class AppearanceWidget(CqmWidget):
             self.body.addWidget(part)
         self.body.addWidget(self.tabs, 1)
         self.footer.addWidget(row(self.live, self.clip, self.apply_button))
+
+    def _clip_and_apply(self) -> None:
+        self.clip.setChecked(True)
+        self.apply()
 
     def _region_keywords(self) -> tuple[str, ...]:
         return () if self.workspace.region is None else _REGION_USES[self.region_use.currentText()]

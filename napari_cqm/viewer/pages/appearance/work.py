@@ -10,7 +10,7 @@ from napari_cqm.appearance.preview import Preview, Previewer
 from napari_cqm.appearance.ruler import ruler_of
 from napari_cqm.color.spectra import why_no_color
 from napari_cqm.cube import Cube
-from napari_cqm.errors import CqmError
+from napari_cqm.errors import CqmError, warn
 from napari_cqm.sources import ArraySource
 from napari_cqm.sources.cache import memory_limit
 from napari_cqm.viewer.layer_data import (
@@ -70,6 +70,8 @@ def apply(subject: Subject, setting: Setting, clip: bool) -> LayerData | None:
     """The adjusted cube, or None if it is the original."""
     model = subject.model()
     cube = model.adjusted(setting, clip)
+    if note := model.describe_negatives(setting, clip):
+        warn(note)
     return None if cube is model.cube else derived_data(cube)
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 from qtpy.QtCore import QObject, Signal
 
+from napari_cqm.viewer.camera import go_to_band
 from napari_cqm.viewer.pages.inspect.subjects import Subjects
 from napari_cqm.viewer.widgets.context import Context
 
@@ -27,8 +28,7 @@ class BandLink(QObject):
 
     def go_to(self, band: int) -> None:
         if self._has_slider() and band != self.band:
-            place = self._subjects.layers[0].data_to_world((band, 0, 0))[0]
-            self._viewer.dims.set_point(self._viewer.dims.ndim - 3, place)
+            go_to_band(self._viewer, self._subjects.layers[0], band)
 
     def go_near(self, position: float) -> None:
         """Show the band that is nearest to a place on a plot's axis."""

@@ -1,6 +1,7 @@
 """The places whose spectra stay on the plot: pins, and what a layer marks."""
 
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -8,7 +9,14 @@ import numpy as np
 from napari.layers import Labels, Points, Shapes
 from qtpy.QtCore import QSize, Qt, Signal
 from qtpy.QtGui import QColor, QIcon, QKeyEvent, QPixmap
-from qtpy.QtWidgets import QAbstractItemView, QListWidget, QListWidgetItem, QVBoxLayout, QWidget
+from qtpy.QtWidgets import (
+    QAbstractItemView,
+    QInputDialog,
+    QListWidget,
+    QListWidgetItem,
+    QVBoxLayout,
+    QWidget,
+)
 
 from napari_cqm.inspection.places import moved
 from napari_cqm.io.layers import Drawing, to_world
@@ -67,6 +75,7 @@ class Places(QWidget):
         self._pinned: dict[int, Reading] = {}
         self._drawn: list[Reading] = []
         self.all: list[Place] = []
+        self._name_keys: list[str] = []
         self.marks = Marks(context)
         self._pin_jobs, self._layer_jobs = context.quiet_jobs(), context.quiet_jobs()
         self._read_layer_later = context.debounce(self._read_layer, _EDIT_DELAY_MS)
@@ -82,7 +91,7 @@ class Places(QWidget):
         )
         self.clear_button = button("Clear pins", "Remove every pinned spectrum.", self.clear_pins)
         self.list = _List()
-        self.list.setToolTip("Select rows to see only their curves. Delete removes a pin.")
+        self.list.setToolTip("Select rows to see only those. Double-click renames. Delete unpins.")
         self.list.setSelectionMode(QAbstractItemView.SelectionMode.MultiSelection)
         self.list.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
         self.list.setIconSize(QSize(10, 10))
@@ -95,6 +104,7 @@ class Places(QWidget):
         context.lifetime.at_end(self._watching.end)
         self.layer.changed.connect(self._on_layer)
         self.list.itemSelectionChanged.connect(self._show)
+        self.list.itemDoubleClicked.connect(self._ask_for_name)
         self.list.delete_pressed.connect(self._unpin_selected)
         subjects.changed.connect(self._on_cubes)
         subjects.moved.connect(self._read_all)
@@ -125,6 +135,24 @@ class Places(QWidget):
     def clear_pins(self) -> None:
         self._pins.clear()
         self._read_pins()
+
+    def rename(self, index: int, name: str) -> None:
+        """Name one of the listed places. An empty name gives it its own again."""
+        key = self._name_keys[index]
+        self._context.workspace.settings["place_names"] = self._names() | {key: name.strip()}
+        self._fill()
+
+    def _names(self) -> dict[str, Any]:
+        names = self._context.workspace.settings.get("place_names")
+        return names if isinstance(names, dict) else {}
+
+    def _ask_for_name(self, item: QListWidgetItem) -> None:
+        index = self.list.row(item)
+        name, agreed = QInputDialog.getText(
+            self, "Rename", "Name", text=self.all[index].reading.name
+        )
+        if agreed:
+            self.rename(index, name)
 
     def _unpin_selected(self) -> None:
         for index in self.list.selectedIndexes():
@@ -226,6 +254,10 @@ class Places(QWidget):
             Place(r, self._label_color(r) or colors[n % len(colors)])
             for n, r in enumerate(self._drawn, after_pins)
         ]
+        self._name_keys = list(map(self._name_key, self.all))
+        for index, (key, place) in enumerate(zip(self._name_keys, self.all, strict=True)):
+            if name := self._names().get(key):
+                self.all[index] = place._replace(reading=replace(place.reading, name=str(name)))
         blocked = self.list.blockSignals(True)
         self.list.clear()
         for place in self.all:
@@ -239,6 +271,12 @@ class Places(QWidget):
         self.list.setVisible(bool(self.all))
         self.clear_button.setEnabled(bool(self._pins))
         self._show()
+
+    def _name_key(self, place: Place) -> str:
+        """What a given name is kept under: a pin's pixel, or a layer and the place's own name."""
+        if place.pin is not None or self.layer.layer is None:
+            return place.reading.detail
+        return f"{self.layer.layer.name}: {place.reading.name}"
 
     def _label_color(self, reading: Reading) -> str | None:
         """The color that a painted label has on the canvas."""

@@ -145,7 +145,11 @@ class SpectraTab(Tab):
         # A click with one of a layer's tools is meant for that tool.
         tool = getattr(viewer.layers.selection.active, "mode", "pan_zoom")
         wanted = event.button == 1 and not event.modifiers and tool == "pan_zoom"
-        if not wanted or viewer.dims.ndisplay != 2 or self.visibleRegion().isEmpty():
+        if (
+            not wanted
+            or viewer.dims.ndisplay != 2
+            or self._context.widget.visibleRegion().isEmpty()
+        ):
             return
         world, pressed_at = np.array(event.position[-2:]), np.array(event.pos)
         while True:

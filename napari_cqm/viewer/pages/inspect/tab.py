@@ -43,7 +43,7 @@ class Tab(QWidget):
 
     def picture_parts(self) -> list[Plot | Legend]:
         """What a saved picture shows, from the top."""
-        raise NotImplementedError
+        return []
 
     def _with_progress(self, jobs: Jobs) -> Status:
         """A progress bar for this tab's own work, so that no tab cancels another's."""

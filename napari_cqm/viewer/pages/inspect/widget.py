@@ -9,6 +9,8 @@ from napari_cqm.viewer.pages.inspect.bands import BandLink
 from napari_cqm.viewer.pages.inspect.color_tab import ColorTab
 from napari_cqm.viewer.pages.inspect.damage_tab import DamageTab
 from napari_cqm.viewer.pages.inspect.export import save_picture
+from napari_cqm.viewer.pages.inspect.lab_tab import LabTab
+from napari_cqm.viewer.pages.inspect.lights_tab import LightsTab
 from napari_cqm.viewer.pages.inspect.spectra_tab import SpectraTab
 from napari_cqm.viewer.pages.inspect.spots import Spots
 from napari_cqm.viewer.pages.inspect.statistics_tab import StatisticsTab
@@ -38,6 +40,8 @@ class InspectWidget(CqmWidget):
         self.damage = DamageTab(self.context, subjects, link)
         self.statistics = StatisticsTab(self.context, subjects, link)
         self.color = ColorTab(self.context, subjects, link)
+        self.lab = LabTab(self.context, subjects, link, self.spectra, self.color)
+        self.lights = LightsTab(self.context, subjects, link)
         self.spots = Spots(self.context, subjects, link)
         self.export_button = button(
             "Export CSV…", "Save this tab's curves as a table.", self._export
@@ -74,6 +78,8 @@ class InspectWidget(CqmWidget):
             (self.damage, "Damage", "The map's histogram, and its measure band by band."),
             (self.statistics, "Bands", "Each band's statistics."),
             (self.color, "Color", "The cubes in true or false color."),
+            (self.lab, "Lab", "L*a*b* and color differences at the pointer, pins and regions."),
+            (self.lights, "Lights", "The pair's color difference under several lights."),
         ):
             self.tabs.setTabToolTip(self.tabs.addTab(tab, title), tip)
         self.body.addLayout(fields)
@@ -105,7 +111,7 @@ class InspectWidget(CqmWidget):
     def _save(self) -> None:
         tab, kinds = self.tabs.currentWidget(), {".png": "PNG picture", ".svg": "SVG drawing"}
         with self.context.reporting():
-            if tab.frame() is None:
+            if tab.frame() is None or not tab.picture_parts():
                 raise CqmError(_NOTHING_PLOTTED)
             if path := ask_save_path(self, f"{tab.file_stem}.png", kinds):
                 save_picture(tab.picture_parts(), path)
