@@ -110,6 +110,7 @@ def test_other_pages_report_their_own_results(viewer, dock, tmp_path, save_as, w
         assert heading in report.read_text("utf-8").partition("<h1>")[2].partition("</h1>")[0]
 
 
+@pytest.mark.slow
 def test_dark_pixels_can_be_left_out(page, wait_idle):
     page.inputs.scoring.setCurrentIndex(0)
     page.remedy_for(Note("Dark.", argument="min_brightness")).action()

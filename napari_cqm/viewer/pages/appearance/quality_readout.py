@@ -43,9 +43,9 @@ _MEANINGS = {
     "Memory colors": "1 is most natural",
     "Blur": "0 is sharp",
     "Noise": "0 is clean",
-    "Janssen": "1 is best (Janssen)",
-    "FUN": "1 is best (FUN)",
-    "Minkowski": "1 is best (Minkowski)",
+    "Janssen": "0 to 1, Janssen",
+    "FUN": "0 to 1, FUN",
+    "Minkowski": "0 to 1, Minkowski",
 }
 _CAPTIONS = {"Janssen": "Overall", "FUN": "with fidelity", "Minkowski": "with blur, noise"}
 
