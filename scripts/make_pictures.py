@@ -160,7 +160,7 @@ def pictures() -> Iterator[tuple[str, Image.Image]]:
     settle(widget)
     viewer.fit_to_view()
     yield "compare", whole_window(viewer, widget)
-    yield "start", dock_alone(viewer, turn_to(viewer, "Start")).crop((0, 0, widget.width(), 410))
+    yield "start", dock_alone(viewer, turn_to(viewer, "Start")).crop((0, 0, widget.width(), 440))
 
     widget.display.set_side_by_side(False)
     widget.workspace.pick(widget.workspace.scores[0])

@@ -57,7 +57,7 @@ class Plot(pg.PlotWidget):
         self._legend: Any = None
         self._labels = x_label, y_label
         self.setMinimumHeight(height * 2 // 3)
-        self.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Ignored)
+        self.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Expanding)
         # napari's style sheet pads every frame, which would cut off the axes.
         self.setStyleSheet("padding: 0; border: none")
         for side in ("bottom", "left"):

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyqtgraph as pg
 from qtpy.QtCore import QCoreApplication, QEvent, Qt
+from qtpy.QtWidgets import QSizePolicy
 
 from napari_cqm.sources import Array
 from napari_cqm.viewer.pages.inspect.bands import BandLink
@@ -56,6 +57,8 @@ class BandPlot(Plot):
 
     def __init__(self, context: Context, link: BandLink, label: str, height: int) -> None:
         super().__init__(context, "", label, height)
+        # A scroll area would otherwise scroll before it let the plots shrink.
+        self.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Ignored)
         self._link = link
         self._groups: dict[str, Sequence[Curve]] = {}
         self._items: dict[str, dict[Any, Any]] = defaultdict(dict)
