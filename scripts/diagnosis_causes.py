@@ -45,11 +45,12 @@ def judge(scene: np.ndarray, damage: list[Damage], strength: float = 1) -> Outco
 
 
 def print_causes(scenes: dict[str, np.ndarray]) -> bool:
-    """Print the table of every kind of damage, and return whether it has no false sentence."""
+    """Print the misses and the totals, and return whether no sentence was false."""
     found = {name: [judge(v, [kind]) for v in scenes.values()] for name, kind in DAMAGE.items()}
     rows = [
         [name, " or ".join(f"`{cause}`" for cause in DAMAGE[name].causes), *map(str, outcomes)]
         for name, outcomes in found.items()
+        if any(each.false or not each.is_true_cause for each in outcomes)
     ]
     counts = [_counts(column) for column in zip(*found.values(), strict=True)]
     rows.append(["true cause first", "", *(f"{first} of {cases}" for cases, first, _ in counts)])

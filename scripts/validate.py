@@ -181,8 +181,18 @@ def holds(row: Row) -> bool:
     return abs(row.ours - row.published) <= row.tolerance
 
 
+def _decimals(tolerance: float) -> int:
+    return min(math.ceil(-math.log10(tolerance)) + 1, 9)
+
+
+def _summary(heading: str, rows: list[Row]) -> list[str]:
+    gap = np.max([abs(row.ours - row.published) for row in rows])
+    widest = max(row.tolerance for row in rows)
+    return [heading, str(len(rows)), str(sum(map(holds, rows))), f"{gap:.{_decimals(widest)}f}"]
+
+
 def _cells(row: Row) -> list[str]:
-    decimals = min(math.ceil(-math.log10(row.tolerance)) + 1, 9)
+    decimals = _decimals(row.tolerance)
     theirs = np.format_float_positional(row.published, decimals, trim="-")
     tolerance = f"{row.tolerance:.2g}" + ("" if holds(row) else " MISSED")
     return [row.check, theirs, f"{row.ours:.{decimals}f}", tolerance]
@@ -191,11 +201,13 @@ def _cells(row: Row) -> list[str]:
 def main(arguments: list[str] | None = None) -> int:
     parser = new_parser(__doc__)
     data_folder = data_folder_from(parser, parser.parse_args(arguments))
-    everything = []
+    everything, summary = [], []
     for heading, check in CHECKS.items():
         rows = check(data_folder)
         print_table(heading, ["check", "theirs", "ours", "tolerance"], map(_cells, rows))
         everything += rows
+        summary.append(_summary(heading, rows))
+    print_table("Largest gaps", ["against", "figures", "within tolerance", "largest gap"], summary)
     print(f"{sum(map(holds, everything))} of {len(everything)} checks hold.")
     return int(not all(map(holds, everything)))
 

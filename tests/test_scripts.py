@@ -44,8 +44,11 @@ def test_every_outside_check_holds_and_is_documented(script, data_folder, capsys
     validate = script("validate")
     status, printed = validate.main([str(data_folder)]), capsys.readouterr().out
     assert status == 0, printed
-    assert list(tables(printed)) == list(validate.CHECKS)
-    assert_documented(tables(printed))
+    found = tables(printed)
+    assert list(found) == [*validate.CHECKS, "Largest gaps"]
+    assert [row[0] for row in found["Largest gaps"][1:]] == list(validate.CHECKS)
+    shown = ["Largest gaps", "Wang's Einstein images", "STRESS on the COMBVD observers' data"]
+    assert_documented({heading: found[heading] for heading in shown})
 
 
 def test_a_missed_check_is_marked_and_fails(script, data_folder, capsys, monkeypatch):
@@ -53,7 +56,9 @@ def test_a_missed_check_is_marked_and_fails(script, data_folder, capsys, monkeyp
     rows = [validate.Row("near", 1, 1.05, 0.1), validate.Row("lost", 1, float("nan"), 0.1)]
     monkeypatch.setattr(validate, "CHECKS", {"Made up": lambda folder: rows})
     assert validate.main([str(data_folder)]) == 1
-    assert capsys.readouterr().out.count("MISSED") == 1
+    printed = capsys.readouterr().out
+    assert printed.count("MISSED") == 1
+    assert tables(printed)["Largest gaps"][1] == ["Made up", "2", "1", "nan"]
 
 
 def test_the_thesis_experiments_are_documented(script, data_folder, capsys, monkeypatch):
@@ -89,8 +94,9 @@ def test_no_realistic_damage_gets_a_false_sentence(
     status, printed = causes.main([str(data_folder), "--write"]), capsys.readouterr().out
     assert status == 0, printed
     (rows,) = tables(printed).values()
-    assert len(rows) - 3 >= 30
-    assert all(3 * int(cell.split()[0]) >= 2 * (len(rows) - 3) for cell in rows[-2][2:])
+    for first, kinds in (map(int, cell.split(" of ")) for cell in rows[-2][2:]):
+        assert kinds >= 30
+        assert 3 * first >= 2 * kinds
     assert_documented(tables(printed))
     assert tables(written := page.read_text("utf-8")) == tables(printed)
     assert "Kept." in written
