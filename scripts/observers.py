@@ -144,11 +144,13 @@ def report(heading: str, scores: pd.DataFrame, kinds: dict[int, str], measures: 
     ranked = list(overall.index)
     low, high = interval(scores, ranked)
     by_kind = [spearman(scores[scores["kind"] == kind], ranked) for kind in kinds]
-    rows = [
-        [f"`{name}`", f"{overall[name]:.3f}", f"{low[i]:.2f} to {high[i]:.2f}"]
-        + [f"{each[name]:.2f}" for each in by_kind]
-        for i, name in enumerate(ranked)
-    ]
+    # Measures that rank the images alike, such as PSNR and MSE, share a row.
+    names: dict[tuple[str, ...], list[str]] = {}
+    for i, name in enumerate(ranked):
+        figures = [f"{overall[name]:.3f}", f"{low[i]:.2f} to {high[i]:.2f}"]
+        figures += [f"{each[name]:.2f}" for each in by_kind]
+        names.setdefault(tuple(figures), []).append(f"`{name}`")
+    rows = [[", ".join(alike), *figures] for figures, alike in names.items()]
     print_table(heading, ["measure", "all", "95% interval", *kinds.values()], rows)
 
 

@@ -47,7 +47,7 @@ def test_every_outside_check_holds_and_is_documented(script, data_folder, capsys
     found = tables(printed)
     assert list(found) == [*validate.CHECKS, "Largest gaps"]
     assert [row[0] for row in found["Largest gaps"][1:]] == list(validate.CHECKS)
-    shown = ["Largest gaps", "Wang's Einstein images", "STRESS on the COMBVD observers' data"]
+    shown = ["Largest gaps", "STRESS on the COMBVD observers' data"]
     assert_documented({heading: found[heading] for heading in shown})
 
 
@@ -71,6 +71,12 @@ def test_the_thesis_experiments_are_documented(script, data_folder, capsys, monk
         for kind in ("value", "chroma")
     ]
     assert [len(rows) for rows in series] == [1 + 12 + 3] * 6
+    # The page gives the classical metrics' metamers in a sentence.
+    metamers = printed["100 metameric pairs"]
+    falls = {row[0]: float(row[3]) - float(row[4]) for row in metamers[1:13]}
+    assert round(falls.pop("metric 2"), 2) == 0.02
+    assert all(0 <= fall < 0.01 for fall in falls.values())
+    del metamers[1:13]
     assert len(printed) == 2
     assert_documented(printed)
 
@@ -142,3 +148,15 @@ def test_on_two_scenes_mdsi_agrees_with_observers_better_than_psnr(script, data_
     )
     assert found["mdsi"] > found["psnr"] + 0.1
     np.testing.assert_allclose(255**2 / 10 ** (scores["psnr"] / 10), table["mse"], rtol=0.01)
+
+
+def test_measures_that_rank_alike_share_a_row(script, capsys, monkeypatch):
+    observers = script("observers")
+    monkeypatch.setattr(observers, "_RESAMPLINGS", 3)
+    mos, error, other = np.random.default_rng(0).uniform(1, 2, (3, 24))
+    scores = pd.DataFrame(
+        {"scene": np.arange(24) % 4, "kind": 1, "mos": mos, "mse": error / mos, "mae": other}
+    ).assign(rmse=np.sqrt(error / mos))
+    observers.report("Made up", scores, {1: "noise"}, ["mse", "rmse", "mae"])
+    names = [row[0] for row in tables(capsys.readouterr().out)["Made up"][1:]]
+    assert sorted(names) == ["`mae`", "`mse`, `rmse`"]

@@ -14,9 +14,14 @@ def test_the_table_of_measures_is_the_codes():
     lines = section.split("\n## ")[0].splitlines()
     assert [line for line in lines if line.startswith("| `")] == [
         f"| `{m.name}` | {m.title} | {m.group} | {'higher' if m.higher_is_better else 'lower'} "
-        f"| {m.best:g} | {m.unit} | {m.summary} |"
+        f"| {m.summary} |"
         for m in MEASURES.values()
     ]
+    # What the sentences above the table say.
+    units = {"sam": "degrees"} | dict.fromkeys(["psnr", "mpsnr", "snr", "cmpsnr"], "dB")
+    for m in MEASURES.values():
+        assert m.unit == units.get(m.name, "")
+        assert m.best == (float("inf") if m.unit == "dB" else int(m.higher_is_better))
 
 
 @pytest.mark.parametrize("preset", PRESETS)
