@@ -62,9 +62,8 @@ class LightsTab(Tab):
                 list(map(workspace.version_of, layers)),
                 call("compare_illuminants", *layers),
             )
-            self._context.start_job(
-                partial(compare_illuminants, *map(cube_of, layers)), show, *layers
-            )
+            work = partial(compare_illuminants, cube_of(layers[0]), cube_of(layers[1]))
+            self._context.start_job(work, show, *layers)
 
     def _forget(self) -> None:
         self._scores = []
