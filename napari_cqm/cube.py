@@ -176,8 +176,11 @@ class Cube:
         owner = self
         while owner.data_range is None and owner.parent is not None:
             owner = owner.parent
+        data_range = owner.data_range
+        if data_range is None and owner.dtype == np.uint8 != self.dtype:
+            data_range = 255.0
         fills = storable(() if self.nodata is None else (self.nodata,), self.dtype)
-        attributes = {"_FillValue": next(iter(fills), None), "data_range": owner.data_range}
+        attributes = {"_FillValue": next(iter(fills), None), "data_range": data_range}
         return data_array(self.data, self.metadata, self.name, attributes, by_band)
 
     # Python would otherwise iterate by indexing, and mistake a cube for a list of cubes.

@@ -14,9 +14,10 @@ from napari_cqm.io.formats import is_zarr
 from napari_cqm.io.formats.envi.files import data_beside, header_beside
 from napari_cqm.io.formats.pictures.band_names import images_in
 from napari_cqm.notes import Note
-from napari_cqm.sources import DaskSource
+from napari_cqm.sources import DaskSource, Source
 
 _DEEPEST_WRAPPER = 8
+_WRAPPED = ("value", "_array", "array", "source")
 
 
 def refuse_inputs(targets: Iterable[Path], inputs: Iterable[Any]) -> None:
@@ -82,27 +83,35 @@ def _cube_files(cube: Cube) -> Iterator[Path]:
     for leaf in cube.source.leaves():
         if isinstance(leaf, DaskSource):
             yield from _graph_files(leaf.array)
-    # Steps name the files that they used, such as a white reference.
-    for step in cube.metadata.get("history", ()):
-        for value in step.values() if isinstance(step, Mapping) else ():
-            if isinstance(value, str) and Path(value).is_absolute():
-                yield from _files_of(value)
+    # Steps name the files that they used, such as the references of a calibration or alignment.
+    yield from _named_files(cube.metadata.get("history"))
     if cube.parent is not None:
         yield from _cube_files(cube.parent)
 
 
+def _named_files(value: Any) -> Iterator[Path]:
+    if isinstance(value, (list, tuple, Mapping)):
+        for each in value.values() if isinstance(value, Mapping) else value:
+            yield from _named_files(each)
+    elif isinstance(value, str) and Path(value).is_absolute():
+        yield from _files_of(value)
+
+
 def _graph_files(array: Any) -> Iterator[Path]:
-    """The Zarr stores and memory maps that a user's dask array reads."""
+    """The Zarr stores, memory maps and cubes' files that a user's dask array reads."""
     for layer in array.dask.layers.values():
         # `from_array` keeps its array in a layer of its own, where xarray wraps it several times.
         held = (
             next(iter(layer.values())) if isinstance(layer, MaterializedLayer) and layer else None
         )
         for _ in range(_DEEPEST_WRAPPER):
+            if isinstance(held, Source):
+                yield from held.paths
+                break
             store = getattr(held, "store", None)
             root = getattr(store, "root", None) or getattr(store, "path", None)
             if isinstance(file := root or getattr(held, "filename", None), (str, os.PathLike)):
                 yield Path(file)
                 break
-            inner = (getattr(held, name, None) for name in ("value", "_array", "array"))
+            inner = (getattr(held, name, None) for name in _WRAPPED)
             held = next((each for each in inner if each is not None), None)

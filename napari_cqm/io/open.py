@@ -20,7 +20,7 @@ from napari_cqm.io.conventions.nodata import with_bad_bands, with_nodata
 from napari_cqm.io.conventions.notes import IGNORED_ARGUMENT, with_notes, without_notes
 from napari_cqm.io.files import limits
 from napari_cqm.io.files.paths import NotACubeError, as_path, check_readable, reading
-from napari_cqm.io.files.stored import Axes
+from napari_cqm.io.files.stored import Axes, Stamp
 from napari_cqm.io.files.temporary import recover_killed_saves
 from napari_cqm.io.formats import BAND_IMAGES, format_of, name_of
 from napari_cqm.io.wavelengths.lists import given_wavelengths
@@ -46,6 +46,8 @@ class Origin:
     #: The file's pyramid levels, largest first.
     levels: tuple[Source, ...] = ()
     lossy: bool = False
+    #: Its files as they were then.
+    stamps: tuple[Stamp, ...] = ()
 
 
 _ORIGINS: weakref.WeakKeyDictionary[Source, Origin] = weakref.WeakKeyDictionary()
@@ -192,6 +194,7 @@ def _build_cube(
         # The levels of a cube that was flipped or calibrated would show something else.
         _fitting_levels(found, axes) if unmasked(cube.source)[0] is stored else (),
         found.declared.lossy,
+        tuple(map(Stamp, found.array.paths)),
     )
     return cube
 

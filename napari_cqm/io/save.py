@@ -88,7 +88,7 @@ def save_cube(
     except OSError as error:
         raise CqmError(f"Cannot write {target}: {error.strerror or error}.") from error
     with replacing_all(targets, overwrite=overwrite) as temporaries:
-        cube = _with_inherited_range(cube)
+        cube = with_inherited_range(cube)
         (writer.write_coded if coded else writer.write)(cube, temporaries)
     for suffix in _GDAL_SIDECARS:
         # They describe the file that was there before, and would override the new one.
@@ -110,7 +110,7 @@ def check_output(path: PathLike, inputs: Iterable[Any], *, overwrite: bool) -> N
         refuse_inputs(_format_for(target).writer().targets(target), inputs)
 
 
-def _with_inherited_range(cube: Cube) -> Cube:
+def with_inherited_range(cube: Cube) -> Cube:
     """A file cannot point to the cube whose range this one shares, so it gets a copy."""
     if cube.data_range is not None or cube.parent is None:
         return cube

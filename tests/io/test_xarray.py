@@ -127,3 +127,9 @@ def test_a_mask_that_cannot_be_lined_up_says_so():
     with pytest.warns(cqm.CqmWarning, match="different ground"):
         result = cqm.mae(reference, reference, mask=mask.assign_coords(x=mask.x + 9000))
     assert any("different ground" in note for note in result.notes)
+
+
+def test_the_range_of_uint8_outlasts_a_change_to_floats():
+    counts = cqm.as_cube(np.full((2, 8, 9), 40, np.uint8), band_axis=0)
+    assert cqm.blur(counts, sigma=1).to_xarray().attrs["data_range"] == 255
+    assert "data_range" not in counts.to_xarray().attrs

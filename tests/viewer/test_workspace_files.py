@@ -14,6 +14,8 @@ from qtpy.QtGui import QCloseEvent
 from qtpy.QtWidgets import QApplication, QFileDialog, QMessageBox
 
 import napari_cqm as cqm
+from napari_cqm.cube import replaced
+from napari_cqm.values import value_range
 from napari_cqm.viewer.layers import cube_of
 from napari_cqm.viewer.panel import visible_page
 from napari_cqm.viewer.storage import links, save
@@ -268,3 +270,29 @@ def test_a_guess_is_still_a_guess(tmp_path):
     cqm.show(cube, model := ViewerModel())
     workspace, _ = reopen(cqm.save_workspace(tmp_path / "a.cqm", model))
     assert [note.argument for note in cube_of(workspace.reference).notes] == ["band_axis"]
+
+
+@pytest.mark.parametrize("dtype", ["u1", "u2"])
+def test_a_stored_cube_keeps_its_metadata_and_inherited_range(tmp_path, dtype):
+    metadata = {"coordinate_system": "a projection", "fwhm": [9.0] * 5}
+    counts = replaced(cqm.as_cube((VALUES[0] * 100).astype(dtype), band_axis=0), metadata=metadata)
+    cqm.show(cube := cqm.blur(counts, sigma=1), model := ViewerModel())
+    back = cube_of(reopen(cqm.save_workspace(tmp_path / "a.cqm", model))[0].reference)
+    assert {key: back.metadata[key] for key in metadata} == metadata
+    assert value_range(back).value == value_range(cube).value
+    assert value_range(back).basis == value_range(cube).basis
+
+
+def test_points_keep_their_features(tmp_path):
+    (model := ViewerModel()).add_points([[1, 2], [3, 4]], features={"kind": ["leaf", "soil"]})
+    (points,) = reopen(cqm.save_workspace(tmp_path / "a.cqm", model))[0].layers
+    assert points.features["kind"].tolist() == ["leaf", "soil"]
+
+
+def test_a_file_rewritten_before_saving_outdates_its_scores(day):
+    cqm.open_workspace(day, model := ViewerModel())
+    other = cqm.as_cube(VALUES[1] / 2, wavelengths=(400, 700), data_range=1)
+    cqm.save_cube(other, day.parent / "cubes/b.tif", overwrite=True)
+    _, said = with_warnings(cqm.save_workspace, day, model)
+    assert "b has changed since it was opened" in said
+    assert reopen(day)[0].scores[0].outdated == ["b has changed"]

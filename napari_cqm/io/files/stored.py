@@ -32,6 +32,13 @@ class Stamp:
             if self._now() != self._state:
                 raise CqmError(f"{self.path} has changed since it was opened. Open it again.")
 
+    @property
+    def is_outdated(self) -> bool:
+        try:
+            return self._now() != self._state
+        except OSError:
+            return True
+
     def _now(self) -> tuple[int, int]:
         status = self.path.stat()
         return status.st_size, status.st_mtime_ns

@@ -12,10 +12,11 @@ import numpy as np
 from napari.layers import Labels, Points, Shapes
 from napari.utils import CyclicLabelColormap
 
-from napari_cqm.cube import Cube, replaced
+from napari_cqm.cube import Cube, checked_range, replaced
 from napari_cqm.errors import CqmError, muted, warn
 from napari_cqm.io.files.paths import as_path, check_readable
 from napari_cqm.measures.core.table import MEASURES
+from napari_cqm.metadata.data_range import RangeOrigin, ValueRange
 from napari_cqm.notes import Note, unique_notes
 from napari_cqm.preparation.recipes import map_paths, paths_in
 from napari_cqm.preparation.steps import rebuild, with_settings
@@ -185,6 +186,7 @@ class SavedWorkspace:
         if not entry["data"]:
             return kind(ndim=int(entry["ndim"]), **options)
         data = [np.array(each, float) for each in entry["data"]]
+        options["features"] = dict(entry.get("features", {})) or None
         return kind(data, **{name: entry[name] for name in styles}, **options)
 
     def _score(self, entry: Mapping[str, Any], versions: Sequence[Version]) -> Score:
@@ -287,9 +289,12 @@ def _cube_content(
         cube = rebuild(map_paths(entry["recipe"], lambda number: str(files[int(number)])))
     else:
         history = [dict(step) for step in entry["history"]]
-        cube = Cube(
-            source_of(arrays[entry["values"]]), metadata={"history": history} if history else {}
-        )
+        metadata = dict(entry.get("metadata", {})) | ({"history": history} if history else {})
+        cube = Cube(source_of(arrays[entry["values"]]), metadata=metadata)
+        if guess := entry.get("guessed_range"):
+            cube = replaced(
+                cube, guessed_range=ValueRange(checked_range(guess[0]), RangeOrigin(guess[1]))
+            )
         cube = with_settings(cube, entry["settings"])
     cube = replaced(cube, notes=unique_notes([*cube.notes, *(Note(**n) for n in entry["notes"])]))
     with muted():

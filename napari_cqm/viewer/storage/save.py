@@ -13,9 +13,12 @@ from napari.utils import CyclicLabelColormap
 
 from napari_cqm.cube import LAYER_KEY, Cube
 from napari_cqm.errors import CqmError, muted, warn
+from napari_cqm.io.conventions.record import saved_metadata
 from napari_cqm.io.files.atomic import replacing
 from napari_cqm.io.files.paths import as_path
 from napari_cqm.io.layers import full_resolution
+from napari_cqm.io.open import origin_of
+from napari_cqm.io.save import with_inherited_range
 from napari_cqm.notes import Note
 from napari_cqm.preparation.recipes import map_paths, paths_in, recipe_of, settings_of
 from napari_cqm.preparation.steps import can_rebuild
@@ -54,7 +57,7 @@ def save_workspace(path: PathLike, viewer: Any, *, overwrite: bool = True) -> Pa
     Warns
     -----
     CqmWarning
-        For each layer that is left out.
+        For each layer that is left out, or whose file has changed since it was opened.
 
     Examples
     --------
@@ -77,7 +80,9 @@ class Snapshot:
     def __init__(self, workspace: Workspace) -> None:
         self._workspace, self._state = workspace, workspace.state()
         self._arrays: dict[str, Any] = {}
-        self._left_out: list[Note] = []
+        self._notes: list[Note] = []
+        #: The layers whose files were rewritten after they were opened.
+        self._stale: set[Any] = set()
         self._room = {"cubes": CUBE_BYTES, "maps": MAP_BYTES}
         entries = {layer: self._layer(layer) for layer in workspace.layers}
         layers = [layer for layer, entry in entries.items() if entry is not None]
@@ -97,7 +102,12 @@ class Snapshot:
             },
             "further_tests": [number(each) for each in workspace.further_tests],
             "versions": [
-                {"layer": number(v.layer), "name": v.name, "state": v.state} for v in versions
+                {
+                    "layer": number(v.layer),
+                    "name": v.name,
+                    "state": "changed" if v.layer in self._stale else v.state,
+                }
+                for v in versions
             ],
             "scores": [self._score(score, versions) | {"map": maps[score]} for score in scores],
             "settings": _plain(workspace.settings),
@@ -119,7 +129,7 @@ class Snapshot:
                 for name, values in self._arrays.items():
                     with archive.open(name, "w", force_zip64=True) as member:
                         np.save(member, np.asarray(values), allow_pickle=False)
-        for note in self._left_out:
+        for note in self._notes:
             warn(note)
         return target
 
@@ -150,7 +160,7 @@ class Snapshot:
                     f"{layer.name} is not in the workspace: it cannot be made again from a file, "
                     "and is too large to store. Save it as a cube, and open that."
                 )
-            self._left_out.append(Note(problem, kind="not_saved"))
+            self._notes.append(Note(problem, kind="not_saved"))
             return None
         place = placement(layer, layer.ndim)
         place["units"] = list(map(str, place["units"]))
@@ -169,14 +179,29 @@ class Snapshot:
             recipe_of(cube) if isinstance(known, Cube) and known.source is cube.source else None
         )
         if recipe and can_rebuild(recipe) and all(path.exists() for path in paths_in(recipe)):
+            if _is_stale(cube):
+                self._stale.add(layer)
+                problem = (
+                    f"The file of {layer.name} has changed since it was opened. The workspace "
+                    "points to the new one, and marks the scores as outdated."
+                )
+                self._notes.append(Note(problem, kind="changed_file"))
             return entry | {"recipe": _plain(recipe)}
         if (name := self._store(cube, "cubes")) is None:
             return None
+        cube = with_inherited_range(cube)
         history = [
             {key: value for key, value in step.items() if not paths_in(value)}
             for step in cube.metadata.get("history", ())
         ]
-        return entry | _plain({"values": name, "settings": settings_of(cube), "history": history})
+        stored = {
+            "values": name,
+            "settings": settings_of(cube),
+            "history": history,
+            "metadata": {k: v for k, v in saved_metadata(cube).items() if k != "history"},
+            "guessed_range": cube.guessed_range,
+        }
+        return entry | _plain(stored)
 
     def _drawing(self, layer: Any) -> Any:
         if isinstance(layer, Labels):
@@ -196,7 +221,10 @@ class Snapshot:
         else:
             return None
         kind = "shapes" if isinstance(layer, Shapes) else "points"
-        return {"kind": kind} | {name: _plain(getattr(layer, name)) for name in names}
+        features = _plain(layer.features.to_dict("list"))
+        return {"kind": kind, "features": features} | {
+            name: _plain(getattr(layer, name)) for name in names
+        }
 
     def _map(self, score: Score) -> str | None:
         return None if score.result.map is None else self._store(score.result.map, "maps")
@@ -223,6 +251,13 @@ class Snapshot:
             "parameters": result.parameters,
         }
         return dict(_plain(entry))
+
+
+def _is_stale(cube: Cube) -> bool:
+    while cube.previous is not None:
+        cube = cube.previous
+    origin = origin_of(cube)
+    return origin is not None and any(stamp.is_outdated for stamp in origin.stamps)
 
 
 def _link(file: Path, folder: Path) -> dict[str, Any]:
