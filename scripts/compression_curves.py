@@ -27,7 +27,9 @@ def curves(scenes):
     plots = []
     for name, cube in scenes.items():
         found = cqm.rate_distortion(cube, CODECS, RATES)
-        plots.append(LinePlot("bits a sample", "PSNR (dB)", found.curves("psnr"), name, log_x=True))
+        plots.append(
+            LinePlot("bits per sample", "PSNR (dB)", found.curves("psnr"), name, log_x=True)
+        )
         differences = found.bd_rates("jpeg2000")["psnr"]
         add_row(name, *RATES, "bytes beside `jpeg2000`")
         for codec in CODECS:

@@ -84,7 +84,7 @@ def capture(
 ) -> cqm.Cube:
     """The scene through a lens, with shot noise of σ `noise` at white.
 
-    If `moved`, it is also turned by up to 2°, shifted, softer, 2-7% darker from band to band, and
+    If `moved`, it is also rotated by up to 2°, shifted, softer, 2-7% darker from band to band, and
     lit with a tilt. `edit` alters it before the noise.
     """
     rng, values = np.random.default_rng([seed, moved]), np.asarray(scene)

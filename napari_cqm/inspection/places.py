@@ -8,6 +8,7 @@ import numpy as np
 from napari_cqm.errors import CqmError
 from napari_cqm.io.layers import Drawing, is_layer, to_world
 from napari_cqm.io.masks import checked_labels
+from napari_cqm.metadata.position import transform_points
 from napari_cqm.sources import Array
 
 Pixel: TypeAlias = tuple[int, int]
@@ -43,11 +44,6 @@ def pixel_at(point: Any, image_shape: tuple[int, ...]) -> Pixel | None:
     return (int(y), int(x)) if 0 <= y < image_shape[0] and 0 <= x < image_shape[1] else None
 
 
-def moved(matrix: Array, points: Any) -> Array:
-    """Apply a 3 x 3 affine matrix to (..., 2) points."""
-    return np.asarray(np.asarray(points, float) @ matrix[:2, :2].T + matrix[:2, 2])
-
-
 def is_points_layer(value: Any) -> bool:
     return is_layer(value) and hasattr(value, "symbol")
 
@@ -57,7 +53,7 @@ def points_of(layer: Any, like: Any = None) -> Array:
     points = np.array(layer.data, float)[:, -2:]
     if not is_layer(like):
         return points
-    return moved(np.linalg.solve(to_world(like), to_world(layer)), points)
+    return transform_points(np.linalg.solve(to_world(like), to_world(layer)), points)
 
 
 def areas_of(marked: Drawing | Array, image_shape: tuple[int, int]) -> dict[int, Area]:
@@ -70,7 +66,7 @@ def areas_of(marked: Drawing | Array, image_shape: tuple[int, int]) -> dict[int,
 
 
 def _shape_area(shape: Any, to_cube: Array, image_shape: tuple[int, int]) -> Area | None:
-    corners = moved(to_cube, shape[1])
+    corners = transform_points(to_cube, shape[1])
     start = np.clip(np.floor(corners.min(axis=0)), 0, image_shape).astype(int)
     stop = np.clip(np.ceil(corners.max(axis=0)) + 1, 0, image_shape).astype(int)
     if (stop <= start).any():

@@ -19,7 +19,7 @@ from napari_cqm.io.conventions.notes import with_notes
 from napari_cqm.io.files.stored import Axes
 from napari_cqm.io.open import open_cube
 from napari_cqm.metadata.bands import PER_BAND_KEYS
-from napari_cqm.metadata.position import without_position
+from napari_cqm.metadata.position import transform_points, without_position
 from napari_cqm.notes import Note
 from napari_cqm.sources import Array, DaskSource, Source
 from napari_cqm.sources.arrays import is_dask_array
@@ -101,7 +101,7 @@ class Drawing:
         to_cube = np.eye(3) if self.to_cube is None else self.to_cube
         for label, (kind, vertices) in enumerate(self.content, start=1):
             outline = _ellipse(vertices) if kind == "ellipse" else vertices
-            outline = outline @ to_cube[:2, :2].T + to_cube[:2, 2]
+            outline = transform_points(to_cube, outline)
             if kind not in ("line", "path"):
                 labels[draw.polygon(*outline.T, image_shape)] = label
                 continue

@@ -227,7 +227,7 @@ def _control_points(tags: Any, to_old: Array) -> list[float]:
         return []
     points = np.array(tags.get("tie_points", ()), float).reshape(-1, 6)
     to_new = _to_raster(tags) @ np.linalg.inv(_to_raster(tags) @ to_old)
-    points[:, :2] = points[:, :2] @ to_new[:2, :2].T + to_new[:2, 2]
+    points[:, :2] = transform_points(to_new, points[:, :2])
     return list(points.ravel().tolist())
 
 
@@ -253,3 +253,8 @@ def _map_info_with(transform: Array, info: str) -> str | None:
     text = ",".join(parts) + (f", rotation={degrees:.12g}" if degrees else "")
     exact = np.allclose(np.linalg.solve(transform, _envi_transform(text)), np.eye(3), atol=1e-7)
     return text if exact else None
+
+
+def transform_points(matrix: Array, points: Any) -> Array:
+    """Apply a 3 x 3 affine matrix to (..., 2) points."""
+    return np.asarray(np.asarray(points, float) @ matrix[:2, :2].T + matrix[:2, 2])

@@ -47,8 +47,6 @@ _CALLS = {
     "adjust_appearance": ("adjust_appearance", "alpha", "beta", "kmax", "clip"),
 }
 _OPERATIONS = {*_CALLS, "crop", "calibrate", "to_reflectance", "align"}
-#: These read nothing of the cube when they are rebuilt.
-_LAZY = {"bin", "resample", "blur", "crop", "calibrate", "to_reflectance", "align"}
 _SLICE = r"-?\d*:-?\d*(?::-?\d*)?"
 _INDEX = re.compile(rf"({_SLICE}|\[[\d, ]+\]), ({_SLICE}), ({_SLICE})")
 
@@ -124,11 +122,6 @@ def repeatable_steps(like: Cube) -> list[Step]:
 def can_rebuild(recipe: Recipe) -> bool:
     """Whether `rebuild` knows every step."""
     return not any(_obstacle(step, exactly=True) for step in _steps_of(recipe))
-
-
-def rebuilds_lazily(recipe: Recipe) -> bool:
-    """Whether `rebuild` takes the same time for a cube of any size."""
-    return all(step["operation"] in _LAZY for step in _steps_of(recipe))
 
 
 def rebuild(recipe: Recipe) -> Cube:

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from napari_cqm.inspection.places import moved
 from napari_cqm.io.layers import to_world
+from napari_cqm.metadata.position import transform_points
 
 
 def zoom_to(viewer: Any, layer: Any, box: tuple[slice, slice], margin: float = 1.5) -> None:
@@ -14,7 +14,9 @@ def zoom_to(viewer: Any, layer: Any, box: tuple[slice, slice], margin: float = 1
     dims.ndisplay = 2
     if set(dims.displayed) != {dims.ndim - 2, dims.ndim - 1}:
         dims.order = tuple(range(dims.ndim))
-    corners = moved(to_world(layer), np.array([(each.start, each.stop) for each in box]).T - 0.5)
+    corners = transform_points(
+        to_world(layer), np.array([(each.start, each.stop) for each in box]).T - 0.5
+    )
     center, size = corners.mean(axis=0), np.ptp(corners, axis=0).clip(1e-9)
     camera.zoom = float(min(np.divide(viewer.canvas.viewbox_size(viewer.layers), margin * size)))
     camera.center = (0, *(center[axis - dims.ndim] for axis in dims.displayed))

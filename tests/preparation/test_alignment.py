@@ -6,13 +6,9 @@ from skimage.transform import warp
 
 import napari_cqm as cqm
 from napari_cqm.cube import replaced
+from napari_cqm.metadata.position import transform_points
 from napari_cqm.preparation.alignment import pictures
-from napari_cqm.preparation.alignment.warp import (
-    WarpedSource,
-    corners,
-    interpolate,
-    transform_points,
-)
+from napari_cqm.preparation.alignment.warp import WarpedSource, corners, interpolate
 from napari_cqm.sources import ArraySource
 from tests.cubes import counting_cube
 

@@ -11,7 +11,7 @@ from napari_cqm.errors import collected
 from napari_cqm.preparation import reflectance
 from napari_cqm.preparation.alignment import align
 from napari_cqm.preparation.recipes import map_paths, paths_in, recipe_of
-from napari_cqm.preparation.steps import can_rebuild, rebuild, rebuilds_lazily
+from napari_cqm.preparation.steps import can_rebuild, rebuild
 from tests.preparation.test_reflectance import write
 
 pytestmark = pytest.mark.filterwarnings("ignore:For .*, took")
@@ -79,7 +79,6 @@ def test_rebuilding_searches_for_nothing_and_follows_moved_files(like, tmp_path,
     like = cqm.as_cube(like, name="mine", data_range=2)
     values, recipe = np.asarray(like), json.loads(json.dumps(recipe_of(like), allow_nan=False))
     assert can_rebuild(recipe)
-    assert rebuilds_lazily(recipe)
     assert len(paths_in(recipe)) == 6
     (tmp_path / "first").rename(tmp_path / "moved")
     monkeypatch.delattr(align, "search")

@@ -55,11 +55,6 @@ def same_name(one: Path, other: Path) -> bool:
     return alike and one.exists() and other.exists() and one.samefile(other)
 
 
-def is_inside(path: Path, folder: Path) -> bool:
-    """Whether `path` is `folder`, or lies in it."""
-    return any(same_name(each, folder) for each in (path, *path.parents))
-
-
 def first_bytes(path: Path, count: int) -> bytes:
     with path.open("rb") as file:
         return file.read(count)

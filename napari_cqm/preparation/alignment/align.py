@@ -13,7 +13,12 @@ from napari_cqm.cube import Cube, replaced
 from napari_cqm.errors import CqmError, collected, warn
 from napari_cqm.io.inputs import as_cube
 from napari_cqm.metadata.history import with_step
-from napari_cqm.metadata.position import POSITION_KEYS, without_pixel_fields, without_position
+from napari_cqm.metadata.position import (
+    POSITION_KEYS,
+    transform_points,
+    without_pixel_fields,
+    without_position,
+)
 from napari_cqm.notes import Note, unique_notes
 from napari_cqm.options import Option
 from napari_cqm.pairs.misalignment import bands_look_reversed
@@ -26,7 +31,6 @@ from napari_cqm.preparation.alignment.warp import (
     INTERPOLATIONS,
     WarpedSource,
     overlap_mask,
-    transform_points,
     translation,
 )
 from napari_cqm.preparation.recipes import recipe_of

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_cqm.cube import Cube
-from napari_cqm.metadata.position import epsg_of, has_projection, transform_of
+from napari_cqm.metadata.position import epsg_of, has_projection, transform_of, transform_points
 from napari_cqm.preparation.alignment.models import ORIENTATION_MATRICES, complexity, scale_of
 from napari_cqm.preparation.alignment.pictures import (
     GrayImage,
@@ -16,13 +16,7 @@ from napari_cqm.preparation.alignment.pictures import (
     doubled_angles,
     gradients,
 )
-from napari_cqm.preparation.alignment.warp import (
-    corners,
-    interpolate,
-    overlap_mask,
-    transform_points,
-    translation,
-)
+from napari_cqm.preparation.alignment.warp import corners, interpolate, overlap_mask, translation
 from napari_cqm.progress import current_monitor
 from napari_cqm.sources import Array
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from napari_cqm.metadata.position import transform_points
 from napari_cqm.pairs.misalignment import ORIENTATIONS, describe_shift
-from napari_cqm.preparation.alignment.warp import transform_points
 from napari_cqm.sources import Array
 
 #: From the simplest on. Each allows flips and quarter turns.

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from napari_cqm.metadata.position import transform_points
 from napari_cqm.preparation.alignment.models import scale_of
 from napari_cqm.preparation.alignment.pictures import (
     GrayImage,
@@ -16,7 +17,6 @@ from napari_cqm.preparation.alignment.pictures import (
     local_correlation,
 )
 from napari_cqm.preparation.alignment.refine import Match
-from napari_cqm.preparation.alignment.warp import transform_points
 from napari_cqm.sources import Array
 
 _SIDE = 512

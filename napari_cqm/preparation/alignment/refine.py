@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from napari_cqm.metadata.position import transform_points
 from napari_cqm.preparation.alignment.models import Estimate, scale_of
 from napari_cqm.preparation.alignment.pictures import (
     SURROUND,
@@ -16,13 +17,7 @@ from napari_cqm.preparation.alignment.pictures import (
     doubled_angles,
     local_correlation,
 )
-from napari_cqm.preparation.alignment.warp import (
-    corners,
-    interpolate,
-    overlap_mask,
-    transform_points,
-    translation,
-)
+from napari_cqm.preparation.alignment.warp import corners, interpolate, overlap_mask, translation
 from napari_cqm.progress import current_monitor
 from napari_cqm.sources import Array
 

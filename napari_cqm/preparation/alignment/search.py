@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_cqm.cube import Cube
+from napari_cqm.metadata.position import transform_points
 from napari_cqm.preparation.alignment import guesses, static
 from napari_cqm.preparation.alignment.guesses import Guess, search_step
 from napari_cqm.preparation.alignment.models import (
@@ -22,7 +23,7 @@ from napari_cqm.preparation.alignment.pictures import (
 )
 from napari_cqm.preparation.alignment.quality import agreement, contradicts, lead, misfit, votes
 from napari_cqm.preparation.alignment.refine import Match, refine
-from napari_cqm.preparation.alignment.warp import corners, transform_points
+from napari_cqm.preparation.alignment.warp import corners
 from napari_cqm.sources import Array
 
 # A correlation this high ends the search.

@@ -25,6 +25,7 @@ from napari_cqm.compiled.vectors import (
     where,
     widen,
 )
+from napari_cqm.metadata.position import transform_points
 from napari_cqm.sources import Array, Region, Source
 from napari_cqm.sources.regions import shape_of
 from napari_cqm.sources.views import View
@@ -39,11 +40,6 @@ _PAD = 3
 
 def translation(y: float, x: float) -> Array:
     return np.array([[1, 0, y], [0, 1, x], [0, 0, 1]], float)
-
-
-def transform_points(matrix: Array, points: Array) -> Array:
-    """Where (n, 2) points go."""
-    return np.asarray(points @ matrix[:2, :2].T + matrix[:2, 2])
 
 
 def corners(shape: tuple[int, ...], margin: float = 0.0) -> Array:

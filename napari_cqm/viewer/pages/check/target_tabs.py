@@ -11,8 +11,9 @@ from qtpy.QtWidgets import QFileDialog, QTextBrowser
 from napari_cqm.checks.chart import check_chart
 from napari_cqm.checks.edge import edge_sharpness
 from napari_cqm.errors import CqmError
-from napari_cqm.inspection.places import moved, points_of
+from napari_cqm.inspection.places import points_of
 from napari_cqm.io.layers import Drawing, to_world
+from napari_cqm.metadata.position import transform_points
 from napari_cqm.notes import Note
 from napari_cqm.options import Option
 from napari_cqm.results.table import Table
@@ -143,7 +144,7 @@ class ChartTab(_TargetTab):
                 name,
             )
         self.plot.set_labels(f"{chart.names[patch]}: wavelength (nm)", "Reflectance")
-        place = moved(to_world(self.context.workspace.reference), chart.centers[patch])
+        place = transform_points(to_world(self.context.workspace.reference), chart.centers[patch])
         self._rings.show([(place, self.plot.color(0))])
 
     def _on_spectra(self, index: int) -> None:

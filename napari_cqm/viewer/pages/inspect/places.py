@@ -18,8 +18,8 @@ from qtpy.QtWidgets import (
     QWidget,
 )
 
-from napari_cqm.inspection.places import moved
 from napari_cqm.io.layers import Drawing, to_world
+from napari_cqm.metadata.position import transform_points
 from napari_cqm.sources import Array
 from napari_cqm.viewer.calls import call
 from napari_cqm.viewer.jobs import Lifetime
@@ -216,7 +216,7 @@ class Places(QWidget):
         if layer is None or not probe.footprints:
             self._take_drawn(([], 0))
         elif isinstance(layer, Points):
-            points = moved(to_world(layer), np.asarray(layer.data)[:, -2:])
+            points = transform_points(to_world(layer), np.asarray(layer.data)[:, -2:])
             self._layer_jobs.start(partial(probe.at_points, points), self._take_drawn)
         else:
             drawings = [Drawing.of(layer, like) for like in self._subjects.layers]

@@ -8,8 +8,9 @@ import numpy as np
 from qtpy.QtCore import QObject, Signal
 
 from napari_cqm.inspection.overlay import Overlay
-from napari_cqm.inspection.places import Pixel, moved, pixel_at
+from napari_cqm.inspection.places import Pixel, pixel_at
 from napari_cqm.io.layers import to_world
+from napari_cqm.metadata.position import transform_points
 from napari_cqm.sources import Array
 from napari_cqm.viewer.calls import Code
 from napari_cqm.viewer.jobs import Lifetime
@@ -31,10 +32,10 @@ class Footprint:
         return cls(to_world(layer), tuple(shape[-2:]))
 
     def in_image(self, world: Any) -> Array:
-        return moved(np.linalg.inv(self.to_world), world)
+        return transform_points(np.linalg.inv(self.to_world), world)
 
     def in_world(self, point: Any) -> Array:
-        return moved(self.to_world, point)
+        return transform_points(self.to_world, point)
 
     def lies_beside(self, other: "Footprint") -> bool:
         """Whether the two have the same size and were moved clear of each other."""
