@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from napari_cqm.checks.columns import nan_median
 from napari_cqm.preparation.alignment.pictures import doubled_angles, gradients
 from napari_cqm.progress import current_monitor
 from napari_cqm.sources import Array
+from napari_cqm.values.moments import nan_median
 
 _REACH = 8
 _MIN_SIDE = 24

@@ -8,18 +8,10 @@ import numpy as np
 import numpy.typing as npt
 
 from napari_cqm.checks.band_shift import band_shifts
-from napari_cqm.checks.columns import (
-    MIN_COLUMNS,
-    MIN_ROWS,
-    dead_elements,
-    margins_of,
-    nan_median,
-    stripes_of,
-)
+from napari_cqm.checks.columns import MIN_COLUMNS, MIN_ROWS, dead_elements, margins_of, stripes_of
 from napari_cqm.checks.findings import Evidence, checked_limits, find_faults, unverified
 from napari_cqm.checks.health import Health
 from napari_cqm.checks.references import References, read_references
-from napari_cqm.checks.sensor import nan_mean
 from napari_cqm.checks.survey import Survey, survey
 from napari_cqm.cube import Cube
 from napari_cqm.errors import CqmError, collected
@@ -30,6 +22,7 @@ from napari_cqm.metadata.data_range import Basis
 from napari_cqm.notes import unique_notes
 from napari_cqm.sources import Array
 from napari_cqm.typing import CubeLike, MaskLike
+from napari_cqm.values.moments import nan_mean, nan_median
 from napari_cqm.values.noise import Noise, scene_noise
 from napari_cqm.values.saturation import stated_ceiling
 

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from napari_cqm.checks.sensor import nan_mean
 from napari_cqm.sources import Array
+from napari_cqm.values.moments import nan_mean
 
 _MAX_SHIFT = 20
 # Below this many patches, a quadratic field would absorb most of any error.

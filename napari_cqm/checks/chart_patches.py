@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from napari_cqm.checks.sensor import nan_mean
 from napari_cqm.color.cie import colour_science
 from napari_cqm.cube import Cube
 from napari_cqm.errors import CqmError, warn
@@ -20,6 +19,7 @@ from napari_cqm.preparation.wavelengths import wavelengths_of
 from napari_cqm.sources import Array
 from napari_cqm.text import listed
 from napari_cqm.values import valid_source
+from napari_cqm.values.moments import nan_mean
 from napari_cqm.values.ranges import value_range
 
 # A patch is averaged this far from its center, in patch pitches.

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_cqm.sources import Array
+from napari_cqm.values.moments import nan_median
 
 # A dead column has under this fraction of its neighbors' signal, and a hot one over its inverse.
 _DEAD = 0.5
@@ -19,17 +20,6 @@ class Stripes(NamedTuple):
 
     size: Array
     significant: Array
-
-
-def nan_median(values: Array, axis: int) -> Array:
-    """The median without NaN. NumPy's is slow, and warns where all values are NaN."""
-    ranked = np.sort(values, axis=axis)
-    counts = np.count_nonzero(~np.isnan(ranked), axis=axis, keepdims=True)
-    low, high = (
-        np.take_along_axis(ranked, each // 2, axis)
-        for each in ((counts - 1).clip(0), counts.clip(max=2 * ranked.shape[axis] - 1))
-    )
-    return np.asarray(np.squeeze((low + high) / 2, axis))
 
 
 def dead_elements(means: Array, rows: Array, noise: Array) -> Array:

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from napari_cqm.checks.findings import describe_bands
-from napari_cqm.checks.sensor import nan_mean
 from napari_cqm.color.srgb import decode
 from napari_cqm.cube import Cube
 from napari_cqm.errors import CqmError
@@ -19,6 +18,7 @@ from napari_cqm.results.table import Table, Tabular
 from napari_cqm.sources import Array
 from napari_cqm.typing import CubeLike, MaskLike
 from napari_cqm.values import valid_source
+from napari_cqm.values.moments import nan_mean
 from napari_cqm.values.saturation import find_saturation
 
 if TYPE_CHECKING:

@@ -1,4 +1,4 @@
-"""What a capture's white and dark references say about the camera, and about themselves."""
+"""Checks of a capture's white and dark references, and the camera's noise and levels from them."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from napari_cqm.checks.columns import margins_of, nan_median, stripes_of
+from napari_cqm.checks.columns import margins_of, stripes_of
 from napari_cqm.checks.findings import breaks, describe_bands, describe_lines
-from napari_cqm.checks.sensor import Sensor, fit_sensor, hot_elements, nan_mean, read_lines
+from napari_cqm.checks.sensor import Sensor, fit_sensor, hot_elements, read_lines
 from napari_cqm.cube import Cube
 from napari_cqm.errors import CqmError, collected
 from napari_cqm.metadata.camera import camera_setting
@@ -20,6 +20,7 @@ from napari_cqm.preparation.reflectance import to_reflectance
 from napari_cqm.results.finding import Finding
 from napari_cqm.sources import Array
 from napari_cqm.text import counted, percent
+from napari_cqm.values.moments import nan_mean, nan_median
 from napari_cqm.values.noise import Noise
 from napari_cqm.values.saturation import (
     Peaks,

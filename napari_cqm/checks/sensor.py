@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_cqm.checks.columns import nan_median
 from napari_cqm.cube import Cube
 from napari_cqm.errors import muted
 from napari_cqm.preparation.reference_checks import in_the_dark, on_panel
 from napari_cqm.sources import Array
 from napari_cqm.values import valid_source
+from napari_cqm.values.moments import nan_mean, nan_median
 
 _MAX_VOXELS, _MIN_ROWS = 2**23, 16
 _HOT = 6
@@ -40,13 +40,6 @@ def read_lines(reference: Cube, levels: Array | None = None) -> Array:
         clipped = (lines >= levels[:, None, None]).any(axis=1, keepdims=True)
         lines[np.broadcast_to(clipped, lines.shape)] = np.nan
     return lines
-
-
-def nan_mean(values: Array, axis: int) -> Array:
-    """The mean without NaN, and NaN where there is nothing else."""
-    valid = ~np.isnan(values)
-    counts = valid.sum(axis=axis)
-    return np.asarray(values.sum(axis, float, where=valid) / np.where(counts, counts, np.nan))
 
 
 def fit_sensor(dark: Array, white: Array | None, white_dark: Array) -> Sensor | None:

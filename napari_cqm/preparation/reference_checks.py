@@ -12,6 +12,7 @@ from napari_cqm.sources.views import SlicedSource
 from napari_cqm.text import percent
 from napari_cqm.tiling import map_tiles
 from napari_cqm.values import valid_source
+from napari_cqm.values.moments import nan_mean
 
 # A few dead pixels are usual, and no cause for a warning.
 _MANY = 0.01
@@ -140,9 +141,7 @@ def check_plausible(reflectance: Source, good_bands: Array, name: str) -> None:
 
 
 def _band_mean(region: Region, padded: Region, values: Array) -> Array:
-    valid = ~np.isnan(values)
-    counts = valid.sum(axis=0)
-    return np.asarray(values.sum(axis=0, where=valid) / np.where(counts, counts, np.nan))
+    return nan_mean(values, 0)
 
 
 def _count_unlit(region: Region, padded: Region, white: Array, dark: Array) -> Array:

@@ -22,9 +22,10 @@ from napari_cqm.sources.regions import blocks, shape_of, with_halo, within
 from napari_cqm.sources.views import PickedBands
 from napari_cqm.tiling import fold_tiles, map_tiles
 from napari_cqm.tiling.maps import Mosaic
-from napari_cqm.tiling.sums import Totals, add_totals, mean_of
+from napari_cqm.tiling.sums import Totals, add_totals
 from napari_cqm.typing import CubeLike, MaskLike
 from napari_cqm.values import valid_source, value_range
+from napari_cqm.values.moments import nan_mean
 
 #: ``function(channels, core, selected)``. `channels` is float64 (channel, y, x) with the halo,
 #: `core` is its part without the halo, and `selected` masks that part. The map covers `core`.
@@ -177,8 +178,7 @@ def _luma(palette: Palette, values: Array) -> Array:
 
 
 def _band_mean(white: float, values: Array) -> Array:
-    total = np.nansum(values, axis=0, dtype=np.float64)
-    return np.asarray(mean_of(total, (~np.isnan(values)).sum(axis=0))[None] / white)
+    return nan_mean(values, 0)[None] / white
 
 
 def _with_map(

@@ -152,3 +152,21 @@ def _sum_moments(values: Array, region: Array, moments: Array) -> None:
                 own[2] += square
                 own[3] += square * deviation
                 own[4] += square * square
+
+
+def nan_mean(values: Array, axis: int) -> Array:
+    """The mean without NaN, and NaN where there is nothing else."""
+    valid = ~np.isnan(values)
+    counts = valid.sum(axis=axis)
+    return np.asarray(values.sum(axis, float, where=valid) / np.where(counts, counts, np.nan))
+
+
+def nan_median(values: Array, axis: int) -> Array:
+    """The median without NaN. NumPy's is slow, and warns where all values are NaN."""
+    ranked = np.sort(values, axis=axis)
+    counts = np.count_nonzero(~np.isnan(ranked), axis=axis, keepdims=True)
+    low, high = (
+        np.take_along_axis(ranked, each // 2, axis)
+        for each in ((counts - 1).clip(0), counts.clip(max=2 * ranked.shape[axis] - 1))
+    )
+    return np.asarray(np.squeeze((low + high) / 2, axis))

@@ -1,4 +1,4 @@
-"""What an unchanged pair does: its change of light, shift and focus, and the noise around those.
+"""The model of an unchanged pair: its change of light, shift and focus, and its noise.
 
 Sensor noise alone would flag much of any real pair, so the noise is fitted to the pair itself.
 """
