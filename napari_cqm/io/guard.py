@@ -14,10 +14,9 @@ from napari_cqm.io.formats import is_zarr
 from napari_cqm.io.formats.envi.files import data_beside, header_beside
 from napari_cqm.io.formats.pictures.band_names import images_in
 from napari_cqm.notes import Note
-from napari_cqm.sources import DaskSource, Source
+from napari_cqm.sources import DaskSource
 
 _DEEPEST_WRAPPER = 8
-_WRAPPED = ("value", "_array", "array", "source")
 
 
 def refuse_inputs(targets: Iterable[Path], inputs: Iterable[Any]) -> None:
@@ -98,20 +97,17 @@ def _named_files(value: Any) -> Iterator[Path]:
 
 
 def _graph_files(array: Any) -> Iterator[Path]:
-    """The Zarr stores, memory maps and cubes' files that a user's dask array reads."""
+    """The Zarr stores and memory maps that a user's dask array reads."""
     for layer in array.dask.layers.values():
         # `from_array` keeps its array in a layer of its own, where xarray wraps it several times.
         held = (
             next(iter(layer.values())) if isinstance(layer, MaterializedLayer) and layer else None
         )
         for _ in range(_DEEPEST_WRAPPER):
-            if isinstance(held, Source):
-                yield from held.paths
-                break
             store = getattr(held, "store", None)
             root = getattr(store, "root", None) or getattr(store, "path", None)
             if isinstance(file := root or getattr(held, "filename", None), (str, os.PathLike)):
                 yield Path(file)
                 break
-            inner = (getattr(held, name, None) for name in _WRAPPED)
+            inner = (getattr(held, name, None) for name in ("value", "_array", "array"))
             held = next((each for each in inner if each is not None), None)

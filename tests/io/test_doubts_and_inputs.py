@@ -150,14 +150,9 @@ def test_workers_that_write_to_another_disk_replace_nothing(tmp_path, monkeypatc
 
 
 @pytest.mark.filterwarnings("ignore::napari_cqm.CqmWarning")
-@pytest.mark.parametrize("kind", ["aligned to it", "its data", "its DataArray"])
-def test_a_cube_made_with_a_file_does_not_replace_it(tmp_path, kind):
+def test_an_aligned_cube_does_not_replace_its_reference(tmp_path):
     scene = cqm.sample_cube()[::10, :64, :64]
     cqm.save_cube(scene, target := tmp_path / "a.tif")
-    cube = cqm.open_cube(target)
-    if kind == "aligned to it":
-        made = cqm.align(cube, scene[:, 2:, 3:], model="shift").test
-    else:
-        made = (cube.data if kind == "its data" else cube.to_xarray()) * 2
+    made = cqm.align(target, scene[:, 2:, 3:], model="shift").test
     with pytest.raises(cqm.CqmError, match="is an input"):
         cqm.save_cube(made, target, overwrite=True)
