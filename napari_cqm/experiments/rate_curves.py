@@ -165,7 +165,7 @@ def rate_distortion(
     --------
     >>> import napari_cqm as cqm
     >>> cube = cqm.sample_cube()[:, 100:164, 100:164]
-    >>> found = cqm.rate_distortion(cube, ["jpeg2000", "klt_jpeg2000"], [0.1, 0.5, 2])
+    >>> found = cqm.rate_distortion(cube, ["jpeg2000", "klt_jpeg2000"], [0.05, 0.3, 1, 4])
     >>> bool(found.bd_rates().loc["klt_jpeg2000", "psnr"] < -50)
     True
     """

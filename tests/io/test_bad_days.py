@@ -195,7 +195,8 @@ def test_the_manifest_claims_what_the_table_of_formats_has():
     [reader], [writer] = manifest.contributions.readers, manifest.contributions.writers
     read = {suffix for kind in FORMATS for suffix in kind.suffixes}
     # These two are ENVI data files, which are known by the header beside them.
-    assert {pattern[1:] for pattern in reader.filename_patterns} == read | {".fla", ".rfl"}
+    read |= {".fla", ".rfl"}
+    assert {pattern[1:] for pattern in reader.filename_patterns} == read | {".cqm"}
     written = set(writer.filename_extensions) - {".envi"}
     assert written <= {suffix for kind in FORMATS for suffix in kind.saved_as}
     assert all(kind.saved_as[0] in written for kind in FORMATS if kind.saved_as)

@@ -22,7 +22,8 @@ def scoring_options(default_set: str) -> Callable[[F], F]:
         "names",
         metavar="NAME",
         multiple=True,
-        help="A measure, a variant such as sidm:sigmoid, or a set: thesis, paper or color. The "
+        help="A measure, a variant such as sidm:sigmoid, or a set: thesis, paper, color or "
+        "perceptual. The "
         f"default is {default_set}. Repeat it for more. 'napari-cqm measures' lists them.",
     )
     option = click.option(
