@@ -209,6 +209,11 @@ def _finding(name: str, health: Health, evidence: Evidence, left: Array, failed:
             subject = f"{describe_lines('Column', columns)} {'are' if len(columns) > 1 else 'is'}"
             problem = f"{subject} dead, stuck or hot, in {describe_bands(cube, bands)}."
             advice = "Clean the slit, and mask what remains."
+            # Calibration leaves a column empty where its white was saturated.
+            if any(step.get("voxels_without_white") for step in cube.metadata.get("history", ())):
+                where = describe_bands(cube, bands)
+                problem = f"{subject} without a usable white, or else dead, in {where}."
+                advice = "Check the raw capture with its references to tell which."
         case _:
             (y, x), share = health.bad_pixels[0], value / (height * width)
             place = _around(y, x)

@@ -300,3 +300,11 @@ def test_the_command_gates_a_folder_and_tells_what_has_drifted(tmp_path):
         in check(tmp_path / "june", "--baseline", baseline).stderr
     )
     assert check(tmp_path / "june", "--limit", "snr").exit_code == 2
+
+
+@pytest.mark.filterwarnings("ignore::napari_cqm.CqmWarning")
+def test_a_saturated_white_is_not_blamed_on_the_slit(data_folder):
+    cube = cqm.to_reflectance(data_folder / "cubes" / "capture" / "CORE_XYZ.tif")
+    printed = str(cqm.check_capture(cube))
+    assert "without a usable white" in printed
+    assert "slit" not in printed
