@@ -8,6 +8,7 @@ import numpy as np
 
 from napari_cqm.cube import Cube, band_spacing, replaced
 from napari_cqm.errors import CqmError, warn
+from napari_cqm.io.files.paths import as_path
 from napari_cqm.io.inputs import as_cube
 from napari_cqm.io.wavelengths.lists import read_wavelengths
 from napari_cqm.metadata.bands import without_bands
@@ -100,6 +101,10 @@ def resample(cube: CubeLike, wavelengths: Any, *, fwhm: Any = None) -> Cube:
     _report_uncovered(cube.name, knots, new, np.array([band is None for band in bands]))
     metadata = metadata_for_new_bands(cube, len(new))
     step = {"operation": "resample", "wavelengths": new.tolist()}
+    for key, given in (("wavelengths_file", wavelengths), ("fwhm_file", fwhm)):
+        # Saving then refuses to replace these files.
+        if _is_path(file := given.metadata.get("path") if isinstance(given, Cube) else given):
+            step[key] = str(as_path(file).resolve())
     if new_widths is not None:
         metadata["fwhm"] = _resulting_widths(cube, bands, new_widths).tolist()
         step["fwhm"] = new_widths.tolist()

@@ -217,3 +217,11 @@ def test_widths_are_saved_and_a_file_can_give_them(suffix, tmp_path):
 def test_unusable_widths_are_refused(fwhm):
     with pytest.raises(cqm.CqmError, match="fwhm"):
         cqm.resample(spectra(FINE), [450, 550], fwhm=fwhm)
+
+
+@pytest.mark.parametrize("opened", [str, cqm.open_cube])
+def test_the_file_that_gave_the_wavelengths_is_not_replaced(tmp_path, opened):
+    cube = cqm.as_cube(np.ones((5, 6, 6)), wavelengths=(400, 700))
+    cqm.save_cube(cube[::2], file := tmp_path / "other.hdr")
+    with pytest.raises(cqm.CqmError, match="is an input"):
+        cqm.save_cube(cqm.resample(cube, opened(file)), file, overwrite=True)
