@@ -60,7 +60,7 @@ def repeat_job(
             raise CqmError(f"{scan} and {first[target]} would both be saved as {target}.")
         if _stem(target) in inputs:
             problem = f"Saving {target} would replace an input."
-            raise CqmError(Note(problem, "Choose another output folder.", kind="replaces_input"))
+            raise CqmError(Note(problem, "Choose another output folder.", kind="input_replaced"))
         cube = repeat_steps(like, opener(scan))
         target.parent.mkdir(parents=True, exist_ok=True)
         save_cube(cube, target, overwrite=overwrite)

@@ -8,6 +8,7 @@ import numpy as np
 
 from napari_cqm.cube import Cube
 from napari_cqm.io.open import origin_of
+from napari_cqm.preparation.crop import box_around
 from napari_cqm.sources import Array
 
 #: "file" holds `open_cube`'s arguments, and "stages" the cube's settings and steps in turn.
@@ -59,9 +60,8 @@ def paths_in(recipe: Any) -> list[Path]:
 
 def encode_mask(mask: Array) -> dict[str, Any]:
     """A (y, x) mask as its box, and the places inside it where its value changes."""
-    rows, columns = (np.flatnonzero(mask.any(axis=axis)) for axis in (1, 0))
-    box = np.array([rows[0], rows[-1] + 1, columns[0], columns[-1] + 1]).tolist()
-    inside = mask[box[0] : box[1], box[2] : box[3]].ravel()
+    rows, columns = box_around(mask)
+    box, inside = [rows.start, rows.stop, columns.start, columns.stop], mask[rows, columns].ravel()
     return {"box": box, "changes": np.flatnonzero(np.diff(inside, prepend=False)).tolist()}
 
 
