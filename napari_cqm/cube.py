@@ -21,8 +21,8 @@ from napari_cqm.notes import Note
 from napari_cqm.sources import Array, DaskSource, Shape, Source, to_dask
 from napari_cqm.sources.arrays import read_only
 from napari_cqm.sources.indexing import checked_index, describe_index
-from napari_cqm.sources.masked import sliced, storable, unmasked
-from napari_cqm.text import counted
+from napari_cqm.sources.masked import slice_source, split_missing, storable
+from napari_cqm.text import format_count
 
 if TYPE_CHECKING:
     import dask.array as da
@@ -123,7 +123,9 @@ class Cube:
 
     @property
     def nodata_values(self) -> tuple[float, ...]:
-        return unmasked(self.source)[1].values or (() if self.nodata is None else (self.nodata,))
+        return split_missing(self.source)[1].values or (
+            () if self.nodata is None else (self.nodata,)
+        )
 
     def __getitem__(self, key: Any) -> "Cube":
         bands, rows, columns = checked_index(key, self.shape, self.name)
@@ -138,9 +140,9 @@ class Cube:
             axes = ((axis.start, axis.step, len(axis)) for axis in (ys, xs))
             metadata = regrid_position(metadata, (height, width), *axes)
         step = {"operation": "crop", "index": describe_index((bands, rows, columns))}
-        return replaced(
+        return replace_cube(
             self,
-            source=sliced(self.source, (bands, rows, columns)),
+            source=slice_source(self.source, (bands, rows, columns)),
             wavelengths=None if self.wavelengths is None else self.wavelengths[picked],
             good_bands=self.good_bands[picked],
             rgb=self.rgb and same_bands,
@@ -204,7 +206,7 @@ class Cube:
 
     def _summary(self) -> list[str]:
         bands, height, width = self.shape
-        kind = "sRGB" if self.rgb else counted(bands, "band")
+        kind = "sRGB" if self.rgb else format_count(bands, "band")
         parts = [f"{kind}, {height} x {width} pixels", str(self.dtype)]
         if self.wavelengths is not None:
             parts.append(describe_wavelengths(self.wavelengths))
@@ -213,11 +215,11 @@ class Cube:
         if self.nodata is not None:
             parts.append(f"no-data {self.nodata:g}")
         if bad_bands := int((~self.good_bands).sum()):
-            parts.append(counted(bad_bands, "bad band"))
+            parts.append(format_count(bad_bands, "bad band"))
         return parts
 
 
-def replaced(cube: Cube, **changes: Any) -> Cube:
+def replace_cube(cube: Cube, **changes: Any) -> Cube:
     """A copy with some attributes changed and checked."""
     if "data_range" in changes:
         changes.setdefault("range_origin", RangeOrigin.CALLER)
@@ -226,7 +228,7 @@ def replaced(cube: Cube, **changes: Any) -> Cube:
     steps = len(changes.get("metadata", cube.metadata).get("history") or ())
     if steps > len(cube.metadata.get("history") or ()):
         changes.setdefault("previous", cube)
-    elif unmasked(changes.get("source", cube.source))[0] is not unmasked(cube.source)[0]:
+    elif split_missing(changes.get("source", cube.source))[0] is not split_missing(cube.source)[0]:
         # New values without a step: the history no longer tells how they were made.
         changes.setdefault("previous", None)
     return dataclasses.replace(cube, **changes)

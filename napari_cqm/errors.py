@@ -8,7 +8,7 @@ from pathlib import Path
 from types import FrameType
 
 from napari_cqm.notes import Note, as_note
-from napari_cqm.progress import current_monitor, monitored
+from napari_cqm.progress import current_monitor, use_monitor
 
 _PACKAGE_FOLDER = str(Path(__file__).parent)
 
@@ -40,7 +40,7 @@ def warn(message: str) -> None:
 
 
 @contextmanager
-def collected(*, silently: bool = False) -> Iterator[list[Note]]:
+def collect_notes(*, silently: bool = False) -> Iterator[list[Note]]:
     """Give a list of the warnings issued inside. They still show, unless `silently` is set."""
     outer = current_monitor()
     notes: list[Note] = []
@@ -48,20 +48,20 @@ def collected(*, silently: bool = False) -> Iterator[list[Note]]:
     def listen(message: str) -> None:
         notes.append(as_note(message))
         if not silently:
-            with monitored(outer.report, outer.cancel, outer.warn):
+            with use_monitor(outer.report, outer.cancel, outer.warn):
                 warn(message)
 
-    with monitored(outer.report, outer.cancel, listen):
+    with use_monitor(outer.report, outer.cancel, listen):
         yield notes
 
 
-def muted(*kinds: str) -> AbstractContextManager[None]:
+def suppress_notes(*kinds: str) -> AbstractContextManager[None]:
     """Inside, drop the warnings of these kinds, or all of them if none is given."""
     outer = current_monitor()
 
     def listen(message: str) -> None:
         if kinds and as_note(message).kind not in kinds:
-            with monitored(outer.report, outer.cancel, outer.warn):
+            with use_monitor(outer.report, outer.cancel, outer.warn):
                 warn(message)
 
-    return monitored(outer.report, outer.cancel, listen)
+    return use_monitor(outer.report, outer.cancel, listen)

@@ -44,7 +44,7 @@ def adopt(monitor: Monitor) -> None:
 
 
 @contextmanager
-def monitored(
+def use_monitor(
     report: Report | None = None,
     cancel: threading.Event | None = None,
     warn: Callable[[str], None] | None = None,
@@ -57,7 +57,7 @@ def monitored(
         _CURRENT.reset(token)
 
 
-def titled(title: str) -> AbstractContextManager[None]:
+def progress_title(title: str) -> AbstractContextManager[None]:
     """Report the passes inside under this title."""
     outer = current_monitor()
 
@@ -65,7 +65,7 @@ def titled(title: str) -> AbstractContextManager[None]:
         if outer.report is not None:
             outer.report(title if total else own_title, done, total)
 
-    return monitored(None if outer.report is None else report, outer.cancel, outer.warn)
+    return use_monitor(None if outer.report is None else report, outer.cancel, outer.warn)
 
 
 def announce(message: str) -> None:

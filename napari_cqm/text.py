@@ -9,14 +9,14 @@ _ROOT = re.compile(r"""(?<![^\s(\[='"])(?:/|[A-Za-z]:[/\\]|\\\\)(?=[\w.])""")
 _LONGEST_PATH = 1024
 
 
-def listed(names: Iterable[object], most: int = 8) -> str:
+def format_list(names: Iterable[object], most: int = 8) -> str:
     """The first few names, separated by commas."""
     texts = [str(name) for name in names]
     more = f" and {len(texts) - most} more" if len(texts) > most else ""
     return ", ".join(texts[:most]) + more
 
 
-def counted(count: int, noun: str) -> str:
+def format_count(count: int, noun: str) -> str:
     """Such as "1 band" or "3 bands"."""
     return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
 

@@ -16,7 +16,7 @@ from reporting import data_folder_from, new_parser, print_table
 from scipy import ndimage, optimize
 
 import napari_cqm as cqm
-from napari_cqm.errors import muted
+from napari_cqm.errors import suppress_notes
 from napari_cqm.measures.core.table import MEASURES
 from napari_cqm.sources import Array
 
@@ -109,7 +109,7 @@ def score_scene(folder: Path, images: pd.DataFrame, measures: Sequence[str]) -> 
                 )
         else:
             image = look_alike(scene, kind, mse, (number, kind, level))
-        with muted():
+        with suppress_notes():
             results = cqm.compare(scene, image, measures, maps=False)
         rows.append({name: result.score for name, result in results.items()})
     # TID2013's table has a column "mse" too, which is the same as ours.
@@ -124,7 +124,7 @@ def spearman(scores: pd.DataFrame, measures: Sequence[str]) -> "pd.Series[float]
     images = scores.reset_index(drop=True).reset_index(names="scene_id")
     images = images.assign(scene=images["scene_id"], stimulus="image", observer="mean")
     answers = images[["observer", "scene", "stimulus"]].assign(rating=images["mos"])
-    with muted():
+    with suppress_notes():
         ranking = cqm.studies.agreement(answers, images[["scene", "stimulus", *measures]])
     return ranking.set_index("measure")["spearman"][list(measures)]
 

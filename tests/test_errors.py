@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 import napari_cqm as cqm
-from napari_cqm.errors import collected, muted, warn
+from napari_cqm.errors import collect_notes, suppress_notes, warn
 from napari_cqm.notes import Note
-from napari_cqm.progress import monitored
+from napari_cqm.progress import use_monitor
 
 
 def test_an_error_names_the_argument_that_fixes_it_in_another_process_too():
@@ -21,7 +21,7 @@ def test_an_error_names_the_argument_that_fixes_it_in_another_process_too():
 
 def test_a_warning_names_the_argument_that_fixes_it():
     notes = []
-    with monitored(warn=notes.append):
+    with use_monitor(warn=notes.append):
         cqm.as_cube(np.ones((40, 50, 5)))
     assert [note.argument for note in notes] == ["band_axis"]
     assert "band_axis" not in notes[0].problem
@@ -35,7 +35,11 @@ def test_a_note_keeps_its_fields_under_a_subject_and_when_copied():
 
 
 def test_warnings_are_collected_and_muted_by_kind():
-    with pytest.warns(cqm.CqmWarning, match="shown"), collected() as notes, muted("fill"):  # noqa: PT031
+    with (
+        pytest.warns(cqm.CqmWarning, match="shown"),
+        collect_notes() as notes,
+        suppress_notes("fill"),
+    ):
         warn(Note("hidden.", kind="fill"))
         warn("shown.")
     assert notes == ["shown."]

@@ -5,8 +5,8 @@ import pytest
 from scipy import ndimage
 
 import napari_cqm as cqm
-from napari_cqm.cube import replaced
-from napari_cqm.errors import collected
+from napari_cqm.cube import replace_cube
+from napari_cqm.errors import collect_notes
 
 NO_AXIS = "band_axis", "the format has no axis names, and the file no wavelengths"
 #: The kind of each file's warning, and why it is right.
@@ -37,7 +37,7 @@ def upsample(cube, order):
 def unrelated(cube, values):
     """The values with the cube's metadata, but with no parent to vouch for them."""
     source = cqm.as_cube(np.asarray(values), band_axis=0).source
-    return replaced(cube, source=source, parent=None, name="test")
+    return replace_cube(cube, source=source, parent=None, name="test")
 
 
 DAMAGE = {
@@ -64,7 +64,7 @@ def test_every_real_file_opens_with_only_its_listed_warning(data_folder):
     for file in real_files(data_folder):
         if file.name in NOT_CUBES:
             continue
-        with collected(silently=True) as warnings:
+        with collect_notes(silently=True) as warnings:
             cqm.open_cube(file)
         found |= {file.name: [note.kind for note in warnings]} if warnings else {}
     assert found == {name: [kind] for name, (kind, _) in ALLOWED.items()}
@@ -77,10 +77,10 @@ def test_ordinary_damage_gives_no_warning(data_folder, damage):
     for file in real_files(data_folder):
         if file.name in NOT_CUBES or file.stem.endswith("_gt"):
             continue
-        with collected(silently=True):
+        with collect_notes(silently=True):
             cube = cqm.open_cube(file)
         cube = cube[:: -(-cube.shape[0] // 32), :256, :256]
-        with collected(silently=True) as warnings:
+        with collect_notes(silently=True) as warnings:
             result = cqm.psnr(cube, unrelated(cube, DAMAGE[damage](cube)), maps=False)
         if warnings or result.lost_data:
             found[file.name] = result.notes

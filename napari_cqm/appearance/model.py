@@ -8,7 +8,7 @@ import numpy as np
 from napari_cqm.appearance.curves import Adjustment, Setting
 from napari_cqm.appearance.histograms import Histograms
 from napari_cqm.appearance.regions import Regions, RegionSummary
-from napari_cqm.cube import Cube, replaced
+from napari_cqm.cube import Cube, replace_cube
 from napari_cqm.errors import warn
 from napari_cqm.io.inputs import as_cube
 from napari_cqm.io.layers import Drawing
@@ -82,10 +82,10 @@ def adjust_appearance(
     """
     setting = Setting.checked(alpha, beta, kmax)
     model = AppearanceModel(as_cube(cube), regions, like=cube, mask=mask)
-    adjusted = model.adjusted(setting, clip)
+    adjusted = model.adjust(setting, clip)
     if adjusted is not model.cube and (note := model.describe_negatives(setting, clip)):
         warn(note)
-        adjusted = replaced(adjusted, notes=(*adjusted.notes, note))
+        adjusted = replace_cube(adjusted, notes=(*adjusted.notes, note))
     return adjusted
 
 
@@ -108,10 +108,10 @@ class AppearanceModel:
         self._summary: RegionSummary | None = None
         self._histograms: Histograms | None = None
 
-    def renamed(self, name: str) -> "AppearanceModel":
+    def with_name(self, name: str) -> "AppearanceModel":
         """A copy under a new name. It keeps the statistics unless the values may have changed."""
         model = copy.copy(self)
-        model.cube = replaced(self.cube, name=name)
+        model.cube = replace_cube(self.cube, name=name)
         if not self.cube.source.unchanging:
             model._summary = model._histograms = None
         return model
@@ -132,7 +132,7 @@ class AppearanceModel:
 
     def largest_kurtosis(self) -> float:
         """max(k) over all regions together; NaN if every band is constant."""
-        return float(np.fmax.reduce(self.summary().moments.pooled().kurtosis, axis=None))
+        return float(np.fmax.reduce(self.summary().moments.pool().kurtosis, axis=None))
 
     def vividness(self, setting: Setting) -> float:
         """``kmax / max(k)``, which is 1 for the original."""
@@ -146,7 +146,7 @@ class AppearanceModel:
             setting, moments, histograms, value_range(self.cube).value if clip else None
         )
 
-    def adjusted(self, setting: Setting, clip: bool = False) -> Cube:
+    def adjust(self, setting: Setting, clip: bool = False) -> Cube:
         if setting == Setting() and not clip:
             return self.cube
         fit = self.fit(setting, clip)

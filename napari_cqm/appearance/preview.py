@@ -45,7 +45,7 @@ class Previewer:
     def __init__(self, model: AppearanceModel) -> None:
         cube, image_shape = model.cube, model.cube.shape[1:]
         self.model = model
-        self.before = model.summary().moments.pooled()
+        self.before = model.summary().moments.pool()
         self.palette = palette_for(cube)
         self.data_range = value_range(cube).value
         bands = self.palette.bands
@@ -102,7 +102,7 @@ class Previewer:
         old = self.model.summary().moments
         std, skewness, kurtosis = np.nan_to_num([fit.std, fit.skewness, fit.reached_kurtosis])
         sum2, sum3, sum4 = old.count * [std**2, skewness * std**3, kurtosis * std**4]
-        return replace(old, sum2=sum2, sum3=sum3, sum4=sum4).pooled()
+        return replace(old, sum2=sum2, sum3=sum3, sum4=sum4).pool()
 
     def _reduced_index(self, step: int) -> list[Array]:
         index = self.model.regions.index

@@ -64,7 +64,7 @@ def ruler_of(
     series = _parse_settings(settings)
     if isinstance(settings, str):
         series.sort(key=model.vividness)
-    return {setting.label: model.adjusted(setting, clip) for setting in series}
+    return {setting.label: model.adjust(setting, clip) for setting in series}
 
 
 def _parse_settings(settings: Any) -> list[Setting]:

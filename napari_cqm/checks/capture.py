@@ -9,12 +9,17 @@ import numpy.typing as npt
 
 from napari_cqm.checks.band_shift import band_shifts
 from napari_cqm.checks.columns import MIN_COLUMNS, MIN_ROWS, dead_elements, margins_of, stripes_of
-from napari_cqm.checks.findings import Evidence, checked_limits, find_faults, unverified
+from napari_cqm.checks.findings import (
+    SupportingValues,
+    checked_limits,
+    find_faults,
+    unverified_limits,
+)
 from napari_cqm.checks.health import Health
 from napari_cqm.checks.references import References, read_references
-from napari_cqm.checks.survey import Survey, survey
+from napari_cqm.checks.survey import CaptureStatistics, capture_statistics
 from napari_cqm.cube import Cube
-from napari_cqm.errors import CqmError, collected
+from napari_cqm.errors import CqmError, collect_notes
 from napari_cqm.io.inputs import as_cube
 from napari_cqm.io.masks import checked_mask
 from napari_cqm.metadata.camera import camera_setting
@@ -84,17 +89,17 @@ def check_capture(
     all_limits, layer, cube = checked_limits(limits), cube, as_cube(cube)
     selected = None if mask is None else checked_mask(mask, cube.shape[1:], layer)
     ceiling = stated_ceiling(cube)
-    found = survey(cube, selected, ceiling)
+    found = capture_statistics(cube, selected, ceiling)
     if not found.counts.any():
         raise CqmError(f"{cube.name} has no valid voxels to check.")
-    with collected(silently=True) as notes:
+    with collect_notes(silently=True) as notes:
         references = read_references(cube, white, dark, found.peaks, ceiling)
     health, evidence = _measure(cube, found, references, selected is not None)
     findings = [
         *find_faults(health, evidence, all_limits, limits or {}),
         *references.findings(all_limits, health.dead_columns),
     ]
-    findings += unverified(health, limits or {})
+    findings += unverified_limits(health, limits or {})
     findings.sort(key=lambda each: (not each.failed, _rank(each.cause)))
     used = (note for note in notes if note.kind == "references_found")
     return replace(health, findings=tuple(findings), notes=unique_notes([*cube.notes, *used]))
@@ -105,8 +110,8 @@ def _rank(cause: str) -> int:
 
 
 def _measure(
-    cube: Cube, found: Survey, references: References, masked: bool
-) -> tuple[Health, Evidence]:
+    cube: Cube, found: CaptureStatistics, references: References, masked: bool
+) -> tuple[Health, SupportingValues]:
     clipping, voxels = references.saturation, found.counts.sum(axis=1)
     present = np.where(voxels, voxels, np.nan)
     # Saturation raises the SNR, so it goes first.
@@ -162,7 +167,7 @@ def _measure(
     has_scene |= roughness > _TEXTURE * np.nan_to_num(noise.sigma)
     is_featureless = lines.shape[1] >= MIN_ROWS and not has_scene.any()
     has_white = references.stripes is not None
-    evidence = Evidence(
+    evidence = SupportingValues(
         found.brightest, dead, margins, gaps, is_featureless, left, contrast, has_white
     )
     return replace(health, unknown=_unknown(health, noise, lines.shape[1])), evidence
@@ -175,7 +180,7 @@ def _spread_in_columns(lines: Array) -> Array:
 
 
 def _dead_lines(
-    found: Survey, columns: Array, rows: Array, dark: Array, masked: bool
+    found: CaptureStatistics, columns: Array, rows: Array, dark: Array, masked: bool
 ) -> tuple[Array, tuple[Array, Array], Array]:
     """The dead (band, x) detectors, the rows and columns of a border, and the other blank rows."""
     steps = np.abs(rows[:, 1] - rows[:, 0]).reshape(len(rows), -1)[:, ::3]

@@ -15,7 +15,7 @@ from napari_cqm.color.differences import Formula
 from napari_cqm.color.spaces import xyz_to_lab
 from napari_cqm.color.spectra import Tristimulus, covers_visible
 from napari_cqm.cube import Cube, describe_wavelengths
-from napari_cqm.errors import CqmError, collected, warn
+from napari_cqm.errors import CqmError, collect_notes, warn
 from napari_cqm.io.inputs import as_cube
 from napari_cqm.notes import Note, unique_notes
 from napari_cqm.preparation.wavelengths import wavelengths_of
@@ -161,7 +161,7 @@ def check_chart(
         )
     bands = bands[used]
     expected = np.array([np.interp(bands, known, each) for each in truth])
-    with collected() as notes:
+    with collect_notes() as notes:
         measured, centers = find_patches(cube, used, corners, expected.reshape(*grid, -1))
         scale = value_range(cube)
         if scale.origin.is_guess and scale.value != 1:

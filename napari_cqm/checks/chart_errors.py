@@ -39,16 +39,16 @@ def wavelength_shift(measured: Array, bands: Array, known: Array, truth: Array) 
     spline = CubicSpline(known, truth, axis=1)
     tints = ((bands - bands.mean()) / np.ptp(bands))[:, None] ** np.arange(1, 4)
 
-    def centered(values: Array) -> Array:
+    def center(values: Array) -> Array:
         values = np.where(valid, values, np.nan)
         return np.asarray(np.nan_to_num(values - nan_mean(values, 1)[:, None]))
 
-    ours = centered(measured[:, inner])
+    ours = center(measured[:, inner])
     ours /= np.linalg.norm(ours) or 1
 
     def residuals(values: Array, weights: Array) -> Array:
         shifted = spline((bands - values[0]).clip(known[0], known[-1])).clip(_DARKEST)
-        model = centered(shifted ** np.exp(values[1]) * np.exp(tints @ values[2:]))
+        model = center(shifted ** np.exp(values[1]) * np.exp(tints @ values[2:]))
         gains = (model * ours).sum(axis=1) / np.square(model).sum(axis=1).clip(1e-300)
         return np.asarray((ours - gains[:, None] * model) * weights[:, None]).ravel()
 
@@ -95,7 +95,7 @@ def error_budget(
     terms, valid = _field_terms(grid), np.isfinite(measured)
     level = np.abs(measured[valid]).mean() / expected[valid].mean()
 
-    def corrected(values: Array) -> Array:
+    def correct(values: Array) -> Array:
         lit = measured / level / np.exp(terms @ values[2:])[:, None]
         return np.asarray((lit - values[1]).clip(_DARKEST) ** np.exp(-values[0]))
 
@@ -116,7 +116,7 @@ def error_budget(
         (measured / level / exposure, expected),
         (evened / exposure, expected),
     ]
-    stages += [(corrected(fitted), expected), (corrected(fitted), shifted)]
+    stages += [(correct(fitted), expected), (correct(fitted), shifted)]
     found = [differences(*pair) for pair in stages]
     means = [float(np.nanmean(each)) if np.isfinite(each).any() else np.nan for each in found]
     # One correction may raise the error that the next one then removes.

@@ -14,7 +14,7 @@ from napari_cqm.io.text.encodings import read_text
 from napari_cqm.notes import Note
 from napari_cqm.results.finding import Finding
 from napari_cqm.sources import Array
-from napari_cqm.text import listed, percent
+from napari_cqm.text import format_list, percent
 from napari_cqm.typing import PathLike
 
 FORMAT, VERSION = "napari-cqm check", 1
@@ -149,7 +149,10 @@ def _defect_drift(health: Health, old: Record) -> list[tuple[str, str]]:
         found.append((problem, "Check the slit for dust."))
     if columns := sorted(set(health.dead_columns.tolist()) - set(old["dead_columns"])):
         found.append(
-            (f"These columns are newly dead, stuck or hot: {listed(columns)}.", "Clean the slit.")
+            (
+                f"These columns are newly dead, stuck or hot: {format_list(columns)}.",
+                "Clean the slit.",
+            )
         )
     if bands := sorted(set(health.bad_bands.tolist()) - set(old["bad_bands"])):
         problem = f"The signal is newly lost in {describe_bands(health.cube, bands)}."

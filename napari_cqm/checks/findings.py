@@ -16,7 +16,7 @@ from napari_cqm.notes import Note
 from napari_cqm.options import is_number
 from napari_cqm.results.finding import Finding
 from napari_cqm.sources import Array
-from napari_cqm.text import counted, listed, percent
+from napari_cqm.text import format_count, format_list, percent
 
 
 class Limit(NamedTuple):
@@ -40,7 +40,7 @@ LIMITS = {
 _MARGIN = 12
 
 
-class Evidence(NamedTuple):
+class SupportingValues(NamedTuple):
     """What the sentences need beyond the result's attributes."""
 
     #: (band, 2): where each band is brightest.
@@ -94,11 +94,14 @@ def describe_lines(noun: str, indices: Sequence[int] | Array) -> str:
 def _spans(indices: Sequence[int] | Array, values: Any) -> str:
     groups = itertools.groupby(enumerate(sorted(map(int, indices))), lambda each: each[1] - each[0])
     runs = [(run[0][1], run[-1][1]) for run in (list(group) for _, group in groups)]
-    return listed((f"{values[a]:.0f}" + f"-{values[b]:.0f}" * (a != b) for a, b in runs), 6)
+    return format_list((f"{values[a]:.0f}" + f"-{values[b]:.0f}" * (a != b) for a, b in runs), 6)
 
 
 def find_faults(
-    health: Health, evidence: Evidence, limits: Mapping[str, float | None], own: Mapping[str, Any]
+    health: Health,
+    evidence: SupportingValues,
+    limits: Mapping[str, float | None],
+    own: Mapping[str, Any],
 ) -> Iterator[Finding]:
     """A finding for each value beyond its limit or worth a remark. `own` has the caller's."""
     values = health.summary
@@ -122,7 +125,7 @@ def find_faults(
     yield from _missing_picture(health, evidence)
 
 
-def _missing_picture(health: Health, evidence: Evidence) -> Iterator[Finding]:
+def _missing_picture(health: Health, evidence: SupportingValues) -> Iterator[Finding]:
     if evidence.is_featureless and not health.saturated.all():
         problem = "The rows differ by noise at most, so the capture shows no scene."
         advice = "Unless it is of a plain panel, check the lens cap, the shutter and the stage."
@@ -141,7 +144,7 @@ def _missing_picture(health: Health, evidence: Evidence) -> Iterator[Finding]:
         yield Finding(text.kind, share, text=text)
 
 
-def unverified(health: Health, own: Mapping[str, float | None]) -> Iterator[Finding]:
+def unverified_limits(health: Health, own: Mapping[str, float | None]) -> Iterator[Finding]:
     """A failure for each of the caller's limits whose value is unknown."""
     for name, limit in own.items():
         if limit is not None and math.isnan(health.summary[name]):
@@ -150,7 +153,9 @@ def unverified(health: Health, own: Mapping[str, float | None]) -> Iterator[Find
             yield Finding(text.kind, text=text, failed=True)
 
 
-def _finding(name: str, health: Health, evidence: Evidence, left: Array, failed: bool) -> Finding:
+def _finding(
+    name: str, health: Health, evidence: SupportingValues, left: Array, failed: bool
+) -> Finding:
     cube, value = health.cube, health.summary[name]
     _, height, width = cube.shape
     bands: Any = ()
@@ -163,7 +168,7 @@ def _finding(name: str, health: Health, evidence: Evidence, left: Array, failed:
             bands, share = _worst_first(fractions, 0), float(np.nanmean(health.saturated))
             place = _around(*evidence.brightest[bands[0]])
             problem = f"{percent(value)} of {describe_bands(cube, bands[:1])} is saturated"
-            others = f", and so is some of {counted(len(bands) - 1, 'other band')}"
+            others = f", and so is some of {format_count(len(bands) - 1, 'other band')}"
             problem += f", at {health.saturation:g}{others * (len(bands) > 1)}."
             advice = "Shorten the exposure or dim the light."
             if cube.data_range is not None and cube.range_origin.basis == Basis.DECLARED:

@@ -11,7 +11,7 @@ from napari_cqm.checks.columns import margins_of, stripes_of
 from napari_cqm.checks.findings import breaks, describe_bands, describe_lines
 from napari_cqm.checks.sensor import Sensor, fit_sensor, hot_elements, read_lines
 from napari_cqm.cube import Cube
-from napari_cqm.errors import CqmError, collected
+from napari_cqm.errors import CqmError, collect_notes
 from napari_cqm.metadata.camera import camera_setting
 from napari_cqm.notes import Note
 from napari_cqm.preparation.exposure import differing_settings, white_to_capture
@@ -19,7 +19,7 @@ from napari_cqm.preparation.references import find_references, shared_columns
 from napari_cqm.preparation.reflectance import to_reflectance
 from napari_cqm.results.finding import Finding
 from napari_cqm.sources import Array
-from napari_cqm.text import counted, percent
+from napari_cqm.text import format_count, percent
 from napari_cqm.values.moments import nan_mean, nan_median
 from napari_cqm.values.noise import Noise
 from napari_cqm.values.saturation import (
@@ -112,7 +112,7 @@ def read_references(cube: Cube, white: Any, dark: Any, peaks: Peaks, ceiling: Ar
             in_white.levels,
         )
     try:
-        with collected(silently=True) as notes:
+        with collect_notes(silently=True) as notes:
             if white is not None:
                 options: dict[str, Any] = {"dark": 0, **cubes}
                 to_reflectance(cube, **options, saturation=math.inf)
@@ -157,7 +157,7 @@ def _read_sensor(
         fits = not differing_settings(cube, cubes["dark"])
         sensor = fit_sensor(dark, white, white_dark)
         if sensor and fits:
-            with collected(silently=True):
+            with collect_notes(silently=True):
                 gain = (
                     white_to_capture(cube, cubes["white"], (1, 1)).get("gain", 1)
                     if white is not None
@@ -167,7 +167,7 @@ def _read_sensor(
         found.camera |= {"dark_level": nan_mean(nan_mean(dark, 1), 1)}
         found.camera |= {"dark_noise": sensor.dark_noise, "gain": sensor.gain} if sensor else {}
         if hot := int((elements := hot_elements(dark)).sum()):
-            count = counted(hot, "hot or cold detector element")
+            count = format_count(hot, "hot or cold detector element")
             problem = f"The dark reference has {count}, of {elements.size:,}."
             text = Note(
                 problem,

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_cqm.cube import Cube
-from napari_cqm.errors import muted
+from napari_cqm.errors import suppress_notes
 from napari_cqm.preparation.reference_checks import in_the_dark, on_panel
 from napari_cqm.sources import Array
 from napari_cqm.values import valid_source
@@ -33,7 +33,7 @@ def read_lines(reference: Cube, levels: Array | None = None) -> Array:
         valid_source(reference).read((slice(0, bands), slice(top, top + count), slice(0, width)))
     )
     find_usable = in_the_dark if levels is None else on_panel
-    with muted():
+    with suppress_notes():
         lines[:, ~find_usable(nan_median(lines, 0), reference.name)] = np.nan
     if levels is not None:
         # A detector that clips now and then has lost its highest readings.

@@ -23,7 +23,7 @@ _MIN_SPIKE, _SPIKE_RATIO, _SURE_RATIO = 0.4, 4, 15
 _MAX_CANDIDATES, _MAX_SPIKES = 20_000, 1_000_000
 
 
-class Survey(NamedTuple):
+class CaptureStatistics(NamedTuple):
     """What the pass found. Values are floats in stored units, with NaN at invalid voxels."""
 
     peaks: Peaks
@@ -53,7 +53,7 @@ class _Part(NamedTuple):
     windows: list[tuple[int, Box, Array]]
 
 
-def survey(cube: Cube, mask: Array | None, ceiling: Array) -> Survey:
+def capture_statistics(cube: Cube, mask: Array | None, ceiling: Array) -> CaptureStatistics:
     """Read a cube once. `mask` selects (y, x) pixels, and `ceiling` is its stated one by band."""
     sources: list[Source] = [
         valid_source(cube),
@@ -70,7 +70,9 @@ def survey(cube: Cube, mask: Array | None, ceiling: Array) -> Survey:
     blank_rows, blank_columns = np.split(total.extremes[0] == -total.extremes[1], [cube.shape[1]])
     sums, counts = total.totals
     blank = blank_rows, blank_columns
-    return Survey(total.peaks, sums, counts, total.spikes, sample, windows, total.brightest, blank)
+    return CaptureStatistics(
+        total.peaks, sums, counts, total.spikes, sample, windows, total.brightest, blank
+    )
 
 
 def _windows(shape: Shape, mask: Array | None) -> list[Box]:
@@ -140,7 +142,7 @@ def _extremes(values: Array, region: Region, shape: Shape) -> Array:
 
 
 def _spikes(values: Array, means: Array) -> Array:
-    """The inner voxels that are far above or below all eight neighbors, as `Survey.spikes`."""
+    """The inner voxels that are far above or below all eight neighbors, as `CaptureStatistics.spikes`."""
     found = [np.empty((0, 4), int)]
     around = np.array([step for step in itertools.product((-1, 0, 1), repeat=2) if any(step)])
     for band, (plane, mean) in enumerate(zip(values, means, strict=True)):

@@ -14,11 +14,11 @@ from napari_cqm.cli.common.console import (
     ReadingCommand,
     about,
     as_usage_error,
+    defer_interrupt,
     report_error,
     say,
     say_progress,
     set_exit_status,
-    uninterrupted,
     with_options,
 )
 from napari_cqm.cli.common.inputs import opening_options, opening_options_for_tests, read_labels
@@ -181,7 +181,7 @@ def _score_all(
             report_error(pair.error, files.test)
             problems.append(pair.error.about(f"{files.test} could not be scored"))
             continue
-        with uninterrupted():
+        with defer_interrupt():
             writer.add_pair(files, pair)
         for note in pair.notes[len(pair.warnings) :]:
             if note not in told:

@@ -6,7 +6,7 @@ from typing import cast
 import numpy as np
 
 from napari_cqm.compiled.filters import correlate_separable
-from napari_cqm.cube import Cube, replaced
+from napari_cqm.cube import Cube, replace_cube
 from napari_cqm.distortions.spec import Distortion
 from napari_cqm.errors import CqmError
 from napari_cqm.io.inputs import as_cube
@@ -88,7 +88,7 @@ def _gaussian(cube: Cube, sigmas: tuple[float, ...], suffix: str, **step: float)
         step={"operation": "blur", **step},
         halo=halo,
     )
-    return replaced(result, source=InPieces(result.source, halo), previous=cube)
+    return replace_cube(result, source=InPieces(result.source, halo), previous=cube)
 
 
 def _kernel(sigma: float, radius: int) -> Array:

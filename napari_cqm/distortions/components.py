@@ -41,7 +41,7 @@ class Components:
     def first(self, count: int) -> "Components":
         return Components(self.bands, self.mean, self.axes[:, :count].copy(), self.variances)
 
-    def centered(self, values: Array) -> Array:
+    def center(self, values: Array) -> Array:
         """A tile's mean-centered float64 (band, pixel) spectra, with missing values imputed."""
         spectra = _spectra_of(values, self.bands)
         spectra -= self.mean[:, None]
@@ -121,7 +121,7 @@ def _tile_scatter(bands: Array, region: Region, padded: Region, values: Array) -
 
 
 def _filled_scatter(filler: Components, region: Region, padded: Region, values: Array) -> _Scatter:
-    return _scatter_of(filler.centered(values)[:, ~np.isnan(values).all(axis=0).ravel()])
+    return _scatter_of(filler.center(values)[:, ~np.isnan(values).all(axis=0).ravel()])
 
 
 @np.errstate(over="ignore", invalid="ignore")

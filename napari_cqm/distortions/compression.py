@@ -6,8 +6,8 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from napari_cqm.cube import Cube, replaced
-from napari_cqm.distortions.encoder import Encoder, Trial, search_step
+from napari_cqm.cube import Cube, replace_cube
+from napari_cqm.distortions.encoder import Encoder, StepTrial, search_step
 from napari_cqm.distortions.score_limits import ScoreLimits, map_statistics
 from napari_cqm.distortions.spec import Distortion
 from napari_cqm.errors import CqmError, warn
@@ -168,7 +168,7 @@ def compress(
         BITS_PER_SAMPLE: _rate_of(source),
         COMPRESSION_RATIO: source.nbytes / size,
     }
-    return replaced(
+    return replace_cube(
         original,
         source=source,
         name=f"{original.name} {source.codec} {label}",
@@ -243,9 +243,9 @@ def _encode_at_rate(encoder: Encoder, rate: float) -> CodedSource:
 def _search_rate(encoder: Encoder, rate: float) -> tuple[CodedSource, bool]:
     """The encoding closest to a rate, and whether it is close enough or else lossless."""
 
-    def attempt(each: Encoder, title: str, step: float) -> Trial:
+    def attempt(each: Encoder, title: str, step: float) -> StepTrial:
         source = each.encode(title, step)
-        return Trial(step, source, math.log(_rate_of(source) / rate))
+        return StepTrial(step, source, math.log(_rate_of(source) / rate))
 
     start = (encoder.span or 1) / 200 / math.sqrt(rate) / 2**rate
     # A bit is worth 6 dB, so a high rate must be met more closely.

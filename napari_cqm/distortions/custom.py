@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from napari_cqm.cube import Cube, replaced
+from napari_cqm.cube import Cube, replace_cube
 from napari_cqm.distortions.spec import Distortion
 from napari_cqm.errors import CqmError
 from napari_cqm.io.inputs import as_cube
@@ -31,7 +31,7 @@ class _CustomDistortion(Distortion):
             )
         return sorted(set(values))
 
-    def prepared(self, cube: Cube, options: Mapping[str, Any]) -> Callable[[float], Cube]:
+    def prepare(self, cube: Cube, options: Mapping[str, Any]) -> Callable[[float], Cube]:
         return partial(self._apply, cube, options)
 
     def _apply(self, cube: Cube, options: Mapping[str, Any], strength: float) -> Cube:
@@ -72,4 +72,4 @@ def _as_distorted(returned: Any, original: Cube, name: str) -> Cube:
         return as_cube(returned)
     source = as_cube(returned, band_axis=0, rgb=False).source
     metadata = with_step(original.metadata, {"operation": "custom", "name": name})
-    return replaced(original, source=source, name=name, metadata=metadata, parent=original)
+    return replace_cube(original, source=source, name=name, metadata=metadata, parent=original)

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from napari_cqm.cube import Cube, replaced
-from napari_cqm.errors import CqmError, muted, warn
+from napari_cqm.cube import Cube, replace_cube
+from napari_cqm.errors import CqmError, suppress_notes, warn
 from napari_cqm.io.codecs.block import (
     LARGEST_VALUE,
     SMALLEST_SPAN,
@@ -75,7 +75,9 @@ class Encoder:
             )
             warn(Note(problem, "To declare it, set nodata='auto'.", argument="nodata"))
             parent = valid.parent if stated_range(range_owner(valid)) else None
-            valid = replaced(with_nodata(valid, [*valid.nodata_values, fill.value]), parent=parent)
+            valid = replace_cube(
+                with_nodata(valid, [*valid.nodata_values, fill.value]), parent=parent
+            )
             extent = extent_of(valid)
         if max(extent.high, -extent.low) > LARGEST_VALUE:
             problem = (
@@ -167,7 +169,7 @@ class Encoder:
         pick = partial(_pick_pixels, rows, columns)
         for _, (place, part) in map_tiles(pick, [self.valid.source], title="Taking a sample"):
             values[place] = part
-        cube = replaced(self.valid, source=ArraySource(values), metadata={}, parent=None)
+        cube = replace_cube(self.valid, source=ArraySource(values), metadata={}, parent=None)
         return replace(self, cube=cube, valid=cube)
 
 
@@ -236,7 +238,7 @@ def _pick_pixels(
     return (slice(None), y, x), picked
 
 
-class Trial(NamedTuple):
+class StepTrial(NamedTuple):
     step: float
     source: CodedSource
     #: The excess over the target, roughly as a log ratio. At most 0 meets the target.
@@ -247,14 +249,14 @@ class Trial(NamedTuple):
 
 def search_step(
     encoder: Encoder,
-    attempt: Callable[[Encoder, str, float], Trial],
+    attempt: Callable[[Encoder, str, float], StepTrial],
     start: float,
     limits: tuple[float, float],
     *,
     slope: float,
     slack: float,
     wide_slack: float,
-) -> Trial:
+) -> StepTrial:
     """The trial that meets the request most narrowly, or else the last one.
 
     `slope` is a guess at how the excess grows with the step's logarithm. The search ends once the
@@ -262,7 +264,7 @@ def search_step(
     and ends within `wide_slack`, since each of its trials is dear.
     """
 
-    def search(each: Encoder, subject: str) -> tuple[Trial, float]:
+    def search(each: Encoder, subject: str) -> tuple[StepTrial, float]:
         titles = (f"Compressing {subject}, trial {number}" for number in itertools.count(1))
         first = min(max(start, limits[0]), limits[1])
         return _find_root(
@@ -272,7 +274,7 @@ def search_step(
     if sample := encoder.sample():
         slack = wide_slack
         # A sample may be too small for a measure, or have no valid voxel.
-        with suppress(CqmError), muted():
+        with suppress(CqmError), suppress_notes():
             trial, found = search(sample, f"a sample of {encoder.cube.name}")
             if abs(trial.excess) < _LONGEST_STRIDE / 4:
                 slope *= min(max(found / slope, 1 / 3), 3)
@@ -281,18 +283,18 @@ def search_step(
 
 
 def _find_root(
-    attempt: Callable[[float], Trial],
+    attempt: Callable[[float], StepTrial],
     start: float,
     limits: tuple[float, float],
     slope: float,
     slack: float,
-) -> tuple[Trial, float]:
+) -> tuple[StepTrial, float]:
     """Follow the secant until the target is bracketed, and then false position.
 
     It gives the last slope too.
     """
-    passed: Trial | None = None
-    failed: Trial | None = None
+    passed: StepTrial | None = None
+    failed: StepTrial | None = None
     trial, streak = attempt(start), 0
     for _ in range(_MOST_TRIALS):
         passed, failed = (trial, failed) if trial.excess <= 0 else (passed, trial)

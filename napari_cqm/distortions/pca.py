@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from napari_cqm.cube import Cube, replaced
+from napari_cqm.cube import Cube, replace_cube
 from napari_cqm.distortions.components import Components, principal_components
 from napari_cqm.distortions.spec import Distortion
 from napari_cqm.io.inputs import as_cube
@@ -85,7 +85,7 @@ def _compress(cube: Cube, full_basis: Components, *, components: int) -> Cube:
     }
     source = _Reconstruction(result.source, by_band.source)
     metadata = {**result.metadata, **statistics}
-    return replaced(result, source=source, metadata=metadata, previous=cube)
+    return replace_cube(result, source=source, metadata=metadata, previous=cube)
 
 
 class _Reconstruction(InPieces):
@@ -128,7 +128,7 @@ PCA = Distortion(
 
 def scores_of(basis: Components, values: Array) -> Array:
     """The (component, y, x) scores of whole spectra, which have NaN where values are missing."""
-    spectra = basis.centered(values)
+    spectra = basis.center(values)
     return np.asarray(basis.axes.T @ spectra, values.dtype).reshape(-1, *values.shape[1:])
 
 

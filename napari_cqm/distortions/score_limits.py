@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from napari_cqm.cube import replaced
-from napari_cqm.distortions.encoder import Encoder, Trial, search_step
-from napari_cqm.errors import CqmError, collected, warn
+from napari_cqm.cube import replace_cube
+from napari_cqm.distortions.encoder import Encoder, StepTrial, search_step
+from napari_cqm.errors import CqmError, collect_notes, warn
 from napari_cqm.io.codecs.source import CodedSource, release
 from napari_cqm.io.codecs.table import CODECS
 from napari_cqm.measures.core.compare import requests_for
@@ -23,7 +23,7 @@ from napari_cqm.tiling.maps import strips
 from napari_cqm.tiling.sums import mean_of, quantile_bounds
 
 
-class Outcome(NamedTuple):
+class TrialScores(NamedTuple):
     """What one trial measured, by the names in `keep`."""
 
     scores: dict[str, float]
@@ -55,21 +55,21 @@ class ScoreLimits:
                     f"No cube can keep {name} at {limit:g}: its best is {measure.best:g}."
                 )
 
-    def encode(self, encoder: Encoder, max_error: float | None) -> tuple[CodedSource, Outcome]:
+    def encode(self, encoder: Encoder, max_error: float | None) -> tuple[CodedSource, TrialScores]:
         """The smallest encoding found that meets the limits on the whole cube."""
-        with collected(silently=True) as notes:
+        with collect_notes(silently=True) as notes:
             pair = Pair.of(encoder.valid, encoder.valid)
-            requests = [_settled(request, pair) for request in self._requests]
+            requests = [_with_reference_options(request, pair) for request in self._requests]
 
-        def score(each: Encoder, step: float, source: CodedSource) -> Trial:
-            test = replaced(each.valid, source=source, parent=each.valid)
-            with collected(silently=True) as warnings:
+        def score(each: Encoder, step: float, source: CodedSource) -> StepTrial:
+            test = replace_cube(each.valid, source=source, parent=each.valid)
+            with collect_notes(silently=True) as warnings:
                 tried = Pair.of(each.valid, test, pair.data_range)
                 results = run_requests(tried, requests, maps=True)
             release(source)
             return self._trial(step, source, results, warnings)
 
-        def attempt(each: Encoder, title: str, step: float) -> Trial:
+        def attempt(each: Encoder, title: str, step: float) -> StepTrial:
             return score(each, step, each.encode(title, step, max_error))
 
         finest, coarsest = encoder.step_limits()
@@ -87,7 +87,7 @@ class ScoreLimits:
             exact = score(encoder, 0, encoder.encode_within(0))
             met = [each for each in (found, exact) if each and each.excess <= 0]
             found = min(met, key=lambda trial: trial.source.coded_bytes, default=exact)
-        outcome: Outcome = found.outcome
+        outcome: TrialScores = found.outcome
         if found.excess > 0:
             scored = ", ".join(f"{name} is {value:.6g}" for name, value in outcome.limited.items())
             raise CqmError(
@@ -99,8 +99,8 @@ class ScoreLimits:
 
     def _trial(
         self, step: float, source: CodedSource, results: list[Result], warnings: list[Note]
-    ) -> Trial:
-        outcome, excess = Outcome({}, {}, {}, warnings), -math.inf
+    ) -> StepTrial:
+        outcome, excess = TrialScores({}, {}, {}, warnings), -math.inf
         for (name, limit), (measure, _), result in zip(
             self._limits.items(), self._requests, results, strict=True
         ):
@@ -115,10 +115,10 @@ class ScoreLimits:
                 low_is_bad = damage_is_low(result)
                 outcome.limited[name] = map_percentile(result.map, self._percentile, low_is_bad)
             excess = max(excess, _excess(measure, outcome.limited[name], limit))
-        return Trial(step, source, excess, outcome)
+        return StepTrial(step, source, excess, outcome)
 
 
-def _settled(request: Request, pair: Pair) -> Request:
+def _with_reference_options(request: Request, pair: Pair) -> Request:
     """The request with what it takes from the whole reference, such as its noise."""
     calculation = request.measure.calculation(pair, **request.options)
     if calculation.obstacle:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
-from napari_cqm.errors import CqmError, collected
+from napari_cqm.errors import CqmError, collect_notes
 from napari_cqm.notes import Note, unique_notes
 from napari_cqm.progress import Cancelled
 
@@ -26,7 +26,7 @@ class Attempt(Generic[T]):
 
 def attempt(job: Callable[..., T], *arguments: Any) -> Attempt[T]:
     """Run a job, and keep its warnings and its error instead of raising them."""
-    with collected(silently=True) as warnings:
+    with collect_notes(silently=True) as warnings:
         try:
             return Attempt(job(*arguments), unique_notes(warnings))
         except Cancelled:

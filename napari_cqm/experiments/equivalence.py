@@ -5,15 +5,15 @@ from collections.abc import Callable, Mapping
 from functools import cache
 from typing import Any, NamedTuple
 
-from napari_cqm.cube import Cube, replaced
+from napari_cqm.cube import Cube, replace_cube
 from napari_cqm.distortions.table import DISTORTIONS
-from napari_cqm.errors import CqmError, muted
+from napari_cqm.errors import CqmError, suppress_notes
 from napari_cqm.io.inputs import as_cube
 from napari_cqm.io.masks import checked_mask
 from napari_cqm.measures.core.compare import requests_for
 from napari_cqm.measures.core.run import DataRange, checked_requests, run_requests
 from napari_cqm.pairs.pair import Pair
-from napari_cqm.progress import titled
+from napari_cqm.progress import progress_title
 from napari_cqm.results.result import Result
 from napari_cqm.results.table import Table
 from napari_cqm.typing import CubeLike, MaskLike
@@ -120,10 +120,10 @@ def equivalents(
     requests = checked_requests(named.values(), *cubes)
     selected = None if mask is None else checked_mask(mask, cubes[0].shape[1:], reference)
     pair = Pair.of(*cubes, data_range)
-    with muted("align"):
+    with suppress_notes("align"):
         (result,) = run_requests(pair, requests, mask=selected, maps=False)
     facts = {"wavelengths": pair.wavelengths, "good_bands": pair.good_bands, "rgb": pair.rgb}
-    original = replaced(pair.reference, data_range=pair.data_range, **facts)
+    original = replace_cube(pair.reference, data_range=pair.data_range, **facts)
 
     def excess(distorted: Cube) -> float:
         """How much worse the distorted cube scores than the test."""
@@ -133,7 +133,7 @@ def equivalents(
     found, sentences = Equivalents(), []
     for name in _GRIDS:
         try:
-            with muted():
+            with suppress_notes():
                 found[name], sentence = _match(name, original, excess, result.score == result.best)
         except CqmError as error:
             found[name], sentence = None, f"not comparable with {DISTORTIONS[name].title}: {error}"
@@ -161,11 +161,11 @@ def _match(
     if is_ideal:
         return None if is_integer else 0.0, f"ideal, so like no {row.title} at all"
     steps = tuple(dict.fromkeys(min(step, row.maximum(cube)) for step in steps))
-    distort = row.prepared(cube, {})
+    distort = row.prepare(cube, {})
 
     @cache
     def at(strength: float) -> float:
-        with titled(f"Trying {words.format(f'{strength:.3g}')}"):
+        with progress_title(f"Trying {words.format(f'{strength:.3g}')}"):
             return excess(distort(strength))
 
     # Spectral angles are not monotonic in the first components, so a search could miss a match.

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from napari_cqm.errors import CqmError, muted
+from napari_cqm.errors import CqmError, suppress_notes
 from napari_cqm.io.conventions.variables import SeveralCubesError
 from napari_cqm.io.files.paths import reading
 from napari_cqm.io.files.temporary import recover_killed_saves
@@ -100,7 +100,7 @@ def _holds_bands(folder: Path, entries: list[Path]) -> bool:
     if not nested and not all(entry.is_file() and is_image(entry) for entry in entries):
         return False
     try:
-        with muted():
+        with suppress_notes():
             bands = open_cube(folder).shape[0]
     except SeveralCubesError:
         return True

@@ -15,9 +15,9 @@ from napari_cqm.io.codecs.table import CODECS, find_codec
 from napari_cqm.io.inputs import as_cube
 from napari_cqm.metadata.history import BITS_PER_SAMPLE, BYTES, COMPRESSION_RATIO
 from napari_cqm.notes import Note
-from napari_cqm.progress import titled
+from napari_cqm.progress import progress_title
 from napari_cqm.sources import Array
-from napari_cqm.text import listed, percent
+from napari_cqm.text import format_list, percent
 from napari_cqm.typing import CubeLike, MaskLike
 
 if TYPE_CHECKING:
@@ -109,7 +109,7 @@ class RateDistortion(Series[tuple[str, float]]):
         if doubts:
             problem = (
                 f"Some curves share only part of their range of scores with {anchor}'s, and their "
-                f"BD-rates hold for that part alone: {listed(doubts)}."
+                f"BD-rates hold for that part alone: {format_list(doubts)}."
             )
             warn(
                 Note(
@@ -183,7 +183,7 @@ def rate_distortion(
     points = list(itertools.product(names, series))
     cubes, results, problems = {}, {}, []
     for number, (codec, rate) in enumerate(points, start=1):
-        with titled(f"{codec} at {rate:g} bits ({number} of {len(points)})"):
+        with progress_title(f"{codec} at {rate:g} bits ({number} of {len(points)})"):
             try:
                 coded = compress(reference, codec, rate=rate, drop_bad_bands=drop_bad_bands)
             except RateError as error:

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from napari_cqm.cube import Cube, replaced
-from napari_cqm.errors import CqmError, collected, warn
+from napari_cqm.cube import Cube, replace_cube
+from napari_cqm.errors import CqmError, collect_notes, warn
 from napari_cqm.experiments.folders import cube_name, cubes_in, without_data_files
 from napari_cqm.experiments.pairing import REFERENCE_WORDS, TEST_WORDS, words_of
 from napari_cqm.io.arrays import from_tensor
@@ -83,7 +83,7 @@ class CubeInput:
             cube = self._open_input()
         if self.shared_range is None:
             return cube
-        return replaced(cube, guessed_range=self.shared_range, parent=None)
+        return replace_cube(cube, guessed_range=self.shared_range, parent=None)
 
     def _open_input(self) -> Cube:
         options = self.options
@@ -117,7 +117,7 @@ class Scenes:
 
 def list_scenes(given: Any, options: OpenOptions, name: str) -> Scenes:
     """The scenes in whatever `evaluate` takes as its references, or as one method."""
-    with collected(silently=True) as notes:
+    with collect_notes(silently=True) as notes:
         if isinstance(given, Mapping):
             scenes = Scenes({str(key): CubeInput.of(item, options) for key, item in given.items()})
         elif _is_path(given):
@@ -187,7 +187,7 @@ def _scenes_at(path: str, options: OpenOptions) -> Scenes:
 
 def _scenes_in_stack(path: Path, options: OpenOptions) -> Scenes | None:
     # A file that is no stack gives its warnings when it is opened.
-    with collected(silently=True) as notes:
+    with collect_notes(silently=True) as notes:
         found = _find_variable(path, options)
     shape = found.array.shape
     if len(shape) != 4 or (1 in shape and options.scene_axis is None):

@@ -13,8 +13,8 @@ from dask.task_spec import Task
 from dask.tokenize import tokenize
 
 from napari_cqm import __version__
-from napari_cqm.cube import Cube, replaced
-from napari_cqm.errors import collected, warn
+from napari_cqm.cube import Cube, replace_cube
+from napari_cqm.errors import collect_notes, warn
 from napari_cqm.experiments.batch import attempt, run_batch
 from napari_cqm.experiments.pairing import REGULAR_PAIRING
 from napari_cqm.experiments.resume import (
@@ -30,7 +30,7 @@ from napari_cqm.measures.core.table import BUILT_IN, find_measure
 from napari_cqm.metadata.data_range import RangeOrigin, ValueRange
 from napari_cqm.notes import Note, unique_notes
 from napari_cqm.preparation.wavelengths import resample
-from napari_cqm.progress import current_monitor, monitored
+from napari_cqm.progress import current_monitor, use_monitor
 from napari_cqm.results.result import Comparison, Result
 from napari_cqm.sources import ArraySource
 from napari_cqm.sources.cache import fits_in_memory
@@ -122,7 +122,7 @@ class SceneTask:
 
     def __call__(self) -> list[ScoredPair]:
         """Score all the pairs in this thread, as other scenes have the other cores."""
-        with serially(), monitored(lambda *_: None, current_monitor().cancel):
+        with serially(), use_monitor(lambda *_: None, current_monitor().cancel):
             return list(self.pairs())
 
     def pairs(self) -> Iterator[ScoredPair]:
@@ -154,7 +154,7 @@ class SceneTask:
 
     def _score(self, method: str, reference: Cube, scene_key: str) -> ScoredPair:
         given = self.tests[method]
-        with collected(silently=True) as opening:
+        with collect_notes(silently=True) as opening:
             test = given.open()
         key = scene_key and tokenize(scene_key, method, cube_fingerprint(given, test))
         if self.saved and key in self.saved:
@@ -224,7 +224,7 @@ def share_guessed_ranges(tasks: Sequence[SceneTask]) -> list[SceneTask]:
     def guess(index: int) -> None:
         nonlocal preloaded_bytes
         given = tasks[index].reference
-        with collected(silently=True) as warnings:
+        with collect_notes(silently=True) as warnings:
             cube = given.open()
         if stated_range(range_owner(cube)) is not None:
             return
@@ -332,4 +332,4 @@ def _in_memory(cube: Cube) -> Cube:
         return cube
     values = np.array(cube.source.read(), order="C")
     # Nobody else can edit the copy, so its range need be found only once.
-    return replaced(cube, source=ArraySource(values, editable=False, paths=cube.source.paths))
+    return replace_cube(cube, source=ArraySource(values, editable=False, paths=cube.source.paths))

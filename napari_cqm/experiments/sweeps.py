@@ -19,7 +19,7 @@ from napari_cqm.metadata.history import COMPRESSION_RATIO
 from napari_cqm.notes import unique_notes
 from napari_cqm.options import is_number
 from napari_cqm.pairs.pair import Pair
-from napari_cqm.progress import titled
+from napari_cqm.progress import progress_title
 from napari_cqm.results.result import Comparison, legend
 from napari_cqm.results.table import Table, Tabular
 from napari_cqm.sources import Array
@@ -252,10 +252,10 @@ def sweep(
         example = list(row.series) or [1, 2, 4]
         raise CqmError(f"strengths must be a series such as {example}, not {strengths!r}.")
     strengths = row.checked(reference, strengths)
-    distort = row.prepared(reference, (options or {}).get(row.name, {}))
+    distort = row.prepare(reference, (options or {}).get(row.name, {}))
     cubes, results = {}, {}
     for number, strength in enumerate(strengths, start=1):
-        with titled(f"{row.describe(strength)} ({number} of {len(strengths)})"):
+        with progress_title(f"{row.describe(strength)} ({number} of {len(strengths)})"):
             cubes[strength] = distort(strength)
             results[strength] = score(cubes[strength])
     title = f"{row.title} of {reference.name}"

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from napari_cqm.cube import Cube, replaced
-from napari_cqm.errors import CqmError, collected, warn
+from napari_cqm.cube import Cube, replace_cube
+from napari_cqm.errors import CqmError, collect_notes, warn
 from napari_cqm.io.conventions.axes import band_position, cube_axes, suggests_bands_last
 from napari_cqm.io.conventions.cf import declared_dtype, unpacked_attributes, with_default_fill
 from napari_cqm.io.conventions.coordinates import Variable, describe_variable
@@ -19,7 +19,7 @@ from napari_cqm.metadata.position import without_position
 from napari_cqm.notes import Note
 from napari_cqm.sources import Array, source_of
 from napari_cqm.sources.arrays import is_dask_array, is_picture
-from napari_cqm.text import listed
+from napari_cqm.text import format_list
 from napari_cqm.values.validity import float_dtype
 
 
@@ -34,7 +34,7 @@ def only_data_array(data: Any, name: str) -> Any:
     cubes = [each for each in data.data_vars.values() if each.ndim > 2]
     if len(cubes) != 1:
         raise CqmError(
-            f"{name} is a Dataset of {listed(data.data_vars)}. Pass one of its variables."
+            f"{name} is a Dataset of {format_list(data.data_vars)}. Pass one of its variables."
         )
     return cubes[0]
 
@@ -82,7 +82,7 @@ def array_cube(
     axes: Axes | None = None,
 ) -> Cube:
     """Wrap an array. `rgb` is None to go by its shape and type."""
-    with collected() as notes:
+    with collect_notes() as notes:
         cube = _build_cube(data, band_axis, rgb, name, declared, axes)
     return with_notes(cube, notes)
 
@@ -131,7 +131,7 @@ def _build_cube(
     cube = make_cube(source_of(array), declared, name, name)
     if "gains" in cube.metadata:
         return apply_gains(cube)
-    return replaced(cube, rgb=True) if rgb and not cube.rgb else cube
+    return replace_cube(cube, rgb=True) if rgb and not cube.rgb else cube
 
 
 def _default_axis(shape: tuple[int, ...], rgb: bool, declared: FileMetadata, name: str) -> int:

@@ -6,8 +6,8 @@ from typing import Any, TypeGuard
 
 import numpy as np
 
-from napari_cqm.cube import Cube, replaced
-from napari_cqm.errors import CqmError, collected
+from napari_cqm.cube import Cube, replace_cube
+from napari_cqm.errors import CqmError, collect_notes
 from napari_cqm.io.arrays import array_cube, describe_array, only_data_array
 from napari_cqm.io.conventions.axes import checked_axis
 from napari_cqm.io.conventions.metadata import picture_range
@@ -84,16 +84,16 @@ def as_cube(
     if nodata is not None:
         cube = with_nodata(cube, nodata)
     if data_range is not None:
-        cube = replaced(cube, data_range=data_range)
+        cube = replace_cube(cube, data_range=data_range)
     if rgb is not None and bool(rgb) != cube.rgb:
-        cube = replaced(cube, rgb=bool(rgb))
+        cube = replace_cube(cube, rgb=bool(rgb))
         if rgb and cube.data_range is None and cube.parent is None:
             white = picture_range(cube.dtype)
-            cube = replaced(cube, data_range=white, range_origin=RangeOrigin.BIT_DEPTH)
+            cube = replace_cube(cube, data_range=white, range_origin=RangeOrigin.BIT_DEPTH)
     cube = without_notes(cube, wavelengths=wavelengths, data_range=data_range, nodata=nodata)
     if not is_layer(data):
         return cube
-    with collected() as notes:
+    with collect_notes() as notes:
         warn_if_misread(data, cube, axis_given=band_axis is not None)
     return with_notes(cube, notes)
 
@@ -128,7 +128,7 @@ def _convert(
         cube = array_cube(data, band_axis, rgb, name or "array", declared, axes)
     given = {"wavelengths": wavelengths, "name": None if name is None else str(name)}
     changes = {key: value for key, value in given.items() if value is not None}
-    return replaced(cube, **changes) if changes else cube
+    return replace_cube(cube, **changes) if changes else cube
 
 
 def _is_netcdf_variable(data: Any) -> bool:

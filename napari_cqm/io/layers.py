@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from napari_cqm.cube import LAYER_KEY, Cube, replaced
-from napari_cqm.errors import CqmError, collected, muted, warn
+from napari_cqm.cube import LAYER_KEY, Cube, replace_cube
+from napari_cqm.errors import CqmError, collect_notes, suppress_notes, warn
 from napari_cqm.io.arrays import array_cube, describe_array
 from napari_cqm.io.conventions.alpha import add_alpha, is_mostly_opaque_or_clear, varies_like_a_band
 from napari_cqm.io.conventions.attributes import attribute_metadata
@@ -23,7 +23,7 @@ from napari_cqm.metadata.position import transform_points, without_position
 from napari_cqm.notes import Note
 from napari_cqm.sources import Array, DaskSource, Source
 from napari_cqm.sources.arrays import is_dask_array
-from napari_cqm.sources.masked import MaskedSource, unmasked
+from napari_cqm.sources.masked import MaskedSource, split_missing
 from napari_cqm.sources.views import SlicedSource, TransposedSource
 
 if TYPE_CHECKING:
@@ -131,7 +131,7 @@ def layer_cube(layer: Any, band_axis: int | None, rgb: bool | None) -> Cube:
         band_axis = -1
     if not isinstance(known, Cube):
         declared, axes = _layer_metadata(array, layer.metadata, layer.name)
-        with collected() as notes:
+        with collect_notes() as notes:
             if rgb is None and shown_as_rgb and array.shape[-1] == 4:
                 rgb = _take_alpha(array, declared, layer.name)
         rgb = shown_as_rgb if rgb is None else rgb
@@ -146,15 +146,15 @@ def layer_cube(layer: Any, band_axis: int | None, rgb: bool | None) -> Cube:
     )
     if reordered or known.shape[1:] != cube.shape[1:]:
         # The layer was cropped, resized or flipped, and nothing tells where its pixels now lie.
-        known = replaced(known, metadata=without_position(known.metadata))
+        known = replace_cube(known, metadata=without_position(known.metadata))
     if known.shape[0] != cube.shape[0] or (cube.rgb and not known.rgb):
         # The layer's data was replaced or projected, so only what concerns single values holds.
         kept = {k: v for k, v in known.metadata.items() if k not in PER_BAND_KEYS}
-        return cube if cube.rgb else replaced(cube, nodata=known.nodata, metadata=kept)
+        return cube if cube.rgb else replace_cube(cube, nodata=known.nodata, metadata=kept)
     source = known.source if _same_values(known.source, cube.source) else cube.source
     if source is known.source and known.name == layer.name:
         return known
-    return replaced(known, source=source, name=layer.name)
+    return replace_cube(known, source=source, name=layer.name)
 
 
 def _take_alpha(array: Any, declared: FileMetadata, name: str) -> bool:
@@ -240,7 +240,7 @@ def why_misread(layer: Any, cube: Cube, *, axis_given: bool = False) -> str | No
         return None
     if not ours:
         return None
-    stored, missing = unmasked(ours.source)
+    stored, missing = split_missing(ours.source)
     # Alpha adds a band. With other sizes, the layer has been given new data since.
     with_alpha = (ours.shape[0] + bool(missing.masks), *ours.shape[1:])
     if sorted(cube.shape) not in (sorted(ours.shape), sorted(with_alpha)):
@@ -277,7 +277,7 @@ def _marks_missing_data(cube: Cube) -> bool:
 @lru_cache(maxsize=16)
 def _open_quietly(path: Path, modified: int) -> Cube | None:
     try:
-        with muted():
+        with suppress_notes():
             return open_cube(path)
     except CqmError:
         return None

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from napari_cqm.cube import Cube
-from napari_cqm.errors import CqmError, muted, warn
+from napari_cqm.errors import CqmError, suppress_notes, warn
 from napari_cqm.io.arrays import describe_array, from_tensor, is_xarray
 from napari_cqm.io.formats import INDICES
 from napari_cqm.io.inputs import as_cube
@@ -24,7 +24,7 @@ from napari_cqm.metadata.position import end_coordinates
 from napari_cqm.notes import Note
 from napari_cqm.pairs.position import describe_position_mismatch
 from napari_cqm.sources import Array, Region
-from napari_cqm.text import listed
+from napari_cqm.text import format_list
 from napari_cqm.tiling.maps import pixelwise, stitch_tiles, strips
 from napari_cqm.tiling.scheduler import serially
 
@@ -60,7 +60,7 @@ def _whole_numbers(values: Array) -> Array:
 def _plane(given: Any, image_shape: tuple[int, int], keyword: str, cube_layer: Any) -> Array:
     lossy = False
     if isinstance(given, (str, os.PathLike)):
-        with muted("color", "alpha"):
+        with suppress_notes("color", "alpha"):
             given = open_cube(given)
     if isinstance(given, Cube):
         given = label_image(given)
@@ -94,7 +94,7 @@ def _line_up(mask: Any, given_cube: Any, keyword: str) -> Array:
     mask = mask.copy(deep=False)
     kept = ("grid_mapping",) if mask.dtype == bool else ("grid_mapping", "_FillValue", "nodata")
     mask.attrs = {key: value for key, value in mask.attrs.items() if key in kept}
-    with muted():
+    with suppress_notes():
         plane = as_cube(mask, name=keyword)
         cube = None if given_cube is None else as_cube(given_cube)
     values = label_image(plane)
@@ -125,7 +125,7 @@ def label_image(cube: Cube) -> Array:
     if origin is not None and cube.rgb:
         # Labels are the stored numbers, whatever color space the file declares.
         variable = INDICES if INDICES in origin.variables else origin.variable
-        with muted():
+        with suppress_notes():
             stored = open_cube(origin.path, variable=variable, calibrate=False)
         cube = stored if stored.rgb or variable == INDICES else cube
     lossy = (origin is not None and origin.lossy) or any(
@@ -199,7 +199,7 @@ def _restore_levels(values: Array, name: str, *, lossy: bool) -> Array:
     if len(levels) > 2 or not lossy:
         problem = (
             f"{name} is blurred by lossy compression, so its values were rounded to the levels "
-            f"{listed(levels)}."
+            f"{format_list(levels)}."
         )
         warn(Note(problem, "Save masks and labels as PNG or TIFF.", kind="lossy_mask"))
     return np.asarray(np.array(levels, values.dtype)[nearest][values])

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from napari_cqm.cube import Cube, replaced
-from napari_cqm.errors import CqmError, collected, warn
+from napari_cqm.cube import Cube, replace_cube
+from napari_cqm.errors import CqmError, collect_notes, warn
 from napari_cqm.io.conventions.axes import band_position, cube_axes, find_band_axis, with_bands_at
 from napari_cqm.io.conventions.color import convert_to_srgb
 from napari_cqm.io.conventions.gains import apply_gains, decode_source
@@ -27,7 +27,7 @@ from napari_cqm.io.wavelengths.lists import given_wavelengths
 from napari_cqm.metadata.position import without_position
 from napari_cqm.notes import Note
 from napari_cqm.sources import Array, Source
-from napari_cqm.sources.masked import MaskedSource, unmasked
+from napari_cqm.sources.masked import MaskedSource, split_missing
 from napari_cqm.typing import BandsLike, NoDataLike, PathLike, WavelengthsLike
 
 
@@ -129,7 +129,7 @@ def file_cube(
     """Build the cube that `find_array` found. `where` is None if it cannot be reopened alone."""
     if isinstance(wavelengths, (str, os.PathLike)):
         found.array.paths += (as_path(wavelengths),)
-    with collected() as notes:
+    with collect_notes() as notes:
         options = variable, band_axis, given_wavelengths(wavelengths), data_range, calibrate, nodata
         cube = _build_cube(where, first, found, *options)
     cube = with_notes(cube, [*found.notes, *notes], first)
@@ -165,7 +165,7 @@ def _build_cube(
             found.declared.rgb &= found.color_space.is_rgb
         cube = make_cube(source, found.declared, name, label)
     location = {"path": str(first)} | ({"variable": found.variable} if found.variable else {})
-    cube = replaced(cube, metadata={**cube.metadata, **location})
+    cube = replace_cube(cube, metadata={**cube.metadata, **location})
     if nodata is not None:
         cube = with_nodata(cube, nodata)
     has_gains = "gains" in cube.metadata
@@ -180,11 +180,11 @@ def _build_cube(
             )
         )
     given = {"wavelengths": wavelengths, "data_range": data_range}
-    cube = replaced(cube, **{key: value for key, value in given.items() if value is not None})
+    cube = replace_cube(cube, **{key: value for key, value in given.items() if value is not None})
     if where is None:
         return cube
     movable = not found.fixed and len(kept) == 3
-    _ORIGINS[unmasked(cube.source)[0]] = Origin(
+    _ORIGINS[split_missing(cube.source)[0]] = Origin(
         where,
         found.variable,
         found.variables,
@@ -192,7 +192,7 @@ def _build_cube(
         kept.index(axes[0]) if movable and axes[0] in kept else None,
         bool(calibrate) if has_gains else None,
         # The levels of a cube that was flipped or calibrated would show something else.
-        _fitting_levels(found, axes) if unmasked(cube.source)[0] is stored else (),
+        _fitting_levels(found, axes) if split_missing(cube.source)[0] is stored else (),
         found.declared.lossy,
         tuple(map(Stamp, found.array.paths)),
     )
@@ -201,12 +201,12 @@ def _build_cube(
 
 def origin_of(cube: Cube) -> Origin | None:
     """How the cube was opened, or None if its values do not come straight from a file."""
-    return _ORIGINS.get(unmasked(cube.source)[0])
+    return _ORIGINS.get(split_missing(cube.source)[0])
 
 
 def stored_levels(cube: Cube) -> list[Source]:
     """The pyramid levels in the cube's file, largest first, if they still match its values."""
-    origin, (stored, missing) = origin_of(cube), unmasked(cube.source)
+    origin, (stored, missing) = origin_of(cube), split_missing(cube.source)
     if origin is None or missing.masks:
         return []
     return [
@@ -248,7 +248,7 @@ def find_array(path: Any, variable: str | None) -> tuple[Path | tuple[Path, ...]
     first = paths[0].parent if len(paths) > 1 else paths[0]
     with reading(first):
         kind = BAND_IMAGES if len(paths) > 1 else format_of(first)
-    with collected() as notes, reading(first, kind.title):
+    with collect_notes() as notes, reading(first, kind.title):
         found = kind.reader()(where, variable)
     found.notes = notes
     if variable is not None and found.variable is None:

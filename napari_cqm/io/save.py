@@ -5,7 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, Protocol, runtime_checkable
 
-from napari_cqm.cube import Cube, replaced
+from napari_cqm.cube import Cube, replace_cube
 from napari_cqm.errors import CqmError, warn
 from napari_cqm.io.files.atomic import check_targets, replacing_all
 from napari_cqm.io.files.paths import as_path
@@ -79,7 +79,9 @@ def save_cube(
     doubt = _check_coded(cube, target) if coded else _full_size_note(cube, target)
     if BYTES in cube.metadata and not (coded and _format_for(target) is ZARR):
         sizes = BYTES, BITS_PER_SAMPLE, COMPRESSION_RATIO
-        cube = replaced(cube, metadata={k: v for k, v in cube.metadata.items() if k not in sizes})
+        cube = replace_cube(
+            cube, metadata={k: v for k, v in cube.metadata.items() if k not in sizes}
+        )
     try:
         refuse_inputs([target], [given, cube])
         check_targets([target], overwrite)
@@ -116,11 +118,11 @@ def with_inherited_range(cube: Cube) -> Cube:
         return cube
     shared = value_range(cube)
     if shared.basis == Basis.GUESS:
-        return replaced(cube, guessed_range=shared)
+        return replace_cube(cube, guessed_range=shared)
     if shared.origin == RangeOrigin.UINT8 and cube.dtype == "uint8":
         return cube
     origin = RangeOrigin.BIT_DEPTH if shared.basis == Basis.BIT_DEPTH else shared.origin
-    return replaced(cube, data_range=shared.value, range_origin=origin)
+    return replace_cube(cube, data_range=shared.value, range_origin=origin)
 
 
 def result_cube(result: Any, values: Any) -> Cube:
@@ -149,7 +151,7 @@ def result_cube(result: Any, values: Any) -> Cube:
     metadata |= {"band_names": [result.title], "history": [*earlier, step]}
     made = as_cube(values, band_axis=0, name=result.title)
     alike = [cube.wavelengths for cube in cubes.values() if cube.shape == values.shape]
-    return replaced(made, metadata=metadata, wavelengths=alike[0] if alike else None)
+    return replace_cube(made, metadata=metadata, wavelengths=alike[0] if alike else None)
 
 
 def _check_coded(cube: Cube, target: Path) -> Note | None:

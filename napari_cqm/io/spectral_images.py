@@ -22,7 +22,7 @@ def spectral_cube(image: Any) -> Cube:
     if not hasattr(image, "nbands"):
         raise CqmError(f"A {type(image).__name__} of the spectral package is not an image cube.")
     name = Path(getattr(image, "filename", None) or "image").stem
-    declared = _declared(image, name)
+    declared = _header_metadata(image, name)
     if order := _ORDERS.get(type(image).__name__):
         sizes = {"b": image.nbands, "y": image.nrows, "x": image.ncols}
         dtype = np.dtype(image.dtype).newbyteorder(">" if image.byte_order else "<")
@@ -49,7 +49,7 @@ def spectral_cube(image: Any) -> Cube:
     return make_cube(source_of(values), declared, name, name)
 
 
-def _declared(image: Any, name: str) -> FileMetadata:
+def _header_metadata(image: Any, name: str) -> FileMetadata:
     fields = {
         key.lower(): ", ".join(map(str, value)) if isinstance(value, list) else str(value)
         for key, value in (getattr(image, "metadata", None) or {}).items()

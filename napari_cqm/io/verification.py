@@ -8,13 +8,13 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-from napari_cqm.errors import CqmError, muted, warn
+from napari_cqm.errors import CqmError, suppress_notes, warn
 from napari_cqm.io.files.paths import NotACubeError, as_path, check_readable, reading
 from napari_cqm.io.formats import ENVI, FORMATS, TIFF, ZARR, format_of, is_zarr
 from napari_cqm.io.formats.envi.files import header_beside
 from napari_cqm.notes import Note
 from napari_cqm.progress import current_monitor
-from napari_cqm.text import counted
+from napari_cqm.text import format_count
 from napari_cqm.typing import PathLike
 
 _SUFFIXES = {suffix for kind in FORMATS for suffix in kind.suffixes}
@@ -89,7 +89,7 @@ def verify(path: PathLike) -> Verification:
     unchecked = {file: reason for file, reason in reasons.items() if reason}
     if unchecked:
         (file, reason), more = next(iter(unchecked.items())), len(unchecked) - 1
-        others = f" Nor can {counted(more, 'other file')}." if more else ""
+        others = f" Nor can {format_count(more, 'other file')}." if more else ""
         warn(Note(f"{file} cannot be fully checked: {reason}.{others}", kind="unchecked"))
     return Verification(tuple(file for file in reasons if file not in unchecked), unchecked)
 
@@ -126,7 +126,7 @@ def _cubes_under(folder: Path, visited: set[Path]) -> Iterator[Path]:
 def verify_file(path: Path) -> str:
     """What could not be checked in one file and why, or "". It raises on damage."""
     check_readable(path)
-    with reading(path), muted():
+    with reading(path), suppress_notes():
         faults: list[str] | None = None
         if (kind := format_of(path)) in (ZARR, TIFF):
             module = kind.module.replace("reader", "checksums")

@@ -12,7 +12,7 @@ CAMERA_SETTINGS = "camera_settings"
 SettingName = Literal["exposure", "gain", "ceiling"]
 
 
-class Setting(NamedTuple):
+class CameraSetting(NamedTuple):
     """One setting, as a header states it."""
 
     #: If `certain`: ms, a linear factor or counts, for the whole cube or for each band.
@@ -28,18 +28,20 @@ class Setting(NamedTuple):
         return f"{self.field} {', '.join(f'{value:g}' for value in dict.fromkeys(self.values))}"
 
 
-def camera_setting(metadata: Mapping[str, Any], name: SettingName, bands: int) -> Setting | None:
+def camera_setting(
+    metadata: Mapping[str, Any], name: SettingName, bands: int
+) -> CameraSetting | None:
     """A setting of a cube with this many bands, or None if its file did not state it."""
     try:
         entry = metadata[CAMERA_SETTINGS][name]
         values = tuple(map(float, entry["values"]))
         certain = bool(entry["certain"]) and len(values) in (1, bands)
-        return Setting(values, certain, str(entry["field"])) if values else None
+        return CameraSetting(values, certain, str(entry["field"])) if values else None
     except (KeyError, TypeError, ValueError):
         return None
 
 
-def signal_ratio(name: SettingName, first: Setting, second: Setting) -> Array | None:
+def signal_ratio(name: SettingName, first: CameraSetting, second: CameraSetting) -> Array | None:
     """The first exposure or gain over the second, as one factor or one per band.
 
     The result is None if the two differ in a way whose effect on the counts is unknown.
@@ -71,14 +73,14 @@ def regroup_settings(
         if setting.certain and len(setting.values) > 1:
             grouped = None if groups is None else np.array(setting.values)[groups]
             if grouped is None or np.ptp(grouped, axis=1).any():
-                setting = Setting(tuple(dict.fromkeys(setting.values)), False, setting.field)
+                setting = CameraSetting(tuple(dict.fromkeys(setting.values)), False, setting.field)
             else:
                 setting = setting._replace(values=tuple(grouped[:, 0].tolist()))
         settings[name] = setting
     return settings_entry(settings)
 
 
-def settings_entry(settings: Mapping[str, Setting]) -> dict[str, Any]:
+def settings_entry(settings: Mapping[str, CameraSetting]) -> dict[str, Any]:
     """The settings as an entry of `Cube.metadata`, in JSON's types."""
     entries = {}
     for name, setting in settings.items():

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from napari_cqm.cube import Cube, band_spacing, checked_range, describe_wavelengths, replaced
-from napari_cqm.errors import CqmError, collected, warn
+from napari_cqm.cube import Cube, band_spacing, checked_range, describe_wavelengths, replace_cube
+from napari_cqm.errors import CqmError, collect_notes, warn
 from napari_cqm.metadata.data_range import Basis, RangeOrigin, ValueRange
 from napari_cqm.metadata.position import end_coordinates, has_projection
 from napari_cqm.notes import Note, unique_notes
@@ -39,7 +39,7 @@ class Pair:
             raise CqmError(problem)
         derived = range_owner(reference) is range_owner(test)
         test = _match_orientation(reference, test)
-        with collected() as notes:
+        with collect_notes() as notes:
             _warn_of_position(reference, test)
             if data_range is None:
                 ours, theirs, remark = pair_ranges(reference, test)
@@ -88,7 +88,7 @@ def _match_orientation(reference: Cube, test: Cube) -> Cube:
     if not reverse.any():
         return test
     rows, columns = (slice(None, None, -1 if each else 1) for each in reverse)
-    return replaced(test[:, rows, columns], name=test.name)
+    return replace_cube(test[:, rows, columns], name=test.name)
 
 
 def why_mismatched(reference: Cube, test: Cube) -> str | None:

@@ -140,6 +140,6 @@ class ResampledSource(DerivedSource):
         )
         self._needs = [band.sources if band else [] for band in bands]
 
-    def _padded(self, region: Region) -> Region:
+    def _padded_region(self, region: Region) -> Region:
         needed = [band for bands in self._needs[region[0]] for band in bands] or [0]
         return slice(min(needed), max(needed) + 1), region[1], region[2]

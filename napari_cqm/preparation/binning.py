@@ -6,7 +6,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from napari_cqm.cube import Cube, replaced
+from napari_cqm.cube import Cube, replace_cube
 from napari_cqm.errors import CqmError, warn
 from napari_cqm.io.inputs import as_cube
 from napari_cqm.metadata.camera import regroup_settings
@@ -68,7 +68,7 @@ def bin_cube(cube: CubeLike, *, spatial: int | tuple[int, int] = 1, spectral: in
         axes = (((n - 1) / 2, n, size) for n, size in zip(block[1:], source.shape[1:], strict=True))
         metadata = regrid_position(metadata, cube.shape[1:], *axes)
     step = {"operation": "bin", "spatial": [rows, columns], "spectral": block[0]}
-    return replaced(
+    return replace_cube(
         cube,
         source=source,
         nodata=None,

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_cqm.cube import Cube, describe_wavelengths, replaced
+from napari_cqm.cube import Cube, describe_wavelengths, replace_cube
 from napari_cqm.errors import CqmError
 from napari_cqm.io.inputs import as_cube
 from napari_cqm.io.masks import checked_mask
@@ -50,7 +50,7 @@ def crop(cube: CubeLike, region: Any = None, *, wavelengths: Any = None) -> Cube
     if not (isinstance(region, tuple) and any(isinstance(part, slice) for part in region)):
         region = box_around(checked_mask(region, cube.shape[1:], layer))
     bands = slice(None) if wavelengths is None else _bands_between(cube, wavelengths)
-    return replaced(cube[bands, *region], name=f"{cube.name} cropped")
+    return replace_cube(cube[bands, *region], name=f"{cube.name} cropped")
 
 
 def box_around(mask: Array) -> tuple[slice, slice]:

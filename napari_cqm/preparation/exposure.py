@@ -6,7 +6,7 @@ import numpy as np
 
 from napari_cqm.cube import Cube
 from napari_cqm.errors import CqmError, warn
-from napari_cqm.metadata.camera import Setting, SettingName, camera_setting, signal_ratio
+from napari_cqm.metadata.camera import CameraSetting, SettingName, camera_setting, signal_ratio
 from napari_cqm.notes import Note
 from napari_cqm.sources import Array
 
@@ -86,5 +86,5 @@ def check_darks(raw: Cube, references: Mapping[str, Cube]) -> None:
             warn(Note(problem, advice, kind="dark_settings", argument=argument))
 
 
-def _settings(name: SettingName, *cubes: Cube) -> list[Setting | None]:
+def _settings(name: SettingName, *cubes: Cube) -> list[CameraSetting | None]:
     return [camera_setting(cube.metadata, name, cube.shape[0]) for cube in cubes]

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
-from napari_cqm.cube import Cube, replaced
-from napari_cqm.errors import CqmError, collected, warn
+from napari_cqm.cube import Cube, replace_cube
+from napari_cqm.errors import CqmError, collect_notes, warn
 from napari_cqm.io.files.paths import as_path
 from napari_cqm.io.inputs import as_cube
 from napari_cqm.io.masks import checked_mask
@@ -131,7 +131,7 @@ def to_reflectance(
     is_file = isinstance(white_reflectance, (str, os.PathLike))
     asked = {"camera": camera, "exposures": exposures}
     asked["saturation"] = "none" if saturation == math.inf else saturation
-    with collected() as notes:
+    with collect_notes() as notes:
         given = {"white": white, "dark": dark, "white_dark": white_dark}
         references, found = find_references(raw, given, needs_white=tile is None)
         if "dark" not in references:
@@ -235,7 +235,7 @@ def _calibration(
 def _result(raw: Cube, source: Source, good_bands: Array, step: Mapping[str, Any]) -> Cube:
     metadata = {key: value for key, value in raw.metadata.items() if key not in _RAW_KEYS}
     doubts = (Note(problem, kind=kind) for kind, problem in step.get("notes", ()))
-    return replaced(
+    return replace_cube(
         raw,
         source=source,
         data_range=1.0,

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from napari_cqm.cube import Cube, describe_wavelengths, replaced
-from napari_cqm.errors import CqmError, muted, warn
+from napari_cqm.cube import Cube, describe_wavelengths, replace_cube
+from napari_cqm.errors import CqmError, suppress_notes, warn
 from napari_cqm.io.conventions.cameras import reference_beside
 from napari_cqm.io.conventions.gains import apply_gains
 from napari_cqm.io.conventions.nodata import with_nodata
@@ -126,7 +126,7 @@ def can_rebuild(recipe: Recipe) -> bool:
 
 def rebuild(recipe: Recipe) -> Cube:
     """The cube that a recipe describes, with the transforms and references that it had."""
-    with _reading("The recipe of a cube"), muted():
+    with _reading("The recipe of a cube"), suppress_notes():
         file = recipe["file"]
         options = {key: file.get(key) for key in ("variable", "band_axis", "calibrate")}
         cube = open_cube(file["path"], **options)
@@ -212,7 +212,7 @@ def _crop(cube: Cube, index: str, *, warns: bool) -> Cube:
     if warns and (np.array(ends) > cube.shape).any():
         problem = f"{cube.name} has shape {cube.shape}, so its crop to [{index}] is cut short."
         warn(Note(problem, kind="repeat_differs"))
-    return replaced(cube[tuple(parts)], name=f"{cube.name} cropped")
+    return replace_cube(cube[tuple(parts)], name=f"{cube.name} cropped")
 
 
 def _reference(recorded: Recipe) -> Any:
@@ -262,4 +262,4 @@ def with_settings(cube: Cube, settings: Mapping[str, Any]) -> Cube:
         changes["data_range"] = settings["data_range"]
         changes["range_origin"] = RangeOrigin(settings["range_origin"])
     good_bands = ~np.isin(np.arange(cube.shape[0]), settings["bad_bands"])
-    return replaced(cube, good_bands=good_bands, **changes)
+    return replace_cube(cube, good_bands=good_bands, **changes)

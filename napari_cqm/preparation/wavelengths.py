@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_cqm.cube import Cube, band_spacing, replaced
+from napari_cqm.cube import Cube, band_spacing, replace_cube
 from napari_cqm.errors import CqmError, warn
 from napari_cqm.io.files.paths import as_path
 from napari_cqm.io.inputs import as_cube
@@ -108,7 +108,7 @@ def resample(cube: CubeLike, wavelengths: Any, *, fwhm: Any = None) -> Cube:
     if new_widths is not None:
         metadata["fwhm"] = _resulting_widths(cube, bands, new_widths).tolist()
         step["fwhm"] = new_widths.tolist()
-    return replaced(
+    return replace_cube(
         cube,
         source=ResampledSource(valid_source(cube), bands),
         wavelengths=new,

@@ -11,7 +11,7 @@ from napari_cqm.color import srgb
 from napari_cqm.color.cie import Illuminant
 from napari_cqm.color.spaces import xyz_to_lab
 from napari_cqm.color.spectra import why_no_color
-from napari_cqm.cube import Cube, replaced
+from napari_cqm.cube import Cube, replace_cube
 from napari_cqm.errors import CqmError
 from napari_cqm.io.inputs import as_cube
 from napari_cqm.io.masks import checked_mask
@@ -117,7 +117,7 @@ def _picture_cube(image: CubeLike, data_range: float | None) -> Cube:
     cube = as_cube(image, rgb=True, data_range=data_range)
     if data_range is None and cube.dtype.kind == "f" and value_range(cube).value <= 1:
         # Such as `to_srgb` gives. A dark one must not be stretched to its own maximum.
-        return replaced(cube, data_range=1)
+        return replace_cube(cube, data_range=1)
     return cube
 
 
@@ -130,7 +130,7 @@ def _share_range(original: Cube, cube: Cube) -> Cube:
         scale = value_range(original).value
         # Unless the two are plainly in different units.
         if 0.1 <= value_range(cube).value / scale <= 10:
-            return replaced(cube, data_range=scale)
+            return replace_cube(cube, data_range=scale)
     return cube
 
 

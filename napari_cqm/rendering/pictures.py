@@ -11,7 +11,7 @@ from dask.task_spec import Task
 
 from napari_cqm.color.cie import Illuminant
 from napari_cqm.color.spectra import why_no_color
-from napari_cqm.cube import Cube, replaced
+from napari_cqm.cube import Cube, replace_cube
 from napari_cqm.errors import CqmError
 from napari_cqm.io.inputs import as_cube
 from napari_cqm.rendering.palettes import (
@@ -213,7 +213,7 @@ def _stretch_palette(palette: ThreeBands, cube: Cube) -> Palette:
         cube = cube.parent
     step = step_for(cube.shape[1:], _PIXELS_FOR_STRETCH)
     if subsamples_cheaply(cube.source):
-        few = replaced(cube, source=subsample(cube.source, step))
+        few = replace_cube(cube, source=subsample(cube.source, step))
         return palette.stretch_to(PickedBands(valid_source(few), palette.bands).read())
     source = PickedBands(valid_source(cube), palette.bands)
     (sample,) = reduced_copies(source, [(np.arange(3), step)], f"Rendering {cube.name}")

@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from napari_cqm.cube import Cube, replaced
+from napari_cqm.cube import Cube, replace_cube
 from napari_cqm.io.open import stored_levels
 from napari_cqm.metadata.history import low_is_bad_in
 from napari_cqm.rendering.palettes import Palette, as_bytes
@@ -121,7 +121,7 @@ def _overview_step(image_shape: Sequence[int]) -> int:
 
 
 def _paint(cube: Cube, level: Source, palette: Palette) -> Source:
-    values = PickedBands(valid_source(replaced(cube, source=level)), palette.bands)
+    values = PickedBands(valid_source(replace_cube(cube, source=level)), palette.bands)
     return DerivedSource(partial(_colors, palette), [values], np.uint8, bands=3)
 
 

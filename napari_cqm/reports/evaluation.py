@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from napari_cqm.errors import CqmError, muted
+from napari_cqm.errors import CqmError, suppress_notes
 from napari_cqm.experiments.evaluation.statistics import shared_scenes
 from napari_cqm.experiments.evaluation.table import Evaluation
 from napari_cqm.reports import pairs
@@ -12,7 +12,7 @@ from napari_cqm.reports.methods import methods_of
 from napari_cqm.reports.parts import Chart, Contents, LinePlot, Notes, Part
 from napari_cqm.results.result import Result, column_heading, legend
 from napari_cqm.results.table import Table
-from napari_cqm.text import counted
+from napari_cqm.text import format_count
 
 _MOST_SHOWN = 10
 
@@ -24,7 +24,7 @@ def contents(table: Evaluation) -> Contents:
     means = table.to_table()
     others = [*table.problems, *table.quiet_notes]
     return Contents(
-        f"{counted(len(table.methods), 'method')} on {counted(len(table.scenes), 'scene')}",
+        f"{format_count(len(table.methods), 'method')} on {format_count(len(table.scenes), 'scene')}",
         {
             "Results": [
                 replace(means, footer=legend(table.columns)),
@@ -77,7 +77,7 @@ def _scenes(table: Evaluation) -> tuple[list[pairs.SceneFigures], list[str]]:
     for name in names:
         methods = [method for method in table.methods if (name, method) in table.pairs]
         try:
-            with muted():
+            with suppress_notes():
                 results = {method: table.reopen(name, method) for method in methods}
                 scenes.append(pairs.SceneFigures(name, results, pixels))
         except CqmError as error:

@@ -5,7 +5,7 @@ from dataclasses import replace
 from importlib.metadata import version
 from typing import Any
 
-from napari_cqm.errors import collected
+from napari_cqm.errors import collect_notes
 from napari_cqm.experiments.rate_curves import RateDistortion
 from napari_cqm.experiments.sweeps import Series, Sweep
 from napari_cqm.io.codecs.source import release
@@ -48,7 +48,7 @@ def _of_rate_distortion(found: RateDistortion) -> Contents:
             f"{found.codecs[0]} for the same score, in percent. There is none where the two "
             "curves share no range of scores."
         )
-        with collected(silently=True) as doubts:
+        with collect_notes(silently=True) as doubts:
             differences = found.bd_rates().iloc[1:].reset_index()
         parts.append(Table.from_frame(differences, caption=" ".join([caption, *doubts])))
     # Artifacts are easiest to see at the lowest rate of those that most codecs reached.

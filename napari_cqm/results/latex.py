@@ -142,19 +142,19 @@ def _tabular(
 ) -> list[str]:
     sides = {column: "r" if column in table.numeric else "l" for column in columns}
 
-    def fitted(text: str, column: int) -> str:
+    def fit_cell(text: str, column: int) -> str:
         if _width(text) <= _WIDEST_TEXT or widths[column] < _WIDEST_TEXT:
             return _escape(text)
         words = (_breakable(word) for word in text.split(" "))
         return rf"\parbox[t]{{{_WIDEST_TEXT}pt}}{{\raggedright {' '.join(words)}\strut}}"
 
     def heading(column: int) -> str:
-        lines = [fitted(line, column) for line in _heading_lines(table.header[column], stacked)]
+        lines = [fit_cell(line, column) for line in _heading_lines(table.header[column], stacked)]
         joined = r"\\".join(lines)
         return rf"\shortstack[{sides[column]}]{{{joined}}}" if len(lines) > 1 else joined
 
     def entry(cell: Cell, column: int) -> str:
-        text = fitted(cell.text, column)
+        text = fit_cell(cell.text, column)
         text = rf"\textbf{{{text}}}" if cell.best else text
         return text if stacked else text + _escape(cell.suffix)
 

@@ -123,7 +123,7 @@ class DerivedSource(ComputedSource):
         # One band needs many, which stay in the processor's cache if taken a strip at a time.
         if self._halo[0] and bands == 1 and (strips := round(height / self.band_chunk()[1])) > 1:
             return self._plan_parts(region, 1, strips)
-        padded = self._padded(region)
+        padded = self._padded_region(region)
         inputs = [
             (parent, (slice(0, 1), *padded[1:]) if parent.shape[0] == 1 else padded)
             for parent in self._parents
@@ -141,7 +141,7 @@ class DerivedSource(ComputedSource):
             return super().band_chunk()
         return 1, *tile_shape((self.bands_held(), *self.shape[1:]), halo)[1:]
 
-    def _padded(self, region: Region) -> Region:
+    def _padded_region(self, region: Region) -> Region:
         shape = self._parents[0].shape
         bands, rows, columns = with_halo(region, self._halo, shape)
         return slice(0, shape[0]) if self._whole_spectra else bands, rows, columns

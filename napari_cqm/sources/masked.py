@@ -41,14 +41,14 @@ class MaskedSource(DerivedSource):
         super().__init__(function, [stored, *missing.masks], dtype)
 
 
-def unmasked(source: Source) -> tuple[Source, Missing]:
+def split_missing(source: Source) -> tuple[Source, Missing]:
     """The stored values behind a source, and what marks the missing ones."""
     if isinstance(source, MaskedSource):
         return source.stored, source.missing
     return source, Missing()
 
 
-def sliced(source: Source, key: Index) -> Source:
+def slice_source(source: Source, key: Index) -> Source:
     """``source[bands, rows, columns]``, whose rules for missing data can still be changed.
 
     `bands` is a slice or an array of indices.
@@ -57,12 +57,12 @@ def sliced(source: Source, key: Index) -> Source:
     if isinstance(source, MaskedSource):
         missing = source.missing
         masks = tuple(
-            sliced(mask, key if mask.shape[0] > 1 else (slice(None), rows, columns))
+            slice_source(mask, key if mask.shape[0] > 1 else (slice(None), rows, columns))
             for mask in missing.masks
         )
         by_band = tuple(np.array(missing.by_band)[bands].tolist()) if missing.by_band else ()
         missing = replace(missing, by_band=by_band, masks=masks)
-        return MaskedSource(sliced(source.stored, key), missing)
+        return MaskedSource(slice_source(source.stored, key), missing)
     if isinstance(bands, slice) and abs(bands.step or 1) == 1:
         return SlicedSource(source, (bands, rows, columns))
     picked = PickedBands(source, np.arange(source.shape[0])[bands])

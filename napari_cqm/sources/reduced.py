@@ -10,7 +10,7 @@ import numpy as np
 from napari_cqm.sources.arrays import ArraySource
 from napari_cqm.sources.base import Source
 from napari_cqm.sources.derived import RegionPlan
-from napari_cqm.sources.masked import MaskedSource, sliced, unmasked
+from napari_cqm.sources.masked import MaskedSource, slice_source, split_missing
 from napari_cqm.sources.raw import RawSource
 from napari_cqm.sources.regions import Array, Region, shape_of
 from napari_cqm.sources.views import View
@@ -18,9 +18,9 @@ from napari_cqm.sources.views import View
 
 def subsample(source: Source, step: int) -> Source:
     """The first pixel of each block."""
-    stored, missing = unmasked(source)
+    stored, missing = split_missing(source)
     if missing.masks:
-        return sliced(source, (slice(None), slice(None, None, step), slice(None, None, step)))
+        return slice_source(source, (slice(None), slice(None, None, step), slice(None, None, step)))
     if stored is not source:
         return MaskedSource(subsample(stored, step), missing)
     return _Subsampled(source, step, _first)
@@ -28,7 +28,7 @@ def subsample(source: Source, step: int) -> Source:
 
 def subsamples_cheaply(source: Source) -> bool:
     """Whether `subsample` leaves the other rows unread."""
-    stored, missing = unmasked(source)
+    stored, missing = split_missing(source)
     return isinstance(stored, (ArraySource, RawSource)) and not missing.masks
 
 

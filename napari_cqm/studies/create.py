@@ -14,7 +14,7 @@ import numpy as np
 from napari_cqm import __version__
 from napari_cqm.color.cie import Illuminant, illuminant_name, illuminant_power
 from napari_cqm.color.spectra import why_no_color
-from napari_cqm.cube import Cube, replaced
+from napari_cqm.cube import Cube, replace_cube
 from napari_cqm.errors import CqmError, warn
 from napari_cqm.io.inputs import as_cube
 from napari_cqm.measures.core.table import measure_names
@@ -271,7 +271,7 @@ class _SceneWriter:
         scale = value_range(baseline).value
         original = baseline
         if baseline.data_range is None:
-            baseline = replaced(baseline, data_range=scale)
+            baseline = replace_cube(baseline, data_range=scale)
         reference, stimuli, false_color = None, [], set()
         if scene.reference is not None:
             reference, label = self._save_picture(
@@ -336,4 +336,4 @@ def _fill_in_from(baseline: Cube, cube: Cube) -> Cube:
             changes["data_range"] = baseline.data_range
         if cube.wavelengths is None:
             changes["wavelengths"] = baseline.wavelengths
-    return replaced(cube, **changes)
+    return replace_cube(cube, **changes)

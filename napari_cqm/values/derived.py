@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_cqm.cube import Cube, replaced
+from napari_cqm.cube import Cube, replace_cube
 from napari_cqm.metadata.history import with_step
 from napari_cqm.sources import Array, DerivedSource, Region, Shape, Source
 from napari_cqm.sources.regions import within
@@ -37,7 +37,7 @@ def derive(
         bands=cube.shape[0] if whole_spectra else None,
     )
     metadata = with_step(cube.metadata, step)
-    return replaced(cube, source=source, name=name, metadata=metadata, parent=cube)
+    return replace_cube(cube, source=source, name=name, metadata=metadata, parent=cube)
 
 
 def _keeping_invalid(

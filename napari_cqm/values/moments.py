@@ -53,7 +53,7 @@ class Moments:
             ]
         )
 
-    def pooled(self) -> "Moments":
+    def pool(self) -> "Moments":
         """The moments of all regions together, as one region."""
         count = self.count.sum(axis=1, keepdims=True)
         center = (self.count / np.maximum(count, 1) * self.center).sum(axis=1, keepdims=True)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from qtpy.QtCore import QObject, Signal
 
-from napari_cqm.cube import replaced
+from napari_cqm.cube import replace_cube
 from napari_cqm.inspection.overlay import Overlay
 from napari_cqm.sources.cache import fits_in_memory
 from napari_cqm.values import value_range
@@ -130,7 +130,7 @@ def _render(overlay: Overlay, options: dict[str, Any]) -> list[_Rendering]:
             borrowed["data_range"] = value_range(reference).value
         alike = comparable and overlay.gains[index] == 1 and overlay.shares_bands(index)
         content = color_data(
-            replaced(cube, **borrowed) if borrowed else cube,
+            replace_cube(cube, **borrowed) if borrowed else cube,
             cube.name,
             stretch_like=reference if alike else None,
             **options,

@@ -11,7 +11,7 @@ from napari.layers import Image
 from qtpy.QtCore import QObject, Signal
 
 from napari_cqm.color.spectra import why_no_color
-from napari_cqm.errors import CqmError, muted
+from napari_cqm.errors import CqmError, suppress_notes
 from napari_cqm.viewer.captions import set_caption
 from napari_cqm.viewer.color_layers import DAYLIGHT, ColorLayers
 from napari_cqm.viewer.compat import guard_canvas, shows_image_plane, watch_saves
@@ -106,7 +106,7 @@ class Display(QObject):
         """Show the pair in color if the reference has one, unless the user has turned that off."""
         reference = self.workspace.reference
         if self.workspace.settings.get("color", True) and reference and reference.ndim == 3:
-            with suppress(CqmError), muted():
+            with suppress(CqmError), suppress_notes():
                 if why_no_color(cube_of(reference)) is None:
                     self._set_color(True)
 
@@ -144,14 +144,14 @@ class Display(QObject):
         return next((layer for layer in maps if score and result_of(layer) is score.result), None)
 
     def _debounce(self, function: Callable[[], object]) -> Debouncer:
-        def guarded() -> None:
+        def run_guarded() -> None:
             try:
-                with muted():
+                with suppress_notes():
                     function()
             except Exception as error:
                 self.failed.emit(describe_error(error))
 
-        return Debouncer(self, self.lifetime, guarded)
+        return Debouncer(self, self.lifetime, run_guarded)
 
     def _set_color(self, wanted: bool) -> None:
         if wanted != self.in_color:
@@ -178,7 +178,7 @@ class Display(QObject):
         self.failed.emit(message)
 
     def _put_map(self, score: Score, slot: str | None) -> Any:
-        content = map_data(score.result, score.label).named(_map_name(score))
+        content = map_data(score.result, score.label).with_name(_map_name(score))
         layer = put_layer(self.viewer, content, like=score.layer, slot=slot)
         layer.metadata[_NAME_KEY] = _map_name(score), layer.name
         return layer
@@ -283,7 +283,7 @@ class Display(QObject):
             if layer.ndim != 3 or self.viewer.dims.ndim < 3:
                 continue
             band = int(np.round(layer.world_to_data(self.viewer.dims.point)[0]))
-            with suppress(CqmError), muted():
+            with suppress(CqmError), suppress_notes():
                 if not 0 <= band < (cube := cube_of(layer)).shape[0]:
                     continue
                 text = f"band {band}" if cube.good_bands[band] else f"bad band {band}"

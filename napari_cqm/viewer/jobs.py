@@ -11,7 +11,7 @@ from typing import Any
 from qtpy.QtCore import QObject, QTimer, Signal
 
 from napari_cqm.errors import CqmError
-from napari_cqm.progress import Cancelled, monitored
+from napari_cqm.progress import Cancelled, use_monitor
 
 _POLL_MILLISECONDS = 5
 _LOG = logging.getLogger(__name__)
@@ -96,7 +96,7 @@ class _Job:
 
     def run(self) -> None:
         try:
-            with monitored(self._report, self.cancel, self.warnings.append):
+            with use_monitor(self._report, self.cancel, self.warnings.append):
                 self.result = self.work()
         except Cancelled:
             self.cancel.set()
@@ -181,7 +181,7 @@ class Jobs(QObject):
     def _deliver(self, job: _Job) -> None:
         if job.error is None:
             try:
-                with monitored(warn=job.warnings.append):
+                with use_monitor(warn=job.warnings.append):
                     job.on_done(job.result)
             except Exception as error:
                 job.error = describe_error(error)

@@ -48,7 +48,7 @@ class LayerData(NamedTuple):
     options: dict[str, Any]
     step: int = 1
 
-    def named(self, name: str) -> "LayerData":
+    def with_name(self, name: str) -> "LayerData":
         return self._replace(options=self.options | {"name": name})
 
     def for_napari(self) -> tuple[Any, dict[str, Any], str]:
@@ -125,7 +125,7 @@ def cube_data(cube: Cube) -> LayerData:
 
 def derived_data(cube: Cube) -> LayerData:
     """Like `cube_data`, for a cube that a page made."""
-    return cube_data(cube).named(derived_name(cube))
+    return cube_data(cube).with_name(derived_name(cube))
 
 
 def picture_data(picture: Array, name: str, step: int = 1) -> LayerData:

@@ -9,7 +9,7 @@ from napari.layers import Image, Labels, Points, Shapes
 from napari.utils.transforms import CompositeAffine
 
 from napari_cqm.cube import LAYER_KEY, Cube
-from napari_cqm.errors import CqmError, muted
+from napari_cqm.errors import CqmError, suppress_notes
 from napari_cqm.io.inputs import as_cube
 from napari_cqm.io.layers import REOPEN
 from napari_cqm.rendering.pyramids import is_large
@@ -56,7 +56,7 @@ def result_of(layer: Any) -> Result | None:
 def cube_of(layer: Any) -> Cube:
     """A layer's cube, with its bands along the slider. No pixels are read."""
     # The workbench has a notice of its own for a layer that another reader misread.
-    with muted(REOPEN):
+    with suppress_notes(REOPEN):
         return as_cube(layer, band_axis=0 if layer.ndim == 3 else None)
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from napari_cqm.errors import CqmError, collected, muted, warn
+from napari_cqm.errors import CqmError, collect_notes, suppress_notes, warn
 from napari_cqm.io import formats
 from napari_cqm.io.files.paths import NotACubeError, as_path, check_readable
 from napari_cqm.io.files.temporary import recover_killed_saves
@@ -47,7 +47,7 @@ def read_layers(path: Paths) -> list[Any]:
     """A lazy layer for the file's cube, or one for each array that could be it."""
     from napari_cqm.viewer.layer_data import cube_data
 
-    with collected(silently=True) as notes:
+    with collect_notes(silently=True) as notes:
         layers = [cube_data(cube).for_napari() for cube in open_candidates(path)]
     for note in notes:
         if note.argument:
@@ -100,7 +100,7 @@ def open_selection(paths: Sequence[PathLike]) -> "list[Cube]":
         each for each in chosen if each.suffix.lower() == ".hdr" or not _has_header_in(each, chosen)
     ]
     if len(chosen) > 2 and all(map(is_image, chosen)):
-        with muted():
+        with suppress_notes():
             are_bands = open_candidates(chosen[0])[0].shape[0] == 1
         if are_bands:
             return open_candidates(chosen)
@@ -121,7 +121,7 @@ def _holds_a_cube(path: Path, kind: formats.Format) -> bool:
     from napari_cqm.io.open import open_cube
 
     try:
-        with muted():
+        with suppress_notes():
             cube = open_cube(path)
     except CqmError as error:
         return not isinstance(error, NotACubeError)

@@ -31,6 +31,7 @@ def _contents(name: str, lights: tuple[str, ...] = ("D65",)) -> list[LayerData]:
     cube = sample_cube(name)
     # Programs look these layers up by name.
     pictures = (
-        color_data(cube, name, illuminant=light).named(f"{light} color: {name}") for light in lights
+        color_data(cube, name, illuminant=light).with_name(f"{light} color: {name}")
+        for light in lights
     )
     return [cube_data(cube), *pictures]

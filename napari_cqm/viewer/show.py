@@ -95,7 +95,7 @@ def _measure_first(content: LayerData) -> LayerData:
     result = metadata[RESULT_KEY]
     title = metadata[TITLE_KEY] + " volume" * (content.data.ndim == 3)
     subject = result.test or result.reference
-    return content.named(f"{title}: {subject.name}" if subject else title)
+    return content.with_name(f"{title}: {subject.name}" if subject else title)
 
 
 def _flatten(thing: Any, name: str | None) -> list[tuple[Any, str | None]]:

@@ -131,10 +131,10 @@ class Score:
     def replaces(self, old: "Score") -> bool:
         """Whether it is a new run of the same measure on the same layers."""
 
-        def named(score: Score) -> list[Any]:
+        def row_names(score: Score) -> list[Any]:
             return [each and (id(each.layer), each.name) for each in score.row]
 
-        return self.column == old.column and named(self) == named(old)
+        return self.column == old.column and row_names(self) == row_names(old)
 
 
 class Workspace:

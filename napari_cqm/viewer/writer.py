@@ -12,13 +12,13 @@ from npe2.manifest.contributions import WriterContribution
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QApplication, QProgressDialog
 
-from napari_cqm.cube import LAYER_KEY, Cube, replaced
-from napari_cqm.errors import CqmError, muted
+from napari_cqm.cube import LAYER_KEY, Cube, replace_cube
+from napari_cqm.errors import CqmError, suppress_notes
 from napari_cqm.io.files.paths import as_path
 from napari_cqm.io.inputs import as_cube
 from napari_cqm.io.layers import full_resolution
 from napari_cqm.io.save import result_cube, save_cube
-from napari_cqm.progress import Cancelled, monitored
+from napari_cqm.progress import Cancelled, use_monitor
 from napari_cqm.viewer.layer_data import RESULT_KEY
 from napari_cqm.viewer.widgets.controls import plain_label
 
@@ -76,7 +76,7 @@ def _other_writer(path: str) -> WriterContribution | None:
 def _is_spectral(layer: Any) -> bool:
     """Whether the layer is one of our cubes or maps, or has wavelengths."""
     try:
-        with muted():
+        with suppress_notes():
             cube = _cube(layer)
     except CqmError:
         return False
@@ -89,7 +89,7 @@ def _cube(layer: Any) -> Cube:
     if layer.rgb and values.shape[-1] == 4:
         raise CqmError(f"{layer.name} has an alpha channel, which a cube lacks. Save it as TIFF.")
     if (result := layer.metadata.get(RESULT_KEY)) is not None:
-        return replaced(result_cube(result, values), name=layer.name)
+        return replace_cube(result_cube(result, values), name=layer.name)
     return as_cube(layer, band_axis=None if layer.rgb else 0)
 
 
@@ -113,7 +113,7 @@ def _progress_dialog() -> Iterator[None]:
         dialog.setValue(done)
 
     try:
-        with monitored(report, cancel):
+        with use_monitor(report, cancel):
             yield
     finally:
         dialog.reset()

@@ -28,18 +28,18 @@ def editable(request, tmp_path):
 
 def test_a_reused_model_follows_an_edit(editable):
     model = AppearanceModel(cqm.as_cube(editable))
-    model.adjusted(SETTING)
+    model.adjust(SETTING)
     editable[:] = edited = scene(1, 7)
     expected = cqm.adjust_appearance(edited, **SETTING._asdict())
-    np.testing.assert_allclose(model.renamed("again").adjusted(SETTING), expected)
+    np.testing.assert_allclose(model.with_name("again").adjust(SETTING), expected)
 
 
 def test_a_reused_model_of_unchanging_values_reads_nothing(counted):
     cube = counted(scene(0, 100))
     model = AppearanceModel(cube)
-    model.adjusted(SETTING)
+    model.adjust(SETTING)
     cube.source.forget()
-    assert model.renamed("again").adjusted(SETTING).name.startswith("again")
+    assert model.with_name("again").adjust(SETTING).name.startswith("again")
     assert not cube.source.reads.any()
 
 

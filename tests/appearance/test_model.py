@@ -11,7 +11,7 @@ from scipy import optimize, stats
 
 import napari_cqm as cqm
 from napari_cqm.appearance import histograms
-from napari_cqm.errors import collected
+from napari_cqm.errors import collect_notes
 
 
 def rows(cube):
@@ -267,7 +267,7 @@ def test_bad_options_say_what_to_mend(scene, options, message):
     "options", [{}, {"kmax": 30}, {"regions": np.arange(128) // 100 * np.ones((128, 1), int)}]
 )
 def test_many_negative_values_are_reported(toys, options):
-    with collected(silently=True) as notes:
+    with collect_notes(silently=True) as notes:
         adjusted = cqm.adjust_appearance(toys, beta=1.6, **options)
     (note,) = (each for each in notes if each.kind == "negative_values")
     stated = int(re.search(r"about (\d+)%", note)[1]) / 100

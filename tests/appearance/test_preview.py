@@ -65,7 +65,7 @@ def test_empty_pixels_stay_empty(toys):
 def test_false_color_keeps_the_originals_stretch(salinas):
     previewer = Previewer(AppearanceModel(salinas))
     shown = previewer.preview(Setting(0.5))
-    np.testing.assert_allclose(shown.picture, render(previewer.model.adjusted(Setting(0.5)))[0])
+    np.testing.assert_allclose(shown.picture, render(previewer.model.adjust(Setting(0.5)))[0])
     assert shown.picture.std() < 0.7 * previewer.original.std()
 
 

@@ -14,11 +14,11 @@ from hypothesis import strategies as st
 
 import napari_cqm as cqm
 from napari_cqm.distortions import encoder
-from napari_cqm.errors import collected
+from napari_cqm.errors import collect_notes
 from napari_cqm.io.codecs import source as coded_source
 from napari_cqm.io.codecs.block import WORKING
 from napari_cqm.io.codecs.table import CODECS
-from napari_cqm.progress import Cancelled, monitored
+from napari_cqm.progress import Cancelled, use_monitor
 
 every_codec = pytest.mark.parametrize("codec", CODECS)
 
@@ -179,7 +179,7 @@ def test_a_large_cube_uses_scratch_files_that_go_with_it(scene, tmp_path, memory
     memory_limit(0)
     stop = threading.Event()
     with dask.config.set({"temporary-directory": str(tmp_path), "num_workers": 1}):
-        with pytest.raises(Cancelled), monitored(lambda _, done, __: done and stop.set(), stop):
+        with pytest.raises(Cancelled), use_monitor(lambda _, done, __: done and stop.set(), stop):
             cqm.compress(scene)
         assert not list(tmp_path.iterdir())
         coded = cqm.compress(scene)
@@ -334,7 +334,7 @@ def test_a_search_that_starts_on_a_sample_is_checked_on_the_whole(monkeypatch, a
     monkeypatch.setattr(encoder, "_SAMPLED_FROM_VOXELS", 0)
     monkeypatch.setattr(encoder, "_FEWEST_PATCHES", 2)
     cube, titles = cqm.sample_cube()[::6, :200, :220], set()
-    with monitored(lambda title, *_: titles.add(title)):
+    with use_monitor(lambda title, *_: titles.add(title)):
         coded = cqm.compress(cube, **asked)
     assert any("a sample of" in title for title in titles)
     reached = (
@@ -366,7 +366,7 @@ def test_a_child_that_is_forked_during_coding_can_code(scene):
 
 @pytest.mark.slow
 def test_a_real_scene_is_kept_below_its_noise(salinas):
-    with collected(silently=True):
+    with collect_notes(silently=True):
         coded = cqm.compress(salinas, keep={"noise_ratio": 0.5})
         assert 0.45 < cqm.noise_ratio(salinas, coded).score <= 0.5
     assert coded.metadata["compression_ratio"] > 4

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import napari_cqm as cqm
-from napari_cqm.cube import replaced
+from napari_cqm.cube import replace_cube
 from napari_cqm.distortions.table import DISTORTIONS, find_distortion
 from napari_cqm.sources import Source, to_dask
 from napari_cqm.sources.regions import shape_of, tile_voxels
@@ -36,7 +36,7 @@ def distorted(row, cube):
 
 
 def with_values(cube, values, **changes):
-    return replaced(cube, source=cqm.as_cube(values, band_axis=0).source, **changes)
+    return replace_cube(cube, source=cqm.as_cube(values, band_axis=0).source, **changes)
 
 
 def through_a_pass(cube):

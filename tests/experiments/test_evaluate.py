@@ -17,7 +17,7 @@ import napari_cqm as cqm
 from napari_cqm.experiments.pairing import match_names
 from napari_cqm.experiments.resume import ResumeFile
 from napari_cqm.experiments.scoring import Scorer
-from napari_cqm.progress import Cancelled, monitored
+from napari_cqm.progress import Cancelled, use_monitor
 
 RNG = np.random.default_rng(0)
 TRUTH = RNG.uniform(0.2, 0.8, (3, 5, 16, 16)).astype(np.float32)
@@ -282,7 +282,7 @@ def test_an_interrupted_run_resumes(folders, tmp_path, compared):
     journal, stop = tmp_path / "run.jsonl", threading.Event()
     with (
         dask.config.set(num_workers=1),
-        monitored(lambda title, done, total: done and "scenes" in title and stop.set(), stop),
+        use_monitor(lambda title, done, total: done and "scenes" in title and stop.set(), stop),
         pytest.raises(Cancelled),
     ):
         cqm.evaluate(*folders, measures="mpsnr", resume=journal)

@@ -6,7 +6,7 @@ import pytest
 from napari.layers import Image, Labels
 
 import napari_cqm as cqm
-from napari_cqm.progress import Cancelled, monitored
+from napari_cqm.progress import Cancelled, use_monitor
 
 
 @pytest.fixture(scope="module")
@@ -79,7 +79,9 @@ def test_a_mask_layer_meets_the_cubes_layer_in_the_world(scene):
 
 def test_the_covariance_is_found_once_and_progress_names_each_step(scene):
     passes = []
-    with monitored(lambda title, done, total: passes.append(title) if total and not done else None):
+    with use_monitor(
+        lambda title, done, total: passes.append(title) if total and not done else None
+    ):
         cqm.sweep(scene, "pca", [1, 2])
     assert passes == [
         "Finding the principal components of scene",
@@ -96,7 +98,7 @@ def test_cancelling_stops_the_series(scene):
         if "2 of" in title:
             cancel.set()
 
-    with monitored(report, cancel), pytest.raises(Cancelled):
+    with use_monitor(report, cancel), pytest.raises(Cancelled):
         cqm.sweep(scene, "bits")
     assert "2 of" in titles[-1]
 
@@ -125,7 +127,7 @@ def test_the_default_series_fits_a_cube_of_few_bands(scene):
 )
 def test_mistakes_are_caught_before_anything_is_read(scene, keywords, cause):
     passes = []
-    with monitored(lambda *step: passes.append(step)), pytest.raises(cqm.CqmError, match=cause):
+    with use_monitor(lambda *step: passes.append(step)), pytest.raises(cqm.CqmError, match=cause):
         cqm.sweep(scene, **keywords)
     assert not passes
 

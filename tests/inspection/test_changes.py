@@ -15,7 +15,7 @@ import napari_cqm as cqm
 from napari_cqm.inspection.changes.hint import look_like_two_captures
 from napari_cqm.inspection.changes.result import time_axis, time_series
 from napari_cqm.inspection.changes.search import label_areas
-from napari_cqm.progress import Cancelled, monitored
+from napari_cqm.progress import Cancelled, use_monitor
 from scripts import second_captures
 from scripts.second_captures import capture, disc, fade, like, size_of, some_place
 
@@ -304,7 +304,7 @@ def test_it_reports_progress_and_can_be_cancelled(first):
         if title.startswith("Fitting"):
             stop.set()
 
-    with monitored(report, stop), pytest.raises(Cancelled):
+    with use_monitor(report, stop), pytest.raises(Cancelled):
         search(first, first)
 
 

@@ -6,7 +6,7 @@ from napari.layers import Image, Labels, Points, Shapes
 from scipy import ndimage
 
 import napari_cqm as cqm
-from napari_cqm.cube import replaced
+from napari_cqm.cube import replace_cube
 from napari_cqm.inspection.overlay import Overlay
 from napari_cqm.inspection.places import areas_of
 from napari_cqm.inspection.spectra import is_slow_to_probe, read_spectrum, spectra_at
@@ -48,7 +48,7 @@ def test_a_derived_cube_reads_no_more_than_its_halo(values):
 
 def test_no_data_and_bad_bands_are_nan(values):
     values[3, 5, 6] = 0
-    cube = replaced(cqm.as_cube(values, nodata=0), good_bands=np.arange(12) != 8)
+    cube = replace_cube(cqm.as_cube(values, nodata=0), good_bands=np.arange(12) != 8)
     assert np.flatnonzero(np.isnan(read_spectrum(cube, 5, 6))).tolist() == [3, 8]
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from napari_cqm.progress import monitored
+from napari_cqm.progress import use_monitor
 from napari_cqm.values import valid_source
 
 WAVELENGTHS = [450.0, 500.0, 550.0, 600.0, 650.0, 700.0]
@@ -46,7 +46,7 @@ def write_envi(folder, text=None, data=None, **changes):
 def with_warnings(function, *arguments, **keywords):
     """The result, and the text of its warnings."""
     said = []
-    with monitored(warn=said.append):
+    with use_monitor(warn=said.append):
         return function(*arguments, **keywords), " ".join(said)
 
 

@@ -10,7 +10,7 @@ from rasterio import Affine
 from rasterio.enums import ColorInterp
 
 import napari_cqm as cqm
-from napari_cqm.cube import replaced
+from napari_cqm.cube import replace_cube
 from napari_cqm.viewer.layer_data import cube_data
 from tests.io.files import WAVELENGTHS, assert_values, noise, ramp, valid_values, write_envi
 
@@ -200,7 +200,7 @@ def test_what_a_format_cannot_carry_is_said(tmp_path):
 @pytest.fixture
 def saved(tmp_path):
     cube = cqm.open_cube(write(tmp_path / "source.tif", ramp(), label_bands, nodata=1001))
-    cube = replaced(cube, data_range=4095, good_bands=[1, 0, 1, 1, 1, 1])
+    cube = replace_cube(cube, data_range=4095, good_bands=[1, 0, 1, 1, 1, 1])
     cqm.save_cube(cube, tmp_path / "a.tif")
     return tmp_path / "a.tif"
 

@@ -12,7 +12,7 @@ import xarray as xr
 import zarr
 
 import napari_cqm as cqm
-from napari_cqm.errors import collected
+from napari_cqm.errors import collect_notes
 from napari_cqm.io.codecs import source as coded_source
 from napari_cqm.metadata.position import transform_of
 
@@ -157,7 +157,7 @@ def test_no_flipped_bit_is_silent(saved):
         file.write_bytes(data)
         with pytest.raises(cqm.CqmError):
             cqm.verify(saved)
-        with collected(silently=True) as warnings:
+        with collect_notes(silently=True) as warnings:
             try:
                 assert contents(saved) == sound or warnings
             except cqm.CqmError as error:

@@ -5,7 +5,7 @@ import pytest
 
 import napari_cqm as cqm
 from napari_cqm.io.formats.envi.header import header_metadata, read_fields
-from napari_cqm.metadata.camera import Setting, camera_setting, signal_ratio
+from napari_cqm.metadata.camera import CameraSetting, camera_setting, signal_ratio
 from tests.io.files import header_text, write_envi
 
 TWO_SENSORS = {"tint1": 28, "tint2": 8, "vimg1": "{1, 2}", "vimg2": "{3, 6}"}
@@ -88,4 +88,6 @@ def test_an_edit_to_a_saved_header_counts(tmp_path):
     ],
 )
 def test_ratios(name, first, second, ratio):
-    np.testing.assert_equal(signal_ratio(name, Setting(*first), Setting(*second)), ratio)
+    np.testing.assert_equal(
+        signal_ratio(name, CameraSetting(*first), CameraSetting(*second)), ratio
+    )

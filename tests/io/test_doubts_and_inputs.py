@@ -13,7 +13,7 @@ import zarr
 from PIL import Image
 
 import napari_cqm as cqm
-from napari_cqm.errors import muted
+from napari_cqm.errors import suppress_notes
 from napari_cqm.io.formats.zarr import writer
 from napari_cqm.io.save import check_output
 from napari_cqm.values import value_range
@@ -24,7 +24,7 @@ COUNTS = ramp(dtype=np.uint16)
 
 
 def archive(cube, path):
-    with muted("full_size"):
+    with suppress_notes("full_size"):
         cqm.save_cube(cqm.compress(cube, "jpegls"), path, coded="coded" in path.name)
     return cqm.open_cube(path)
 

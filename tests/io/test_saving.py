@@ -17,9 +17,9 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
 import napari_cqm as cqm
-from napari_cqm.cube import replaced
+from napari_cqm.cube import replace_cube
 from napari_cqm.io.conventions import record
-from napari_cqm.progress import Cancelled, monitored
+from napari_cqm.progress import Cancelled, use_monitor
 from tests.cubes import counting_cube
 from tests.io.files import WAVELENGTHS, assert_values, noise, ramp, write_envi
 
@@ -37,7 +37,7 @@ METADATA = {
 def described_cube():
     """The cube in the files under saved/, which later releases must go on reading."""
     cube = cqm.as_cube(ramp(), wavelengths=WAVELENGTHS[::-1], data_range=4095, nodata=-9999)
-    return replaced(cube, name=AWKWARD, good_bands=[1, 1, 0, 1, 1, 1], metadata=METADATA)
+    return replace_cube(cube, name=AWKWARD, good_bands=[1, 1, 0, 1, 1, 1], metadata=METADATA)
 
 
 def assert_same(cube, wanted):
@@ -78,7 +78,7 @@ def cubes(draw):
     )
     good_bands = draw(st.lists(st.booleans(), min_size=bands, max_size=bands))
     rgb = bands == 3 and cube.data_range is not None and draw(st.booleans())
-    return replaced(cube, good_bands=good_bands, rgb=rgb)
+    return replace_cube(cube, good_bands=good_bands, rgb=rgb)
 
 
 @pytest.mark.parametrize("suffix", [*SUFFIXES, ".bil", ".bip"])
@@ -173,7 +173,7 @@ def test_nothing_is_lost(tmp_path, small_tiles, suffix):
     with pytest.raises(cqm.CqmError, match="No space left"):
         cqm.save_cube(counting_cube(new, before_read=disk_full), path, overwrite=True)
     cancel = threading.Event()
-    with pytest.raises(Cancelled), monitored(cancel=cancel):
+    with pytest.raises(Cancelled), use_monitor(cancel=cancel):
         cqm.save_cube(counting_cube(new, before_read=cancel.set), path, overwrite=True)
     assert contents(tmp_path) == before
 

@@ -15,7 +15,7 @@ import pytest
 from scipy.ndimage import gaussian_filter
 
 import napari_cqm as cqm
-from napari_cqm.cube import replaced
+from napari_cqm.cube import replace_cube
 from napari_cqm.measures.core.table import MEASURES, PRESETS, find_measure
 from napari_cqm.pairs.pair import Pair
 
@@ -215,7 +215,7 @@ def test_every_kind_of_invalid_voxel_is_alike(name, holes_marked_otherwise):
 def bad_band():
     good = np.arange(BANDS) != 4
     rubbish, missing = (np.where(good[:, None, None], values(100), mark) for mark in (1e9, np.nan))
-    return run(values(), replaced(cube(rubbish), good_bands=good)), run(values(), missing)
+    return run(values(), replace_cube(cube(rubbish), good_bands=good)), run(values(), missing)
 
 
 @each

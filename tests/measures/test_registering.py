@@ -12,7 +12,7 @@ import pytest
 from scipy.ndimage import uniform_filter
 
 import napari_cqm as cqm
-from napari_cqm.cube import replaced
+from napari_cqm.cube import replace_cube
 from napari_cqm.measures.core.table import BUILT_IN, MEASURES
 from tests.cubes import noisy_pair
 
@@ -74,7 +74,7 @@ def test_invalid_voxels_are_nan_and_what_they_spoil_is_counted():
     summed = run(lambda a, b: np.nansum(np.abs(a - b), axis=0), cube)
     assert np.argwhere(np.isnan(summed.map)).tolist() == [[9, 9]]
     with pytest.raises(cqm.CqmError, match=r"mine found nothing.*np\.nanmean"):
-        run(plain_error, replaced(cube, good_bands=np.arange(6) != 1))
+        run(plain_error, replace_cube(cube, good_bands=np.arange(6) != 1))
 
 
 def test_writing_to_a_tile_spoils_neither_the_cube_nor_other_measures():

@@ -7,8 +7,8 @@ import pytest
 from scipy import ndimage
 
 import napari_cqm as cqm
-from napari_cqm.cube import replaced
-from napari_cqm.errors import collected, muted
+from napari_cqm.cube import replace_cube
+from napari_cqm.errors import collect_notes, suppress_notes
 from napari_cqm.metadata.position import projection_tags, transform_tags
 from napari_cqm.notes import Note
 from tests.cubes import noisy_pair
@@ -65,7 +65,7 @@ def test_a_cube_has_three_axes_and_is_not_made_from_an_array():
     ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_every_warning_stays_with_its_result(call, kind):
-    with collected(silently=True) as warnings:
+    with collect_notes(silently=True) as warnings:
         result = call()
     assert kind in [note.kind for note in warnings]
     for note in warnings:
@@ -77,7 +77,7 @@ def test_every_warning_stays_with_its_result(call, kind):
 
 def test_the_notes_of_a_cube_reach_the_results_of_cubes_made_from_it():
     doubt = Note("The header is odd.")
-    cube = replaced(cqm.as_cube(REFERENCE), notes=(doubt,))
+    cube = replace_cube(cqm.as_cube(REFERENCE), notes=(doubt,))
     results = cqm.compare(REFERENCE[:4], cqm.blur(cube, sigma=1)[:4], ["mae", "ssim"])
     assert [result.notes for result in results.values()] == [(doubt,)] * 2
     assert repr(results).count(doubt) == 1
@@ -151,7 +151,7 @@ def test_a_test_that_lacks_most_voxels_also_gives_a_warning():
 
 def test_what_the_reference_lacks_or_a_mask_or_bad_band_excludes_is_not_lost():
     holed, mask = without(TEST, np.s_[:, :9]), np.indices((40, 50))[0] >= 9
-    flagged = replaced(cqm.as_cube(without(TEST, 3)), good_bands=np.arange(8) != 3)
+    flagged = replace_cube(cqm.as_cube(without(TEST, 3)), good_bands=np.arange(8) != 3)
     results = [
         cqm.mae(holed, REFERENCE),
         cqm.mae(holed, holed),
@@ -206,7 +206,7 @@ def test_what_a_measure_leaves_out_is_noted(name, place, words):
 def placed(values, east=500_000, north=3_793_500, size=10, epsg=32617):
     transform = np.array([[size, 0, east], [0, -size, north], [0, 0, 1.0]])
     tags = transform_tags(transform, projection_tags({}, epsg))
-    return replaced(cqm.as_cube(values), metadata={"geotiff": tags})
+    return replace_cube(cqm.as_cube(values), metadata={"geotiff": tags})
 
 
 @pytest.mark.parametrize(
@@ -248,7 +248,7 @@ def smooth_scene(seed, size=36):
 
 @pytest.mark.parametrize("size", [36, 100])
 def test_different_scenes_are_not_called_a_shift(size):
-    with muted():
+    with suppress_notes():
         found = [
             kinds(cqm.mae(smooth_scene(n, size), smooth_scene(n + 50, size))) for n in range(20)
         ]
@@ -257,7 +257,7 @@ def test_different_scenes_are_not_called_a_shift(size):
 
 def test_the_renumbered_scenes_are_named_as_different(data_folder):
     folder = data_folder / "traps" / "scenes-renumbered"
-    with muted():
+    with suppress_notes():
         results = [
             cqm.psnr(folder / f"truth/{n}.tif", folder / f"out/{n}.tif") for n in range(1, 13)
         ]

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import napari_cqm as cqm
-from napari_cqm.cube import replaced
+from napari_cqm.cube import replace_cube
 from napari_cqm.metadata.data_range import RangeOrigin
 from napari_cqm.values import value_range
 from tests.cubes import noisy_pair
@@ -52,7 +52,7 @@ def test_the_test_cube_shares_the_range_unless_it_declares_one():
 
 
 def as_bit_depth(values, white):
-    return replaced(cqm.as_cube(values), data_range=white, range_origin=RangeOrigin.BIT_DEPTH)
+    return replace_cube(cqm.as_cube(values), data_range=white, range_origin=RangeOrigin.BIT_DEPTH)
 
 
 SHARES = np.round(noisy_pair((4, 20, 24))[0] * 0.9 * 255).astype(float) / 255
@@ -146,7 +146,7 @@ def test_every_kind_of_invalid_voxel_acts_like_nan():
     holed[1, 12, 13] = holed[4] = holed[:, 8, 30] = np.nan
     expected = cqm.compare(holed, test)
     reference[1, 12, 13], test[:, 8, 30], test[4] = np.inf, -9999.9, 1e9
-    flagged = replaced(cqm.as_cube(test, nodata=-9999.9), good_bands=np.arange(6) != 4)
+    flagged = replace_cube(cqm.as_cube(test, nodata=-9999.9), good_bands=np.arange(6) != 4)
     found = cqm.compare(reference, flagged)
     assert_same_results(found, expected)
     assert found["sidm"].details["invalid_voxels"] == np.isnan(holed).sum()

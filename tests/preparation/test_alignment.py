@@ -5,7 +5,7 @@ from scipy.io import loadmat
 from skimage.transform import warp
 
 import napari_cqm as cqm
-from napari_cqm.cube import replaced
+from napari_cqm.cube import replace_cube
 from napari_cqm.metadata.position import transform_points
 from napari_cqm.preparation.alignment import pictures
 from napari_cqm.preparation.alignment.warp import WarpedSource, corners, interpolate
@@ -103,7 +103,7 @@ def test_whole_pixels_are_copied_exactly(change, words):
 
 
 def test_a_finer_test_is_averaged_and_takes_the_references_place():
-    fine = replaced(STILL, metadata={"map_info": PLACE})
+    fine = replace_cube(STILL, metadata={"map_info": PLACE})
     coarse = cqm.bin_cube(fine, spatial=3)
     found = cqm.align(coarse, fine)
     np.testing.assert_allclose(found.test, coarse, atol=10)
@@ -154,7 +154,7 @@ def test_points_serve_where_the_images_cannot():
 
 
 def test_positions_on_one_map_serve_for_tiny_cubes():
-    placed = replaced(STILL, metadata={"map_info": PLACE})
+    placed = replace_cube(STILL, metadata={"map_info": PLACE})
     with pytest.warns(cqm.CqmWarning, match="map positions were used as they are"):
         found = cqm.align(placed[:, :10, :10], placed[:, 2:12, 3:13])
     np.testing.assert_array_equal(found.matrix[:2], [[1, 0, -2], [0, 1, -3]])

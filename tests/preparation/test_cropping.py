@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from skimage.measure import block_reduce
 
 import napari_cqm as cqm
-from napari_cqm.cube import replaced
+from napari_cqm.cube import replace_cube
 from napari_cqm.metadata.position import transform_of
 from napari_cqm.sources.regions import tile_voxels
 from tests.cubes import counting_cube
@@ -20,7 +20,7 @@ def placed():
     cube = cqm.as_cube(VALUES, wavelengths=(400, 900), nodata=[7, 120], data_range=1000)
     metadata = {"map_info": PLACE, "fwhm": [10, 11, 12, 13, 14, 15], "band_names": list("abcdef")}
     metadata["header"] = {"default bands": "1, 2, 3", "x start": "5", "tint": "1, 2, 3, 4, 5, 6"}
-    return replaced(cube, good_bands=[1, 1, 0, 1, 1, 1], metadata=metadata)
+    return replace_cube(cube, good_bands=[1, 1, 0, 1, 1, 1], metadata=metadata)
 
 
 def center(cube, y, x):

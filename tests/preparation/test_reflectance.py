@@ -5,7 +5,7 @@ import pytest
 from spectral.io import envi
 
 import napari_cqm as cqm
-from napari_cqm.errors import collected
+from napari_cqm.errors import collect_notes
 from napari_cqm.preparation.reflectance import describe_calibration
 
 RNG = np.random.default_rng(0)
@@ -136,7 +136,7 @@ def test_bad_references_are_refused(options, message):
 
 def calibrate(*arguments, **options):
     """The result, and the kinds of its warnings."""
-    with collected(silently=True) as notes:
+    with collect_notes(silently=True) as notes:
         return cqm.to_reflectance(*arguments, **options), {note.kind for note in notes}
 
 

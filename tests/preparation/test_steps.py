@@ -6,8 +6,8 @@ from click.testing import CliRunner
 
 import napari_cqm as cqm
 from napari_cqm.cli import main
-from napari_cqm.cube import replaced
-from napari_cqm.errors import collected
+from napari_cqm.cube import replace_cube
+from napari_cqm.errors import collect_notes
 from napari_cqm.preparation import reflectance
 from napari_cqm.preparation.alignment import align
 from napari_cqm.preparation.recipes import map_paths, paths_in, recipe_of
@@ -91,7 +91,7 @@ def test_rebuilding_searches_for_nothing_and_follows_moved_files(like, tmp_path,
 def test_only_a_cube_from_a_file_has_a_recipe():
     assert recipe_of(cqm.as_cube(SCENE)[:2]) is None
     part = cqm.sample_cube()[:5]
-    assert recipe_of(replaced(part, source=cqm.as_cube(SCENE).source)) is None
+    assert recipe_of(replace_cube(part, source=cqm.as_cube(SCENE).source)) is None
 
 
 @pytest.mark.parametrize(
@@ -108,7 +108,7 @@ def test_only_a_cube_from_a_file_has_a_recipe():
 )
 def test_what_cannot_be_repeated_is_named(history, message):
     with pytest.raises(cqm.CqmError, match=message):
-        cqm.repeat_steps(replaced(cqm.as_cube(SCENE), metadata={"history": history}), SCENE)
+        cqm.repeat_steps(replace_cube(cqm.as_cube(SCENE), metadata={"history": history}), SCENE)
 
 
 def test_a_crop_that_does_not_fit_is_warned_of():
@@ -137,7 +137,7 @@ def test_one_broken_scan_does_not_stop_a_folder(like, tmp_path):
 def test_a_repeat_does_not_mix_up_two_scans_references(tmp_path):
     first, second = capture(tmp_path, "a", 2000), capture(tmp_path, "b", 900)
     given = {role: first.with_name(f"{role.upper()}REF_a.hdr") for role in ("white", "dark")}
-    with collected(silently=True) as notes:
+    with collect_notes(silently=True) as notes:
         again = cqm.repeat_steps(cqm.to_reflectance(first, **given, exposures=(2, 1)), second)
         np.testing.assert_array_equal(again, cqm.to_reflectance(second))
         assert "repeat_differs" not in [note.kind for note in notes]

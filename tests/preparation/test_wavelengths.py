@@ -6,7 +6,7 @@ import pytest
 from scipy.interpolate import make_interp_spline
 
 import napari_cqm as cqm
-from napari_cqm.cube import replaced
+from napari_cqm.cube import replace_cube
 from napari_cqm.sources import ArraySource
 
 OLD = np.arange(400.0, 701, 20)
@@ -61,7 +61,7 @@ def test_an_invalid_voxel_spoils_only_the_wavelengths_nearest_to_it(mark):
 def test_bad_bands_stay_bad_and_leak_nowhere():
     values, good = sloped(OLD), (OLD < 500) | (OLD > 540)
     values[~good] = 1e6
-    cube = replaced(cqm.as_cube(values, wavelengths=OLD), good_bands=good)
+    cube = replace_cube(cqm.as_cube(values, wavelengths=OLD), good_bands=good)
     result = cqm.resample(cube, [470, 485, 495, 520, 555])
     assert result.good_bands.tolist() == [True, True, False, False, True]
     np.testing.assert_allclose(result, sloped([470, 480, np.nan, np.nan, 560]))
@@ -76,7 +76,9 @@ def test_bands_at_one_wavelength_are_averaged():
 def test_integers_keep_their_units_and_range_and_lose_stale_lists():
     values = np.reshape([250, 10, 30], (3, 1, 1)).astype(np.uint8)
     cube = cqm.as_cube(values, wavelengths=(400, 600))
-    result = cqm.resample(replaced(cube, metadata={"fwhm": [9, 9, 9], "sensor": "abc"}), [425, 550])
+    result = cqm.resample(
+        replace_cube(cube, metadata={"fwhm": [9, 9, 9], "sensor": "abc"}), [425, 550]
+    )
     assert np.asarray(pickle.loads(pickle.dumps(result))).ravel().tolist() == [190, 20]
     assert cqm.psnr(result, result).parameters["data_range"] == 255
     assert set(result.metadata) == {"sensor", "history"}
@@ -85,10 +87,10 @@ def test_integers_keep_their_units_and_range_and_lose_stale_lists():
 def test_a_calibration_is_kept_if_all_bands_share_it_and_else_dropped_aloud():
     cube = cqm.as_cube(sloped([400, 500, 600]), wavelengths=(400, 600))
     shared = {"gains": [2, 2, 2], "header": {"solar irradiance": "1, 2, 3", "site": "a, b"}}
-    metadata = cqm.resample(replaced(cube, metadata=shared), [450, 550]).metadata
+    metadata = cqm.resample(replace_cube(cube, metadata=shared), [450, 550]).metadata
     assert (metadata["gains"], metadata["header"]) == ([2, 2], {"site": "a, b"})
     with pytest.warns(cqm.CqmWarning, match="differ in gain"):
-        result = cqm.resample(replaced(cube, metadata={"gains": [1, 2, 3]}), [450])
+        result = cqm.resample(replace_cube(cube, metadata={"gains": [1, 2, 3]}), [450])
     assert "gains" not in result.metadata
 
 
@@ -138,7 +140,7 @@ FINE = np.arange(400.0, 701)
 
 def spectra(values, wavelengths=FINE, **facts):
     cube = cqm.as_cube(np.reshape(values, (len(wavelengths), 1, -1)), band_axis=0)
-    return replaced(cube, wavelengths=wavelengths, **facts)
+    return replace_cube(cube, wavelengths=wavelengths, **facts)
 
 
 def integrated(values, old, old_widths, center, width):

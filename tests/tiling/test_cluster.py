@@ -13,7 +13,7 @@ from distributed import Client, LocalCluster
 
 import napari_cqm as cqm
 from napari_cqm.cube import Cube
-from napari_cqm.progress import Cancelled, monitored
+from napari_cqm.progress import Cancelled, use_monitor
 from napari_cqm.sources import DerivedSource
 from tests.cubes import noisy_pair
 
@@ -62,7 +62,7 @@ def test_the_same_scores_with_progress_and_no_pixels_in_the_graph(client, pair, 
         return get(self, graph, *arguments, **options)
 
     monkeypatch.setattr(Client, "get", recording)
-    with monitored(lambda *report: reports.append(report[1:])):
+    with use_monitor(lambda *report: reports.append(report[1:])):
         found = cqm.compare(*pair)
     expected = locally(lambda: cqm.compare(*pair))
     assert scores(found) == scores(expected)
@@ -83,7 +83,7 @@ def test_the_cluster_lets_go_of_each_piece_of_a_map(client, pair):
                 time.sleep(0.05)
             held.append(len(client.who_has()))
 
-    with dask.config.set({"napari_cqm.map-memory": 0}), monitored(report):
+    with dask.config.set({"napari_cqm.map-memory": 0}), use_monitor(report):
         found = cqm.sidm(*pair, data_range=1)
     assert held == [0]
     assert isinstance(found.map, np.memmap)
@@ -144,7 +144,7 @@ def test_cancelling_stops_the_workers(client, pair, tmp_path):
         if done:
             cancel.set()
 
-    with monitored(report, cancel), pytest.raises(Cancelled):
+    with use_monitor(report, cancel), pytest.raises(Cancelled):
         cqm.sidm(with_hook(pair[0], slowly), pair[1])
     while any(client.processing().values()):
         time.sleep(0.05)

@@ -20,7 +20,7 @@ from hypothesis import strategies as st
 
 import napari_cqm as cqm
 from napari_cqm.measures.sidm import median
-from napari_cqm.progress import Cancelled, monitored
+from napari_cqm.progress import Cancelled, use_monitor
 from napari_cqm.sources import source_of
 from napari_cqm.tiling import map_tiles
 from napari_cqm.tiling.maps import Mosaic, pad_map
@@ -149,7 +149,7 @@ def test_cancelling_leaves_nothing(pair, maps_on_disk):
             seen.extend(scratch_files(maps_on_disk))
             cancel.set()
 
-    with monitored(report, cancel), pytest.raises(Cancelled) as held:
+    with use_monitor(report, cancel), pytest.raises(Cancelled) as held:
         cqm.mae(*pair, data_range=1)
     assert seen
     assert held.tb

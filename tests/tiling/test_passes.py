@@ -9,7 +9,7 @@ import pytest
 
 import napari_cqm as cqm
 from napari_cqm import progress
-from napari_cqm.progress import Cancelled, monitored
+from napari_cqm.progress import Cancelled, use_monitor
 from napari_cqm.sources.regions import shape_of, tile_shape, tile_voxels
 from napari_cqm.tiling import passes
 from tests.cubes import counting_cube, noisy_pair
@@ -35,7 +35,7 @@ def test_a_tile_is_bounded_whatever_the_cube(shape, halo):
 def test_progress_counts_every_tile(small_tiles):
     reference, test = (counting_cube(values) for values in noisy_pair((4, 100, 100)))
     reports = []
-    with monitored(lambda title, done, total: total and reports.append((done, total))):
+    with use_monitor(lambda title, done, total: total and reports.append((done, total))):
         cqm.sidm(reference, test)
     tiles = len(reference.source.regions)
     assert reports == [(done, tiles) for done in range(tiles + 1)]
@@ -45,7 +45,7 @@ def test_cancelling_stops_the_reading(small_tiles):
     cancel = threading.Event()
     values, test = noisy_pair((4, 400, 100))
     reference = counting_cube(values, before_read=cancel.set)
-    with monitored(cancel=cancel), dask.config.set(num_workers=2), pytest.raises(Cancelled):
+    with use_monitor(cancel=cancel), dask.config.set(num_workers=2), pytest.raises(Cancelled):
         cqm.sidm(reference, test)
     assert len(reference.source.regions) <= 2
 

@@ -14,7 +14,7 @@ from qtpy.QtGui import QCloseEvent
 from qtpy.QtWidgets import QApplication, QFileDialog, QMessageBox
 
 import napari_cqm as cqm
-from napari_cqm.cube import replaced
+from napari_cqm.cube import replace_cube
 from napari_cqm.values import value_range
 from napari_cqm.viewer.layers import cube_of
 from napari_cqm.viewer.panel import visible_page
@@ -275,7 +275,9 @@ def test_a_guess_is_still_a_guess(tmp_path):
 @pytest.mark.parametrize("dtype", ["u1", "u2"])
 def test_a_stored_cube_keeps_its_metadata_and_inherited_range(tmp_path, dtype):
     metadata = {"coordinate_system": "a projection", "fwhm": [9.0] * 5}
-    counts = replaced(cqm.as_cube((VALUES[0] * 100).astype(dtype), band_axis=0), metadata=metadata)
+    counts = replace_cube(
+        cqm.as_cube((VALUES[0] * 100).astype(dtype), band_axis=0), metadata=metadata
+    )
     cqm.show(cube := cqm.blur(counts, sigma=1), model := ViewerModel())
     back = cube_of(reopen(cqm.save_workspace(tmp_path / "a.cqm", model))[0].reference)
     assert {key: back.metadata[key] for key in metadata} == metadata

@@ -16,7 +16,7 @@ import click
 from napari_cqm.errors import CqmError, warn
 from napari_cqm.experiments.batch import describe_error, run_batch
 from napari_cqm.notes import Note, as_note
-from napari_cqm.progress import monitored
+from napari_cqm.progress import use_monitor
 
 T = TypeVar("T")
 
@@ -116,7 +116,7 @@ def showing_warnings(*, quiet: bool = False) -> Iterator[None]:
     def warn_once(message: str) -> None:
         say(f"Warning: {with_options(message, context)}")
 
-    with monitored((lambda *_: None) if quiet else None, warn=warn_once):
+    with use_monitor((lambda *_: None) if quiet else None, warn=warn_once):
         yield
 
 
@@ -154,7 +154,7 @@ def _options_for(note: Note, command: click.Command) -> Iterator[str]:
 
 
 @contextmanager
-def uninterrupted() -> Iterator[None]:
+def defer_interrupt() -> Iterator[None]:
     """Defer Ctrl-C until the block ends, so that no row is left half written."""
     deferred = []
     numbers = [

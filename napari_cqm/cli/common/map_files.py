@@ -69,7 +69,7 @@ def _preview(name: str, result: Result, values: Array) -> Image.Image:
     low_is_bad = damage_is_low(result)
     low, high = damage_limits(values, low_is_bad)
     best, worst = (high, low) if low_is_bad else (low, high)
-    damage = _colors((_resized(values, low_is_bad) - best) / (worst - best))
+    damage = _colors((_resize_for_viewing(values, low_is_bad) - best) / (worst - best))
     height, width = len(damage), max(damage.shape[1], _SMALLEST_SIDE)
     image = Image.new("RGB", (width, height + _MARGIN + _BAR_HEIGHT + _CAPTION_HEIGHT), "white")
     image.paste(Image.fromarray(damage), ((width - damage.shape[1]) // 2, 0))
@@ -85,7 +85,7 @@ def _preview(name: str, result: Result, values: Array) -> Image.Image:
     return image
 
 
-def _resized(values: Array, low_is_bad: bool) -> Array:
+def _resize_for_viewing(values: Array, low_is_bad: bool) -> Array:
     """Enlarged or reduced to a viewable size. Reducing keeps each block's worst pixel."""
     longest = max(values.shape)
     step, zoom = math.ceil(longest / _LARGEST_SIDE), math.ceil(_SMALLEST_SIDE / longest)

@@ -6,7 +6,7 @@ import click
 
 from napari_cqm.cli.common.console import say_progress
 from napari_cqm.cli.common.inputs import F, input_files, opening_options
-from napari_cqm.errors import CqmError, muted
+from napari_cqm.errors import CqmError, suppress_notes
 
 if TYPE_CHECKING:
     from napari_cqm.color.cie import Illuminant
@@ -52,7 +52,7 @@ class Output:
 
         if not self.is_picture:
             # These commands are asked for the values. `compress` writes the archives.
-            with muted(FULL_SIZE):
+            with suppress_notes(FULL_SIZE):
                 save_cube(cube, self.path, overwrite=self._overwrite)
             say_progress(f"Saved {self._given}")
             return

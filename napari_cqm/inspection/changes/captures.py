@@ -13,7 +13,7 @@ from scipy import ndimage
 from napari_cqm.color import srgb
 from napari_cqm.color.spectra import covers_visible
 from napari_cqm.compiled.filters import correlate_separable
-from napari_cqm.cube import Cube, replaced
+from napari_cqm.cube import Cube, replace_cube
 from napari_cqm.errors import CqmError
 from napari_cqm.pairs.pair import Pair
 from napari_cqm.preparation.alignment.warp import overlap_mask, translation
@@ -38,7 +38,7 @@ _UNEVEN_GAIN = 0.015
 _PIXELS_IN_MEMORY = 2**23
 
 
-class Status(IntEnum):
+class Exclusion(IntEnum):
     """Why a pixel was not examined."""
 
     EXAMINED = 0
@@ -56,7 +56,7 @@ class Captures(NamedTuple):
     groups: list[Array]
     #: Each band's gain over that of its group.
     band_gains: Array
-    #: The reference's groups, the test's groups, each pixel's `Status`, and the same with only
+    #: The reference's groups, the test's groups, each pixel's `Exclusion`, and the same with only
     #: the stable pixels unmasked.
     sources: list[Source]
 
@@ -99,11 +99,11 @@ def without_saturation(cube: Cube) -> Cube:
     if not found.counts.any():
         return cube
     good = cube.good_bands & (found.counts <= _MOST_MISSING * math.prod(cube.shape[1:]))
-    usable = replaced(cube, good_bands=good if good.any() and not cube.rgb else cube.good_bands)
+    usable = replace_cube(cube, good_bands=good if good.any() and not cube.rgb else cube.good_bands)
     values = valid_source(usable)
     blank = partial(_blank_saturated, found.levels[:, None, None])
     source = DerivedSource(blank, [values], values.dtype, bands=cube.shape[0])
-    return replaced(usable, source=source, nodata=None, parent=cube)
+    return replace_cube(usable, source=source, nodata=None, parent=cube)
 
 
 def _blank_saturated(levels: Array, region: Region, padded: Region, values: Array) -> Array:
@@ -201,14 +201,14 @@ class _Reducer:
             theirs /= self.gains[group, None, None].astype(np.float32)
             with np.errstate(invalid="ignore"):
                 planes[:, index] = [ours.sum(0), theirs.sum(0)] / valid.sum(0, np.float32)
-        status = np.where(np.isnan(planes[0]).any(axis=0), Status.MISSING, Status.EXAMINED)
+        status = np.where(np.isnan(planes[0]).any(axis=0), Exclusion.MISSING, Exclusion.EXAMINED)
         start = translation(region[1].start, region[2].start)
         for matrix, shape in ((start, self.shape), (self.matrix @ start, self.test_shape)):
             inner = tuple(size - 2 * BORDER for size in shape)
             inside = overlap_mask(translation(-BORDER, -BORDER) @ matrix, mask.shape, inner)
-            status[~inside] = Status.BORDER
+            status[~inside] = Exclusion.BORDER
         # The stable pixels show the light even where they lie outside the mask.
-        statuses = [np.where(chosen, status, Status.MASKED) for chosen in (mask, stable)]
+        statuses = [np.where(chosen, status, Exclusion.MASKED) for chosen in (mask, stable)]
         return [*planes, *(each[None].astype(np.uint8) for each in statuses)], sums
 
 
@@ -254,8 +254,8 @@ class Tile:
     ) -> None:
         # A derivative needs its neighbors.
         near_gap = ndimage.maximum_filter(np.isnan(ours).any(axis=0), 3)
-        self.status = np.where(near_gap & (status[0] == 0), np.uint8(Status.MISSING), status[0])
-        self.examined = self.status == Status.EXAMINED
+        self.status = np.where(near_gap & (status[0] == 0), np.uint8(Exclusion.MISSING), status[0])
+        self.examined = self.status == Exclusion.EXAMINED
         self._places = places(padded, image_shape)
         self._groups = len(ours)
         self._planes = np.zeros((5 * len(ours) + 2, *ours.shape[1:]), np.float32)
@@ -268,9 +268,7 @@ class Tile:
         self._planes[-2], self._planes[-1] = np.mean(laplacian**2, axis=0), 1
         self._planes[:, ~self.examined] = 0
 
-    def smoothed(
-        self, sigma: float, core: tuple[slice, ...], pixels: Any = slice(None)
-    ) -> Features:
+    def smooth(self, sigma: float, core: tuple[slice, ...], pixels: Any = slice(None)) -> Features:
         """The features of some pixels of `core`, from examined pixels alone."""
         radius = min(round(3.3 * sigma), REACH - 1)
         taps = np.exp(-0.5 * (np.arange(-radius, radius + 1) / sigma) ** 2)

@@ -11,13 +11,13 @@ from napari_cqm.color import srgb
 from napari_cqm.color.differences import Formula
 from napari_cqm.color.spaces import xyz_to_lab
 from napari_cqm.color.spectra import Tristimulus, covers_visible
-from napari_cqm.inspection.changes.captures import Captures, Status
+from napari_cqm.inspection.changes.captures import Captures, Exclusion
 from napari_cqm.inspection.changes.model import THRESHOLD
 from napari_cqm.inspection.changes.result import Change
 from napari_cqm.inspection.changes.search import MOVED, Search, label_areas
 from napari_cqm.inspection.places import Area
 from napari_cqm.sources import Array
-from napari_cqm.text import counted, listed, percent
+from napari_cqm.text import format_count, format_list, percent
 from napari_cqm.tiling.maps import pixelwise, strips
 
 # A part of a color change is named if it is this fraction of the largest part.
@@ -35,10 +35,10 @@ _MOST_TINT = 0.008
 # A disc 12 pixels across keeps this much of its change at the coarser scale.
 _SMOOTHED_DISC = 0.86
 _REASONS = {
-    Status.BORDER: "the border",
-    Status.MISSING: "saturated or missing values",
-    Status.GLINT: "glints",
-    Status.MASKED: "outside the mask",
+    Exclusion.BORDER: "the border",
+    Exclusion.MISSING: "saturated or missing values",
+    Exclusion.GLINT: "glints",
+    Exclusion.MASKED: "outside the mask",
 }
 
 
@@ -267,7 +267,9 @@ def describe_light(found: Search, *, stable: bool, masked: bool) -> str:
 
 
 def unexamined_fractions(status: Array) -> dict[str, float]:
-    counts = sum(np.bincount(part.ravel(), minlength=len(Status)) for _, (part,) in strips(status))
+    counts = sum(
+        np.bincount(part.ravel(), minlength=len(Exclusion)) for _, (part,) in strips(status)
+    )
     return {each.name.lower(): float(np.asarray(counts)[each] / status.size) for each in _REASONS}
 
 
@@ -277,13 +279,13 @@ def describe_unexamined(found: Search, fractions: dict[str, float], good_bands: 
             if not (fraction := fractions[reason.name.lower()]):
                 continue
             where = ""
-            if reason in (Status.MISSING, Status.GLINT):
+            if reason in (Exclusion.MISSING, Exclusion.GLINT):
                 areas = label_areas(pixelwise(partial(np.equal, reason.value), found.status))
                 top, left, bottom, right = areas.boxes[areas.sizes.argmax()]
                 where = f" in {len(areas.sizes)} places, the largest" * (len(areas.sizes) > 1)
                 where += f" around row {(top + bottom) // 2}, column {(left + right) // 2}"
             yield f"{words} ({percent(fraction)} of the image{where and ','}{where})"
         if len(lost := np.flatnonzero(~found.captures.used_bands & good_bands)):
-            yield f"{counted(len(lost), 'band')} with too few valid values ({listed(lost)})"
+            yield f"{format_count(len(lost), 'band')} with too few valid values ({format_list(lost)})"
 
     return f"Not examined: {'; '.join(parts())}."

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from napari_cqm.color import srgb
-from napari_cqm.cube import Cube, replaced
-from napari_cqm.errors import CqmError, collected, warn
+from napari_cqm.cube import Cube, replace_cube
+from napari_cqm.errors import CqmError, collect_notes, warn
 from napari_cqm.inspection.changes import describe
 from napari_cqm.inspection.changes.captures import (
     Captures,
@@ -119,7 +119,7 @@ def find_changes(
         raise CqmError(f"align must be True or False, not {align!r}.")
     shape = reference.shape[1:]
     mask, stable = (
-        None if given is None else _checked(keyword, given, shape, layer)
+        None if given is None else _checked_region(keyword, given, shape, layer)
         for keyword, given in (("mask", mask), ("stable", stable))
     )
     drawn = {} if regions is None else _drawn_areas(regions, shape, layer)
@@ -152,7 +152,7 @@ def find_changes(
 def _named_tests(test: Any) -> dict[str, Cube]:
     if isinstance(test, Mapping):
         named = [(str(key), as_cube(each)) for key, each in test.items()]
-        named = [(key, replaced(cube, name=key, parent=cube)) for key, cube in named]
+        named = [(key, replace_cube(cube, name=key, parent=cube)) for key, cube in named]
     else:
         several = isinstance(test, (list, tuple)) and not any(isinstance(t, list) for t in test)
         named = [(cube.name, cube) for cube in map(as_cube, test if several else [test])]
@@ -164,7 +164,7 @@ def _named_tests(test: Any) -> dict[str, Cube]:
     return dict(named)
 
 
-def _checked(keyword: str, given: Any, shape: tuple[int, int], layer: Any) -> Array:
+def _checked_region(keyword: str, given: Any, shape: tuple[int, int], layer: Any) -> Array:
     try:
         return checked_mask(given, shape, layer)
     except CqmError as error:
@@ -197,10 +197,10 @@ def _search_test(
     stable: Array | None,
 ) -> _Searched:
     test, alignment = without_saturation(original), None
-    with collected() as notes:
+    with collect_notes() as notes:
         if align:
             alignment = _align(reference, test)
-            test = replaced(alignment.test, name=original.name, parent=alignment.test)
+            test = replace_cube(alignment.test, name=original.name, parent=alignment.test)
         pair = Pair.of(reference, test)
         matrix = np.eye(3) if alignment is None else alignment.matrix
         captures = read_captures(pair, matrix, original.shape[1:], mask, stable)
@@ -276,7 +276,7 @@ def _even_light(captures: Captures, light: Light) -> Cube:
     gains = np.where(captures.used_bands, captures.band_gains, np.nan).astype(np.float32)
     units = pair.test_range, pair.data_range, pair.rgb
     function = partial(_even_tile, light, captures.group_of, gains, units, pair.test.shape[1:])
-    return replaced(
+    return replace_cube(
         pair.test,
         source=DerivedSource(function, [valid_source(pair.test)], np.float32),
         name=f"{pair.test.name} evened",

@@ -63,7 +63,7 @@ class Light:
 
 
 @dataclass(frozen=True)
-class Noise:
+class ResidualCovariance:
     """The covariance of the residual at one scale, which varies from pixel to pixel."""
 
     #: (group, term) for `_variance_terms`.
@@ -120,7 +120,7 @@ class Noise:
 class Model:
     light: Light
     #: One for each of `SCALES`.
-    noise: list[Noise]
+    noise: list[ResidualCovariance]
 
 
 def fit_model(
@@ -152,7 +152,7 @@ def fit_model(
         for _ in range(3):
             noise = _fit_noise(at.at(kept), light, overlap, spectral)
             strength = noise.strength(at, light.residual(at))
-            kept = _unchanged(strength, np.vstack([at.y, at.x]).T * shape / 2)
+            kept = _unchanged_pixels(strength, np.vstack([at.y, at.x]).T * shape / 2)
             unchanged = at.at(kept)
             light, error = _fit_light(unchanged, noise.variance(unchanged) * overlap, degree)
             done()
@@ -164,7 +164,7 @@ def fit_model(
     return Model(light, noises)
 
 
-def _unchanged(strength: Array, places: Array) -> Array:
+def _unchanged_pixels(strength: Array, places: Array) -> Array:
     """The pixels to fit next. The faint rim of a change would teach the noise to expect it."""
     kept = strength <= max(_OUTLIER, float(np.median(strength)))
     distance, _ = KDTree(places[strength >= THRESHOLD]).query(places, distance_upper_bound=_RIM)
@@ -216,7 +216,7 @@ def _variance_terms(at: Features, darkest: Array) -> list[Array]:
     return [np.ones((1, 1), np.float32), level, level**2, edges, at.laplacian**2, at.detail]
 
 
-def _fit_noise(at: Features, light: Light, overlap: float, spectral: bool) -> Noise:
+def _fit_noise(at: Features, light: Light, overlap: float, spectral: bool) -> ResidualCovariance:
     """`overlap` is the number of these pixels that count as one independent one."""
     residual = light.residual(at) * np.sqrt(at.coverage)
     groups, pixels = residual.shape
@@ -237,7 +237,7 @@ def _fit_noise(at: Features, light: Light, overlap: float, spectral: bool) -> No
     diagonal = shrinkage * np.diag(covariance) + np.mean(lowest / variance, axis=1)
     covariance = (1 - shrinkage) * covariance + np.diag(diagonal)
     whitening = np.linalg.inv(np.linalg.cholesky(covariance)).astype(np.float32)
-    noise = Noise(weights, darkest, gain, whitening, spectral)
+    noise = ResidualCovariance(weights, darkest, gain, whitening, spectral)
     typical = math.sqrt(chdtri(groups, 0.5))
     excess = float(np.median(noise.strength(at, light.residual(at)))) / typical
     # With few groups the distance has a long tail, and its median would be too small a unit.

@@ -15,8 +15,8 @@ from napari_cqm.inspection.changes.captures import (
     REACH,
     SCALES,
     Captures,
+    Exclusion,
     Features,
-    Status,
     Tile,
     new_mosaic,
     stitch,
@@ -90,7 +90,7 @@ def search(captures: Captures, *, has_stable: bool) -> Search:
         labels: Array, strength: Array, status: Array, glare: Array, moved: Array
     ) -> list[Array]:
         glint = is_glint[labels] | (glare & (strength >= THRESHOLD) & ~is_change[labels])
-        status = np.where(glint, np.uint8(Status.GLINT), status)
+        status = np.where(glint, np.uint8(Exclusion.GLINT), status)
         changed = is_change[labels] * np.where(moved, MOVED, 1).astype(np.uint8)
         return [np.where(status, np.float32(np.nan), strength), status, changed]
 
@@ -140,7 +140,7 @@ def _read_grid(captures: Captures, *, stable: bool) -> tuple[list[Features], int
 
 
 def _count_examined(region: Region, padded: Region, status: Array) -> int:
-    return int(np.count_nonzero(status == Status.EXAMINED))
+    return int(np.count_nonzero(status == Exclusion.EXAMINED))
 
 
 def _grid_tile(
@@ -151,7 +151,7 @@ def _grid_tile(
     # Each row of the grid starts one pixel later, so that a narrow strip is not missed.
     on_grid = (y % step == 0) & ((x + y // step) % step == 0)
     pixels = np.flatnonzero(on_grid & tile.examined[core])
-    return [tile.smoothed(sigma, core, pixels) for sigma in SCALES]
+    return [tile.smooth(sigma, core, pixels) for sigma in SCALES]
 
 
 def _search_tile(
@@ -172,7 +172,7 @@ def _search_tile(
     strongest = np.zeros(examined.shape, np.float32)
     outlined, settled, moved = np.zeros((3, *examined.shape), bool)
     for sigma, window, noise in zip(SCALES, _WINDOWS, model.noise, strict=True):
-        at = tile.smoothed(sigma, near)
+        at = tile.smooth(sigma, near)
         residual = model.light.residual(at)
         strength = noise.strength(at, residual).reshape(examined.shape) * examined
         strongest = np.maximum(strongest, strength)
@@ -185,13 +185,13 @@ def _search_tile(
         clear = (peak >= THRESHOLD) | (sigma == SCALES[-1])
         outlined |= inside & clear & ~settled
         settled |= clear
-        moved |= _moved(at, residual, examined)
+        moved |= _moved_pixels(at, residual, examined)
     outlined = ndimage.minimum_filter(ndimage.maximum_filter(outlined, 5), 5) & examined
     glare = _glare(tile, model, bright)[near] if outlined.any() else outlined
     return [each[core] for each in (strongest, outlined, moved, glare, tile.status[near])], None
 
 
-def _moved(at: Features, residual: Array, examined: Array) -> Array:
+def _moved_pixels(at: Features, residual: Array, examined: Array) -> Array:
     """The pixels around which one shift explains most of the residual."""
 
     def mean(first: Array, second: Array) -> Array:
@@ -208,10 +208,10 @@ def _glare(tile: Tile, model: Model, bright: float) -> Array:
     """The pixels around a large difference that is brighter than white or next to saturation."""
     ours = tile.reference.mean(axis=0)
     theirs = tile.test.mean(axis=0) / max(float(model.noise[0].gain.mean()), 1e-6)
-    gaps = tile.status == Status.MISSING
+    gaps = tile.status == Exclusion.MISSING
     # A dead row or column is no saturation.
     for line in ((1, 19), (19, 1)):
-        gaps = gaps & ~ndimage.grey_opening(tile.status == Status.MISSING, line, mode="constant")
+        gaps = gaps & ~ndimage.grey_opening(tile.status == Exclusion.MISSING, line, mode="constant")
     suspect = ndimage.maximum_filter(gaps, 3) | (np.maximum(ours, theirs) > 1.05 * max(bright, 1))
     difference = np.abs(theirs - ours)
     # A glint is a peak, unlike a wider change that happens to lie around a gap.

@@ -240,7 +240,7 @@ class FindingWriter:
 
     def _lost_components(self) -> _Description:
         *_, count, _, truncated = self._evidence.spectral_map
-        what = f"the test's spectra span only {text.counted(count, 'dimension')}"
+        what = f"the test's spectra span only {text.format_count(count, 'dimension')}"
         if not truncated:
             what = f"the test keeps only about {count} of the reference's principal components"
         return _Description(what, "PCA and estimation from few channels do this; keep more of them")
@@ -368,7 +368,9 @@ class FindingWriter:
         pixels = self.sample.position(*np.nonzero(mask.any(axis=0)))
         lines, bands = np.unique(pixels[:, axis]), np.flatnonzero(mask.any(axis=(1, 2, 3)))
         subject = (
-            f"{line} {lines[0]} holds" if len(lines) == 1 else f"{line}s {text.listed(lines)} hold"
+            f"{line} {lines[0]} holds"
+            if len(lines) == 1
+            else f"{line}s {text.format_list(lines)} hold"
         )
         everywhere = len(bands) > 0.9 * len(mask)
         what = f"{subject} a nearly constant, wrong value" + (

@@ -98,7 +98,7 @@ class DegradationModel:
         if not self.distortion.any():
             return radius
         corners = np.array([np.zeros(2), image_shape])
-        farthest = abs(np.array(self.normalized(*corners.T))).max(axis=1)
+        farthest = abs(np.array(self.normalize(*corners.T))).max(axis=1)
         return radius + math.ceil(float((abs(self.distortion) @ farthest).max())) + _LANCZOS_LOBES
 
     def without(self, *causes: str) -> Self:
@@ -120,7 +120,7 @@ class DegradationModel:
         if not self.distortion.any():
             return values
         tile, *local = np.indices(values.shape[1:]).reshape(3, -1)
-        vu = [np.broadcast_to(each, values.shape[1:]).ravel() for each in self.normalized(*pixels)]
+        vu = [np.broadcast_to(each, values.shape[1:]).ravel() for each in self.normalize(*pixels)]
         out, taps = np.empty(values.shape, np.float32), point_taps(0.0, 0.0, 1)
         for band, matrix, result in zip(values, self.distortion, out, strict=True):
             y, x = local - matrix @ vu
@@ -193,7 +193,7 @@ class DegradationModel:
             spectra = convolve1d(spectra, taps, 0, mode="nearest")
         return np.asarray(make_interp_spline(knots, spectra, self.degree)(targets))
 
-    def normalized(self, y: Array, x: Array) -> tuple[Array, Array]:
+    def normalize(self, y: Array, x: Array) -> tuple[Array, Array]:
         """(v, u) of these pixels."""
         center, radius = self.box.mean(axis=0), np.maximum(np.ptp(self.box, axis=0) / 2, 1)
         return (y - center[0]) / radius[0], (x - center[1]) / radius[1]
@@ -202,13 +202,13 @@ class DegradationModel:
         """Legendre polynomials over the box, the constant first."""
         v, u = (
             np.polynomial.legendre.legvander(np.clip(each, -1, 1), _FIELD_DEGREE)
-            for each in self.normalized(*pixels)
+            for each in self.normalize(*pixels)
         )
         return [v[..., i] * u[..., j] for i, j in _POWERS]
 
     def smile_basis(self, pixels: Pixels) -> list[Array]:
         """A parabola along each axis, as the slit may lie along either. The constant is first."""
-        v, u = (np.clip(each, -1, 1) for each in self.normalized(*pixels))
+        v, u = (np.clip(each, -1, 1) for each in self.normalize(*pixels))
         return [np.ones_like(v), v, v * v, u, u * u]
 
     def field(self, cause: str, pixels: Pixels) -> Array:

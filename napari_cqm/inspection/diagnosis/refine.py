@@ -78,7 +78,7 @@ class _Points:
         taps, shifts = point_taps(model.blur, smoothing, 3), model.band_shifts[..., None]
         count = max(_MAX_TAPS // (len(shifts) * taps.shape[2] ** 2), _POINTS[0])
         pixels = Pixels(*(each[:count] for each in self.pixels))
-        vu = np.stack(model.normalized(*np.moveaxis(np.array(pixels) - shifts, 1, 0)), axis=1)
+        vu = np.stack(model.normalize(*np.moveaxis(np.array(pixels) - shifts, 1, 0)), axis=1)
         return self._filter(self.sample.reference, shifts + model.distortion @ vu, taps), pixels
 
     def _filter(self, values: Array, displacements: Array, taps: Array) -> Array:
@@ -128,7 +128,7 @@ class _NormalEquations:
         gain = np.broadcast_to(np.asarray(model.gain)[:, None], values.shape)
         lit = gain * (1 + model.field("uneven_light", pixels))
         slope = lit * (model.tone(values + 1e-6) - model.tone(values)) / 1e-6
-        v, u = model.normalized(*pixels)
+        v, u = model.normalize(*pixels)
         found = {"gain": _Regressors(np.ones_like(values), [self.shaded])}
         if _SPATIAL & set(self.terms):
             dy, dx, laplacian = (

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from napari_cqm.cube import Cube
-from napari_cqm.errors import collected, warn
+from napari_cqm.errors import collect_notes, warn
 from napari_cqm.inspection.changes.hint import TWO_CAPTURES, look_like_two_captures
 from napari_cqm.inspection.diagnosis.budget import make_budget, share_key
 from napari_cqm.inspection.diagnosis.defects import mask_suspects
@@ -193,10 +193,10 @@ def diagnose(
     >>> [finding.cause for finding in why.findings], round(why.blur, 1)
     (['blur', 'noise'], 1.5)
     """
-    with collected() as notes:
+    with collect_notes() as notes:
         cubes = as_cube(reference), as_cube(test)
         selected = None if mask is None else checked_mask(mask, cubes[0].shape[1:], reference)
-    with open_pair(*cubes, data_range, notes) as pair, collected(silently=True) as warnings:
+    with open_pair(*cubes, data_range, notes) as pair, collect_notes(silently=True) as warnings:
         sample = read_sample(pair, selected)
     with progress("Explaining", 4) as step:
         usable = mask_suspects(sample)

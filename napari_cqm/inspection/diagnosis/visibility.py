@@ -6,7 +6,7 @@ import numpy as np
 
 from napari_cqm.color.differences import JUST_NOTICEABLE
 from napari_cqm.cube import Cube
-from napari_cqm.errors import muted
+from napari_cqm.errors import suppress_notes
 from napari_cqm.inspection.diagnosis.findings import percent
 from napari_cqm.inspection.diagnosis.sample import Sample
 from napari_cqm.measures.color.delta_e import DELTA_E
@@ -49,7 +49,7 @@ def find_visibility(pair: Pair, sample: Sample) -> Visibility | None:
     if DELTA_E.why_unavailable(stacked.reference, stacked.test):
         return None
     # Any warning was already given when the sample was read.
-    with muted():
+    with suppress_notes():
         (result,) = run_requests(stacked, [Request(DELTA_E, DELTA_E.defaults)])
     differences = np.nan_to_num(np.asarray(result.map)).reshape(tiles, height, width)
     differences[differences <= JUST_NOTICEABLE] = 0

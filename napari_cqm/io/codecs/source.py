@@ -75,7 +75,7 @@ class CodedSource(Source):
             if self._checksums and self._checksums.get(corner) != checksum(data):
                 raise ValueError("it is not the block that was saved there")
         except (OSError, ValueError) as error:
-            raise self._damaged(corner, error) from error
+            raise self._damage_error(corner, error) from error
         return data
 
     def read(self, region: Region | None = None) -> Array:
@@ -114,7 +114,7 @@ class CodedSource(Source):
             try:
                 return decode_block(CODECS[self.codec], data)
             except (RuntimeError, ValueError) as error:
-                raise self._damaged(corner, error) from error
+                raise self._damage_error(corner, error) from error
 
     def _region_of(self, corner: tuple[int, int]) -> Region:
         (top, left), (bands, rows, columns) = corner, self.chunk_shape
@@ -124,7 +124,7 @@ class CodedSource(Source):
             slice(left, min(left + columns, self.shape[2])),
         )
 
-    def _damaged(self, corner: tuple[int, int], error: Exception) -> CqmError:
+    def _damage_error(self, corner: tuple[int, int], error: Exception) -> CqmError:
         held = self.blocks[corner]
         cause = error.strerror if isinstance(error, OSError) else error
         return CqmError(

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from napari_cqm.cube import Cube, replaced
+from napari_cqm.cube import Cube, replace_cube
 from napari_cqm.io.conventions.metadata import FileMetadata, as_floats
 from napari_cqm.metadata.bands import ENVI_GAIN_KEYS
 from napari_cqm.metadata.camera import CAMERA_SETTINGS
@@ -25,7 +25,7 @@ def apply_gains(cube: Cube) -> Cube:
         partial(_scale_tile, np.array(gains), np.array(offsets)), [valid], valid.dtype
     )
     step = {"operation": "calibrate", "gains": gains, "offsets": offsets}
-    return replaced(
+    return replace_cube(
         cube, source=source, data_range=None, nodata=None, metadata=with_step(metadata, step)
     )
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from napari_cqm.cube import Cube, replaced
+from napari_cqm.cube import Cube, replace_cube
 from napari_cqm.errors import warn
 from napari_cqm.io.conventions.nodata import with_more_missing
 from napari_cqm.io.files.stored import Axes, StoredArray
@@ -16,7 +16,7 @@ from napari_cqm.metadata import position
 from napari_cqm.metadata.data_range import RangeOrigin, ValueRange
 from napari_cqm.notes import Note
 from napari_cqm.sources import Array, Source
-from napari_cqm.sources.masked import Missing, sliced
+from napari_cqm.sources.masked import Missing, slice_source
 from napari_cqm.sources.views import TransposedSource
 
 if TYPE_CHECKING:
@@ -126,7 +126,7 @@ def make_cube(source: Source, declared: FileMetadata, name: str, origin: str) ->
     )
     cube = with_more_missing(cube, _missing(declared, source, origin))
     guess = declared.guessed_range if cube.data_range is None else None
-    cube = replaced(cube, guessed_range=guess, notes=declared.notes)
+    cube = replace_cube(cube, guessed_range=guess, notes=declared.notes)
     return _north_up(_flip(cube, rows=declared.flips[0], columns=declared.flips[1]))
 
 
@@ -169,8 +169,8 @@ def _flip(cube: Cube, *, rows: bool, columns: bool) -> Cube:
     _, height, width = cube.shape
     y, x = (-1 if rows else 1), (-1 if columns else 1)
     to_old = np.array([[x, 0, width if columns else 0], [0, y, height if rows else 0], [0, 0, 1]])
-    source = sliced(cube.source, (slice(None), slice(None, None, y), slice(None, None, x)))
-    return replaced(
+    source = slice_source(cube.source, (slice(None), slice(None, None, y), slice(None, None, x)))
+    return replace_cube(
         cube, source=source, metadata=position.transform_position(cube.metadata, to_old)
     )
 

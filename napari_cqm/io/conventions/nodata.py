@@ -6,11 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from napari_cqm.cube import Cube, replaced
+from napari_cqm.cube import Cube, replace_cube
 from napari_cqm.errors import CqmError
 from napari_cqm.metadata.data_range import RangeOrigin
 from napari_cqm.notes import Note
-from napari_cqm.sources.masked import MaskedSource, Missing, spectrum_mask, type_limits, unmasked
+from napari_cqm.sources.masked import (
+    MaskedSource,
+    Missing,
+    spectrum_mask,
+    split_missing,
+    type_limits,
+)
 from napari_cqm.values.ranges import extent_of
 
 # The limits of float32 and float64, and NetCDF's fill, which headers give to a few digits.
@@ -19,17 +25,19 @@ _EXTREME_FILLS = (3.4028234663852886e38, 1.7976931348623157e308, 9.9692099683868
 
 def with_missing(cube: Cube, missing: Missing) -> Cube:
     """The cube with these missing-data rules in place of its own."""
-    stored, _ = unmasked(cube.source)
+    stored, _ = split_missing(cube.source)
     values = _with_rounding_variants(missing.values, stored.dtype)
     low, high = type_limits(stored.dtype)
     if missing.valid_range[0] <= low and missing.valid_range[1] >= high:
         missing = replace(missing, valid_range=Missing.valid_range)
     if len(values) < 2 and missing == Missing(missing.values):
-        return replaced(cube, source=stored, nodata=values[0] if values else None)
+        return replace_cube(cube, source=stored, nodata=values[0] if values else None)
     source = MaskedSource(stored, replace(missing, values=values))
-    cube = replaced(cube, source=source, nodata=None if math.isnan(source.fill) else source.fill)
+    cube = replace_cube(
+        cube, source=source, nodata=None if math.isnan(source.fill) else source.fill
+    )
     if stored.dtype == np.uint8 != source.dtype and cube.data_range is None:
-        return replaced(cube, data_range=255, range_origin=RangeOrigin.BIT_DEPTH)
+        return replace_cube(cube, data_range=255, range_origin=RangeOrigin.BIT_DEPTH)
     return cube
 
 
@@ -39,7 +47,7 @@ def with_more_missing(cube: Cube, more: Missing) -> Cube:
         return cube if more == Missing() and cube.nodata is None else with_missing(cube, more)
     own, fill = cube.source.missing, cube.source.fill
     if more == Missing():
-        return replaced(cube, nodata=None if math.isnan(fill) else fill)
+        return replace_cube(cube, nodata=None if math.isnan(fill) else fill)
     (low, high), (other_low, other_high) = own.valid_range, more.valid_range
     span = max(low, other_low), min(high, other_high)
     both = Missing(
@@ -64,12 +72,12 @@ def with_bad_bands(cube: Cube, bad_bands: Any) -> Cube:
         good[marks] = False
     if not good.any():
         raise CqmError(Note(f"That marks every band of {cube.name} as bad.", argument="bad_bands"))
-    return replaced(cube, good_bands=good)
+    return replace_cube(cube, good_bands=good)
 
 
 def with_nodata(cube: Cube, nodata: Any) -> Cube:
     """The cube with the caller's no-data: a value, a list of them, or "auto"."""
-    stored, missing = unmasked(cube.source)
+    stored, missing = split_missing(cube.source)
     if isinstance(nodata, str) and nodata.lower() == "auto":
         fill = extent_of(cube).fill(zeros=True)
         if fill is None:

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from napari_cqm.cube import Cube, replaced
+from napari_cqm.cube import Cube, replace_cube
 from napari_cqm.notes import Note, unique_notes
 
 #: The kind of a warning that casts no doubt on the cube.
@@ -26,10 +26,10 @@ def with_notes(cube: Cube, notes: Iterable[Note], path: Path | None = None) -> C
         for note in notes
         if note.kind != IGNORED_ARGUMENT
     ]
-    return replaced(cube, notes=unique_notes([*cube.notes, *kept])) if kept else cube
+    return replace_cube(cube, notes=unique_notes([*cube.notes, *kept])) if kept else cube
 
 
 def without_notes(cube: Cube, **arguments: Any) -> Cube:
     """The cube without the notes that are settled by those arguments that are not None."""
     kept = tuple(note for note in cube.notes if arguments.get(note.kind) is None)
-    return cube if len(kept) == len(cube.notes) else replaced(cube, notes=kept)
+    return cube if len(kept) == len(cube.notes) else replace_cube(cube, notes=kept)

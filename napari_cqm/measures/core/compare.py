@@ -3,8 +3,8 @@
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-from napari_cqm.cube import replaced
-from napari_cqm.errors import CqmError, collected
+from napari_cqm.cube import replace_cube
+from napari_cqm.errors import CqmError, collect_notes
 from napari_cqm.io.inputs import as_cube
 from napari_cqm.measures.core.protocols import checked_protocol, run_protocol
 from napari_cqm.measures.core.run import (
@@ -76,14 +76,14 @@ def compare(
     1.0
     """
     if align:
-        with collected() as notes:
+        with collect_notes() as notes:
             test = align_cubes(reference, test).test
-        test = replaced(test, notes=unique_notes([*test.notes, *notes]))
+        test = replace_cube(test, notes=unique_notes([*test.notes, *notes]))
     if protocol is not None:
         name = checked_protocol(
             protocol, measures is not PRESETS["thesis"] and measures is not None
         )
-        with collected() as notes:
+        with collect_notes() as notes:
             cubes = as_cube(reference), as_cube(test)
             selected, labels = checked_selection(mask, regions, cubes[0].shape[1:], layer=reference)
         with open_pair(*cubes, data_range, notes) as pair:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from napari_cqm.cube import Cube
-from napari_cqm.errors import CqmError, collected, warn
+from napari_cqm.errors import CqmError, collect_notes, warn
 from napari_cqm.io.inputs import as_cube
 from napari_cqm.io.masks import checked_labels, checked_mask
 from napari_cqm.measures.core.spec import Calculation, Measure
@@ -63,7 +63,7 @@ def measure_all(
     maps: bool = True,
 ) -> list[Result]:
     """Turn the user's arguments into cubes and arrays, then run the requests."""
-    with collected() as notes:
+    with collect_notes() as notes:
         cubes = as_cube(reference), as_cube(test)
         requests = checked_requests(requests, *cubes)
         selected, labels = checked_selection(mask, regions, cubes[0].shape[1:], layer=reference)
@@ -99,7 +99,7 @@ def run_requests(
     """Run checked requests in one pass. Each result gets the notes that concern it."""
     calculations, own_notes = [], []
     for measure, options in requests:
-        with collected() as notes:
+        with collect_notes() as notes:
             calculations.append(measure.calculation(pair, **options))
         own_notes.append(notes)
     titles = [measure.title for measure, _ in requests]
@@ -113,7 +113,7 @@ def run_requests(
     totals, statistics = run_pass(
         pair, calculations, mask=mask, labels=labels, maps=maps, title=title
     )
-    with collected() as warnings:
+    with collect_notes() as warnings:
         statistics.check(pair, masked=mask is not None)
     shared = [*pair.notes, *warnings, *statistics.left_out_notes(pair)]
     results = [

@@ -12,8 +12,8 @@ import dask.system
 import numpy as np
 from dask.task_spec import Task
 
-from napari_cqm.cube import Cube, replaced
-from napari_cqm.errors import CqmError, muted, warn
+from napari_cqm.cube import Cube, replace_cube
+from napari_cqm.errors import CqmError, suppress_notes, warn
 from napari_cqm.io.arrays import real_array
 from napari_cqm.io.inputs import as_cube
 from napari_cqm.io.masks import checked_mask
@@ -142,7 +142,9 @@ class _SceneScorer:
         groups = [
             (references[i : i + step], tests[i : i + step]) for i in range(0, len(tests), step)
         ]
-        return [s for each in groups for s in self._stacked(*each) or map(self._alone, *each)]
+        return [
+            s for each in groups for s in self._score_as_one_tile(*each) or map(self._alone, *each)
+        ]
 
     def _alone(self, reference: Array, test: Array) -> _SceneScores:
         whole: Any = tuple(slice(0, size) for size in reference.shape)
@@ -152,7 +154,7 @@ class _SceneScorer:
         coverage = valid / max(valid + tile.lost_voxels, 1)
         return self._finish(totals, coverage, tile.summaries[0].high)
 
-    def _stacked(self, references: Array, tests: Array) -> list[_SceneScores] | None:
+    def _score_as_one_tile(self, references: Array, tests: Array) -> list[_SceneScores] | None:
         """Several scenes as one tile, which saves the overhead of each; None if not possible."""
         count, bands, height, width = references.shape
         if count < 2 or self.mask is not None or not all(e.stacks_along for e in self.calculations):
@@ -187,11 +189,11 @@ class _SceneScorer:
         """A scene of several tiles, or one that the measures must be set up for."""
         pair = replace(
             self.pair,
-            reference=replaced(self.pair.reference, source=ArraySource(reference)),
-            test=replaced(self.pair.test, source=ArraySource(test)),
+            reference=replace_cube(self.pair.reference, source=ArraySource(reference)),
+            test=replace_cube(self.pair.test, source=ArraySource(test)),
         )
         # The first scene has given the warnings about the options.
-        with muted("ignored_option"):
+        with suppress_notes("ignored_option"):
             calculations = [measure.calculation(pair, **own) for measure, own in requests]
         totals, found = run_pass(pair, calculations, mask=self.mask, maps=False)
         own = replace(self, calculations=calculations)

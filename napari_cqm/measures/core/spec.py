@@ -10,7 +10,7 @@ import numpy as np
 
 from napari_cqm.color.cie import COMMON_ILLUMINANTS, OBSERVERS
 from napari_cqm.color.spectra import why_no_color
-from napari_cqm.cube import Cube, replaced
+from napari_cqm.cube import Cube, replace_cube
 from napari_cqm.notes import Note
 from napari_cqm.options import (
     Option,
@@ -75,7 +75,7 @@ def _why_no_shared_color(reference: Cube, test: Cube) -> str | None:
         return None
     known = test if reference.wavelengths is None and test.wavelengths is not None else reference
     if reference.shape[0] == test.shape[0]:
-        known = replaced(known, good_bands=reference.good_bands & test.good_bands)
+        known = replace_cube(known, good_bands=reference.good_bands & test.good_bands)
     return why_no_color(known)
 
 

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
-from napari_cqm.cube import Cube, replaced
-from napari_cqm.errors import CqmError, collected, warn
+from napari_cqm.cube import Cube, replace_cube
+from napari_cqm.errors import CqmError, collect_notes, warn
 from napari_cqm.io.inputs import as_cube
 from napari_cqm.metadata.history import with_step
 from napari_cqm.metadata.position import (
@@ -36,7 +36,7 @@ from napari_cqm.preparation.alignment.warp import (
 from napari_cqm.preparation.recipes import recipe_of
 from napari_cqm.preparation.wavelengths import resample
 from napari_cqm.sources import Array
-from napari_cqm.text import counted
+from napari_cqm.text import format_count
 from napari_cqm.typing import CubeLike
 from napari_cqm.values import valid_source
 
@@ -174,7 +174,7 @@ def align(
     model = MODEL.checked(model, "align")
     order = INTERPOLATIONS[interpolation := INTERPOLATION.checked(interpolation, "align")]
     asked = {"model": model, "interpolation": interpolation}
-    with collected() as notes:
+    with collect_notes() as notes:
         if points is None:
             estimate, evidence, found = _from_cubes(reference, test)
         else:
@@ -233,7 +233,7 @@ def replay_alignment(test: Cube, step: Mapping[str, Any]) -> Cube:
 
 def _with_step(moved: Cube, test: Cube, step: Mapping[str, Any]) -> Cube:
     doubts = (Note(problem, kind=kind) for kind, problem in step["notes"])
-    return replaced(
+    return replace_cube(
         moved,
         name=f"{test.name} aligned",
         metadata=with_step(moved.metadata, step),
@@ -362,10 +362,10 @@ def _overlap(matrix: Array, reference: Cube, test: Cube) -> float:
 def _on_grid(grid: Mapping[str, Any], test: Cube, matrix: Array, order: int) -> Cube:
     (height, width), place = grid["shape"], grid["position"]
     if (height, width) == test.shape[1:] and (matrix == np.eye(3)).all():
-        return replaced(test, metadata=without_position(test.metadata) | place, parent=test)
+        return replace_cube(test, metadata=without_position(test.metadata) | place, parent=test)
     source = WarpedSource(valid_source(test), matrix, (int(height), int(width)), order)
     metadata = without_pixel_fields(without_position(test.metadata)) | place
-    return replaced(test, source=source, nodata=None, metadata=metadata, parent=test)
+    return replace_cube(test, source=source, nodata=None, metadata=metadata, parent=test)
 
 
 def _on_bands(reference: Cube, test: Cube, windows: list[Box]) -> tuple[Cube, str]:
@@ -380,7 +380,7 @@ def _on_bands(reference: Cube, test: Cube, windows: list[Box]) -> tuple[Cube, st
             return test, " It keeps its own wavelengths, as the cubes share none."
         return resample(test, ours), " It was resampled to the reference's wavelengths."
     if reference.shape != test.shape:
-        return test, f" It keeps its own {counted(test.shape[0], 'band')}."
+        return test, f" It keeps its own {format_count(test.shape[0], 'band')}."
     everything = slice(0, test.shape[0])
     spectra = [
         np.hstack([source.read((everything, *box)).reshape(test.shape[0], -1) for box in windows])
@@ -388,5 +388,5 @@ def _on_bands(reference: Cube, test: Cube, windows: list[Box]) -> tuple[Cube, st
     ]
     if not bands_look_reversed(*spectra):
         return test, ""
-    backward = replaced(test[::-1], wavelengths=theirs, rgb=test.rgb)
+    backward = replace_cube(test[::-1], wavelengths=theirs, rgb=test.rgb)
     return backward, " Its bands ran backward, and were reversed."

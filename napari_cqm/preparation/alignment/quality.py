@@ -25,7 +25,7 @@ _PERFECT = 0.999
 _BLOCKS, _MIN_BLOCK = 8, 16
 
 
-class Block(NamedTuple):
+class BlockFit(NamedTuple):
     """The fit in one part of the image."""
 
     correlation: float
@@ -79,7 +79,7 @@ def contradicts(images: ImagePair, match: Match) -> bool:
     return bool(found.mean() < 0.2 if match.signed else np.abs(found).mean() < 0.45)
 
 
-def block_fits(images: ImagePair, matrix: Array, signed: bool) -> list[Block]:
+def block_fits(images: ImagePair, matrix: Array, signed: bool) -> list[BlockFit]:
     """The fit in each block that has detail in either image, the worst first."""
     reference, ours, theirs = _gradient_pair(images, matrix)
     fields = [each if signed else doubled_angles(each)[None] for each in (ours, theirs)]
@@ -95,7 +95,7 @@ def block_fits(images: ImagePair, matrix: Array, signed: bool) -> list[Block]:
         middle = np.array([(part.start + part.stop - 1) / 2 for part in box])
         y, x = transform_points(reference.to_cube, middle).round().astype(int).tolist()
         correlation, offset = _local_match(*(each[:, *box] for each in fields))
-        blocks.append(Block(correlation, (y, x), offset * reference.step))
+        blocks.append(BlockFit(correlation, (y, x), offset * reference.step))
     return sorted(blocks)
 
 

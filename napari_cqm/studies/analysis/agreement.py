@@ -18,7 +18,7 @@ from napari_cqm.studies.analysis.scores import (
     painted_means,
     scores_for,
 )
-from napari_cqm.text import listed
+from napari_cqm.text import format_list
 
 _FEWEST_STIMULI = 3
 
@@ -69,7 +69,9 @@ def agreement(
     frame = scores_for(answers, scores, observed.values.index)
     descending = [lower_is_better] if isinstance(lower_is_better, str) else list(lower_is_better)
     if unknown := [name for name in descending if name not in frame]:
-        raise CqmError(f"lower_is_better names {unknown[0]!r}; the scores are {listed(frame, 9)}.")
+        raise CqmError(
+            f"lower_is_better names {unknown[0]!r}; the scores are {format_list(frame, 9)}."
+        )
     if frame.notna().any(axis=1).sum() < _FEWEST_STIMULI:
         raise CqmError(
             f"Agreement needs answers and scores for at least {_FEWEST_STIMULI} stimuli."
@@ -99,11 +101,13 @@ def agreement(
     result = result.loc[order.sort_values(list(order), ascending=False).index]
     if infinite := list(frame.columns[np.isinf(frame).any()]):
         warn(
-            f"The infinite scores of {listed(infinite)}, as of a stimulus that is the reference, "
+            f"The infinite scores of {format_list(infinite)}, as of a stimulus that is the reference, "
             "are left out of Pearson's coefficient and the psychometric fit."
         )
     if undefined := list(result["measure"][result["spearman"].isna()]):
-        warn(f"The scores of {listed(undefined)} do not vary, so their agreement is undefined.")
+        warn(
+            f"The scores of {format_list(undefined)} do not vary, so their agreement is undefined."
+        )
     warn_if_few(table)
     return flag_simulated(result, table)
 
@@ -119,8 +123,8 @@ def _correlations(observed: Observed, scores: Array) -> dict[str, float]:
     for group in observed.groups(known):
         ranks[:, group] = [pd.Series(each[group]).rank() for each in (values, scores)]
     return {
-        "spearman": correlation(*(observed.centered(each, known) for each in ranks)),
-        "pearson": correlation(*(observed.centered(each, finite) for each in (values, scores))),
+        "spearman": correlation(*(observed.center(each, known) for each in ranks)),
+        "pearson": correlation(*(observed.center(each, finite) for each in (values, scores))),
     }
 
 

@@ -24,7 +24,7 @@ from napari_cqm.studies.analysis.pidm import mean_pidm
 from napari_cqm.studies.analysis.scores import Observed, correlation
 from napari_cqm.studies.storage.manifest import read_measured
 from napari_cqm.studies.study import Study
-from napari_cqm.text import listed
+from napari_cqm.text import format_list
 from napari_cqm.typing import CubeLike
 
 #: Each kernel's parameters and the limits of the search.
@@ -198,7 +198,7 @@ def _fit_to_scale(
 ) -> KernelFit:
     norms = [each["norms"][:, np.isfinite(each["norms"][2])] for each in samples]
     sizes = np.array([each.shape[1] for each in norms])
-    target = observed.centered(observed.values.to_numpy(), kept)
+    target = observed.center(observed.values.to_numpy(), kept)
     if not np.ptp(target):
         raise CqmError("Observers judged all the stimuli alike, so there is nothing to fit.")
 
@@ -210,7 +210,7 @@ def _fit_to_scale(
         every[kept] = scores(similarity)
         if np.ptp(every[kept]) < _LEAST_SPREAD:
             return 0.0
-        return -float(np.nan_to_num(correlation(observed.centered(every, kept), target)))
+        return -float(np.nan_to_num(correlation(observed.center(every, kept), target)))
 
     parameters, before, after, values = _search(kernel, Geometry(*np.hstack(norms)), disagreement)
     points = (
@@ -284,7 +284,7 @@ def _search(
     undetermined = (np.abs(best[:, None] - bounds) < 0.05).any(axis=1) | flat
     if undetermined.any():
         warn(
-            f"The data do not determine {listed(itertools.compress(limits, undetermined))}: the "
+            f"The data do not determine {format_list(itertools.compress(limits, undetermined))}: the "
             "fit ended on a plateau or at a limit of the search. The kernel may not suit them."
         )
     parameters = {"kernel": kernel, **parameters_at(best)}

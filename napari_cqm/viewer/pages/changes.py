@@ -11,7 +11,7 @@ from napari.layers import Image, Shapes
 from qtpy.QtCore import QEvent, QTimer
 from qtpy.QtWidgets import QCheckBox, QLineEdit, QPlainTextEdit, QTextBrowser, QVBoxLayout, QWidget
 
-from napari_cqm.errors import muted
+from napari_cqm.errors import suppress_notes
 from napari_cqm.inspection.changes.find import find_changes
 from napari_cqm.inspection.changes.result import Changes, Patch, has_color, time_axis, time_series
 from napari_cqm.io.layers import Drawing, to_world
@@ -202,7 +202,7 @@ class ChangesWidget(CqmWidget):
             cubes = cube_of(reference), {name: cube_of(layer) for name, layer in named.items()}
 
             def work() -> Changes:
-                with muted():
+                with suppress_notes():
                     return find_changes(*cubes, align=align, **drawn)
 
             def done(found: Changes) -> None:

@@ -16,7 +16,7 @@ from qtpy.QtWidgets import (
     QWidget,
 )
 
-from napari_cqm.errors import CqmError, muted
+from napari_cqm.errors import CqmError, suppress_notes
 from napari_cqm.experiments.evaluation.evaluate import DEFAULT_MEASURES, evaluate, method_names
 from napari_cqm.experiments.evaluation.table import Evaluation
 from napari_cqm.io.text.typed import typed_number, typed_numbers
@@ -190,7 +190,7 @@ class Results(QWidget):
         layout.addWidget(self.cells, 2)
         layout.addWidget(scrolling(column(self.notes, self.caption)), 1)
         self.view.activated.connect(self._fill)
-        self.cells.cellClicked.connect(self._clicked)
+        self.cells.cellClicked.connect(self._on_click)
 
     def show_evaluation(self, evaluation: Evaluation) -> None:
         self.evaluation = evaluation
@@ -210,7 +210,7 @@ class Results(QWidget):
         loaded = "its method's worst scene" if measure is None else "that pair"
         self.caption.setText(f"Click a cell to load {loaded}. {table.caption}")
 
-    def _clicked(self, row: int, index: int) -> None:
+    def _on_click(self, row: int, index: int) -> None:
         table, measure = self.evaluation, self.view.currentData()
         assert table is not None
         if measure is not None:
@@ -254,7 +254,7 @@ class EvaluateWidget(CqmWidget):
 
             def work() -> Evaluation:
                 # The table shows its own problems and notes.
-                with muted():
+                with suppress_notes():
                     return evaluate(references, methods, **keywords, resume=journal)
 
             code = call("evaluate", references, methods, **keywords)

@@ -10,7 +10,7 @@ from qtpy.QtCore import QRectF, Qt
 from qtpy.QtGui import QColor, QPainter, QPaintEvent
 from qtpy.QtWidgets import QTextBrowser, QVBoxLayout, QWidget
 
-from napari_cqm.errors import muted
+from napari_cqm.errors import suppress_notes
 from napari_cqm.experiments.equivalence import Equivalents, equivalents
 from napari_cqm.inspection.changes.hint import TWO_CAPTURES
 from napari_cqm.inspection.diagnosis.budget import share_key
@@ -134,7 +134,7 @@ class ExplainWidget(CqmWidget):
             code = call(function.__name__, reference, test, *arguments, mask=region)
 
             def work(*cubes: Any) -> Any:
-                with muted("align"):
+                with suppress_notes("align"):
                     return function(*cubes, *arguments, mask=mask)
 
             def done(found: Any) -> None:

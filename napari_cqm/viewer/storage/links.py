@@ -8,7 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from napari_cqm.errors import CqmError, muted
+from napari_cqm.errors import CqmError, suppress_notes
 from napari_cqm.io import formats
 from napari_cqm.io.open import open_cube
 from napari_cqm.io.samples import CAPTURES, FAULTY_CAPTURE, SAMPLE_NAMES, sample_path
@@ -48,8 +48,8 @@ def follow_link(link: Mapping[str, Any], folder: Path, search: Sequence[Path]) -
     for path in (folder / link["relative"], Path(link["absolute"])):
         if path.exists():
             return path.resolve()
-    offered = [path for top in search for path in _named(name, top)]
-    for path in itertools.chain(offered, _named(name, folder)):
+    offered = [path for top in search for path in _files_named(name, top)]
+    for path in itertools.chain(offered, _files_named(name, folder)):
         if not has_changed(link, path):
             return path
     # Cameras give many scans one name, so another content is taken only where the user points.
@@ -75,7 +75,7 @@ def _files_of(path: Path) -> list[Path]:
             each for each in path.rglob("*") if each.is_file() and each.name != ".DS_Store"
         )
     files = [path]
-    with suppress(CqmError), muted():
+    with suppress(CqmError), suppress_notes():
         if formats.format_of(path) is formats.ENVI:
             leaves = open_cube(path).source.leaves()
             files += [each.resolve() for leaf in leaves for each in leaf.paths]
@@ -95,7 +95,7 @@ def _digest(files: Sequence[Path]) -> str:
     return digest.hexdigest()
 
 
-def _named(name: str, top: Path) -> Iterator[Path]:
+def _files_named(name: str, top: Path) -> Iterator[Path]:
     for folder, folders, files in itertools.islice(os.walk(top), _MOST_SEARCHED_FOLDERS):
         if name in files or name in folders:
             yield Path(folder, name).resolve()

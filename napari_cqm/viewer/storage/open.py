@@ -12,8 +12,8 @@ import numpy as np
 from napari.layers import Labels, Points, Shapes
 from napari.utils import CyclicLabelColormap
 
-from napari_cqm.cube import Cube, checked_range, replaced
-from napari_cqm.errors import CqmError, muted, warn
+from napari_cqm.cube import Cube, checked_range, replace_cube
+from napari_cqm.errors import CqmError, suppress_notes, warn
 from napari_cqm.io.files.paths import as_path, check_readable
 from napari_cqm.measures.core.table import MEASURES
 from napari_cqm.metadata.data_range import RangeOrigin, ValueRange
@@ -23,7 +23,7 @@ from napari_cqm.preparation.steps import rebuild, with_settings
 from napari_cqm.progress import Cancelled
 from napari_cqm.results.result import Result
 from napari_cqm.sources import Array, source_of
-from napari_cqm.text import listed
+from napari_cqm.text import format_list
 from napari_cqm.typing import PathLike
 from napari_cqm.viewer.layer_data import LayerData, cube_data, map_data
 from napari_cqm.viewer.layers import cube_of, put_layer
@@ -152,7 +152,7 @@ class SavedWorkspace:
             if entry["summary"] is not None:
                 workspace.summaries[score.row] = str(entry["summary"])
             if entry["layer"] is not None and score.result.map is not None:
-                content = map_data(score.result, score.label).named(str(entry["layer"]))
+                content = map_data(score.result, score.label).with_name(str(entry["layer"]))
                 self.layers.append(put_layer(viewer, content, like=score.layer))
                 self.layers[-1].visible = bool(entry["picked"]) and not score.outdated
             if entry["picked"] and not score.outdated:
@@ -194,7 +194,7 @@ class SavedWorkspace:
         values = None if entry["map"] is None else self.arrays[entry["map"]]
         if values is not None and (values.ndim, values.dtype.kind) != (2, "f"):
             raise ValueError("a map is not a 2-D array of floats")
-        with muted():
+        with suppress_notes():
             cubes = [
                 cube_of(v.layer) if v and v.state == "current" else None for v in (reference, test)
             ]
@@ -250,13 +250,11 @@ def read_workspace(path: PathLike, search: PathLike | None = None) -> SavedWorks
             if used & changed:
                 saved.changed.add(number)
     if names := [links[number]["name"] for number in sorted(changed)]:
-        problem = (
-            f"Changed since the workspace was saved: {listed(names)}. Their scores are outdated."
-        )
+        problem = f"Changed since the workspace was saved: {format_list(names)}. Their scores are outdated."
         warn(Note(problem, kind="changed_file"))
     if names := [link["name"] for link, file in zip(links, files, strict=True) if file is None]:
         saved.is_complete = False
-        problem = f"Cannot find {listed(names)}, so the cubes made from them are left out."
+        problem = f"Cannot find {format_list(names)}, so the cubes made from them are left out."
         warn(Note(problem, "Give the folder that they moved to as search=.", argument="search"))
     return saved
 
@@ -292,12 +290,14 @@ def _cube_content(
         metadata = dict(entry.get("metadata", {})) | ({"history": history} if history else {})
         cube = Cube(source_of(arrays[entry["values"]]), metadata=metadata)
         if guess := entry.get("guessed_range"):
-            cube = replaced(
+            cube = replace_cube(
                 cube, guessed_range=ValueRange(checked_range(guess[0]), RangeOrigin(guess[1]))
             )
         cube = with_settings(cube, entry["settings"])
-    cube = replaced(cube, notes=unique_notes([*cube.notes, *(Note(**n) for n in entry["notes"])]))
-    with muted():
+    cube = replace_cube(
+        cube, notes=unique_notes([*cube.notes, *(Note(**n) for n in entry["notes"])])
+    )
+    with suppress_notes():
         content = cube_data(cube)
     low, high = map(float, entry["contrast_limits"])
     options = {"name": str(entry["name"]), "contrast_limits": (low, high), **_placement(entry)}

@@ -12,7 +12,7 @@ from napari.layers import Labels, Points, Shapes
 from napari.utils import CyclicLabelColormap
 
 from napari_cqm.cube import LAYER_KEY, Cube
-from napari_cqm.errors import CqmError, muted, warn
+from napari_cqm.errors import CqmError, suppress_notes, warn
 from napari_cqm.io.conventions.record import saved_metadata
 from napari_cqm.io.files.atomic import replacing
 from napari_cqm.io.files.paths import as_path
@@ -168,7 +168,7 @@ class Snapshot:
         return entry | {"name": layer.name, "visible": visible, "placement": _plain(place)}
 
     def _cube(self, layer: Any) -> Any:
-        with muted():
+        with suppress_notes():
             cube = cube_of(layer)
         entry = {"kind": "cube", "contrast_limits": _plain(layer.contrast_limits)}
         # What was guessed on opening is given outright next time, but is still a guess.

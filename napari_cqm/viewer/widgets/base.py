@@ -15,7 +15,7 @@ from napari_cqm.viewer.warm_up import start_warm_up
 from napari_cqm.viewer.widgets.context import Context
 from napari_cqm.viewer.widgets.controls import ignore_wheel, row, scrolling, tight
 from napari_cqm.viewer.widgets.files import Files
-from napari_cqm.viewer.widgets.header import Header
+from napari_cqm.viewer.widgets.header import PageHeader
 from napari_cqm.viewer.widgets.messages import MessageArea, Remedy
 from napari_cqm.viewer.widgets.window import WindowWatcher
 
@@ -62,7 +62,7 @@ class CqmWidget(QWidget):
             prompts=self.needs_layers,
             allows_grid=self.allows_grid,
         )
-        self.header = Header(context, self._name, self.roles, files)
+        self.header = PageHeader(context, self._name, self.roles, files)
         self.messages = MessageArea(self.status, files.notice, self.header.wavelengths)
         self.color_box, self.grid_box = QCheckBox("Color"), QCheckBox("Side by side")
         self.color_box.setToolTip("Show the cubes in color. Untick it to step through the bands.")

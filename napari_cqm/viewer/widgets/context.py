@@ -6,7 +6,7 @@ from typing import Any
 
 from qtpy.QtWidgets import QApplication, QWidget
 
-from napari_cqm.progress import monitored
+from napari_cqm.progress import use_monitor
 from napari_cqm.viewer.calls import script
 from napari_cqm.viewer.display import display_for
 from napari_cqm.viewer.jobs import Debouncer, Jobs, Lifetime, describe_error
@@ -71,7 +71,7 @@ class Context:
     def reporting(self) -> Iterator[None]:
         """Show errors and warnings from quick work on the GUI thread in the status line."""
         try:
-            with monitored(warn=self.status.warn):
+            with use_monitor(warn=self.status.warn):
                 yield
         except Exception as error:
             self.status.fail(describe_error(error))

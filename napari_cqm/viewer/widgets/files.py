@@ -11,14 +11,14 @@ from qtpy.QtCore import QObject, QUrl
 from qtpy.QtGui import QDesktopServices
 from qtpy.QtWidgets import QMenu, QMessageBox
 
-from napari_cqm.cube import Cube, replaced
-from napari_cqm.errors import CqmError, collected, muted
+from napari_cqm.cube import Cube, replace_cube
+from napari_cqm.errors import CqmError, collect_notes, suppress_notes
 from napari_cqm.io.formats.pictures.band_names import in_natural_order
 from napari_cqm.io.layers import full_resolution, path_read_elsewhere, why_misread
 from napari_cqm.io.samples import sample_cube
 from napari_cqm.io.save import result_cube, save_cube
 from napari_cqm.notes import Note
-from napari_cqm.text import counted
+from napari_cqm.text import format_count
 from napari_cqm.viewer.calls import call
 from napari_cqm.viewer.layer_data import LayerData, cube_data
 from napari_cqm.viewer.layers import cube_of, put_layer, replace_content, result_of
@@ -158,7 +158,7 @@ class Files(QObject):
         answer = QMessageBox.question(self._parent, "napari-cqm", question, offered, answers.Save)
         if answer != answers.Save:
             return bool(answer == answers.Discard)
-        with self._context.reporting(), collected() as left_out:
+        with self._context.reporting(), collect_notes() as left_out:
             if path := self._workspace.path or self._ask_workspace_path():
                 add_recent(save_workspace(path, self._viewer))
                 # The user must get to read what is not in the file.
@@ -175,7 +175,7 @@ class Files(QObject):
         """`earlier` is what was opened of it before its missing files were looked for."""
 
         def read() -> tuple[SavedWorkspace, list[Note]]:
-            with collected(silently=True) as notes:
+            with collect_notes(silently=True) as notes:
                 return read_workspace(path, search), notes
 
         def restore(found: tuple[SavedWorkspace, list[Note]]) -> None:
@@ -221,7 +221,7 @@ class Files(QObject):
                 self._context.status.say(f"Saved {path}")
             else:
                 values = result_cube(result_of(layer), full_resolution(layer.data))
-                self._save(replaced(values, name=layer.name), path, layer)
+                self._save(replace_cube(values, name=layer.name), path, layer)
 
     def save_report(self) -> None:
         from napari_cqm.reports.save import save_report
@@ -294,7 +294,7 @@ class Files(QObject):
             )
         elif problems := list(self._misread().values()):
             rest = (
-                f" The same applies to {counted(len(problems) - 1, 'more layer')}."
+                f" The same applies to {format_count(len(problems) - 1, 'more layer')}."
                 if problems[1:]
                 else ""
             )
@@ -316,7 +316,7 @@ class Files(QObject):
         def replace(contents: dict[Any, LayerData]) -> None:
             for layer, content in contents.items():
                 with self._workspace.replacing(layer):
-                    replace_content(self._viewer, layer, content.named(layer.name))
+                    replace_content(self._viewer, layer, content.with_name(layer.name))
             self._context.display.suggest_color()
 
         self._context.start_job(read, replace, *paths)
@@ -325,7 +325,7 @@ class Files(QObject):
 def _write(save: Callable[[Any, Any], object], subject: Any, path: Any) -> None:
     """A page may give a function that builds its report, as that can take long."""
     # The report holds the notes, and reading the cubes again would only repeat them.
-    with muted():
+    with suppress_notes():
         save(subject() if callable(subject) else subject, path)
 
 

@@ -75,7 +75,7 @@ class PageBar(QWidget):
         )
 
 
-class Header(QWidget):
+class PageHeader(QWidget):
     """The page bar, over a picker for each of the page's roles, given as {role: label}."""
 
     def __init__(

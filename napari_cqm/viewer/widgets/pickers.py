@@ -14,7 +14,7 @@ from qtpy.QtWidgets import (
     QWidget,
 )
 
-from napari_cqm.cube import replaced
+from napari_cqm.cube import replace_cube
 from napari_cqm.errors import CqmError
 from napari_cqm.viewer.layers import cube_of, is_cube_layer, store_cube
 from napari_cqm.viewer.widgets.context import Context
@@ -171,7 +171,7 @@ class WavelengthRow(QWidget):
         with self._context.reporting():
             span = self.first.value(), self.last.value()
             for layer in self._lacking():
-                store_cube(layer, replaced(cube_of(layer), wavelengths=span))
+                store_cube(layer, replace_cube(cube_of(layer), wavelengths=span))
 
 
 def _lacks_wavelengths(layer: Any) -> bool:

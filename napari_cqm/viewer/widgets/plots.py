@@ -150,7 +150,7 @@ class Plot(pg.PlotWidget):
         self.set_labels(*self._labels)
 
 
-class Limit(QLineEdit):
+class LimitEdit(QLineEdit):
     """The worst acceptable score: a text box, and a line to drag. It is kept for each measure."""
 
     #: The user changed it. The argument says whether by typing.

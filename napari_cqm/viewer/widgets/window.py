@@ -8,7 +8,7 @@ from typing import Any
 from qtpy.QtCore import QEvent, QObject
 from qtpy.QtWidgets import QApplication
 
-from napari_cqm.errors import CqmError, muted
+from napari_cqm.errors import CqmError, suppress_notes
 from napari_cqm.io.open import open_cube
 from napari_cqm.viewer.compat import is_quitting, main_window
 from napari_cqm.viewer.layers import cube_of, is_cube_layer
@@ -47,7 +47,7 @@ class WindowWatcher(QObject):
     def _check_saved(self, layers: list[Any], paths: list[str]) -> None:
         """Say if a cube's wavelengths did not reach its file."""
         for layer in filter(is_cube_layer, layers):
-            with suppress(CqmError), muted():
+            with suppress(CqmError), suppress_notes():
                 if cube_of(layer).wavelengths is None or any(map(_has_wavelengths, paths)):
                     continue
                 self._context.status.warn(

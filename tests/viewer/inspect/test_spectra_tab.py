@@ -19,7 +19,7 @@ from qtpy.QtWidgets import (
 )
 
 import napari_cqm as cqm
-from napari_cqm.cube import replaced
+from napari_cqm.cube import replace_cube
 from tests.viewer.inspect.driving import LEFT, assert_draws
 
 NM = np.arange(400, 701, 10)
@@ -159,7 +159,7 @@ def test_gaps_and_uneven_bands_with_the_marker_and_the_slider(inspect, pair, vie
     values, nm = pair[0][:6].copy(), np.array([900, 700, 660, 520, 450, 440])
     values[1, 8, 9] = -1
     cube = cqm.as_cube(values, wavelengths=nm, nodata=-1)
-    user = inspect(replaced(cube, good_bands=nm != 520))
+    user = inspect(replace_cube(cube, good_bands=nm != 520))
     plot, caption = user.widget.spectra.plot, viewer.canvas.overlays.text
     viewer.layers[0].scale = (5, 1, 1)
     user.hover(8, 9)

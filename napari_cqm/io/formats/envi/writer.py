@@ -12,7 +12,7 @@ from urllib.parse import quote
 import numpy as np
 
 from napari_cqm.cube import Cube
-from napari_cqm.errors import CqmError, muted
+from napari_cqm.errors import CqmError, suppress_notes
 from napari_cqm.io.conventions.record import make_record, saved_metadata
 from napari_cqm.io.files.paths import same_name
 from napari_cqm.io.files.tile_writer import write_raw
@@ -30,7 +30,7 @@ from napari_cqm.io.formats.envi.header import (
 from napari_cqm.metadata import position
 from napari_cqm.metadata.bands import ENVI_GAIN_KEYS
 from napari_cqm.metadata.data_range import RangeOrigin
-from napari_cqm.text import listed
+from napari_cqm.text import format_list
 
 # ENVI has no codes for these types, so their values go into the next larger one.
 _WIDER = {"b1": "u1", "i1": "i2", "f2": "f4"}
@@ -51,7 +51,7 @@ def targets(path: Path) -> list[Path]:
     data = old[0] if kept else path.with_suffix(".img")
     if names := [file.name for file in old if not same_name(file, data)]:
         raise CqmError(
-            f"Cannot write {path}: it would also be the header of {listed(names)}. Choose "
+            f"Cannot write {path}: it would also be the header of {format_list(names)}. Choose "
             "another name."
         )
     if (owner := header_beside(data)) and owner.name.lower() != path.name.lower():
@@ -67,7 +67,7 @@ def _described_by(header: Path) -> list[Path]:
     if usual := [file for file in files if has_data_suffix(file, header)]:
         return usual
     try:
-        with muted():
+        with suppress_notes():
             length = header_layout(read_fields(header), str(header)).length
     except CqmError:
         return []

@@ -72,7 +72,7 @@ def write_coded(cube: Cube, paths: list[Path]) -> None:
                     yield np.ascontiguousarray(strip[:, left : left + columns], layout["dtype"])
                     advance()
 
-    with _decoded(cube) as source:
+    with _decoded_copy(cube) as source:
         tifffile.imwrite(
             paths[0],
             tiles(source),
@@ -86,7 +86,7 @@ def write_coded(cube: Cube, paths: list[Path]) -> None:
 
 
 @contextmanager
-def _decoded(cube: Cube) -> Iterator[Source]:
+def _decoded_copy(cube: Cube) -> Iterator[Source]:
     """A copy that can be read band by band, without decoding each block for every band."""
     source = cube.source
     if fits_in_memory(source.nbytes):

@@ -265,7 +265,7 @@ class ZarrArray(StoredArray):
             values = np.atleast_1d(self._array[box if self._array.shape else ()])
         except Exception as error:
             if changed:
-                raise self._damaged(f"its chunk {next(iter(changed))} has changed") from error
+                raise self._damage_error(f"its chunk {next(iter(changed))} has changed") from error
             raise
         # A chunk that passes its own CRC-32C was written whole, perhaps on purpose.
         if changed and not self._warned:
@@ -285,7 +285,7 @@ class ZarrArray(StoredArray):
             if not (file := self.path / name).is_file():
                 # Zarr would read it as fill. A program that rewrites an array may leave it out.
                 if not self._checksums.edited:
-                    raise self._damaged(f"its chunk {name} is missing")
+                    raise self._damage_error(f"its chunk {name} is missing")
                 changed[name] = None
                 continue
             state = (status := file.stat()).st_size, status.st_mtime_ns
@@ -294,7 +294,7 @@ class ZarrArray(StoredArray):
                 (self._checked if is_same else changed)[name] = state
         return changed
 
-    def _damaged(self, fault: str) -> CqmError:
+    def _damage_error(self, fault: str) -> CqmError:
         problem = f"{self.path} is damaged: {fault}."
         return CqmError(Note(problem, "Restore it from a copy.", kind="unreadable"))
 

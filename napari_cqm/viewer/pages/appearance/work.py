@@ -40,13 +40,15 @@ class Subject:
         in_memory = any(isinstance(leaf, ArraySource) for leaf in self.cube.source.leaves())
         if self.known is None or in_memory:
             return fresh
-        return self.known.renamed(self.cube.name) if self.known.regions == fresh.regions else fresh
+        return (
+            self.known.with_name(self.cube.name) if self.known.regions == fresh.regions else fresh
+        )
 
 
 def prepare(subject: Subject) -> Previewer | LayerData:
     """While the mask marks nothing, there is only the original picture to paint on."""
     if subject.mask and not subject.mask.plane(subject.cube.shape[1:]).any():
-        return as_preview(color_data(subject.cube, "").named(_preview_name(subject.cube)))
+        return as_preview(color_data(subject.cube, "").with_name(_preview_name(subject.cube)))
     return Previewer(subject.model())
 
 
@@ -69,7 +71,7 @@ def _preview_name(cube: Cube) -> str:
 def apply(subject: Subject, setting: Setting, clip: bool) -> LayerData | None:
     """The adjusted cube, or None if it is the original."""
     model = subject.model()
-    cube = model.adjusted(setting, clip)
+    cube = model.adjust(setting, clip)
     if note := model.describe_negatives(setting, clip):
         warn(note)
     return None if cube is model.cube else derived_data(cube)

@@ -7,7 +7,7 @@ import numpy as np
 from qtpy.QtWidgets import QVBoxLayout, QWidget
 
 from napari_cqm.cube import Cube
-from napari_cqm.errors import CqmError, muted
+from napari_cqm.errors import CqmError, suppress_notes
 from napari_cqm.sources import Array
 from napari_cqm.viewer.calls import Code
 from napari_cqm.viewer.layers import cube_of
@@ -50,7 +50,7 @@ class CheckTab(QWidget):
 
             def quietly() -> Any:
                 # The tab shows the result's notes itself.
-                with muted():
+                with suppress_notes():
                     return work()
 
             self.context.start_job(quietly, done, layer)

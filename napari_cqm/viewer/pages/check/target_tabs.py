@@ -56,7 +56,7 @@ class _TargetTab(CheckTab):
         self.context.lifetime.listen(self.target.events.data, self._on_drawn)
         self.context.status.say(self.prompt)
 
-    def marked(self, argument: str) -> Any:
+    def marked_data(self, argument: str) -> Any:
         if self.target not in self.context.viewer.layers or len(self.target.data) != self.count:
             raise CqmError(Note(self.prompt, argument=argument))
         return self.target
@@ -101,7 +101,7 @@ class ChartTab(_TargetTab):
         return layer
 
     def plan(self, layer: Any) -> tuple[Callable[[], Any], Code]:
-        corners = points_of(self.marked("corners"), layer).round(1).tolist()
+        corners = points_of(self.marked_data("corners"), layer).round(1).tolist()
         options: dict[str, Any] = {}
         if self.spectra.currentIndex():
             options = {
@@ -173,7 +173,7 @@ class EdgeTab(_TargetTab):
         return layer
 
     def plan(self, layer: Any) -> tuple[Callable[[], Any], Code]:
-        region = self.marked("region")
+        region = self.marked_data("region")
         work = partial(edge_sharpness, cube_of(layer), Drawing.of(region, layer))
         return work, call("edge_sharpness", layer, region)
 

@@ -10,14 +10,14 @@ from qtpy.QtGui import QColor
 from qtpy.QtWidgets import QMenu, QSizePolicy, QVBoxLayout, QWidget
 
 from napari_cqm.cube import Cube
-from napari_cqm.errors import CqmError, muted
+from napari_cqm.errors import CqmError, suppress_notes
 from napari_cqm.io.layers import Drawing
 from napari_cqm.measures.color.delta_e import DELTA_E, describe_visibility
 from napari_cqm.measures.core.compare import compare
 from napari_cqm.notes import Note, unique_notes
 from napari_cqm.results.result import Comparison, Result, describe_measure
 from napari_cqm.results.table import Cell, Table
-from napari_cqm.text import counted, listed
+from napari_cqm.text import format_count, format_list
 from napari_cqm.viewer.display import MAP_SLOT
 from napari_cqm.viewer.layer_data import short_name, volume_data
 from napari_cqm.viewer.layers import find_layer, keep_layer, put_on_top
@@ -207,9 +207,7 @@ class Scores(QWidget):
         if score is not None:
             same_row = (each for each in self._workspace.scores if each.row == score.row)
             if noted := [each.column for each in same_row if set(each.notes) - set(score.notes)]:
-                text += (
-                    f"\n{NOTE_MARK} There are notes on {listed(noted)}. Click a score to read them."
-                )
+                text += f"\n{NOTE_MARK} There are notes on {format_list(noted)}. Click a score to read them."
         self.note.setText(text)
         self._show_summary(score)
 
@@ -228,7 +226,7 @@ class Scores(QWidget):
 
         def work() -> str:
             # The scores have the same notes already.
-            with muted(), suppress(CqmError):
+            with suppress_notes(), suppress(CqmError):
                 return _summarize(reference, test, mask=mask, data_range=data_range)
             return ""
 
@@ -282,7 +280,7 @@ def report_of(scores: Sequence[Score]) -> Any:
         for title, results in pairs.items():
             parts = comparison.contents(Comparison(results)).sections.values()
             sections[title] = [part for section in parts for part in section]
-        return Contents(f"Scores of {counted(len(pairs), 'pair')}", sections)
+        return Contents(f"Scores of {format_count(len(pairs), 'pair')}", sections)
 
     return build
 

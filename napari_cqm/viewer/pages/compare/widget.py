@@ -9,7 +9,7 @@ from qtpy.QtCore import Qt, Signal
 from qtpy.QtWidgets import QCheckBox
 
 from napari_cqm.cube import Cube
-from napari_cqm.errors import CqmError, collected, warn
+from napari_cqm.errors import CqmError, collect_notes, warn
 from napari_cqm.io.layers import Drawing
 from napari_cqm.measures.core.compare import compare
 from napari_cqm.measures.core.dark_pixels import DARK, MIN_BRIGHTNESS
@@ -17,7 +17,7 @@ from napari_cqm.measures.core.table import MEASURES, PRESETS, find_measure
 from napari_cqm.notes import Note, as_note
 from napari_cqm.pairs.pair import why_mismatched
 from napari_cqm.preparation.wavelengths import resample
-from napari_cqm.progress import current_monitor, monitored
+from napari_cqm.progress import current_monitor, use_monitor
 from napari_cqm.viewer.calls import Code, call
 from napari_cqm.viewer.layer_data import LayerData, derived_data, result_title
 from napari_cqm.viewer.layers import cube_of, put_on_top, why_other_units
@@ -55,7 +55,7 @@ class _Run:
 
     def scores(self) -> list[Score]:
         found = []
-        with collected(silently=True) as warnings:
+        with collect_notes(silently=True) as warnings:
             results = compare(*self.cubes, self.names, **self.keywords)
         # A warning that is one result's note is no doubt about the others.
         own = {note for result in results.values() for note in result.notes}
@@ -340,7 +340,7 @@ def _score(runs: Sequence[_Run], skipped: Sequence[str]) -> list[Score]:
 
     for number, run in enumerate(runs, start=1):
         try:
-            with monitored(partial(report, number), outer.cancel, outer.warn):
+            with use_monitor(partial(report, number), outer.cancel, outer.warn):
                 scores += run.scores()
         except CqmError as error:
             warn(error.message)

@@ -14,7 +14,7 @@ from napari_cqm.measures.core.spec import Measure
 from napari_cqm.metadata.history import BITS_PER_SAMPLE
 from napari_cqm.viewer.widgets.context import Context
 from napari_cqm.viewer.widgets.controls import plain_label, tight
-from napari_cqm.viewer.widgets.plots import Limit, Plot, log_ticks, nearest_point
+from napari_cqm.viewer.widgets.plots import LimitEdit, Plot, log_ticks, nearest_point
 
 Point = tuple[str, float]
 _USUAL_LIMITS = {"noise_ratio": 0.5, "delta_e": 1.0, "psnr": 45.0}
@@ -34,7 +34,7 @@ class Curves(QWidget):
         self.plot.setMouseEnabled(x=False, y=False)
         self.plot.hideButtons()
         #: The page lays it out, as a limit needs no curves.
-        self.limit = Limit(self.plot)
+        self.limit = LimitEdit(self.plot)
         self.points = pg.ScatterPlotItem(hoverable=True, hoverSize=_POINT_SIZE + 4, tip=self._tip)
         self.ring = pg.ScatterPlotItem(size=_RING_SIZE, brush=None)
         self.reading = plain_label()

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from napari_cqm.cube import Cube, replaced
+from napari_cqm.cube import Cube, replace_cube
 from napari_cqm.errors import CqmError
 from napari_cqm.io.inputs import as_cube
 from napari_cqm.io.open import open_cube, origin_of
 from napari_cqm.io.text.typed import typed_number, typed_numbers
 from napari_cqm.io.wavelengths.lists import parse_wavelengths
 from napari_cqm.sources import Array, Source, to_dask
-from napari_cqm.sources.masked import unmasked
+from napari_cqm.sources.masked import split_missing
 from napari_cqm.viewer.calls import Code, call
 from napari_cqm.viewer.widgets.forms import number_text
 
@@ -41,7 +41,7 @@ def axis_choice(cube: Cube) -> tuple[tuple[int, ...], int] | None:
         if origin.stored_shape is None or origin.band_axis is None:
             return None
         return origin.stored_shape, origin.band_axis
-    if turned := _TRANSPOSED.get(unmasked(cube.source)[0]):
+    if turned := _TRANSPOSED.get(split_missing(cube.source)[0]):
         array, axis = turned
         return tuple(array.shape), axis
     return None if cube.rgb or cube.shape[0] == 1 or cube.parent else (cube.shape, 0)
@@ -53,7 +53,7 @@ def apply_edits(cube: Cube, edits: Edits) -> Cube:
     if (edits.variable, edits.band_axis, edits.calibrate) != (None, None, None):
         cube = _reopen(cube, edits, facts.get("wavelengths"))
     nodata = facts.pop("nodata", None)
-    return as_cube(replaced(cube, **facts), nodata=nodata, rgb=edits.rgb)
+    return as_cube(replace_cube(cube, **facts), nodata=nodata, rgb=edits.rgb)
 
 
 def python_call(cube: Cube, layer: Any, edits: Edits) -> Code:
@@ -107,7 +107,7 @@ def _span(wavelengths: Array | None) -> tuple[float, float] | None:
 def _reopen(cube: Cube, edits: Edits, wavelengths: Array | None) -> Cube:
     origin = origin_of(cube)
     if origin is None:
-        stored = unmasked(cube.source)[0]
+        stored = split_missing(cube.source)[0]
         array = _TRANSPOSED[stored][0] if stored in _TRANSPOSED else to_dask(stored)
         new = as_cube(array, band_axis=edits.band_axis, rgb=False, name=cube.name)
         _TRANSPOSED[new.source] = array, edits.band_axis or 0
@@ -126,10 +126,10 @@ def _reopen(cube: Cube, edits: Edits, wavelengths: Array | None) -> Cube:
         return new
     if edits.calibrate is None:
         kept = {"data_range": cube.data_range, "range_origin": cube.range_origin}
-        new = replaced(new, **kept)
+        new = replace_cube(new, **kept)
         if new.nodata_values != cube.nodata_values:
             new = as_cube(new, nodata=cube.nodata_values)
-    return replaced(new, wavelengths=cube.wavelengths) if edits.band_axis is None else new
+    return replace_cube(new, wavelengths=cube.wavelengths) if edits.band_axis is None else new
 
 
 def _wavelengths(text: str) -> Array | None:

@@ -176,7 +176,7 @@ class CubeSettingsWidget(CqmWidget):
             if edits.band_axis is not None and (before := axis_choice(old)):
                 _transpose(layer, before[1], edits.band_axis)
             if edits.variable is None:
-                content = content.named(layer.name)
+                content = content.with_name(layer.name)
             with self.workspace.replacing(layer):
                 layer = replace_content(self.viewer, layer, content)
         else:

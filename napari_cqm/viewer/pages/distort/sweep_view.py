@@ -15,7 +15,7 @@ from napari_cqm.metadata.history import COMPRESSION_RATIO
 from napari_cqm.sources import Array
 from napari_cqm.viewer.widgets.context import Context
 from napari_cqm.viewer.widgets.controls import combo, plain_label, plain_tip, row, tight
-from napari_cqm.viewer.widgets.plots import Limit, Plot, log_ticks, nearest_point
+from napari_cqm.viewer.widgets.plots import LimitEdit, Plot, log_ticks, nearest_point
 
 _USUAL_THRESHOLD = 0.98
 # Fractions and ratios that span more than this factor go on a logarithmic axis.
@@ -45,7 +45,7 @@ class SweepView(QWidget):
         self.plot.hideButtons()
         self.points = pg.ScatterPlotItem(hoverable=True, hoverSize=_POINT_SIZE + 4, tip=self._tip)
         self.ring = pg.ScatterPlotItem(size=_RING_SIZE, brush=None)
-        self.threshold = Limit(self.plot)
+        self.threshold = LimitEdit(self.plot)
         self._numbers: list[Any] = []
         self.reading = plain_label()
 

@@ -10,7 +10,7 @@ from qtpy.QtWidgets import QDoubleSpinBox, QSlider
 
 from napari_cqm.color import cie
 from napari_cqm.color.spectra import why_no_color
-from napari_cqm.cube import Cube, replaced
+from napari_cqm.cube import Cube, replace_cube
 from napari_cqm.rendering.palettes import default_false_color_bands
 from napari_cqm.sources import Array
 from napari_cqm.viewer.color_layers import DAYLIGHT
@@ -136,7 +136,7 @@ class ColorTab(Tab):
         """The pair, with the wavelengths that one may lend the other."""
         overlay = self._subjects.overlay
         pairs = list(zip(overlay.cubes, overlay.positions, strict=True))[: len(self._subjects.pair)]
-        return [replaced(cube, wavelengths=at) if overlay.in_nm else cube for cube, at in pairs]
+        return [replace_cube(cube, wavelengths=at) if overlay.in_nm else cube for cube, at in pairs]
 
     def _why_no_true_color(self) -> str | None:
         return next(filter(None, map(why_no_color, self._cubes())), None)

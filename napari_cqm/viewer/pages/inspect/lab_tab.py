@@ -7,7 +7,7 @@ import numpy as np
 from qtpy.QtGui import QColor
 
 from napari_cqm.color.differences import Formula
-from napari_cqm.cube import replaced
+from napari_cqm.cube import replace_cube
 from napari_cqm.errors import CqmError
 from napari_cqm.inspection.overlay import Overlay
 from napari_cqm.rendering.colorimetry import CubeColors
@@ -147,7 +147,7 @@ def _converters(overlay: Overlay, illuminant: str, observer: str) -> list[CubeCo
         if cube.data_range is None:
             borrowed["data_range"] = value_range(overlay.cubes[0]).value
         try:
-            converters.append(CubeColors.of(replaced(cube, **borrowed), illuminant, observer))
+            converters.append(CubeColors.of(replace_cube(cube, **borrowed), illuminant, observer))
         except CqmError as error:
             return error.message.problem
     return converters

@@ -3,7 +3,7 @@
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from napari_cqm.cube import replaced
+from napari_cqm.cube import replace_cube
 from napari_cqm.errors import CqmError
 from napari_cqm.io.samples import sample_cube
 from napari_cqm.measures.color.delta_e import DELTA_E
@@ -112,7 +112,9 @@ class LightsTab(Tab):
         def read() -> list[LayerData]:
             chart = sample_cube("metamer_chart")[:, _PATCH_ROW::_PATCH_PITCH]
             return [
-                cube_data(replaced(chart[:, :, start::_PATCH_PITCH], name=f"{chart.name}: {name}"))
+                cube_data(
+                    replace_cube(chart[:, :, start::_PATCH_PITCH], name=f"{chart.name}: {name}")
+                )
                 for name, start in _METAMER_COLUMNS.items()
             ]
 

@@ -31,7 +31,7 @@ class Choices:
 
 
 @dataclass(frozen=True)
-class Chart:
+class ChartSpec:
     #: "dots" has a row for each name in the column `y`.
     kind: Literal["dots", "curve", "scatter", "map"]
     #: The columns that are drawn, and the axes' titles.
@@ -51,7 +51,7 @@ class AnalysisResult:
     table: pd.DataFrame
     #: The table's columns that fit the dock, and their headings.
     shown: dict[str, str]
-    chart: Chart
+    chart: ChartSpec
     #: The Python that repeats it.
     code: list[str]
     note: str
@@ -98,7 +98,7 @@ def _scale(
             "high": "High",
         }
         text = f"{note} Bars are 95% intervals."
-        chart = Chart("dots", column, "stimulus", (label, ""), boundaries=boundaries)
+        chart = ChartSpec("dots", column, "stimulus", (label, ""), boundaries=boundaries)
         return AnalysisResult(table, shown, chart, code, text)
 
     return run
@@ -117,7 +117,7 @@ def _preference(opened: AnswerSet, choices: Choices) -> AnalysisResult:
     table, code = _analyze("preference_distribution", opened, _attribute(choices))
     shown = {name: name for name in ("value", "fraction", "density")}
     note = "How often each value was an observer's favorite in a scene."
-    chart = Chart("curve", "value", "density", (_attribute(choices), "Density"))
+    chart = ChartSpec("curve", "value", "density", (_attribute(choices), "Density"))
     return AnalysisResult(table, shown, chart, code, note)
 
 
@@ -127,7 +127,7 @@ def _loss(opened: AnswerSet, choices: Choices) -> AnalysisResult:
     shown = {name: name for name in ("value", "jnd", "low", "high")}
     labels = f"{choices.attribute} from the best", "Quality (JNDs)"
     note = f"Quality is best at {choices.attribute} = {best:.3g}. Bars are 95% intervals."
-    return AnalysisResult(table, shown, Chart("curve", "offset", "jnd", labels), code, note)
+    return AnalysisResult(table, shown, ChartSpec("curve", "offset", "jnd", labels), code, note)
 
 
 def _agreement(opened: AnswerSet, choices: Choices) -> AnalysisResult:
@@ -138,7 +138,9 @@ def _agreement(opened: AnswerSet, choices: Choices) -> AnalysisResult:
         "The best first. Kendall's tau is the mean over single observers, so it is lower. The "
         "export adds each psychometric fit."
     )
-    return AnalysisResult(table, shown, Chart("dots", "spearman", "measure", labels), code, note)
+    return AnalysisResult(
+        table, shown, ChartSpec("dots", "spearman", "measure", labels), code, note
+    )
 
 
 def _pidm(opened: AnswerSet, choices: Choices) -> AnalysisResult:
@@ -160,7 +162,7 @@ def _pidm(opened: AnswerSet, choices: Choices) -> AnalysisResult:
         code.append(f"result = cqm.studies.pidm_deviation(pidm, answers.maps{where})")
     table = table.assign(simulated=True) if opened.simulated else table
     note = f"Observers: {len(marks)}. White is identical, and black not alike."
-    return AnalysisResult(table, shown, Chart("map", image=mean), code, note)
+    return AnalysisResult(table, shown, ChartSpec("map", image=mean), code, note)
 
 
 def _kernel(opened: AnswerSet, choices: Choices) -> AnalysisResult:
@@ -186,7 +188,7 @@ def _kernel_outcome(fit: Any, code: list[str], observed: str) -> AnalysisResult:
         "fitted, on the same data."
     )
     shown, labels = {"parameter": "parameter", "value": "value"}, (observed, "Fitted similarity")
-    chart = Chart("scatter", "observed", "similarity", labels, points=fit.points)
+    chart = ChartSpec("scatter", "observed", "similarity", labels, points=fit.points)
     return AnalysisResult(table, shown, chart, code, note)
 
 

@@ -127,7 +127,7 @@ class AnalysisPage(QWidget):
 
     def show_opened(self, opened: AnswerSet | None) -> None:
         same = bool(opened and self._opened and opened.path == self._opened.path)
-        excluded = self._excluded() if same else ()
+        excluded = self._excluded_observers() if same else ()
         self._opened = opened
         if not same:
             self._use_scores(None)
@@ -179,7 +179,7 @@ class AnalysisPage(QWidget):
         else:
             self._request()
 
-    def _excluded(self) -> tuple[str, ...]:
+    def _excluded_observers(self) -> tuple[str, ...]:
         names, ticked = (
             self._opened.answers["observer"] if self._opened else (),
             self.observers.ticked,
@@ -187,7 +187,11 @@ class AnalysisPage(QWidget):
         return tuple(name for name in dict.fromkeys(names) if name not in ticked)
 
     def _request(self) -> None:
-        opened, analysis, excluded = self._opened, self._chosen(), self._excluded()
+        opened, analysis, excluded = (
+            self._opened,
+            self._chosen_analysis(),
+            self._excluded_observers(),
+        )
         several_scenes = opened is not None and opened.answers["scene"].nunique() > 1
         self.form.show_row("pool_scenes", several_scenes and "pool_scenes" in analysis.controls)
         for name in ("attribute", "stimulus", "kernel"):
@@ -217,7 +221,7 @@ class AnalysisPage(QWidget):
                     lambda: analysis.run(opened and opened.without(excluded), choices), self._show
                 )
 
-    def _chosen(self) -> Analysis:
+    def _chosen_analysis(self) -> Analysis:
         return next(each for each in ANALYSES if each.title == self.form.value("analysis"))
 
     def _choices(self, analysis: Analysis, several_scenes: bool) -> Choices:
@@ -251,8 +255,10 @@ class AnalysisPage(QWidget):
         self.table.show_table(Table.from_frame(shown), outcome.table)
         self._draw()
         source = []
-        if self._opened is not None and self._chosen().methods:
-            source = [f"answers = {replace(self._opened, excluded=self._excluded()).code}"]
+        if self._opened is not None and self._chosen_analysis().methods:
+            source = [
+                f"answers = {replace(self._opened, excluded=self._excluded_observers()).code}"
+            ]
         self._context.set_call(*source, *outcome.code)
 
     def _draw(self) -> None:

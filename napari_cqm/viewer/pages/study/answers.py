@@ -5,14 +5,14 @@ from pathlib import Path
 
 import pandas as pd
 
-from napari_cqm.errors import CqmError, collected, warn
+from napari_cqm.errors import CqmError, collect_notes, warn
 from napari_cqm.notes import Note
 from napari_cqm.studies.analysis.answers import read_answers, study_of
 from napari_cqm.studies.analysis.judgments import is_simulated, method_of
 from napari_cqm.studies.analysis.preference import attributes_of
 from napari_cqm.studies.storage.manifest import METHODS
 from napari_cqm.studies.study import Study
-from napari_cqm.text import counted
+from napari_cqm.text import format_count
 from napari_cqm.viewer.calls import call
 
 
@@ -33,7 +33,7 @@ class AnswerSet:
 
     @classmethod
     def read(cls, path: Path, encoding: str | None = None) -> "AnswerSet":
-        with collected(silently=True) as warnings:
+        with collect_notes(silently=True) as warnings:
             study = study_of(path)
             answers = read_answers(study or path, encoding=encoding)
             progress = study.progress() if study else None
@@ -87,5 +87,5 @@ class AnswerSet:
     @property
     def summary(self) -> str:
         count = self.answers["observer"].nunique()
-        observers = counted(count, "simulated observer" if self.simulated else "observer")
+        observers = format_count(count, "simulated observer" if self.simulated else "observer")
         return f"{self.path.name}: {METHODS[self.method]}, {observers}"

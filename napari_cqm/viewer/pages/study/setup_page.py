@@ -333,12 +333,12 @@ class SetupPage(QWidget):
                 **options,
             )
 
-            def created(path: Path) -> None:
+            def on_created(path: Path) -> None:
                 self._context.set_call(f"study = {code}")
                 self._on_created(path)
 
             self._context.status.say("")
             self._context.jobs.start(
                 lambda: create_study(folder, stimuli, reference=references, **options).folder,
-                created,
+                on_created,
             )
