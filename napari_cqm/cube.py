@@ -22,7 +22,7 @@ from napari_cqm.sources import Array, DaskSource, Shape, Source, to_dask
 from napari_cqm.sources.arrays import read_only
 from napari_cqm.sources.indexing import checked_index, describe_index
 from napari_cqm.sources.masked import slice_source, split_missing, storable
-from napari_cqm.text import format_count
+from napari_cqm.text import count_of
 
 if TYPE_CHECKING:
     import dask.array as da
@@ -206,7 +206,7 @@ class Cube:
 
     def _summary(self) -> list[str]:
         bands, height, width = self.shape
-        kind = "sRGB" if self.rgb else format_count(bands, "band")
+        kind = "sRGB" if self.rgb else count_of(bands, "band")
         parts = [f"{kind}, {height} x {width} pixels", str(self.dtype)]
         if self.wavelengths is not None:
             parts.append(describe_wavelengths(self.wavelengths))
@@ -215,7 +215,7 @@ class Cube:
         if self.nodata is not None:
             parts.append(f"no-data {self.nodata:g}")
         if bad_bands := int((~self.good_bands).sum()):
-            parts.append(format_count(bad_bands, "bad band"))
+            parts.append(count_of(bad_bands, "bad band"))
         return parts
 
 

@@ -3,20 +3,25 @@
 import math
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 _ROOT = re.compile(r"""(?<![^\s(\[='"])(?:/|[A-Za-z]:[/\\]|\\\\)(?=[\w.])""")
 _LONGEST_PATH = 1024
 
 
-def format_list(names: Iterable[object], most: int = 8) -> str:
+def list_of(names: Iterable[object], most: int = 8) -> str:
     """The first few names, separated by commas."""
     texts = [str(name) for name in names]
     more = f" and {len(texts) - most} more" if len(texts) > most else ""
     return ", ".join(texts[:most]) + more
 
 
-def format_count(count: int, noun: str) -> str:
+def join_with_and(words: Sequence[str]) -> str:
+    """Such as "gain, blur and noise"."""
+    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
+
+
+def count_of(count: int, noun: str) -> str:
     """Such as "1 band" or "3 bands"."""
     return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
 

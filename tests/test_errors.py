@@ -35,11 +35,8 @@ def test_a_note_keeps_its_fields_under_a_subject_and_when_copied():
 
 
 def test_warnings_are_collected_and_muted_by_kind():
-    with (
-        pytest.warns(cqm.CqmWarning, match="shown"),
-        collect_notes() as notes,
-        suppress_notes("fill"),
-    ):
+    shown = pytest.warns(cqm.CqmWarning, match="shown")
+    with shown, collect_notes() as notes, suppress_notes("fill"):
         warn(Note("hidden.", kind="fill"))
         warn("shown.")
     assert notes == ["shown."]

@@ -8,7 +8,7 @@ import numpy as np
 from napari_cqm.io.inputs import as_cube
 from napari_cqm.results.table import Table, Tabular, one_line
 from napari_cqm.sources import Array
-from napari_cqm.text import format_count
+from napari_cqm.text import count_of
 from napari_cqm.typing import CubeLike
 from napari_cqm.values import valid_source
 from napari_cqm.values.moments import read_moments
@@ -54,7 +54,7 @@ class BandStatistics(Tabular):
         Table
             A row for each band. Its footer gives each statistic's range.
         """
-        title = f"Statistics of {self.name!r}, {format_count(len(self.mean), 'band')}"
+        title = f"Statistics of {self.name!r}, {count_of(len(self.mean), 'band')}"
         ranges = [f"{name}: {self._range(name)}" for name in ("mean", "std", "kurtosis")]
         return Table.from_frame(self.to_frame().reset_index(), title=title, footer=ranges)
 

@@ -17,7 +17,7 @@ from napari_cqm.checks.findings import (
 )
 from napari_cqm.checks.health import Health
 from napari_cqm.checks.references import References, read_references
-from napari_cqm.checks.survey import CaptureStatistics, capture_statistics
+from napari_cqm.checks.statistics import CaptureStatistics, capture_statistics
 from napari_cqm.cube import Cube
 from napari_cqm.errors import CqmError, collect_notes
 from napari_cqm.io.inputs import as_cube

@@ -17,7 +17,7 @@ from napari_cqm.io.wavelengths.units import to_nanometers
 from napari_cqm.notes import Note
 from napari_cqm.preparation.wavelengths import wavelengths_of
 from napari_cqm.sources import Array
-from napari_cqm.text import format_list
+from napari_cqm.text import list_of
 from napari_cqm.values import valid_source
 from napari_cqm.values.moments import nan_mean
 from napari_cqm.values.ranges import value_range
@@ -103,7 +103,7 @@ def find_patches(cube: Cube, bands: Array, corners: Any, expected: Array) -> tup
     if 1 - rival < 1.5 * (1 - score) + 1e-6:
         warn(Note("The chart fits about as well another way round.", kind="ambiguous_chart"))
     if (uneven := np.argwhere(~(variations <= _UNEVEN)) + 1).size:
-        places = format_list(f"({row}, {column})" for row, column in uneven)
+        places = list_of(f"({row}, {column})" for row, column in uneven)
         problem = f"The patches at (row, column) {places} are not uniform, or have no data."
         warn(Note(problem, "Check the corners, and look for glare.", kind="uneven_patches"))
     return means.reshape(-1, means.shape[-1]), centers.reshape(-1, 2)

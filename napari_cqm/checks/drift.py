@@ -14,7 +14,7 @@ from napari_cqm.io.text.encodings import read_text
 from napari_cqm.notes import Note
 from napari_cqm.results.finding import Finding
 from napari_cqm.sources import Array
-from napari_cqm.text import format_list, percent
+from napari_cqm.text import list_of, percent
 from napari_cqm.typing import PathLike
 
 FORMAT, VERSION = "napari-cqm check", 1
@@ -150,7 +150,7 @@ def _defect_drift(health: Health, old: Record) -> list[tuple[str, str]]:
     if columns := sorted(set(health.dead_columns.tolist()) - set(old["dead_columns"])):
         found.append(
             (
-                f"These columns are newly dead, stuck or hot: {format_list(columns)}.",
+                f"These columns are newly dead, stuck or hot: {list_of(columns)}.",
                 "Clean the slit.",
             )
         )

@@ -16,7 +16,7 @@ from napari_cqm.notes import Note
 from napari_cqm.options import is_number
 from napari_cqm.results.finding import Finding
 from napari_cqm.sources import Array
-from napari_cqm.text import format_count, format_list, percent
+from napari_cqm.text import count_of, list_of, percent
 
 
 class Limit(NamedTuple):
@@ -94,7 +94,7 @@ def describe_lines(noun: str, indices: Sequence[int] | Array) -> str:
 def _spans(indices: Sequence[int] | Array, values: Any) -> str:
     groups = itertools.groupby(enumerate(sorted(map(int, indices))), lambda each: each[1] - each[0])
     runs = [(run[0][1], run[-1][1]) for run in (list(group) for _, group in groups)]
-    return format_list((f"{values[a]:.0f}" + f"-{values[b]:.0f}" * (a != b) for a, b in runs), 6)
+    return list_of((f"{values[a]:.0f}" + f"-{values[b]:.0f}" * (a != b) for a, b in runs), 6)
 
 
 def find_faults(
@@ -168,7 +168,7 @@ def _finding(
             bands, share = _worst_first(fractions, 0), float(np.nanmean(health.saturated))
             place = _around(*evidence.brightest[bands[0]])
             problem = f"{percent(value)} of {describe_bands(cube, bands[:1])} is saturated"
-            others = f", and so is some of {format_count(len(bands) - 1, 'other band')}"
+            others = f", and so is some of {count_of(len(bands) - 1, 'other band')}"
             problem += f", at {health.saturation:g}{others * (len(bands) > 1)}."
             advice = "Shorten the exposure or dim the light."
             if cube.data_range is not None and cube.range_origin.basis == Basis.DECLARED:

@@ -19,7 +19,7 @@ from napari_cqm.preparation.references import find_references, shared_columns
 from napari_cqm.preparation.reflectance import to_reflectance
 from napari_cqm.results.finding import Finding
 from napari_cqm.sources import Array
-from napari_cqm.text import format_count, percent
+from napari_cqm.text import count_of, percent
 from napari_cqm.values.moments import nan_mean, nan_median
 from napari_cqm.values.noise import Noise
 from napari_cqm.values.saturation import (
@@ -167,7 +167,7 @@ def _read_sensor(
         found.camera |= {"dark_level": nan_mean(nan_mean(dark, 1), 1)}
         found.camera |= {"dark_noise": sensor.dark_noise, "gain": sensor.gain} if sensor else {}
         if hot := int((elements := hot_elements(dark)).sum()):
-            count = format_count(hot, "hot or cold detector element")
+            count = count_of(hot, "hot or cold detector element")
             problem = f"The dark reference has {count}, of {elements.size:,}."
             text = Note(
                 problem,

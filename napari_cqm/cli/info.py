@@ -73,14 +73,14 @@ def _describe(path: str, options: dict[str, Any]) -> dict[str, Any]:
 def _rows(facts: dict[str, Any]) -> Iterator[tuple[str, str]]:
     from dask.utils import format_bytes
 
-    from napari_cqm.text import format_count, format_list
+    from napari_cqm.text import count_of, list_of
 
     yield "format", facts["format"]
     if facts["variable"]:
         others = [name for name in facts["variables"] if name != facts["variable"]]
-        yield "variable", facts["variable"] + (f" (also {format_list(others)})" if others else "")
+        yield "variable", facts["variable"] + (f" (also {list_of(others)})" if others else "")
     bands, height, width = facts["shape"]
-    kind = "sRGB" if facts["rgb"] else format_count(bands, "band")
+    kind = "sRGB" if facts["rgb"] else count_of(bands, "band")
     yield "shape", f"{kind}, {height} x {width} pixels (y, x)"
     yield "type", f"{facts['dtype']}, {format_bytes(facts['bytes'])}"
     yield "wavelengths", _wavelengths(facts["wavelengths"])
@@ -88,7 +88,7 @@ def _rows(facts: dict[str, Any]) -> Iterator[tuple[str, str]]:
     if facts["nodata"] is not None:
         yield "no-data", f"{facts['nodata']:g}"
     if bad := facts["bad_bands"]:
-        yield "bad bands", f"{len(bad)}: {format_list(bad)} (counted from 0)"
+        yield "bad bands", f"{len(bad)}: {list_of(bad)} (counted from 0)"
     yield "color", f"no: {facts['why_no_color']}" if facts["why_no_color"] else "yes"
     if facts["history"]:
         yield "made by", ", ".join(str(step.get("operation", "?")) for step in facts["history"])

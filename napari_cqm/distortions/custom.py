@@ -31,7 +31,7 @@ class _CustomDistortion(Distortion):
             )
         return sorted(set(values))
 
-    def prepare(self, cube: Cube, options: Mapping[str, Any]) -> Callable[[float], Cube]:
+    def for_cube(self, cube: Cube, options: Mapping[str, Any]) -> Callable[[float], Cube]:
         return partial(self._apply, cube, options)
 
     def _apply(self, cube: Cube, options: Mapping[str, Any], strength: float) -> Cube:

@@ -77,10 +77,10 @@ class Distortion:
     ) -> dict[float, Cube]:
         """The lazy cube of each strength, in rising order."""
         values = self.checked(cube, strengths)
-        distort = self.prepare(cube, options or {})
+        distort = self.for_cube(cube, options or {})
         return {value: distort(value) for value in values}
 
-    def prepare(self, cube: Cube, options: Mapping[str, Any]) -> Callable[[float], Cube]:
+    def for_cube(self, cube: Cube, options: Mapping[str, Any]) -> Callable[[float], Cube]:
         """The function from a checked strength to the distorted cube."""
         refuse_unknown_options(options, self.defaults, self.name)
         make = self.prepare(cube) if self.prepare else partial(self.function, cube, **self.fixed)

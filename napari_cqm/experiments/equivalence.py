@@ -161,7 +161,7 @@ def _match(
     if is_ideal:
         return None if is_integer else 0.0, f"ideal, so like no {row.title} at all"
     steps = tuple(dict.fromkeys(min(step, row.maximum(cube)) for step in steps))
-    distort = row.prepare(cube, {})
+    distort = row.for_cube(cube, {})
 
     @cache
     def at(strength: float) -> float:

@@ -12,7 +12,7 @@ from napari_cqm.experiments.folders import cube_name, cubes_in, without_data_fil
 from napari_cqm.io.files.paths import fold_case
 from napari_cqm.io.formats import PICTURE
 from napari_cqm.notes import Note
-from napari_cqm.text import format_list
+from napari_cqm.text import list_of
 
 #: Words that give the role of a file or variable, not its scene.
 REFERENCE_WORDS = frozenset(
@@ -94,7 +94,7 @@ def pair_files(
                 if len(found := found or scenes[scene]) == 1:
                     pairs[test] = FilePair(found[0], test, matches.notes(scene, test, found[0]))
                 else:
-                    problems.append(Note(f"{test} matches {format_list(found)}. Rename one."))
+                    problems.append(Note(f"{test} matches {list_of(found)}. Rename one."))
         unclear = {name for each in matches.ambiguous.values() for name in each}
         for name, left in names.items():
             lack = "no clear match" if name in unclear else "no file of its name"

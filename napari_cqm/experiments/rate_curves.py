@@ -17,7 +17,7 @@ from napari_cqm.metadata.history import BITS_PER_SAMPLE, BYTES, COMPRESSION_RATI
 from napari_cqm.notes import Note
 from napari_cqm.progress import progress_title
 from napari_cqm.sources import Array
-from napari_cqm.text import format_list, percent
+from napari_cqm.text import list_of, percent
 from napari_cqm.typing import CubeLike, MaskLike
 
 if TYPE_CHECKING:
@@ -109,7 +109,7 @@ class RateDistortion(Series[tuple[str, float]]):
         if doubts:
             problem = (
                 f"Some curves share only part of their range of scores with {anchor}'s, and their "
-                f"BD-rates hold for that part alone: {format_list(doubts)}."
+                f"BD-rates hold for that part alone: {list_of(doubts)}."
             )
             warn(
                 Note(

@@ -52,6 +52,7 @@ def repeat_job(
     scans = find_scans(paths, [folder, *references])
     targets = {scan: folder / f"{name}{suffix}" for scan, name in scans.items()}
     first = {target: scan for scan, target in reversed(targets.items())}
+    # A result of the same name in another format would count as its scan's header or data.
     inputs = set(map(_stem, [*map(Path, scans), *references]))
 
     def job(scan: str) -> Path:

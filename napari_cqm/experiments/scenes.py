@@ -17,6 +17,7 @@ from napari_cqm.io.arrays import from_tensor
 from napari_cqm.io.conventions.axes import suggests_bands_last
 from napari_cqm.io.conventions.metadata import ReadResult
 from napari_cqm.io.conventions.variables import SeveralCubesError
+from napari_cqm.io.files.paths import is_path
 from napari_cqm.io.files.stacks import find_scene_axis, scene_of
 from napari_cqm.io.inputs import as_cube
 from napari_cqm.io.open import file_cube, find_array
@@ -66,7 +67,7 @@ class CubeInput:
     @classmethod
     def of(cls, given: Any, options: OpenOptions) -> "CubeInput":
         """From anything cube-like. A path may end in ``:variable``."""
-        if not _is_path(given):
+        if not is_path(given):
             return cls(options, content=given)
         path, options = _split_variable(os.fsdecode(given), options)
         return cls(options, file_or_sample(path))
@@ -120,7 +121,7 @@ def list_scenes(given: Any, options: OpenOptions, name: str) -> Scenes:
     with collect_notes(silently=True) as notes:
         if isinstance(given, Mapping):
             scenes = Scenes({str(key): CubeInput.of(item, options) for key, item in given.items()})
-        elif _is_path(given):
+        elif is_path(given):
             scenes = _scenes_at(*_split_variable(os.fsdecode(given), options))
         elif getattr(given, "ndim", None) == 4:
             stack = from_tensor(given, name)
@@ -137,10 +138,6 @@ def list_scenes(given: Any, options: OpenOptions, name: str) -> Scenes:
     return scenes
 
 
-def _is_path(given: Any) -> bool:
-    return isinstance(given, (str, os.PathLike))
-
-
 def _split_variable(text: str, options: OpenOptions) -> tuple[str, OpenOptions]:
     """The path in "results.mat:pred", and the options with that variable."""
     path, _, variable = text.rpartition(":")
@@ -151,7 +148,7 @@ def _split_variable(text: str, options: OpenOptions) -> tuple[str, OpenOptions]:
 
 
 def _scenes_in_list(items: list[Any], options: OpenOptions) -> Scenes:
-    if all(map(_is_path, items)):
+    if all(map(is_path, items)):
         items = list(without_data_files(list(map(os.fsdecode, items))))
     inputs = [CubeInput.of(item, options) for item in items]
     names = [

@@ -25,6 +25,7 @@ from napari_cqm.experiments.resume import (
 )
 from napari_cqm.experiments.scenes import NAMED_VARIABLE, CubeInput
 from napari_cqm.io.masks import checked_mask
+from napari_cqm.io.text.json_values import to_json
 from napari_cqm.measures.core.compare import compare
 from napari_cqm.measures.core.table import BUILT_IN, find_measure
 from napari_cqm.metadata.data_range import RangeOrigin, ValueRange
@@ -264,8 +265,8 @@ def without_maps(results: Mapping[str, Result]) -> dict[str, Result]:
             volume=None,
             reference=None,
             test=None,
-            details={key: _plain(result.details[key]) for key in ("valid_voxels", "range_origin")},
-            parameters={key: _plain(value) for key, value in result.parameters.items()},
+            details={key: to_json(result.details[key]) for key in ("valid_voxels", "range_origin")},
+            parameters={key: _option_value(value) for key, value in result.parameters.items()},
         )
         for name, result in results.items()
     }
@@ -314,14 +315,9 @@ def _alignment_note(name: str, results: Comparison) -> Note:
     return Note(f"{name} was aligned. {steps[-1]['description']}", kind="aligned")
 
 
-def _plain(value: Any) -> Any:
-    if isinstance(value, np.ndarray) and value.dtype == bool:
-        return f"{value.sum():,} pixels"
-    if isinstance(value, (np.ndarray, np.generic)):
-        return value.tolist()
-    if isinstance(value, (list, tuple)):
-        return list(map(_plain, value))
-    return value if value is None or isinstance(value, (str, int, float)) else str(value)
+def _option_value(value: Any) -> Any:
+    is_mask = isinstance(value, np.ndarray) and value.dtype == bool
+    return f"{value.sum():,} pixels" if is_mask else to_json(value)
 
 
 def _in_memory(cube: Cube) -> Cube:

@@ -252,7 +252,7 @@ def sweep(
         example = list(row.series) or [1, 2, 4]
         raise CqmError(f"strengths must be a series such as {example}, not {strengths!r}.")
     strengths = row.checked(reference, strengths)
-    distort = row.prepare(reference, (options or {}).get(row.name, {}))
+    distort = row.for_cube(reference, (options or {}).get(row.name, {}))
     cubes, results = {}, {}
     for number, strength in enumerate(strengths, start=1):
         with progress_title(f"{row.describe(strength)} ({number} of {len(strengths)})"):

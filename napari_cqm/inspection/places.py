@@ -44,10 +44,6 @@ def pixel_at(point: Any, image_shape: tuple[int, ...]) -> Pixel | None:
     return (int(y), int(x)) if 0 <= y < image_shape[0] and 0 <= x < image_shape[1] else None
 
 
-def is_points_layer(value: Any) -> bool:
-    return is_layer(value) and hasattr(value, "symbol")
-
-
 def points_of(layer: Any, like: Any = None) -> Array:
     """A Points layer's (n, 2) points, in the coordinates of the layer `like` if there is one."""
     points = np.array(layer.data, float)[:, -2:]

@@ -11,12 +11,11 @@ from napari_cqm.inspection.places import (
     Area,
     areas_of,
     checked_points,
-    is_points_layer,
     pixel_at,
     points_of,
 )
 from napari_cqm.io.inputs import as_cube
-from napari_cqm.io.layers import Drawing, is_layer
+from napari_cqm.io.layers import Drawing, is_layer, is_points_layer
 from napari_cqm.sources import Array
 from napari_cqm.sources.base import SCRATCH_COPIES
 from napari_cqm.sources.cache import fits_in_memory

@@ -19,7 +19,7 @@ from napari_cqm.metadata.position import without_position
 from napari_cqm.notes import Note
 from napari_cqm.sources import Array, source_of
 from napari_cqm.sources.arrays import is_dask_array, is_picture
-from napari_cqm.text import format_list
+from napari_cqm.text import list_of
 from napari_cqm.values.validity import float_dtype
 
 
@@ -34,7 +34,7 @@ def only_data_array(data: Any, name: str) -> Any:
     cubes = [each for each in data.data_vars.values() if each.ndim > 2]
     if len(cubes) != 1:
         raise CqmError(
-            f"{name} is a Dataset of {format_list(data.data_vars)}. Pass one of its variables."
+            f"{name} is a Dataset of {list_of(data.data_vars)}. Pass one of its variables."
         )
     return cubes[0]
 

@@ -1,6 +1,5 @@
 """Converting arrays, layers and paths to a Cube."""
 
-import os
 from collections.abc import Sequence
 from typing import Any, TypeGuard
 
@@ -13,6 +12,7 @@ from napari_cqm.io.conventions.axes import checked_axis
 from napari_cqm.io.conventions.metadata import picture_range
 from napari_cqm.io.conventions.nodata import with_bad_bands, with_nodata
 from napari_cqm.io.conventions.notes import with_notes, without_notes
+from napari_cqm.io.files.paths import is_path
 from napari_cqm.io.layers import full_resolution, is_layer, layer_cube, warn_if_misread
 from napari_cqm.io.open import open_cube
 from napari_cqm.io.spectral_images import spectral_cube
@@ -78,7 +78,7 @@ def as_cube(
     """
     centers = given_wavelengths(wavelengths)
     if rgb is None and centers is not None:
-        is_array = not (isinstance(data, Cube) or _is_path(data) or is_layer(data))
+        is_array = not (isinstance(data, Cube) or _names_files(data) or is_layer(data))
         rgb = False if is_array or (is_layer(data) and len(centers) == 4) else None
     cube = with_bad_bands(_convert(data, centers, band_axis, rgb, name), bad_bands)
     if nodata is not None:
@@ -107,7 +107,7 @@ def _convert(
         if band_axis is not None and checked_axis(band_axis, cube.name):
             problem = f"{cube.name} is a Cube, whose bands come first."
             raise CqmError(Note(problem, "Drop band_axis.", argument="band_axis"))
-    elif _is_path(data):
+    elif _names_files(data):
         cube = open_cube(data, band_axis=band_axis, wavelengths=wavelengths)
     elif is_layer(data):
         cube = layer_cube(data, band_axis, rgb)
@@ -140,6 +140,6 @@ def _has_planes(data: Any, count: int) -> bool:
     return count > 2 and tuple(getattr(data, "shape", ()))[:1] == (count,)
 
 
-def _is_path(data: Any) -> TypeGuard[PathLike | Sequence[PathLike]]:
+def _names_files(data: Any) -> TypeGuard[PathLike | Sequence[PathLike]]:
     items = data if isinstance(data, (list, tuple)) and data else [data]
-    return all(isinstance(item, (str, os.PathLike)) for item in items)
+    return all(map(is_path, items))

@@ -25,6 +25,7 @@ from napari_cqm.sources import Array, DaskSource, Source
 from napari_cqm.sources.arrays import is_dask_array
 from napari_cqm.sources.masked import MaskedSource, split_missing
 from napari_cqm.sources.views import SlicedSource, TransposedSource
+from napari_cqm.text import join_with_and
 
 if TYPE_CHECKING:
     import dask.array as da
@@ -38,6 +39,10 @@ REOPEN = "reopen"
 
 def is_layer(thing: Any) -> bool:
     return hasattr(thing, "data_to_world")
+
+
+def is_points_layer(thing: Any) -> bool:
+    return is_layer(thing) and hasattr(thing, "symbol")
 
 
 def full_resolution(data: Any) -> Any:
@@ -264,8 +269,8 @@ def why_misread(layer: Any, cube: Cube, *, axis_given: bool = False) -> str | No
         lost.append("bad bands")
     if not lost:
         return None
-    listed = " and ".join(filter(None, [", ".join(lost[:-1]), lost[-1]]))
-    return f"Another reader opened {layer.name} and missed its {listed}, so scores may be wrong."
+    missed = join_with_and(lost)
+    return f"Another reader opened {layer.name} and missed its {missed}, so scores may be wrong."
 
 
 def _marks_missing_data(cube: Cube) -> bool:

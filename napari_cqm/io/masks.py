@@ -24,7 +24,7 @@ from napari_cqm.metadata.position import end_coordinates
 from napari_cqm.notes import Note
 from napari_cqm.pairs.position import describe_position_mismatch
 from napari_cqm.sources import Array, Region
-from napari_cqm.text import format_list
+from napari_cqm.text import list_of
 from napari_cqm.tiling.maps import pixelwise, stitch_tiles, strips
 from napari_cqm.tiling.scheduler import serially
 
@@ -199,7 +199,7 @@ def _restore_levels(values: Array, name: str, *, lossy: bool) -> Array:
     if len(levels) > 2 or not lossy:
         problem = (
             f"{name} is blurred by lossy compression, so its values were rounded to the levels "
-            f"{format_list(levels)}."
+            f"{list_of(levels)}."
         )
         warn(Note(problem, "Save masks and labels as PNG or TIFF.", kind="lossy_mask"))
     return np.asarray(np.array(levels, values.dtype)[nearest][values])

@@ -14,7 +14,7 @@ from napari_cqm.io.formats import ENVI, FORMATS, TIFF, ZARR, format_of, is_zarr
 from napari_cqm.io.formats.envi.files import header_beside
 from napari_cqm.notes import Note
 from napari_cqm.progress import current_monitor
-from napari_cqm.text import format_count
+from napari_cqm.text import count_of
 from napari_cqm.typing import PathLike
 
 _SUFFIXES = {suffix for kind in FORMATS for suffix in kind.suffixes}
@@ -89,7 +89,7 @@ def verify(path: PathLike) -> Verification:
     unchecked = {file: reason for file, reason in reasons.items() if reason}
     if unchecked:
         (file, reason), more = next(iter(unchecked.items())), len(unchecked) - 1
-        others = f" Nor can {format_count(more, 'other file')}." if more else ""
+        others = f" Nor can {count_of(more, 'other file')}." if more else ""
         warn(Note(f"{file} cannot be fully checked: {reason}.{others}", kind="unchecked"))
     return Verification(tuple(file for file in reasons if file not in unchecked), unchecked)
 

@@ -15,7 +15,7 @@ from napari_cqm.pairs.tile import PairTile
 from napari_cqm.pairs.tile_sums import SumRequest, Term
 from napari_cqm.results.result import Result
 from napari_cqm.sources import Array
-from napari_cqm.text import format_count
+from napari_cqm.text import count_of
 from napari_cqm.tiling.sums import Totals, mean_of
 from napari_cqm.typing import CubeLike, MaskLike
 from napari_cqm.values.noise import estimate_noise
@@ -85,8 +85,8 @@ class _NoiseRatio(Calculation):
             self.obstacle = Note(problem, _GIVE_NOISE, kind="unknown_noise", argument="noise")
         elif unknown and noise is None:
             problem = (
-                f"The noise ratio leaves out {format_count(unknown, 'band')} of {cube.name} whose noise "
-                f"cannot be told: {reason}."
+                f"The noise ratio leaves out {count_of(unknown, 'band')} of {cube.name} whose "
+                f"noise cannot be told: {reason}."
             )
             warn(Note(problem, _GIVE_NOISE, kind="unknown_noise", argument="noise"))
 
@@ -122,7 +122,7 @@ def _checked_noise(noise: Any, bands: int) -> Array:
         sigma = np.zeros(1)
     if (sigma <= 0).any() or np.isinf(sigma).any():
         problem = (
-            f"noise must be a number above 0, or one for each of the {format_count(bands, 'band')}."
+            f"noise must be a number above 0, or one for each of the {count_of(bands, 'band')}."
         )
         raise CqmError(Note(problem, argument="noise"))
     return sigma

@@ -20,7 +20,7 @@ from napari_cqm.pairs.overlap import Overlap
 from napari_cqm.pairs.pair import ALIGN_ADVICE, Pair, distinct_names
 from napari_cqm.pairs.tile import PairTile
 from napari_cqm.sources import Array, Shape
-from napari_cqm.text import format_count, percent
+from napari_cqm.text import count_of, percent
 from napari_cqm.values.fill import find_fill, sample_grid
 from napari_cqm.values.ranges import DARKEST_REFLECTANCE, range_owner, ratio
 
@@ -122,7 +122,7 @@ class PairStatistics(NamedTuple):
         bad_bands, voxels = int(np.count_nonzero(~pair.good_bands)), self.valid + self.invalid
         missing = self.invalid - bad_bands * voxels // pair.reference.shape[0]
         missing -= self.lost if self.coverage < MIN_COVERAGE else 0
-        parts = [format_count(bad_bands, "bad band")] if bad_bands else []
+        parts = [count_of(bad_bands, "bad band")] if bad_bands else []
         if missing:
             aligned = Overlap.of(pair.test).originals
             cause = "are missing or outside the overlap" if aligned else "are missing"

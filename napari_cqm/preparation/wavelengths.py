@@ -1,6 +1,5 @@
 """Spectral resampling."""
 
-import os
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from napari_cqm.cube import Cube, band_spacing, replace_cube
 from napari_cqm.errors import CqmError, warn
-from napari_cqm.io.files.paths import as_path
+from napari_cqm.io.files.paths import as_path, is_path
 from napari_cqm.io.inputs import as_cube
 from napari_cqm.io.wavelengths.lists import read_wavelengths
 from napari_cqm.metadata.bands import without_bands
@@ -103,7 +102,7 @@ def resample(cube: CubeLike, wavelengths: Any, *, fwhm: Any = None) -> Cube:
     step = {"operation": "resample", "wavelengths": new.tolist()}
     for key, given in (("wavelengths_file", wavelengths), ("fwhm_file", fwhm)):
         # Saving then refuses to replace these files.
-        if _is_path(file := given.metadata.get("path") if isinstance(given, Cube) else given):
+        if is_path(file := given.metadata.get("path") if isinstance(given, Cube) else given):
             step[key] = str(as_path(file).resolve())
     if new_widths is not None:
         metadata["fwhm"] = _resulting_widths(cube, bands, new_widths).tolist()
@@ -134,7 +133,7 @@ def wavelengths_of(cube: Cube, step: str = "resample") -> Array:
 
 
 def _checked_wavelengths(wavelengths: Any) -> Array:
-    if _is_path(wavelengths) and Path(wavelengths).suffix.lower() in _LIST_SUFFIXES:
+    if is_path(wavelengths) and Path(wavelengths).suffix.lower() in _LIST_SUFFIXES:
         return read_wavelengths(wavelengths)
     if _is_cube(wavelengths):
         return wavelengths_of(as_cube(wavelengths))
@@ -157,12 +156,8 @@ def _checked_widths(fwhm: Any, count: int) -> Array:
     return np.broadcast_to(widths, count)
 
 
-def _is_path(thing: Any) -> bool:
-    return isinstance(thing, (str, os.PathLike))
-
-
 def _is_cube(thing: Any) -> bool:
-    return _is_path(thing) or hasattr(thing, "metadata") or getattr(thing, "ndim", 0) == 3
+    return is_path(thing) or hasattr(thing, "metadata") or getattr(thing, "ndim", 0) == 3
 
 
 def _positive_numbers(given: Any) -> Array | None:

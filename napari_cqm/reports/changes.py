@@ -34,7 +34,7 @@ from napari_cqm.reports.parts import (
 from napari_cqm.results.table import Table
 from napari_cqm.sources import Array
 from napari_cqm.sources.mapped import in_memory
-from napari_cqm.text import format_count
+from napari_cqm.text import count_of
 
 _OVERVIEW_PIXELS, _CLOSE_UP_PIXELS, _CLOSE_UP_SIDE = 600_000, 90_000, 320
 _MOST_CLOSE_UPS, _MOST_LINES, _ACROSS = 24, 7, 4
@@ -101,7 +101,7 @@ def _captures(changes: Changes) -> Table:
             name,
             _file_name(cube),
             capture_date(cube) or "not recorded",
-            f"{cube.shape[1]} x {cube.shape[2]} pixels, {format_count(cube.shape[0], 'band')}",
+            f"{cube.shape[1]} x {cube.shape[2]} pixels, {count_of(cube.shape[0], 'band')}",
         ]
         for name, cube in cubes
     ]

@@ -12,7 +12,7 @@ from napari_cqm.reports.methods import methods_of
 from napari_cqm.reports.parts import Chart, Contents, LinePlot, Notes, Part
 from napari_cqm.results.result import Result, column_heading, legend
 from napari_cqm.results.table import Table
-from napari_cqm.text import format_count
+from napari_cqm.text import count_of
 
 _MOST_SHOWN = 10
 
@@ -24,7 +24,7 @@ def contents(table: Evaluation) -> Contents:
     means = table.to_table()
     others = [*table.problems, *table.quiet_notes]
     return Contents(
-        f"{format_count(len(table.methods), 'method')} on {format_count(len(table.scenes), 'scene')}",
+        f"{count_of(len(table.methods), 'method')} on {count_of(len(table.scenes), 'scene')}",
         {
             "Results": [
                 replace(means, footer=legend(table.columns)),

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 import numpy as np
 
 from napari_cqm.notes import Note, as_note
-from napari_cqm.text import format_list, without_folders
+from napari_cqm.text import list_of, without_folders
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -273,7 +273,7 @@ def notes_by_kind(subjects: Mapping[Any, Iterable[str]]) -> list[dict[str, str]]
         kinds[note.kind, note if note.kind == "other" else note.advice.lower()].append(note)
     found: list[dict[str, str]] = []
     for notes in kinds.values():
-        *others, last = (note.about(f"Note on {format_list(subjects[note])}") for note in notes)
+        *others, last = (note.about(f"Note on {list_of(subjects[note])}") for note in notes)
         lines = [*(f"{note.problem.removesuffix('.')}." for note in others), last]
         found.append(dict(zip(notes, lines, strict=True)))
     return found

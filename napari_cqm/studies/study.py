@@ -24,7 +24,7 @@ from napari_cqm.studies.storage.manifest import (
     read_measured,
     read_picture,
 )
-from napari_cqm.text import format_count, format_list
+from napari_cqm.text import count_of, list_of
 from napari_cqm.typing import PathLike
 
 if TYPE_CHECKING:
@@ -77,7 +77,7 @@ def excluded_observers(exclude: Collection[str], observers: Iterable[str]) -> se
     if unknown := [name for name in names if journal.name_key(name) not in known]:
         raise CqmError(
             f"There are no answers of {unknown[0]!r} to leave out. The observers are "
-            f"{format_list(known.values()) or 'none'}."
+            f"{list_of(known.values()) or 'none'}."
         )
     return {known[journal.name_key(name)] for name in names}
 
@@ -400,5 +400,5 @@ class Study:
     def __repr__(self) -> str:
         stimuli = sum(len(scene.stimuli) for scene in self._manifest.scenes)
         observers = len({record["observer"] for record in self._records()})
-        who = format_count(observers, "simulated observer" if self.simulated else "observer")
+        who = count_of(observers, "simulated observer" if self.simulated else "observer")
         return f"<Study {self.folder.name!r}: {METHODS[self.method]}, {stimuli} stimuli, {who}>"

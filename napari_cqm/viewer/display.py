@@ -12,6 +12,7 @@ from qtpy.QtCore import QObject, Signal
 
 from napari_cqm.color.spectra import why_no_color
 from napari_cqm.errors import CqmError, suppress_notes
+from napari_cqm.io.layers import is_points_layer
 from napari_cqm.viewer.captions import set_caption
 from napari_cqm.viewer.color_layers import DAYLIGHT, ColorLayers
 from napari_cqm.viewer.compat import guard_canvas, shows_image_plane, watch_saves
@@ -21,7 +22,6 @@ from napari_cqm.viewer.layers import (
     bring_into_view,
     cube_of,
     find_layer,
-    is_points_layer,
     is_region_layer,
     keep_layer,
     move_slider_into,

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
-from napari.layers import Image, Labels, Points, Shapes
+from napari.layers import Image, Labels, Shapes
 from napari.utils.transforms import CompositeAffine
 
 from napari_cqm.cube import LAYER_KEY, Cube
@@ -41,10 +41,6 @@ def is_cube_layer(layer: Any) -> bool:
 def is_region_layer(layer: Any) -> bool:
     """Whether a layer marks areas; `io.layers.Drawing` turns it into a cube's pixels."""
     return isinstance(layer, (Labels, Shapes))
-
-
-def is_points_layer(layer: Any) -> bool:
-    return isinstance(layer, Points)
 
 
 def result_of(layer: Any) -> Result | None:

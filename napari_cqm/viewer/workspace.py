@@ -15,6 +15,7 @@ from psygnal import Signal
 
 from napari_cqm.cube import LAYER_KEY, Cube
 from napari_cqm.inspection.damage import is_uniform
+from napari_cqm.io.layers import is_points_layer
 from napari_cqm.measures.core.spec import Measure
 from napari_cqm.measures.core.table import MEASURES
 from napari_cqm.notes import Note, unique_notes
@@ -23,7 +24,6 @@ from napari_cqm.viewer.compat import redo_count
 from napari_cqm.viewer.layer_data import TITLE_KEY
 from napari_cqm.viewer.layers import (
     is_cube_layer,
-    is_points_layer,
     is_region_layer,
     layer_of,
     result_of,

@@ -7,12 +7,12 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Self, TypeAlias
 
 import click
-import numpy as np
 
 from napari_cqm.cli.common.console import printable
 from napari_cqm.cli.common.plan import Plan
 from napari_cqm.experiments.pairing import FilePair
 from napari_cqm.experiments.scoring import ScoredPair
+from napari_cqm.io.text.json_values import to_json
 from napari_cqm.io.text.tables import csv_text
 from napari_cqm.notes import Note
 from napari_cqm.results.result import Result
@@ -44,19 +44,11 @@ def score_record(name: str, result: Result) -> Record:
 
 def json_text(value: Any) -> str:
     """Strict JSON: an infinite number is the string "Infinity" or "-Infinity", and NaN is null."""
-    return json.dumps(_json_value(value), allow_nan=False)
+    return json.dumps(to_json(value, non_finite=_non_finite), allow_nan=False)
 
 
-def _json_value(value: Any) -> Any:
-    if isinstance(value, (np.ndarray, np.generic)):
-        value = value.tolist()
-    if isinstance(value, Mapping):
-        return {str(key): _json_value(item) for key, item in value.items()}
-    if isinstance(value, (list, tuple)):
-        return [_json_value(item) for item in value]
-    if isinstance(value, float) and not math.isfinite(value):
-        return None if math.isnan(value) else json.dumps(value)
-    return value if value is None or isinstance(value, (str, int, float)) else str(value)
+def _non_finite(value: float) -> str | None:
+    return None if math.isnan(value) else json.dumps(value)
 
 
 def _scores(record: Record) -> dict[Any, float]:

@@ -23,7 +23,7 @@ from napari_cqm.measures.core.compare import requests_for
 from napari_cqm.measures.core.protocols import checked_protocol
 from napari_cqm.measures.core.run import DataRange
 from napari_cqm.notes import Note
-from napari_cqm.text import format_count, format_list
+from napari_cqm.text import count_of, list_of
 from napari_cqm.typing import CubeLike, MaskLike, PathLike
 
 DEFAULT_MEASURES = "paper"
@@ -206,17 +206,17 @@ def _pair_scenes(
         return _pair_in_order(scenes, own, method)
     if not matches.names and not matches.ambiguous:
         raise CqmError(
-            f"none of its names ({format_list(tests, 3)}) matches a reference's "
-            f"({format_list(references, 3)}). Rename the files."
+            f"none of its names ({list_of(tests, 3)}) matches a reference's "
+            f"({list_of(references, 3)}). Rename the files."
         )
     for scene, names in matches.ambiguous.items():
-        problem = f"{method} has no clear match for {scene}: {format_list(names)}."
+        problem = f"{method} has no clear match for {scene}: {list_of(names)}."
         problems.append(Note(problem, "Rename them."))
     if missing := [each for each in references if each not in matches.names | matches.ambiguous]:
-        problems.append(Note(f"{method} has nothing for {format_list(missing)}."))
+        problems.append(Note(f"{method} has nothing for {list_of(missing)}."))
     used, notes = {*matches.names.values()}.union(*matches.ambiguous.values()), []
     if extra := [name for name in tests if name not in used]:
-        problem = f"{method} also has {format_list(extra)}, which no reference was paired with."
+        problem = f"{method} also has {list_of(extra)}, which no reference was paired with."
         notes.append(Note(problem, kind="unpaired"))
     return {
         scene: own.inputs[name].with_notes(*matches.notes(scene, name, scene), *notes)
@@ -227,12 +227,12 @@ def _pair_scenes(
 def _pair_in_order(scenes: Scenes, own: Scenes, method: str) -> dict[str, CubeInput]:
     if len(scenes.inputs) != len(own.inputs):
         raise CqmError(
-            f"it has {format_count(len(own.inputs), 'scene')} and the references have "
+            f"it has {count_of(len(own.inputs), 'scene')} and the references have "
             f"{len(scenes.inputs)}, with no names to match them by. Give both as folders or dicts."
         )
     names, notes = dict(zip(scenes.inputs, own.inputs, strict=True)), []
     if (scenes.named or own.named) and len(names) > 1:
-        examples = format_list((f"{name} with {scene}" for scene, name in names.items()), most=3)
+        examples = list_of((f"{name} with {scene}" for scene, name in names.items()), most=3)
         regular = _is_numbered(scenes.inputs) and _is_numbered(own.inputs)
         problem = f"The scenes of {method} were paired by their order: {examples}."
         notes.append(Note(problem, kind=REGULAR_PAIRING if regular else UNCERTAIN_PAIRING))

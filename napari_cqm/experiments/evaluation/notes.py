@@ -9,7 +9,7 @@ from typing import NamedTuple
 from napari_cqm.experiments.folders import cube_name
 from napari_cqm.experiments.scoring import SceneTask, ScoredPair
 from napari_cqm.notes import Note
-from napari_cqm.text import format_count, format_list
+from napari_cqm.text import count_of, list_of
 
 
 class GatheredNote(NamedTuple):
@@ -74,8 +74,8 @@ def _merge(occurrences: Sequence[_Occurrence], is_warning: bool) -> GatheredNote
         same = all(each.anonymous == first.anonymous for each in others)
         more = (
             f"{'The same applies' if same else 'With other values, this applies'} to "
-            f"{format_count(len(others), 'more pair')} "
-            f"({'methods' if methods[1:] else 'method'}: {format_list(methods)})."
+            f"{count_of(len(others), 'more pair')} "
+            f"({'methods' if methods[1:] else 'method'}: {list_of(methods)})."
         )
         problem = f"{note.problem.removesuffix('.')}. {more}"
         advice = note.advice[:1].upper() + note.advice[1:]

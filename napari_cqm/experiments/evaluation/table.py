@@ -28,7 +28,7 @@ from napari_cqm.notes import Note, unique_notes
 from napari_cqm.options import unknown_name
 from napari_cqm.results.result import Comparison, Result, column_heading, legend
 from napari_cqm.results.table import Cell, Table, Tabular, decimals_for, notes_by_kind, number_cell
-from napari_cqm.text import format_count, format_list
+from napari_cqm.text import count_of, list_of
 from napari_cqm.typing import PathLike
 
 if TYPE_CHECKING:
@@ -326,9 +326,7 @@ class Evaluation(Tabular):
     def _rescore(self, scene: str, method: str, **changes: Any) -> Comparison:
         if (task := self._tasks.get((scene, method))) is None:
             if paired := [each for name, each in self._tasks if name == scene]:
-                raise CqmError(
-                    f"{scene} was paired with {format_list(paired)}, and not with {method}."
-                )
+                raise CqmError(f"{scene} was paired with {list_of(paired)}, and not with {method}.")
             raise unknown_name("scene", scene, self.scenes)
         # The notes have these warnings already.
         with suppress_notes():
@@ -374,9 +372,7 @@ class Evaluation(Tabular):
         ranges = {np.ravel(each.parameters["data_range"])[0] for each in firsts.values()}
         if not guessed or len(ranges) < 2:
             return []
-        problem = (
-            f"The scenes have different ranges, and that of {format_list(guessed)} is a guess."
-        )
+        problem = f"The scenes have different ranges, and that of {list_of(guessed)} is a guess."
         return [Note(problem, "Set data_range to put them on one.", argument="data_range")]
 
     def _missing_scene_notes(self) -> list[Note]:
@@ -393,9 +389,7 @@ class Evaluation(Tabular):
                     "for all. They cannot be compared."
                 )
             elif scenes:
-                problems.append(
-                    f"{means} leave out {format_list(scenes)}, which some method lacks."
-                )
+                problems.append(f"{means} leave out {list_of(scenes)}, which some method lacks.")
         return [Note(problem, kind="missing_scenes") for problem in problems]
 
     def _exact_scene_notes(self) -> list[Note]:
@@ -403,7 +397,7 @@ class Evaluation(Tabular):
         for name, column in self.columns.items():
             scores = shared_scenes(self.scores(name))
             exact = exact_scenes(scores, column.higher_is_better).stack()
-            if pairs := format_list(f"{scene} by {method}" for scene, method in exact.index[exact]):
+            if pairs := list_of(f"{scene} by {method}" for scene, method in exact.index[exact]):
                 none_left = averaged_scenes(scores, column.higher_is_better).empty
                 measures.setdefault((pairs, none_left), []).append(name)
         return [
@@ -437,7 +431,7 @@ class Evaluation(Tabular):
             for method, count in valid.items()
             if count < max(valid.values())
         ]
-        problem = f"Missing voxels were left out of {format_list(fewer)} alone."
+        problem = f"Missing voxels were left out of {list_of(fewer)} alone."
         return [Note(problem, kind="missing_voxels")] if fewer else []
 
     def _table_of_means(self, intervals: bool, decimals: int | None) -> Table:
@@ -451,7 +445,7 @@ class Evaluation(Tabular):
             places = decimals_for(table["mean"]) if decimals is None else int(decimals)
             columns.append([_cell(row, places, intervals, tested) for _, row in table.iterrows()])
         varies = not ranked or len(counts) > 1
-        caption = f"Means over {'up to ' if varies else ''}{format_count(count, 'scene')}"
+        caption = f"Means over {'up to ' if varies else ''}{count_of(count, 'scene')}"
         caption += self._under_protocol
         caption += ", with 95% intervals." if intervals else "."
         if tested:
@@ -465,7 +459,7 @@ class Evaluation(Tabular):
             m: None for (_, m), p in self.pairs.items() for r in p.results.values() if r.lost_data
         }
         if lossy:
-            caption += f" A method is not ranked where it lost data ({format_list(lossy)})."
+            caption += f" A method is not ranked where it lost data ({list_of(lossy)})."
         warnings = [each for each in self._gathered if each.is_warning]
         return Table(
             ["method", *(column_heading(name, each) for name, each in self.columns.items())],

@@ -17,7 +17,7 @@ from napari_cqm.inspection.changes.result import Change
 from napari_cqm.inspection.changes.search import MOVED, Search, label_areas
 from napari_cqm.inspection.places import Area
 from napari_cqm.sources import Array
-from napari_cqm.text import format_count, format_list, percent
+from napari_cqm.text import count_of, list_of, percent
 from napari_cqm.tiling.maps import pixelwise, strips
 
 # A part of a color change is named if it is this fraction of the largest part.
@@ -286,6 +286,6 @@ def describe_unexamined(found: Search, fractions: dict[str, float], good_bands: 
                 where += f" around row {(top + bottom) // 2}, column {(left + right) // 2}"
             yield f"{words} ({percent(fraction)} of the image{where and ','}{where})"
         if len(lost := np.flatnonzero(~found.captures.used_bands & good_bands)):
-            yield f"{format_count(len(lost), 'band')} with too few valid values ({format_list(lost)})"
+            yield f"{count_of(len(lost), 'band')} with too few valid values ({list_of(lost)})"
 
     return f"Not examined: {'; '.join(parts())}."

@@ -19,7 +19,7 @@ from napari_cqm.preparation.alignment.align import Alignment
 from napari_cqm.results.table import Table, Tabular, number_cell
 from napari_cqm.sources import Array
 from napari_cqm.sources.mapped import in_memory
-from napari_cqm.text import format_count, format_list
+from napari_cqm.text import count_of, list_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -211,9 +211,9 @@ class Changes(Tabular):
         """The answer in a sentence or two."""
         different = [name for name, each in self.surveys.items() if each.mostly_different]
         if different:
-            found = format_count(len(self.patches), "area")
+            found = count_of(len(self.patches), "area")
             return (
-                f"Much of {format_list(different)} differs from {self.reference.name}, so changes "
+                f"Much of {list_of(different)} differs from {self.reference.name}, so changes "
                 f"cannot be told from the light with confidence. The search marked {found}."
             )
         if not self.patches:
@@ -223,7 +223,7 @@ class Changes(Tabular):
         when = f" in {first.strongest}" if len(self.surveys) > 1 else ""
         lead = "One area changed. It" if count == 1 else f"{count} areas changed. The clearest"
         return (
-            f"{lead} covers {format_count(first.area, 'pixel')} around row {first.y}, column "
+            f"{lead} covers {count_of(first.area, 'pixel')} around row {first.y}, column "
             f"{first.x}, and is {change.description}{when}. {change.doubt}"
         ).strip()
 

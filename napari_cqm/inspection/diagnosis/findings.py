@@ -78,7 +78,7 @@ def percent(share: float) -> str:
 def describe_unknown(unknown: dict[str, str]) -> Iterator[str]:
     for reason in dict.fromkeys(unknown.values()):
         causes = [cause.replace("_", " ") for cause in unknown if unknown[cause] == reason]
-        yield f"Unknown: {_join(causes)}, as {reason}."
+        yield f"Unknown: {text.join_with_and(causes)}, as {reason}."
 
 
 @dataclass(frozen=True)
@@ -191,7 +191,7 @@ class FindingWriter:
         }
         named = [part for part, size in parts.items() if size >= max(parts.values()) / 4]
         return _Description(
-            f"the test is {_join(named)}", "Align the cubes before you compare them"
+            f"the test is {text.join_with_and(named)}", "Align the cubes before you compare them"
         )
 
     def _local_shift(self) -> _Description:
@@ -240,7 +240,7 @@ class FindingWriter:
 
     def _lost_components(self) -> _Description:
         *_, count, _, truncated = self._evidence.spectral_map
-        what = f"the test's spectra span only {text.format_count(count, 'dimension')}"
+        what = f"the test's spectra span only {text.count_of(count, 'dimension')}"
         if not truncated:
             what = f"the test keeps only about {count} of the reference's principal components"
         return _Description(what, "PCA and estimation from few channels do this; keep more of them")
@@ -278,7 +278,7 @@ class FindingWriter:
     def _tone_curve(self) -> _Description:
         levels = np.quantile(self._model.knots, (0.2, 0.5, 0.8))
         before, after = (
-            _join([f"{value * self.data_range:.3g}" for value in values])
+            text.join_with_and([f"{value * self.data_range:.3g}" for value in values])
             for values in (levels, self._model.tone(levels))
         )
         what = f"the test is a nonlinear function of the reference, which takes {before} to {after}"
@@ -368,9 +368,7 @@ class FindingWriter:
         pixels = self.sample.position(*np.nonzero(mask.any(axis=0)))
         lines, bands = np.unique(pixels[:, axis]), np.flatnonzero(mask.any(axis=(1, 2, 3)))
         subject = (
-            f"{line} {lines[0]} holds"
-            if len(lines) == 1
-            else f"{line}s {text.format_list(lines)} hold"
+            f"{line} {lines[0]} holds" if len(lines) == 1 else f"{line}s {text.list_of(lines)} hold"
         )
         everywhere = len(bands) > 0.9 * len(mask)
         what = f"{subject} a nearly constant, wrong value" + (
@@ -416,7 +414,9 @@ class FindingWriter:
 
     def _band_list(self, bands: list[int]) -> str:
         names = [self._band(band) for band in bands[:_MAX_LISTED]]
-        return _join(names + [f"{len(bands) - len(names)} more"] * (len(bands) > len(names)))
+        return text.join_with_and(
+            names + [f"{len(bands) - len(names)} more"] * (len(bands) > len(names))
+        )
 
     def _amount(self, sigma: float) -> str:
         return f"σ = {sigma * self.data_range:.3g} ({100 * sigma:.2g}% of the range)"
@@ -427,10 +427,6 @@ def _displacement(dy: float, dx: float) -> str:
     return " and ".join(
         f"{abs(step):.2f} pixels {way}" for step, way in steps if abs(step) >= 0.005
     )
-
-
-def _join(words: list[str]) -> str:
-    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
 
 
 def _span(values: Array, style: str) -> str:

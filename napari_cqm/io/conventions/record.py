@@ -1,11 +1,9 @@
 """The JSON record of our own metadata in saved files: see docs/stored-formats.md."""
 
 import json
-import math
-import os
 import re
 import unicodedata
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +13,7 @@ from napari_cqm.cube import Cube, checked_range
 from napari_cqm.errors import warn
 from napari_cqm.io.conventions.metadata import FileMetadata
 from napari_cqm.io.files import limits
+from napari_cqm.io.text.json_values import to_json
 from napari_cqm.metadata.bands import PER_BAND_KEYS
 from napari_cqm.metadata.data_range import RangeOrigin, ValueRange
 from napari_cqm.metadata.position import POSITION_KEYS, same_position, transform_of
@@ -26,7 +25,6 @@ KEY = "napari_cqm"
 _NOT_SAVED = ("path", "variable", "saved_name")
 _RANGE_CODES = {RangeOrigin.BIT_DEPTH: "bit_depth", RangeOrigin.GAIN: "gain"}
 _LARGEST_ARRAY = 2**16
-_DEEPEST = 20
 
 
 def saved_metadata(cube: Cube) -> dict[str, Any]:
@@ -59,7 +57,7 @@ def make_record(cube: Cube) -> dict[str, Any]:
     # Opening the saved file warns again of gains that were not applied.
     if notes := [note for note in cube.notes if note.kind != "calibrate"]:
         record["notes"] = [{"kind": note.kind, "text": note.problem} for note in notes]
-    return {key: _to_json(value) for key, value in record.items()}
+    return dict(to_json(record, non_finite=_tag_float, largest_array=_LARGEST_ARRAY))
 
 
 @dataclass
@@ -150,25 +148,8 @@ def _ascii_letters(text: object) -> str:
     return re.sub("[^A-Za-z0-9]", "", unicodedata.normalize("NFKD", str(text).replace("µ", "u")))
 
 
-def _to_json(value: Any, depth: int = 0) -> Any:
-    if isinstance(value, np.generic):
-        value = value.item()
-    if isinstance(value, float) and not math.isfinite(value):
-        return {"$float": str(value)}
-    if value is None or isinstance(value, (str, int, float)):
-        return value
-    if depth < _DEEPEST:
-        if isinstance(value, Mapping):
-            return {str(key): _to_json(item, depth + 1) for key, item in value.items()}
-        if isinstance(value, (list, tuple, range)):
-            return [_to_json(item, depth + 1) for item in value]
-        if isinstance(value, np.ndarray) and (value.ndim < 2 or value.size <= _LARGEST_ARRAY):
-            return _to_json(value.tolist(), depth + 1)
-    if isinstance(value, os.PathLike):
-        return os.fspath(value)
-    if hasattr(value, "shape") and not isinstance(value, Cube):
-        return f"<array of shape {tuple(value.shape)}>"
-    return str(value)[:1000]
+def _tag_float(value: float) -> dict[str, str]:
+    return {"$float": str(value)}
 
 
 def _from_json(entry: dict[str, Any]) -> Any:

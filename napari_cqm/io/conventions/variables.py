@@ -20,7 +20,7 @@ from napari_cqm.io.files.paths import NotACubeError
 from napari_cqm.io.files.stored import Box, StackedArray, StoredArray
 from napari_cqm.notes import Note
 from napari_cqm.sources import Array
-from napari_cqm.text import format_list
+from napari_cqm.text import list_of
 
 _HEIGHT = re.compile(r"n?(lines?|rows?)|h|height|nl|ny")
 _WIDTH = re.compile(r"n?(col(umn)?s?|samples?)|w|width|nc|nx")
@@ -67,7 +67,7 @@ def find_cube(
     if wanted is None and series:
         raise SeveralCubesError(
             Note(
-                f"{path} holds {len(series)} series of bands: {format_list(series)}.",
+                f"{path} holds {len(series)} series of bands: {list_of(series)}.",
                 f"Pick one with variable={next(iter(series))!r}.",
                 argument="variable",
             ),
@@ -195,7 +195,7 @@ def _inventory(variables: list[Variable]) -> str:
         if len(each.lengths) > 2 or each.name.rpartition("{")[0] not in cells
     ]
     largest_first = sorted(shown, key=lambda each: -math.prod(each.shape))
-    return format_list(f"{each.name} ({each.describe()})" for each in largest_first) or "nothing"
+    return list_of(f"{each.name} ({each.describe()})" for each in largest_first) or "nothing"
 
 
 def _image_size(variable: Variable, arrays: list[Variable]) -> tuple[int, int] | None:

@@ -5,15 +5,20 @@ import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeGuard
 
 from napari_cqm.errors import CqmError
 from napari_cqm.notes import Note
 from napari_cqm.progress import Cancelled
+from napari_cqm.typing import PathLike
 
 
 class NotACubeError(CqmError):
     """The file may be valid, but holds no cube. napari's reader declines such files."""
+
+
+def is_path(thing: Any) -> TypeGuard[PathLike]:
+    return isinstance(thing, (str, os.PathLike))
 
 
 def as_path(path: Any) -> Path:

@@ -16,7 +16,7 @@ from napari_cqm.io.text.tables import BROKEN_NUMBER, COMMENT, is_one_column
 from napari_cqm.io.wavelengths import units
 from napari_cqm.notes import Note
 from napari_cqm.sources import Array
-from napari_cqm.text import format_list
+from napari_cqm.text import list_of
 from napari_cqm.typing import PathLike
 
 _HEADING = re.compile(r"wave|welle|longueur|longitud|aallon|lambda|λ|cent(er|re)|\b(c?wl|wvl)\b")
@@ -221,6 +221,6 @@ def _pick_column(grid: TextTable, rows: list[Row], headings: list[str], width: i
             return choice[0]
     names = [headings[i] if i < len(headings) else i + 1 for i in possible or range(width)]
     raise CqmError(
-        f"Cannot tell which column of {grid.name} holds the wavelengths ({format_list(names)}). Give "
+        f"Cannot tell which column of {grid.name} holds the wavelengths ({list_of(names)}). Give "
         'that one alone the heading "wavelength".'
     )

@@ -36,7 +36,7 @@ from napari_cqm.preparation.alignment.warp import (
 from napari_cqm.preparation.recipes import recipe_of
 from napari_cqm.preparation.wavelengths import resample
 from napari_cqm.sources import Array
-from napari_cqm.text import format_count
+from napari_cqm.text import count_of
 from napari_cqm.typing import CubeLike
 from napari_cqm.values import valid_source
 
@@ -380,7 +380,7 @@ def _on_bands(reference: Cube, test: Cube, windows: list[Box]) -> tuple[Cube, st
             return test, " It keeps its own wavelengths, as the cubes share none."
         return resample(test, ours), " It was resampled to the reference's wavelengths."
     if reference.shape != test.shape:
-        return test, f" It keeps its own {format_count(test.shape[0], 'band')}."
+        return test, f" It keeps its own {count_of(test.shape[0], 'band')}."
     everything = slice(0, test.shape[0])
     spectra = [
         np.hstack([source.read((everything, *box)).reshape(test.shape[0], -1) for box in windows])

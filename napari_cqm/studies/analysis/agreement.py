@@ -18,7 +18,7 @@ from napari_cqm.studies.analysis.scores import (
     painted_means,
     scores_for,
 )
-from napari_cqm.text import format_list
+from napari_cqm.text import list_of
 
 _FEWEST_STIMULI = 3
 
@@ -69,9 +69,7 @@ def agreement(
     frame = scores_for(answers, scores, observed.values.index)
     descending = [lower_is_better] if isinstance(lower_is_better, str) else list(lower_is_better)
     if unknown := [name for name in descending if name not in frame]:
-        raise CqmError(
-            f"lower_is_better names {unknown[0]!r}; the scores are {format_list(frame, 9)}."
-        )
+        raise CqmError(f"lower_is_better names {unknown[0]!r}; the scores are {list_of(frame, 9)}.")
     if frame.notna().any(axis=1).sum() < _FEWEST_STIMULI:
         raise CqmError(
             f"Agreement needs answers and scores for at least {_FEWEST_STIMULI} stimuli."
@@ -101,13 +99,11 @@ def agreement(
     result = result.loc[order.sort_values(list(order), ascending=False).index]
     if infinite := list(frame.columns[np.isinf(frame).any()]):
         warn(
-            f"The infinite scores of {format_list(infinite)}, as of a stimulus that is the reference, "
+            f"The infinite scores of {list_of(infinite)}, as of a stimulus that is the reference, "
             "are left out of Pearson's coefficient and the psychometric fit."
         )
     if undefined := list(result["measure"][result["spearman"].isna()]):
-        warn(
-            f"The scores of {format_list(undefined)} do not vary, so their agreement is undefined."
-        )
+        warn(f"The scores of {list_of(undefined)} do not vary, so their agreement is undefined.")
     warn_if_few(table)
     return flag_simulated(result, table)
 

@@ -14,7 +14,7 @@ from napari_cqm.studies.analysis.external import import_answers
 from napari_cqm.studies.analysis.judgments import method_of
 from napari_cqm.studies.storage.manifest import FILE_NAME, METHODS
 from napari_cqm.studies.study import Study, excluded_observers
-from napari_cqm.text import format_list
+from napari_cqm.text import list_of
 from napari_cqm.typing import PathLike
 
 #: A Study, its folder, a CSV file or a DataFrame.
@@ -127,9 +127,7 @@ def answers_of(
         raise CqmError("The study has no answers yet. Run an observer first, or exclude fewer.")
     if len(quick := quicker_than(table, TOO_QUICK)):
         counts = [f"{n} by {name}" for name, n in quick["observer"].value_counts().items()]
-        problem = (
-            f"Answers given in under {TOO_QUICK:g} s, too soon to judge: {format_list(counts)}."
-        )
+        problem = f"Answers given in under {TOO_QUICK:g} s, too soon to judge: {list_of(counts)}."
         advice = "To leave an observer out, pass exclude= to open_study or read_answers."
         warn(Note(problem, advice, argument="exclude"))
     return table

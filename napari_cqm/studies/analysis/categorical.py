@@ -16,7 +16,7 @@ from napari_cqm.studies.analysis.judgments import (
     resampled_totals,
     warn_if_few,
 )
-from napari_cqm.text import format_list
+from napari_cqm.text import list_of
 
 _MOST_CATEGORIES = 101
 
@@ -90,7 +90,7 @@ def categorical_scale(
     solver = _solver(usable[np.ix_(placed, bounded)], names[placed])
     if not placed.all():
         warn(
-            f"The ratings of {format_list(names[~placed])} are unanimous, which says nothing about "
+            f"The ratings of {list_of(names[~placed])} are unanimous, which says nothing about "
             "distance, so they are left out of the scale."
         )
     warn_if_few(table)
@@ -129,8 +129,8 @@ def _solver(usable: Array, names: Array) -> Array:
     label = connected_components(usable @ usable.T)[1]
     if label.any():
         raise CqmError(
-            f"The ratings of {format_list(names[label == 0])} straddle no boundary that those of "
-            f"{format_list(names[label != 0])} do, so the scale is disconnected. Add observers or "
+            f"The ratings of {list_of(names[label == 0])} straddle no boundary that those of "
+            f"{list_of(names[label != 0])} do, so the scale is disconnected. Add observers or "
             "stimuli in between, or use mean opinion scores."
         )
     stimulus, boundary = np.nonzero(usable)

@@ -10,7 +10,7 @@ from napari_cqm.errors import CqmError, warn
 from napari_cqm.studies.analysis.sheets import Sheet, heading_key
 from napari_cqm.studies.designs import DEFAULT_CATEGORIES
 from napari_cqm.studies.storage.journal import name_key
-from napari_cqm.text import format_list
+from napari_cqm.text import list_of
 
 _TIES = dict.fromkeys(["tie", "same", "equal", "=", "0.5", "0,5", "0.50", "0,50"], 0.5)
 _BOOLEANS = (
@@ -89,7 +89,7 @@ def _warn_of_other_answers(sheet: Sheet, meaning: str) -> None:
     if meaning not in sheet.given and (others := list(filter(sheet.is_numeric, others))):
         warn(
             f"{sheet.name}: the answers are read from {sheet.headings[meaning]}, not from "
-            f"{format_list(others)}. If that is wrong, remove or rename the column."
+            f"{list_of(others)}. If that is wrong, remove or rename the column."
         )
 
 
@@ -183,7 +183,7 @@ def _other_columns(sheet: Sheet, taken: list[str | None]) -> pd.DataFrame:
             asked = sheet.texts(heading).str.lower().unique()
             if len(asked) > 1:
                 warn(
-                    f"{sheet.name} mixes answers on {format_list(asked)} (column {heading}), and they "
+                    f"{sheet.name} mixes answers on {list_of(asked)} (column {heading}), and they "
                     "are analyzed as one. Keep the rows of one at a time."
                 )
     return others
@@ -229,8 +229,9 @@ def _from_wide_format(sheet: Sheet) -> pd.DataFrame:
     long_form = _answer_of(sheet, "rating", "rank", "a_chosen", "chosen", "count")
     if long_form or len(down) != 1 or len(across) < 2 or not all(map(sheet.is_numeric, across)):
         raise CqmError(
-            f"{sheet.name} has the columns {format_list(sheet.values, 12)}. Pairs need a, b and chosen; "
-            "ratings need stimulus and rating; ranks need stimulus and rank. Rename the columns."
+            f"{sheet.name} has the columns {list_of(sheet.values, 12)}. Pairs need a, b and "
+            "chosen; ratings need stimulus and rating; ranks need stimulus and rank. "
+            "Rename the columns."
         )
     other = "stimulus" if down == ["observer"] else "observer"
     names = {meaning: sheet.names(meaning)[0] for meaning in ("scene", *down)}
@@ -246,10 +247,10 @@ def _from_wide_format(sheet: Sheet) -> pd.DataFrame:
             "the columns winner, loser and count."
         )
     summaries = _summaries(table["observer"].unique())
-    left_out = f" Left out as no observer: {format_list(summaries)}." if summaries else ""
+    left_out = f" Left out as no observer: {list_of(summaries)}." if summaries else ""
     warn(
         f"{sheet.name} is read as ratings, with a column for each {other}: "
-        f"{format_list(heading for heading in across if heading not in summaries)}.{left_out}"
+        f"{list_of(heading for heading in across if heading not in summaries)}.{left_out}"
     )
     return table[~table["observer"].isin(summaries)].reset_index(drop=True)
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from napari_cqm.errors import CqmError, warn
 from napari_cqm.sources import Array
-from napari_cqm.text import format_count
+from napari_cqm.text import count_of
 
 #: The scene's name once scenes are pooled, and the observer's where a table names none.
 ALL = "all"
@@ -60,7 +60,7 @@ def warn_if_few(answers: pd.DataFrame) -> None:
         warn("The answers do not say who gave them, so each is taken as independent of the rest.")
     elif len(observers) < _ENOUGH_OBSERVERS:
         warn(
-            f"The answers are from {format_count(len(observers), 'observer')}, and ISO "
+            f"The answers are from {count_of(len(observers), 'observer')}, and ISO "
             f"20462 asks for {_ENOUGH_OBSERVERS}. The results may not generalize."
         )
 

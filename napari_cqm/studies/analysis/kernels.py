@@ -24,7 +24,7 @@ from napari_cqm.studies.analysis.pidm import mean_pidm
 from napari_cqm.studies.analysis.scores import Observed, correlation
 from napari_cqm.studies.storage.manifest import read_measured
 from napari_cqm.studies.study import Study
-from napari_cqm.text import format_list
+from napari_cqm.text import list_of
 from napari_cqm.typing import CubeLike
 
 #: Each kernel's parameters and the limits of the search.
@@ -284,7 +284,7 @@ def _search(
     undetermined = (np.abs(best[:, None] - bounds) < 0.05).any(axis=1) | flat
     if undetermined.any():
         warn(
-            f"The data do not determine {format_list(itertools.compress(limits, undetermined))}: the "
+            f"The data do not determine {list_of(itertools.compress(limits, undetermined))}: the "
             "fit ended on a plateau or at a limit of the search. The kernel may not suit them."
         )
     parameters = {"kernel": kernel, **parameters_at(best)}

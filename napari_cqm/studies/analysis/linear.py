@@ -9,7 +9,7 @@ from napari_cqm.errors import CqmError, warn
 from napari_cqm.studies.analysis.answers import AnswersLike, answers_of
 from napari_cqm.studies.analysis.judgments import flag_simulated
 from napari_cqm.studies.analysis.scores import Observed, ScoresLike, correlation, scores_for
-from napari_cqm.text import format_list
+from napari_cqm.text import list_of
 
 
 class LinearMetric(NamedTuple):
@@ -61,12 +61,12 @@ def fit_linear_metric(
     frame = scores_for(answers, scores, observed.values.index)
     measures = [measures] if isinstance(measures, str) else measures
     if unknown := [name for name in measures or () if name not in frame]:
-        raise CqmError(f"There are no scores for {unknown[0]!r}, only for {format_list(frame, 9)}.")
+        raise CqmError(f"There are no scores for {unknown[0]!r}, only for {list_of(frame, 9)}.")
     frame = frame[list(measures)] if measures else frame
     kept = np.isfinite(frame).all(axis=1).to_numpy()
     if (partly := ~kept & frame.notna().any(axis=1)).any():
         names = frame.index.get_level_values("stimulus")[partly].unique()
-        warn(f"The fit leaves out {format_list(names)}, for a missing or infinite score.")
+        warn(f"The fit leaves out {list_of(names)}, for a missing or infinite score.")
     groups = [group for group in observed.groups(kept) if len(group) > 1]
     kept = np.isin(np.arange(len(kept)), [index for group in groups for index in group])
     count, needed = len(frame.columns), len(frame.columns) + max(len(groups), 1) + 2
@@ -81,7 +81,7 @@ def fit_linear_metric(
     design, target = np.column_stack([features / units, *offsets]), observed.values.to_numpy()[kept]
     if np.linalg.matrix_rank(design, tol=1e-8) < design.shape[1]:
         raise CqmError(
-            f"One of {format_list(frame, 9)} is constant or follows from the others, so the weights "
+            f"One of {list_of(frame, 9)} is constant or follows from the others, so the weights "
             "are not unique. Name fewer with measures=."
         )
     fits = np.array(

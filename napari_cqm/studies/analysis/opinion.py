@@ -12,7 +12,7 @@ from napari_cqm.studies.analysis.judgments import (
     flag_simulated,
     warn_if_few,
 )
-from napari_cqm.text import format_list
+from napari_cqm.text import list_of
 
 #: Dropping two of fewer would leave no spread to make an interval from.
 _FEWEST_TO_TRIM = 4
@@ -57,7 +57,7 @@ def mean_opinion_scores(
     scores = _summary(table, "rating", "mos", trim, pool_scenes, confidence)
     if trim and (few := scores["observers"].between(2, _FEWEST_TO_TRIM - 1)).any():
         warn(
-            f"Fewer than {_FEWEST_TO_TRIM} observers rated {format_list(scores['stimulus'][few])}, so "
+            f"Fewer than {_FEWEST_TO_TRIM} observers rated {list_of(scores['stimulus'][few])}, so "
             "the highest and lowest ratings are kept."
         )
     return scores
@@ -121,7 +121,7 @@ def _summary(
     warn_if_few(table)
     if (alone := result["observers"] == 1).any():
         warn(
-            f"One observer alone judged {format_list(result['stimulus'][alone])}: there is no interval."
+            f"One observer alone judged {list_of(result['stimulus'][alone])}: there is no interval."
         )
     result["order"] = pd.factorize(result["scene"])[0]
     result = result.sort_values(["order", title], ascending=[True, column == "rank"])

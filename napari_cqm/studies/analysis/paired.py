@@ -20,7 +20,7 @@ from napari_cqm.studies.analysis.judgments import (
     stimulus_names,
     warn_if_few,
 )
-from napari_cqm.text import format_list
+from napari_cqm.text import list_of
 
 #: The angular function gives a choice against 3 JNDs a probability of 0, so one lapse would distort
 #: a whole scale. Past this many JNDs (98.3%) it continues as an exponential with the same slope.
@@ -114,7 +114,7 @@ def jnd_scale(
         if anchor is not None and str(anchor) not in scale.names:
             raise CqmError(
                 f"The anchor {anchor!r} is not among the stimuli of scene {scale.scene!r}: "
-                f"{format_list(scale.names)}."
+                f"{list_of(scale.names)}."
             )
         zero = None if anchor is None else scale.names.index(str(anchor))
         parts.append(scale.to_frame(zero, confidence, seed).sort_values("jnd", ascending=False))
@@ -186,7 +186,7 @@ def scales_of(table: pd.DataFrame, *, pool_scenes: bool = False) -> list[JndScal
         warn(f"{problem} The scene is left out.")
     if unanimous:
         warn(
-            f"The choices were unanimous for {format_list(unanimous, 3)}. Half a dissenting answer "
+            f"The choices were unanimous for {list_of(unanimous, 3)}. Half a dissenting answer "
             "keeps each gap finite, and the true gap may be far wider. Add stimuli in between."
         )
     return scales
@@ -198,7 +198,7 @@ def _why_unlinked(wins: Array, names: list[str], where: str) -> str | None:
     label = _components(wins, "weak")
     if not label.any():
         return None
-    first, rest = (format_list(np.array(names)[(label == 0) == side]) for side in (True, False))
+    first, rest = (list_of(np.array(names)[(label == 0) == side]) for side in (True, False))
     return (
         f"The design is disconnected{where}: none of {first} was compared with any of {rest}, so "
         "they share no scale. Add such a pair, or analyze the groups apart."

@@ -17,7 +17,7 @@ from napari_cqm.studies.analysis.judgments import (
     warn_if_few,
 )
 from napari_cqm.studies.analysis.paired import scales_of
-from napari_cqm.text import format_list
+from napari_cqm.text import list_of
 
 _METHODS = ("pairs", "ranking", "rating")
 
@@ -152,7 +152,7 @@ def _pairs_of_values(
     if isinstance(attribute, str):
         known = attributes_of(answers, table)
         if attribute not in known:
-            offer = f"Those that do are {format_list(known, 9)}. " if len(known.columns) else ""
+            offer = f"Those that do are {list_of(known, 9)}. " if len(known.columns) else ""
             raise CqmError(
                 f"The stimuli do not vary in {attribute!r}. {offer}Or give {{stimulus: value}}."
             )
@@ -164,9 +164,7 @@ def _pairs_of_values(
     values = pd.to_numeric([given.get(key, given.get(key[1])) for key in stimuli], errors="coerce")
     labels = {key: f"{v:.10g}" for key, v in zip(stimuli, values, strict=True) if np.isfinite(v)}
     if missing := dict.fromkeys(key[1] for key in stimuli if key not in labels):
-        warn(
-            f"The attribute has no value for {format_list(missing)}, which the analysis leaves out."
-        )
+        warn(f"The attribute has no value for {list_of(missing)}, which the analysis leaves out.")
     pairs = pairs.assign(
         **{side: [labels.get(key) for key in keys[side]] for side in "ab"}
     ).dropna()
@@ -174,7 +172,7 @@ def _pairs_of_values(
         raise CqmError("No two stimuli that were compared differ in the attribute. Choose another.")
     if alike.any():
         warn(
-            f"Several stimuli of a scene have the value {format_list(pairs['a'][alike].unique())} and "
+            f"Several stimuli of a scene have the value {list_of(pairs['a'][alike].unique())} and "
             "count as one, although they differ in something else."
         )
     return pairs[~alike]

@@ -15,7 +15,7 @@ from napari_cqm.studies.analysis.judgments import ALL, method_of
 from napari_cqm.studies.analysis.opinion import by_observer, trim_extremes
 from napari_cqm.studies.analysis.paired import scales_of
 from napari_cqm.studies.storage.journal import name_key
-from napari_cqm.text import format_list
+from napari_cqm.text import list_of
 from napari_cqm.typing import PathLike
 
 KEYS = ["scene", "stimulus"]
@@ -103,11 +103,11 @@ def scores_for(answers: AnswersLike, scores: Any, stimuli: pd.MultiIndex) -> pd.
     missing = dict.fromkeys(name for (_, name), row in zip(stimuli, rows, strict=True) if row < 0)
     if max(rows) < 0:
         raise CqmError(
-            f"The scores name none of the stimuli in the answers ({format_list(missing)}). Use the same "
-            "scene and stimulus names in both."
+            f"The scores name none of the stimuli in the answers ({list_of(missing)}). Use the "
+            "same scene and stimulus names in both."
         )
     if missing:
-        warn(f"There are no scores for {format_list(missing)}, which the analysis leaves out.")
+        warn(f"There are no scores for {list_of(missing)}, which the analysis leaves out.")
     return table.drop(columns=KEYS).reindex(rows).set_axis(stimuli).astype(float)
 
 

@@ -15,7 +15,7 @@ from napari_cqm.io.text.numerals import is_number
 from napari_cqm.io.text.tables import read_grid, read_table
 from napari_cqm.studies.analysis.judgments import ALL
 from napari_cqm.studies.storage.journal import name_key
-from napari_cqm.text import format_list
+from napari_cqm.text import list_of
 
 _ITEMS = "stimulus condition image picture sample method option item"
 _PICTURES = ("image", "imageid", "imagename", "picture")
@@ -86,7 +86,7 @@ class Sheet:
             raise CqmError(f"{self.name}: every row {reason}.")
         if rows.any():
             word = f"{self._row_word}s" if rows.sum() > 1 else self._row_word
-            where = f"{word} {format_list(rows.index[rows])}"
+            where = f"{word} {list_of(rows.index[rows])}"
             warn(f"{self.name}: each row that {reason} is left out ({where}).")
             self.values, self._texts = self.values[~rows], self._texts[~rows]
 
@@ -117,9 +117,7 @@ class Sheet:
         usual: dict[str, str] = {}
         spelled = {name: usual.setdefault(name_key(name), name) for name in spellings.index}
         if merged := [f"{name} as {to}" for name, to in spelled.items() if name != to]:
-            warn(
-                f"{self.name}: letter case is ignored in names, which reads {format_list(merged, 3)}."
-            )
+            warn(f"{self.name}: letter case is ignored in names, which reads {list_of(merged, 3)}.")
         return [column.map(spelled) for column in columns]
 
     def numbers(self, heading: str) -> pd.Series:
@@ -174,7 +172,7 @@ class Sheet:
                 )
             if heading_key(heading) not in free:
                 raise CqmError(
-                    f"{self.name} has no column {heading!r}: {format_list(self._texts, 12)}."
+                    f"{self.name} has no column {heading!r}: {list_of(self._texts, 12)}."
                 )
             found[meaning] = free.pop(heading_key(heading))
         for meaning, words in HEADINGS.items():

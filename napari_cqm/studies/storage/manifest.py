@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from napari_cqm.errors import CqmError
+from napari_cqm.io.text.json_values import to_json
 from napari_cqm.sources import Array
 from napari_cqm.studies.storage.files import decode_png, read_file, write_atomically
 
@@ -101,7 +102,8 @@ def check_method(method: object) -> None:
 
 def write_manifest(manifest: Manifest, folder: Path) -> None:
     content = {"format": FORMAT, "version": VERSION, **asdict(manifest)}
-    text = json.dumps(_json_value(content), indent=1, ensure_ascii=False, allow_nan=False)
+    content = to_json(content, non_finite=str, largest_array=4096)
+    text = json.dumps(content, indent=1, ensure_ascii=False, allow_nan=False)
     write_atomically(folder / FILE_NAME, f"{text}\n".encode())
 
 
@@ -190,16 +192,3 @@ def _stimulus(content: Mapping[str, Any]) -> Stimulus:
 def _known_fields(kind: Any, content: Mapping[str, Any]) -> dict[str, Any]:
     # A later release may add fields without a new version, if this one can do without them.
     return {key: value for key, value in content.items() if key in kind.__dataclass_fields__}
-
-
-def _json_value(value: Any) -> Any:
-    """The value in JSON's types. JSON has no infinity, so that becomes the text "inf"."""
-    if hasattr(value, "tolist"):
-        value = value.tolist() if getattr(value, "size", 1) <= 4096 else f"{value.shape} array"
-    if isinstance(value, Mapping):
-        return {str(key): _json_value(item) for key, item in value.items()}
-    if isinstance(value, (list, tuple)):
-        return [_json_value(item) for item in value]
-    if isinstance(value, float):
-        return value if np.isfinite(value) else str(value)
-    return value if value is None or isinstance(value, (str, int)) else str(value)

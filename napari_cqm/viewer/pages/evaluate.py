@@ -190,7 +190,7 @@ class Results(QWidget):
         layout.addWidget(self.cells, 2)
         layout.addWidget(scrolling(column(self.notes, self.caption)), 1)
         self.view.activated.connect(self._fill)
-        self.cells.cellClicked.connect(self._on_click)
+        self.cells.cellClicked.connect(self._on_cell)
 
     def show_evaluation(self, evaluation: Evaluation) -> None:
         self.evaluation = evaluation
@@ -210,7 +210,7 @@ class Results(QWidget):
         loaded = "its method's worst scene" if measure is None else "that pair"
         self.caption.setText(f"Click a cell to load {loaded}. {table.caption}")
 
-    def _on_click(self, row: int, index: int) -> None:
+    def _on_cell(self, row: int, index: int) -> None:
         table, measure = self.evaluation, self.view.currentData()
         assert table is not None
         if measure is not None:

@@ -23,7 +23,7 @@ from napari_cqm.preparation.steps import rebuild, with_settings
 from napari_cqm.progress import Cancelled
 from napari_cqm.results.result import Result
 from napari_cqm.sources import Array, source_of
-from napari_cqm.text import format_list
+from napari_cqm.text import list_of
 from napari_cqm.typing import PathLike
 from napari_cqm.viewer.layer_data import LayerData, cube_data, map_data
 from napari_cqm.viewer.layers import cube_of, put_layer
@@ -250,11 +250,13 @@ def read_workspace(path: PathLike, search: PathLike | None = None) -> SavedWorks
             if used & changed:
                 saved.changed.add(number)
     if names := [links[number]["name"] for number in sorted(changed)]:
-        problem = f"Changed since the workspace was saved: {format_list(names)}. Their scores are outdated."
+        problem = (
+            f"Changed since the workspace was saved: {list_of(names)}. Their scores are outdated."
+        )
         warn(Note(problem, kind="changed_file"))
     if names := [link["name"] for link, file in zip(links, files, strict=True) if file is None]:
         saved.is_complete = False
-        problem = f"Cannot find {format_list(names)}, so the cubes made from them are left out."
+        problem = f"Cannot find {list_of(names)}, so the cubes made from them are left out."
         warn(Note(problem, "Give the folder that they moved to as search=.", argument="search"))
     return saved
 

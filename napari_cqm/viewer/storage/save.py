@@ -19,6 +19,7 @@ from napari_cqm.io.files.paths import as_path
 from napari_cqm.io.layers import full_resolution
 from napari_cqm.io.open import origin_of
 from napari_cqm.io.save import with_inherited_range
+from napari_cqm.io.text.json_values import to_json
 from napari_cqm.notes import Note
 from napari_cqm.preparation.recipes import map_paths, paths_in, recipe_of, settings_of
 from napari_cqm.preparation.steps import can_rebuild
@@ -110,7 +111,7 @@ class Snapshot:
                 for v in versions
             ],
             "scores": [self._score(score, versions) | {"map": maps[score]} for score in scores],
-            "settings": _plain(workspace.settings),
+            "settings": _storable(workspace.settings),
         }
 
     def write(self, path: PathLike, *, overwrite: bool = True) -> Path:
@@ -165,14 +166,14 @@ class Snapshot:
         place = placement(layer, layer.ndim)
         place["units"] = list(map(str, place["units"]))
         visible = layer.visible or layer in self._workspace.hidden_by_grid
-        return entry | {"name": layer.name, "visible": visible, "placement": _plain(place)}
+        return entry | {"name": layer.name, "visible": visible, "placement": _storable(place)}
 
     def _cube(self, layer: Any) -> Any:
         with suppress_notes():
             cube = cube_of(layer)
-        entry = {"kind": "cube", "contrast_limits": _plain(layer.contrast_limits)}
+        entry = {"kind": "cube", "contrast_limits": _storable(layer.contrast_limits)}
         # What was guessed on opening is given outright next time, but is still a guess.
-        entry["notes"] = _plain([vars(note) for note in cube.notes])
+        entry["notes"] = _storable([vars(note) for note in cube.notes])
         known = layer.metadata.get(LAYER_KEY)
         # A layer that was given other data still has its old cube's history.
         recipe = (
@@ -186,7 +187,7 @@ class Snapshot:
                     "points to the new one, and marks the scores as outdated."
                 )
                 self._notes.append(Note(problem, kind="changed_file"))
-            return entry | {"recipe": _plain(recipe)}
+            return entry | {"recipe": _storable(recipe)}
         if (name := self._store(cube, "cubes")) is None:
             return None
         cube = with_inherited_range(cube)
@@ -201,7 +202,7 @@ class Snapshot:
             "metadata": {k: v for k, v in saved_metadata(cube).items() if k != "history"},
             "guessed_range": cube.guessed_range,
         }
-        return entry | _plain(stored)
+        return entry | _storable(stored)
 
     def _drawing(self, layer: Any) -> Any:
         if isinstance(layer, Labels):
@@ -209,7 +210,7 @@ class Snapshot:
             return {
                 "kind": "labels",
                 "values": self._store(np.array(full_resolution(layer.data))),
-                "colors": _plain(layer.colormap.colors) if is_cyclic else None,
+                "colors": _storable(layer.colormap.colors) if is_cyclic else None,
                 "contour": int(layer.contour),
                 "opacity": float(layer.opacity),
             }
@@ -221,9 +222,9 @@ class Snapshot:
         else:
             return None
         kind = "shapes" if isinstance(layer, Shapes) else "points"
-        features = _plain(layer.features.to_dict("list"))
+        features = _storable(layer.features.to_dict("list"))
         return {"kind": kind, "features": features} | {
-            name: _plain(getattr(layer, name)) for name in names
+            name: _storable(getattr(layer, name)) for name in names
         }
 
     def _map(self, score: Score) -> str | None:
@@ -250,7 +251,7 @@ class Snapshot:
             "details": result.details,
             "parameters": result.parameters,
         }
-        return dict(_plain(entry))
+        return dict(_storable(entry))
 
 
 def _is_stale(cube: Cube) -> bool:
@@ -267,18 +268,14 @@ def _link(file: Path, folder: Path) -> dict[str, Any]:
         raise CqmError(f"Cannot read {error.filename or file}: {error.strerror}.") from error
 
 
-def _plain(value: Any) -> Any:
+def _storable(value: Any) -> Any:
     """The value as JSON can hold it. Entries of other types, and images, are left out."""
-    if isinstance(value, (np.ndarray, np.generic)):
-        return _plain(value.tolist())
-    if isinstance(value, Mapping):
-        return {str(key): _plain(item) for key, item in value.items() if _is_plain(item)}
-    return list(map(_plain, value)) if isinstance(value, (list, tuple)) else value
+    return to_json(value, keep=_is_storable)
 
 
-def _is_plain(value: Array | Any) -> bool:
+def _is_storable(value: Array | Any) -> bool:
     if isinstance(value, (np.ndarray, np.generic)):
         return value.dtype.kind in "biufU" and (value.ndim < 2 or min(value.shape) < 16)
     if isinstance(value, (list, tuple)):
-        return all(isinstance(each, np.ndarray) or _is_plain(each) for each in value)
+        return all(isinstance(each, np.ndarray) or _is_storable(each) for each in value)
     return value is None or isinstance(value, (str, int, float, Mapping))

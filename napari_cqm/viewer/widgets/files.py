@@ -18,7 +18,7 @@ from napari_cqm.io.layers import full_resolution, path_read_elsewhere, why_misre
 from napari_cqm.io.samples import sample_cube
 from napari_cqm.io.save import result_cube, save_cube
 from napari_cqm.notes import Note
-from napari_cqm.text import format_count
+from napari_cqm.text import count_of
 from napari_cqm.viewer.calls import call
 from napari_cqm.viewer.layer_data import LayerData, cube_data
 from napari_cqm.viewer.layers import cube_of, put_layer, replace_content, result_of
@@ -294,7 +294,7 @@ class Files(QObject):
             )
         elif problems := list(self._misread().values()):
             rest = (
-                f" The same applies to {format_count(len(problems) - 1, 'more layer')}."
+                f" The same applies to {count_of(len(problems) - 1, 'more layer')}."
                 if problems[1:]
                 else ""
             )

@@ -16,7 +16,7 @@ from qtpy.QtWidgets import (
 )
 
 from napari_cqm.results.table import Table
-from napari_cqm.text import format_count
+from napari_cqm.text import count_of
 from napari_cqm.viewer.widgets.context import Context
 from napari_cqm.viewer.widgets.controls import plain_tip
 from napari_cqm.viewer.widgets.dialogs import ask_save_path
@@ -106,7 +106,7 @@ class TableView(QTableWidget):
         if self.frame is not None:
             part = self.frame.iloc[list(rows)] if rows else self.frame
             QApplication.clipboard().setText(csv_text(part, separator="\t"))
-            self._context.status.say(f"Copied {format_count(len(part), 'row')}.")
+            self._context.status.say(f"Copied {count_of(len(part), 'row')}.")
 
     def ask_and_save(self, name: str = "table.csv") -> None:
         """Export the table as CSV where the user says."""

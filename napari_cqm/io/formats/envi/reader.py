@@ -20,7 +20,7 @@ from napari_cqm.io.formats.envi.files import (
 )
 from napari_cqm.io.formats.envi.header import Layout, header_layout, header_metadata, read_fields
 from napari_cqm.notes import Note
-from napari_cqm.text import format_list
+from napari_cqm.text import list_of
 
 _GZIP_SIGNATURE = b"\x1f\x8b\x08"
 
@@ -67,7 +67,7 @@ def _data_file(header: Path, layout: Layout, named: str) -> Path:
     fitting = [file for file in fitting if has_data_suffix(file, header)] or fitting
     if len(fitting) > 1:
         raise CqmError(
-            f"{header} could describe any of {format_list(file.name for file in fitting)}. Open the "
+            f"{header} could describe any of {list_of(file.name for file in fitting)}. Open the "
             "data file that you want, rather than the header."
         )
     return fitting[0]

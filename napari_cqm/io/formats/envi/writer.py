@@ -30,7 +30,7 @@ from napari_cqm.io.formats.envi.header import (
 from napari_cqm.metadata import position
 from napari_cqm.metadata.bands import ENVI_GAIN_KEYS
 from napari_cqm.metadata.data_range import RangeOrigin
-from napari_cqm.text import format_list
+from napari_cqm.text import list_of
 
 # ENVI has no codes for these types, so their values go into the next larger one.
 _WIDER = {"b1": "u1", "i1": "i2", "f2": "f4"}
@@ -51,7 +51,7 @@ def targets(path: Path) -> list[Path]:
     data = old[0] if kept else path.with_suffix(".img")
     if names := [file.name for file in old if not same_name(file, data)]:
         raise CqmError(
-            f"Cannot write {path}: it would also be the header of {format_list(names)}. Choose "
+            f"Cannot write {path}: it would also be the header of {list_of(names)}. Choose "
             "another name."
         )
     if (owner := header_beside(data)) and owner.name.lower() != path.name.lower():

@@ -24,7 +24,7 @@ from napari_cqm.io.wavelengths.units import positions_in_names
 from napari_cqm.notes import Note
 from napari_cqm.sources import Array, Region, Source
 from napari_cqm.sources.regions import shape_of
-from napari_cqm.text import format_list
+from napari_cqm.text import list_of
 
 
 def read(path: Path | tuple[Path, ...], variable: str | None) -> ReadResult:
@@ -52,7 +52,7 @@ def read(path: Path | tuple[Path, ...], variable: str | None) -> ReadResult:
 def _choose(folder: Path, wanted: str | None) -> tuple[list[Path], str | None, dict[str, str]]:
     images = images_in(folder)
     if not images:
-        names = format_list(sorted(entry.name for entry in folder.iterdir())) or "nothing"
+        names = list_of(sorted(entry.name for entry in folder.iterdir())) or "nothing"
         raise NotACubeError(
             f"{folder} has no band images. It holds {names}; open the cube's own file."
         )
@@ -63,14 +63,14 @@ def _choose(folder: Path, wanted: str | None) -> tuple[list[Path], str | None, d
     choices = {pattern: f"{len(files)} images" for pattern, files in series.items()}
     if wanted is not None and series:
         if wanted.lower() not in series:
-            problem = f"{folder} has no series {wanted!r}. It holds {format_list(series)}."
+            problem = f"{folder} has no series {wanted!r}. It holds {list_of(series)}."
             raise CqmError(Note(problem, argument="variable"))
         return series[wanted.lower()], wanted.lower(), choices
     if len(series) > 1:
         raise SeveralCubesError(
             Note(
                 f"{folder} holds {len(series)} series of images that could be the cube: "
-                f"{format_list(series)}.",
+                f"{list_of(series)}.",
                 f"Pick one with variable={next(iter(series))!r}.",
                 argument="variable",
             ),
@@ -79,13 +79,13 @@ def _choose(folder: Path, wanted: str | None) -> tuple[list[Path], str | None, d
     if not series:
         files = [file for file in images if _is_gray(file)] or images
         if len(files) > 1 and not all(map(numbers_in, files)):
-            order = format_list(file.name for file in files)
+            order = list_of(file.name for file in files)
             problem = f"The images in {folder} are not numbered, so the bands go by name: {order}."
             warn(Note(problem, kind="band_images"))
         return files, None, {}
     ((pattern, files),) = series.items()
     others = [] if is_satellite_band(files[0]) else [f for f in images if f not in files]
-    if names := format_list(file.name for file in others if _is_gray(file)):
+    if names := list_of(file.name for file in others if _is_gray(file)):
         problem = f"The bands in {folder} are the files named like {pattern}; {names} left out."
         advice = "To choose the bands yourself, open a list of files."
         warn(Note(problem, advice, kind="band_images"))

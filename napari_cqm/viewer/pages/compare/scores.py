@@ -17,7 +17,7 @@ from napari_cqm.measures.core.compare import compare
 from napari_cqm.notes import Note, unique_notes
 from napari_cqm.results.result import Comparison, Result, describe_measure
 from napari_cqm.results.table import Cell, Table
-from napari_cqm.text import format_count, format_list
+from napari_cqm.text import count_of, list_of
 from napari_cqm.viewer.display import MAP_SLOT
 from napari_cqm.viewer.layer_data import short_name, volume_data
 from napari_cqm.viewer.layers import find_layer, keep_layer, put_on_top
@@ -207,7 +207,8 @@ class Scores(QWidget):
         if score is not None:
             same_row = (each for each in self._workspace.scores if each.row == score.row)
             if noted := [each.column for each in same_row if set(each.notes) - set(score.notes)]:
-                text += f"\n{NOTE_MARK} There are notes on {format_list(noted)}. Click a score to read them."
+                text += f"\n{NOTE_MARK} There are notes on {list_of(noted)}. "
+                text += "Click a score to read them."
         self.note.setText(text)
         self._show_summary(score)
 
@@ -280,7 +281,7 @@ def report_of(scores: Sequence[Score]) -> Any:
         for title, results in pairs.items():
             parts = comparison.contents(Comparison(results)).sections.values()
             sections[title] = [part for section in parts for part in section]
-        return Contents(f"Scores of {format_count(len(pairs), 'pair')}", sections)
+        return Contents(f"Scores of {count_of(len(pairs), 'pair')}", sections)
 
     return build
 

@@ -10,6 +10,7 @@ from qtpy.QtWidgets import QHBoxLayout, QWidget
 from napari_cqm.inspection.changes.hint import TWO_CAPTURES, look_like_two_captures
 from napari_cqm.inspection.damage import Spot, worst_spots
 from napari_cqm.viewer.calls import call
+from napari_cqm.viewer.camera import look_at
 from napari_cqm.viewer.pages.inspect.bands import BandLink
 from napari_cqm.viewer.pages.inspect.marks import Marks
 from napari_cqm.viewer.pages.inspect.subjects import Subjects
@@ -90,19 +91,17 @@ class Spots(QWidget):
             self._context.status.say(TWO_CAPTURES)
 
     def _visit(self, score: Score, spot: Spot) -> None:
-        camera, dims = self._viewer.scene.camera, self._viewer.dims
+        camera = self._viewer.scene.camera
         footprint = self._subjects.footprint_of(score)
         world = footprint.in_world((spot.y, spot.x))
-        dims.ndisplay = 2
-        if set(dims.displayed) != {dims.ndim - 2, dims.ndim - 1}:
-            dims.order = tuple(range(dims.ndim))
+        view = {"center": camera.center, "zoom": camera.zoom}
+        look_at(self._viewer, world)
         if not self._view_before:
-            self._view_before = {"center": camera.center, "zoom": camera.zoom}
+            self._view_before = view
             pixel_size = np.sqrt(abs(np.linalg.det(footprint.to_world)))
             room = min(self._viewer.canvas.viewbox_size(self._viewer.layers))
             across = min(_CLOSE_UP_PIXELS, max(footprint.shape))
             camera.zoom = max(camera.zoom, room / (across * pixel_size))
-        camera.center = (0, *(world[axis - dims.ndim] for axis in dims.displayed))
         if spot.band is not None:
             self._link.go_to(spot.band)
         self._mark()

@@ -14,7 +14,7 @@ from napari_cqm.experiments.repeat import repeat_job
 from napari_cqm.preparation.steps import repeatable_steps
 from napari_cqm.progress import current_monitor
 from napari_cqm.results.table import Table
-from napari_cqm.text import format_count
+from napari_cqm.text import count_of
 from napari_cqm.viewer.calls import Code, call
 from napari_cqm.viewer.layers import cube_of
 from napari_cqm.viewer.widgets.context import Context
@@ -86,7 +86,7 @@ class FolderTab(QWidget):
                 for (_, state), notes in zip(table.rows, table.notes, strict=True)
                 if state == "failed"
             ]
-            total = format_count(len(table.rows), "scan")
+            total = count_of(len(table.rows), "scan")
             saved = f"Saved {len(table.rows) - len(failed)} of {total} in {output}."
             context.status.say([saved, *failed], "warning" if failed else "note")
             repeat = call("repeat_steps", layer, Code("path"))

@@ -12,7 +12,7 @@ from napari_cqm.studies.analysis.judgments import is_simulated, method_of
 from napari_cqm.studies.analysis.preference import attributes_of
 from napari_cqm.studies.storage.manifest import METHODS
 from napari_cqm.studies.study import Study
-from napari_cqm.text import format_count
+from napari_cqm.text import count_of
 from napari_cqm.viewer.calls import call
 
 
@@ -87,5 +87,5 @@ class AnswerSet:
     @property
     def summary(self) -> str:
         count = self.answers["observer"].nunique()
-        observers = format_count(count, "simulated observer" if self.simulated else "observer")
+        observers = count_of(count, "simulated observer" if self.simulated else "observer")
         return f"{self.path.name}: {METHODS[self.method]}, {observers}"

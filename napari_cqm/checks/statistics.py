@@ -142,7 +142,7 @@ def _extremes(values: Array, region: Region, shape: Shape) -> Array:
 
 
 def _spikes(values: Array, means: Array) -> Array:
-    """The inner voxels that are far above or below all eight neighbors, as `CaptureStatistics.spikes`."""
+    """The spikes: inner voxels that are far above or below all eight neighbors."""
     found = [np.empty((0, 4), int)]
     around = np.array([step for step in itertools.product((-1, 0, 1), repeat=2) if any(step)])
     for band, (plane, mean) in enumerate(zip(values, means, strict=True)):
