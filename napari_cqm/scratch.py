@@ -19,7 +19,7 @@ import locket
 
 from napari_cqm.errors import CqmError
 
-_PREFIX, _LOCK = "napari-cqm-scratch-", "lock"
+_PREFIX, LOCK_FILE = "napari-cqm-scratch-", "lock"
 
 
 class _ProcessFolder:
@@ -29,7 +29,7 @@ class _ProcessFolder:
         held = ExitStack()
         # A disk without locks still holds files, and nobody can take the lock to clear them.
         with suppress(OSError, locket.LockError):
-            held.enter_context(_lock(self.path))
+            held.enter_context(lock_folder(self.path))
         weakref.finalize(self, _remove, self.path, os.getpid(), held)
 
 
@@ -85,8 +85,9 @@ def _no_room(nbytes: int, cause: str) -> CqmError:
     )
 
 
-def _lock(folder: Path) -> Any:
-    return locket.lock_file(str(folder / _LOCK), timeout=0, retry_period=0)
+def lock_folder(folder: Path) -> Any:
+    """A lock that marks the folder as in use, and that ends with the process."""
+    return locket.lock_file(str(folder / LOCK_FILE), timeout=0, retry_period=0)
 
 
 def _clear_abandoned(root: Path) -> None:
@@ -94,8 +95,8 @@ def _clear_abandoned(root: Path) -> None:
         with suppress(OSError, locket.LockError):
             is_ours = not hasattr(os, "getuid") or folder.lstat().st_uid == os.getuid()
             # A folder gets files only once it is locked, so a new one is not mistaken for dead.
-            if is_ours and any(file.name != _LOCK for file in folder.iterdir()):
-                with _lock(folder):
+            if is_ours and any(file.name != LOCK_FILE for file in folder.iterdir()):
+                with lock_folder(folder):
                     pass
                 shutil.rmtree(folder)
 

@@ -120,10 +120,10 @@ def averaged_bands(
 NewBand: TypeAlias = InterpolatedBand | AveragedBand | None
 
 
-def _new_values(bands: list[NewBand], wanted: Region, given: Region, values: Array) -> Array:
-    result = np.empty(shape_of(wanted), values.dtype)
-    for plane, band in zip(result, bands[wanted[0]], strict=True):
-        plane[...] = np.nan if band is None else band.compute(values, given[0].start)
+def _new_values(bands: list[NewBand], region: Region, padded: Region, values: Array) -> Array:
+    result = np.empty(shape_of(region), values.dtype)
+    for plane, band in zip(result, bands[region[0]], strict=True):
+        plane[...] = np.nan if band is None else band.compute(values, padded[0].start)
     return result
 
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from napari_cqm.inspection.damage import worst_of_blocks
-from napari_cqm.inspection.diagnosis.findings import TITLES, percent
+from napari_cqm.inspection.diagnosis.findings import TITLES, share_text
 from napari_cqm.inspection.diagnosis.result import Diagnosis
 from napari_cqm.measures.errors import psnr
 from napari_cqm.rendering.thumbnails import step_for
@@ -32,7 +32,7 @@ def contents(why: Diagnosis) -> Contents:
     for label, values in {"gain": why.gain, "offset": why.offset, "noise σ": why.noise}.items():
         if np.isfinite(values).any():
             curves[label] = {test.name: values}
-    shares = [[TITLES[cause], percent(share)] for cause, share in why.shares.items()]
+    shares = [[TITLES[cause], share_text(share)] for cause, share in why.shares.items()]
     return Contents(
         f"Why {test.name} differs from {reference.name}",
         {

@@ -52,6 +52,20 @@ def with_nan(values: Array, invalid: Array) -> Array:
     return np.where(invalid, floats.dtype.type(np.nan), floats) if invalid.any() else floats
 
 
+def fill_from_nearest(planes: Array, invalid: Array) -> Array:
+    """Give each invalid value that of the nearest valid one in its plane, in place."""
+    from scipy.ndimage import distance_transform_edt
+
+    known, nearest = np.empty(0), ()
+    for plane, gaps in zip(planes, invalid, strict=True):
+        if gaps.any():
+            if not np.array_equal(gaps, known):
+                found = distance_transform_edt(gaps, return_distances=False, return_indices=True)
+                known, nearest = gaps, tuple(found[:, gaps])
+            plane[gaps] = plane[nearest]
+    return planes
+
+
 def valid_source(cube: Cube) -> Source:
     """The cube in its stored units as floats, with NaN at every invalid voxel."""
     return DerivedSource(

@@ -20,6 +20,7 @@ from napari_cqm.inspection.diagnosis.sample import (
     spread,
 )
 from napari_cqm.sources import Array
+from napari_cqm.values.validity import fill_from_nearest
 
 _BANDS, _PIXELS, _PATCH_SIDE, _POINTS, _SPECTRA = 4, 140_000, 256, 6000, 6000
 _MIN_SIDE, _MIN_PIXELS, _MIN_BANDS = 24, 600, 3
@@ -394,14 +395,9 @@ def _smooth(values: Array, sigma: float) -> Array:
 
 
 def _fill_nans(values: Array) -> Array:
-    """Each NaN replaced by the nearest value in its patch."""
-    from scipy.ndimage import distance_transform_edt
-
-    for plane in values.reshape(-1, *values.shape[2:]):
-        if (missing := np.isnan(plane)).any():
-            nearest = distance_transform_edt(missing, return_distances=False, return_indices=True)
-            plane[:] = np.nan_to_num(plane[*nearest])
-    return values
+    """Each NaN replaced by the nearest value in its patch, or by 0 if that has none."""
+    planes = values.reshape(-1, *values.shape[2:])
+    return np.nan_to_num(fill_from_nearest(planes, np.isnan(planes))).reshape(values.shape)
 
 
 def _level_step(values: Array) -> float:

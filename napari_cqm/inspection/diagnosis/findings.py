@@ -64,7 +64,7 @@ def psnr_of(mean_square: float) -> float:
     return -10 * math.log10(mean_square) if mean_square > 0 else math.inf
 
 
-def percent(share: float) -> str:
+def share_text(share: float) -> str:
     """A share as a percentage, with no more digits than the model deserves."""
     if 0 < share < 0.001:
         return "under 0.1%"
@@ -151,7 +151,7 @@ class FindingWriter:
             floor = math.floor(psnr_of(self.budget.error * _MIN_LEFT))
             score = "" if cause == "unexplained" else f" Without it, PSNR would be over {floor} dB."
         title = "Sharpening" if cause == "blur" and self._model.blur < 0 else TITLES[cause]
-        note = Note(f"{title}, {percent(share)}: {what}.{score}", f"{advice}.", kind=cause)
+        note = Note(f"{title}, {share_text(share)}: {what}.{score}", f"{advice}.", kind=cause)
         bands = tuple(self.sample.bands[list(bands)])
         return Finding(cause, float(share), psnr, note, bands=bands, place=place)
 
@@ -316,7 +316,7 @@ class FindingWriter:
         )
 
     def _impulse_noise(self) -> _Description:
-        what = f"about {percent(self._evidence.impulses[1])} of the values are isolated outliers"
+        what = f"about {share_text(self._evidence.impulses[1])} of the values are isolated outliers"
         return _Description(what, "Mask them, or remove them with a median filter")
 
     def _quantization(self) -> _Description:
@@ -336,14 +336,16 @@ class FindingWriter:
     def _local_change(self) -> _Description:
         _, area, (rows, columns) = self._evidence.confined
         center = f"y = {rows.start + 2}, x = {columns.start + 2}"
-        what = f"this error lies in {percent(area)} of the image, and is largest at {center}"
+        what = f"this error lies in {share_text(area)} of the image, and is largest at {center}"
         advice = "Look at the residual there, and mask it to explain the rest"
         return _Description(what, advice, place=(rows, columns))
 
     def _unexplained(self) -> _Description:
         what = "no cause that could be tested fits this part"
         if 0.25 < (lost := self.budget.parts["lost"] / self._shares["unexplained"]) <= 1:
-            what += f"; {percent(lost)} of it is fine detail or noise that only the reference has"
+            what += (
+                f"; {share_text(lost)} of it is fine detail or noise that only the reference has"
+            )
         return _Description(what, "Look at the residual")
 
     def _stuck(self) -> _Description:
@@ -386,7 +388,7 @@ class FindingWriter:
             "reference" if end == "reference_high" else "test",
         )
         values = getattr(self.sample, cube)
-        share = percent(voxels.sum() / np.count_nonzero(~np.isnan(self.sample.test)))
+        share = share_text(voxels.sum() / np.count_nonzero(~np.isnan(self.sample.test)))
         levels = _span(values[voxels] * self.data_range, ".5g")
         way = "lower" if end == "low" else "higher"
         what = f"{share} of the {cube}'s values stop at {levels}, where they should go {way}"

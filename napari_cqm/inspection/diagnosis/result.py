@@ -16,8 +16,8 @@ from napari_cqm.inspection.diagnosis.findings import (
     TITLES,
     FindingWriter,
     describe_unknown,
-    percent,
     psnr_of,
+    share_text,
 )
 from napari_cqm.inspection.diagnosis.fit import fit_model
 from napari_cqm.inspection.diagnosis.model import band_positions
@@ -142,7 +142,7 @@ class Diagnosis(Tabular):
         Table
             A row for each finding, with its share. The sentences are its footer.
         """
-        rows = [[TITLES[f.cause], Cell(f.share, percent(f.share))] for f in self.findings]
+        rows = [[TITLES[f.cause], Cell(f.share, share_text(f.share))] for f in self.findings]
         title = f"{self.test.name} against {self.reference.name}"
         return Table(["cause", "share"] if rows else [], rows, title, footer=self.sentences)
 
@@ -232,7 +232,7 @@ def diagnose(
 
     def sentences() -> Iterator[str]:
         if sample.coverage < 1:
-            tiles = f"{len(sample.corners)} tiles with {percent(sample.coverage)} of the pixels"
+            tiles = f"{len(sample.corners)} tiles with {share_text(sample.coverage)} of the pixels"
             yield f"The cubes are large, so all of this is from a sample: {tiles}."
         if not budget.error:
             yield "The values that were compared are identical: there is nothing to explain."

@@ -7,7 +7,7 @@ import numpy as np
 from napari_cqm.color.differences import JUST_NOTICEABLE
 from napari_cqm.cube import Cube
 from napari_cqm.errors import suppress_notes
-from napari_cqm.inspection.diagnosis.findings import percent
+from napari_cqm.inspection.diagnosis.findings import share_text
 from napari_cqm.inspection.diagnosis.sample import Sample
 from napari_cqm.measures.color.delta_e import DELTA_E
 from napari_cqm.measures.core.run import Request, run_requests
@@ -70,9 +70,9 @@ def describe_visibility(seen: Visibility, rgb: bool) -> str:
         return f"To the eye: no pixel's color differs by more than {limit}."
     where = "They are spread over the image"
     if seen.area_fraction > 2 / 9:
-        where = f"The {seen.area} of the image has {percent(seen.area_fraction)} of them"
+        where = f"The {seen.area} of the image has {share_text(seen.area_fraction)} of them"
     y, x = seen.position
     return (
-        f"To the eye: {percent(seen.fraction)} of the pixels differ in color by more than {limit}. "
-        f"{where}, and the largest difference is {seen.largest:.1f} at y = {y}, x = {x}."
+        f"To the eye: {share_text(seen.fraction)} of the pixels differ in color by more than "
+        f"{limit}. {where}, and the largest difference is {seen.largest:.1f} at y = {y}, x = {x}."
     )

@@ -22,6 +22,7 @@ from napari_cqm.io.codecs.stream import (
 )
 from napari_cqm.io.codecs.table import Codec, available_codecs
 from napari_cqm.sources import Array, Shape
+from napari_cqm.values.validity import fill_from_nearest
 
 _HEADER = struct.Struct("<5I2s?4d")
 # Up to this many values outside the error bound are cheaper to store than to correct.
@@ -93,7 +94,8 @@ def encode_block(
     Invalid and saturated voxels are kept exactly.
     """
     used = np.asarray(~invalid.all(axis=(1, 2)))
-    filled = _fill_gaps(values[used], invalid[used])
+    # Gaps would be edges, which cost bits.
+    filled = fill_from_nearest(values[used], invalid[used])
     low, high = (float(filled.min()), float(filled.max())) if used.any() else (0.0, 0.0)
     span, exact = high - low, invalid
     if saturated is not None and saturated.any():
@@ -143,20 +145,6 @@ def decode_block(codec: Codec, data: bytes) -> Array:
     values[used] = _apply_corrections(header, decoded, corrections) if corrections else decoded
     if exact:
         values[_read_flags(exact, header[:3])] = unpack(exact_values, header.dtype)
-    return values
-
-
-def _fill_gaps(values: Array, invalid: Array) -> Array:
-    """Fill invalid voxels from their nearest neighbors, in place, to avoid edges that cost bits."""
-    from scipy.ndimage import distance_transform_edt
-
-    known, nearest = np.empty(0), ()
-    for plane, gaps in zip(values, invalid, strict=True):
-        if gaps.any():
-            if not np.array_equal(gaps, known):
-                found = distance_transform_edt(gaps, return_distances=False, return_indices=True)
-                known, nearest = gaps, tuple(found[:, gaps])
-            plane[gaps] = plane[nearest]
     return values
 
 

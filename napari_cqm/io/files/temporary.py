@@ -20,9 +20,10 @@ from typing import Any
 import locket
 
 from napari_cqm.errors import warn
+from napari_cqm.scratch import LOCK_FILE, lock_folder
 
 _FOLDER_NAME = re.compile(r"\.saving-[0-9a-f]{12}")
-_LOCK, _HOST, _PLAN, _NEW, _OLD = "lock", "host", "plan.json", "new", "old"
+_HOST, _PLAN, _NEW, _OLD = "host", "plan.json", "new", "old"
 # A network drive may hide another computer's lock, so its folders must also have been idle.
 _IDLE_WHILE_WRITING, _IDLE_WHILE_MOVING = 24 * 3600, 600
 
@@ -41,7 +42,7 @@ def temporary_beside(destination: Path, name: str) -> Iterator[Path]:
                     folder.chmod(folder.stat().st_mode & ~(stat.S_IRWXG | stat.S_IRWXO))
             # Saving still works on a file system without locks.
             with suppress(OSError, locket.LockError):
-                locks.enter_context(_lock(folder))
+                locks.enter_context(lock_folder(folder))
                 (folder / _HOST).write_bytes(socket.gethostname().encode())
             (folder / _NEW).mkdir()
             yield folder / _NEW / name
@@ -118,7 +119,7 @@ def _recover(found: Path) -> None:
         return
     with ExitStack() as locks:
         for folder in folders:
-            locks.enter_context(_lock(folder))
+            locks.enter_context(lock_folder(folder))
         restored = _commit_or_roll_back(folders)
     for folder in folders:
         shutil.rmtree(folder, ignore_errors=True)
@@ -129,7 +130,7 @@ def _recover(found: Path) -> None:
 
 def _may_be_abandoned(folder: Path) -> bool:
     # A folder of data may come from anyone, and links would lead our writes out of it.
-    parts = folder, folder / _LOCK, folder / _NEW
+    parts = folder, folder / LOCK_FILE, folder / _NEW
     if any(map(Path.is_symlink, parts)) or not _FOLDER_NAME.fullmatch(folder.name):
         return False
     # The host is written once the lock is held, so a save that is just starting has none.
@@ -182,7 +183,3 @@ def _stamp(path: Path) -> list[int]:
     """Modification times, which tell our temporary file from a later one of the same name."""
     files = [path] if path.is_file() else filter(Path.is_file, path.iterdir())
     return sorted(file.stat().st_mtime_ns for file in files)
-
-
-def _lock(folder: Path) -> Any:
-    return locket.lock_file(str(folder / _LOCK), timeout=0, retry_period=0)

@@ -157,14 +157,14 @@ def _from_bins(side: int) -> Array:
     return np.asarray(translation((side - 1) / 2, (side - 1) / 2) @ np.diag([side, side, 1]))
 
 
-def _band_mean(validity: Validity, wanted: Region, given: Region, stored: Array) -> Array:
-    valid = ~validity.invalid(stored, given[0])
+def _band_mean(validity: Validity, region: Region, padded: Region, stored: Array) -> Array:
+    valid = ~validity.invalid(stored, padded[0])
     counts = valid.sum(axis=0, dtype=np.int32, keepdims=True)
     sums = stored.sum(axis=0, dtype=float, where=valid, keepdims=True)
     return np.asarray(sums / np.where(counts, counts, np.nan))
 
 
-def _plane(wanted: Region, given: Region, values: Array) -> Array:
+def _plane(region: Region, padded: Region, values: Array) -> Array:
     return np.asarray(values[0])
 
 

@@ -14,7 +14,7 @@ from napari_cqm.errors import suppress_notes
 from napari_cqm.experiments.equivalence import Equivalents, equivalents
 from napari_cqm.inspection.changes.hint import TWO_CAPTURES
 from napari_cqm.inspection.diagnosis.budget import share_key
-from napari_cqm.inspection.diagnosis.findings import TITLES, percent
+from napari_cqm.inspection.diagnosis.findings import TITLES, share_text
 from napari_cqm.inspection.diagnosis.result import Diagnosis, diagnose
 from napari_cqm.io.layers import Drawing
 from napari_cqm.measures.color.delta_e import DELTA_E, delta_e
@@ -57,7 +57,7 @@ class ShareBar(QWidget):
     def show_shares(self, shares: Mapping[str, float]) -> None:
         order = sorted(shares, key=lambda cause: -shares[cause])
         self.shares = {cause: shares[cause] for cause in order if shares[cause]}
-        lines = [f"{TITLES[cause]}: {percent(share)}" for cause, share in self.shares.items()]
+        lines = [f"{TITLES[cause]}: {share_text(share)}" for cause, share in self.shares.items()]
         self.setToolTip(plain_tip("\n".join(["Fractions of the squared error", *lines])))
         self.setVisible(bool(self.shares))
         self.update()
@@ -68,7 +68,7 @@ class ShareBar(QWidget):
         for cause, share in self.shares.items():
             box = QRectF(left, 0, share * self.width(), self.height())
             painter.fillRect(box, QColor(_COLORS.get(cause, _UNEXPLAINED_COLOR)))
-            for text in f"{TITLES[cause]} {percent(share)}", percent(share):
+            for text in f"{TITLES[cause]} {share_text(share)}", share_text(share):
                 if painter.fontMetrics().horizontalAdvance(text) + 4 <= box.width():
                     painter.drawText(box, Qt.AlignmentFlag.AlignCenter, text)
                     break
