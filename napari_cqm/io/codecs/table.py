@@ -113,7 +113,12 @@ def _encode_lerc(values: Array, precision: Precision) -> bytes:
         step -= step > 1 and step % 2 == 1
         levels, top = np.empty(values.shape, floats), np.finfo(floats).max
         for level, plane in zip(levels, values, strict=True):
-            level[:] = (np.rint(plane.astype(np.float64) / step) * step).clip(-top, top)
+            wide, origin = plane.astype(np.float64), 0.0
+            if not precision.bounded and wide.std() < step / 2:
+                # Most of this band rounds to one level, which had better be its mean.
+                unit = math.ldexp(1, exponent - _STEP_BITS)
+                origin = float(np.rint(wide.mean() / unit)) * unit
+            level[:] = (np.rint((wide - origin) / step) * step + origin).clip(-top, top)
     return bytes(imagecodecs.lerc_encode(stack_bands(levels), step / 2, compression="zstd"))
 
 
