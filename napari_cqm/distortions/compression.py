@@ -258,6 +258,7 @@ def _search_rate(encoder: Encoder, rate: float) -> tuple[CodedSource, bool]:
         slope=slope,
         slack=-0.01 * slope,
         wide_slack=-0.025 * slope,
+        size=rate * math.prod(encoder.cube.shape) / 8,
     )
     is_near = math.log(_NEAR_RATE) <= found.excess <= 0
     if not is_near or encoder.is_nearly_lossless(found.step):

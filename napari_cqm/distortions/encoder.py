@@ -2,8 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -29,8 +29,10 @@ from napari_cqm.scratch import scratch_space
 from napari_cqm.sources import Array, ArraySource, Region
 from napari_cqm.sources.cache import fits_in_memory
 from napari_cqm.sources.masked import storable
+from napari_cqm.sources.regions import shape_of
 from napari_cqm.tiling import map_tiles
 from napari_cqm.tiling.maps import Mosaic
+from napari_cqm.tiling.staging import copies_for_pass, sharing
 from napari_cqm.values.ranges import extent_of, range_owner, stated_range
 from napari_cqm.values.saturation import find_saturation
 from napari_cqm.values.validity import Validity, valid_source
@@ -41,11 +43,17 @@ _NEARLY_LOSSLESS = 3
 # A search of a larger cube starts on a sample: an eighth of it, up to one block, in patches.
 _SAMPLED_FROM_VOXELS, _MOST_SAMPLED_VOXELS, _SAMPLED_FRACTION = 2**22, 2**23, 1 / 8
 _PATCH_SIDE, _FEWEST_PATCHES = 32, 9
+# From this many blocks on, a trial takes long enough to avoid one at some cost in precision.
+_MANY_BLOCKS = 64
+# The fractions of the blocks after which the step is adjusted to a size.
+_ROUND_ENDS, _MOST_FIRST_ROUNDS = (1 / 8, 1 / 4, 1 / 2, 3 / 4, 7 / 8, 15 / 16), 4
+# As log ratios of steps. Blocks whose steps differ by more would cost quality.
+_NEAR_STEP, _MOST_STEERING = 0.1, 0.5
 _MOST_TRIALS = 18
 _LONGEST_STRIDE = math.log(16)
 _NARROWEST_BRACKET = 1e-4
-# Stop once the bracket's two sizes are this close.
-_SAME_SIZE = 0.995
+# Stop once the bracket's two sizes differ by this fraction, or by half the slack.
+_SAME_SIZE = 0.005
 
 
 @dataclass(frozen=True)
@@ -103,27 +111,84 @@ class Encoder:
     def is_nearly_lossless(self, step: float) -> bool:
         return self.cube.dtype.kind != "f" and step < _NEARLY_LOSSLESS
 
+    @property
+    def block_grid(self) -> list[int]:
+        """The numbers of rows and columns of blocks."""
+        sides = zip(self.cube.shape, block_shape(self.cube.shape), strict=True)
+        return [math.ceil(size / side) for size, side in sides][1:]
+
     def encode(self, title: str, step: float = 0.0, max_error: float | None = None) -> CodedSource:
-        """The blocks of a large cube go to scratch files, which last as long as the result."""
+        with self._coding(max_error) as (source, code):
+            code(title, step, None)
+        return source
+
+    def encode_to_size(
+        self, size: float, start: float, slope: float
+    ) -> tuple[CodedSource, float, float]:
+        """Code the blocks in rounds, adjusting the step so as to end near `size` bytes.
+
+        Only the first round is coded more than once, in search of a step. `slope` is that of the
+        size against the step, on log scales. It also gives the single step that would have come
+        nearest, and a better slope.
+        """
+        voxels, limits = math.prod(self.cube.shape), self.step_limits()
+        # The R2 sequence spreads each round's blocks evenly over the image.
+        rows, columns = np.indices(self.block_grid)
+        order = np.argsort((0.75487767 * rows + 0.56984029 * columns) % 1, axis=None)
+        first, *rounds = np.split(order, [round(end * len(order)) for end in _ROUND_ENDS])
+        title, done, step = f"Compressing {self.cube.name}, part 1 of {len(rounds) + 1}", 0, start
+        with self._coding(None) as (source, code):
+            excess = math.nan
+            for _ in range(_MOST_FIRST_ROUNDS):
+                before = step, excess
+                done, step = code(title, start, first), start
+                excess = math.log(source.coded_bytes * voxels / done / size)
+                if step != before[0]:
+                    slope = _next_slope(slope, excess - before[1], step / before[0])
+                start = _next_step(step, -excess / slope, limits)
+                if abs(math.log(start / step)) < _NEAR_STEP:
+                    break
+            start, bytes_at_start = step, float(source.coded_bytes)
+            for number, part in enumerate(rounds, start=2):
+                used, expected = source.coded_bytes, bytes_at_start * (voxels - done) / done
+                stride = math.log(max(size - used, 1) / expected) / slope
+                step = _next_step(start, stride, limits, _MOST_STEERING)
+                title = f"Compressing {self.cube.name}, part {number} of {len(rounds) + 1}"
+                done += code(title, step, part)
+                bytes_at_start += (source.coded_bytes - used) / (step / start) ** slope
+        return source, _next_step(start, math.log(size / bytes_at_start) / slope, limits), slope
+
+    @contextmanager
+    def _coding(self, max_error: float | None) -> Iterator[tuple[CodedSource, Callable[..., int]]]:
+        """An empty source, and a function that codes blocks into it and counts their voxels.
+
+        The blocks of a large cube go to scratch files, which last as long as the result.
+        """
         cube, block = self.cube, block_shape(self.cube.shape)
-        blocks: dict[tuple[int, int], bytes | Path] = {}
+        held: dict[tuple[int, int], bytes | Path] = {}
         # Saving over the original would lose it for good.
         paths = cube.source.paths
-        source = CodedSource(self.codec, cube.shape, cube.dtype, block, blocks, paths=paths)
+        source = CodedSource(self.codec, cube.shape, cube.dtype, block, held, paths=paths)
         fills = () if self.valid is cube else self.valid.nodata_values
         saturation = None if max_error == 0 else self.saturation
         coder = _BlockCoder(
-            self.codec, Validity.of(cube), fills, saturation, self.drop_bad_bands, step, max_error
+            self.codec, Validity.of(cube), fills, saturation, self.drop_bad_bands, max_error
         )
-        with ExitStack() as stack:
+
+        def code(title: str, step: float, part: Any) -> int:
+            coded = map_tiles(
+                partial(coder, step), [cube.source], title=title, tile=block, part=part, threads=1
+            )
+            held.update(((rows.start, columns.start), data) for (_, rows, columns), data in coded)
+            return sum(math.prod(shape_of(region)) for region, _ in coded)
+
+        with sharing(copies_for_pass([cube.source], block)), ExitStack() as stack:
             if not fits_in_memory(cube.source.nbytes):
                 scratch = stack.enter_context(scratch_space(0))
                 scratch.keep_for(source)
                 scratch.path.mkdir()
                 coder = replace(coder, folder=scratch.path)
-            coded = map_tiles(coder, [cube.source], title=title, tile=block, threads=1)
-        blocks.update(((rows.start, columns.start), held) for (_, rows, columns), held in coded)
-        return source
+            yield source, code
 
     def encode_within(self, max_error: float) -> CodedSource:
         """Code within a maximum error, which may be 0."""
@@ -182,11 +247,10 @@ class _BlockCoder:
     fills: tuple[float, ...]
     saturation: Array | None
     drop_bad_bands: bool
-    step: float
     max_error: float | None
     folder: Path | None = None
 
-    def __call__(self, region: Region, padded: Region, values: Array) -> bytes | Path:
+    def __call__(self, step: float, region: Region, padded: Region, values: Array) -> bytes | Path:
         top, left, validity = region[1].start, region[2].start, self.validity
         with WORKING.lock:
             current_monitor().check()
@@ -205,7 +269,7 @@ class _BlockCoder:
                 saturated=saturated,
                 corner=(top, left),
                 nodata=validity.nodata,
-                step=self.step,
+                step=step,
                 max_error=self.max_error,
             )
         if self.folder is None:
@@ -256,12 +320,14 @@ def search_step(
     slope: float,
     slack: float,
     wide_slack: float,
+    size: float | None = None,
 ) -> StepTrial:
     """The trial that meets the request most narrowly, or else the last one.
 
     `slope` is a guess at how the excess grows with the step's logarithm. The search ends once the
     excess lies within `slack` under 0. A large cube's search starts from the result on a sample,
-    and ends within `wide_slack`, since each of its trials is dear.
+    and ends within `wide_slack`, or twice that with many blocks, since each trial is dear. If the
+    target is a `size` in bytes, one pass over many blocks is steered to it first.
     """
 
     def search(each: Encoder, subject: str) -> tuple[StepTrial, float]:
@@ -279,6 +345,13 @@ def search_step(
             if abs(trial.excess) < _LONGEST_STRIDE / 4:
                 slope *= min(max(found / slope, 1 / 3), 3)
                 start = trial.step * math.exp((-slack / 2 - trial.excess) / slope)
+    if math.prod(encoder.block_grid) >= _MANY_BLOCKS:
+        slack = 2 * wide_slack
+        if size and limits[0] < start < limits[1]:
+            source, start, slope = encoder.encode_to_size(size * math.exp(-slack / 3), start, slope)
+            if -slack <= (excess := math.log(source.coded_bytes / size)) <= 0:
+                return StepTrial(start, source, excess)
+            del source
     return search(encoder, encoder.cube.name)[0]
 
 
@@ -303,20 +376,30 @@ def _find_root(
         if passed and failed:
             width = math.log(failed.step / passed.step)
             sizes = sorted(each.source.coded_bytes for each in (passed, failed))
-            if abs(width) < _NARROWEST_BRACKET or sizes[0] > _SAME_SIZE * sizes[1]:
+            gain = math.log(sizes[1] / sizes[0])
+            if abs(width) < _NARROWEST_BRACKET or gain < max(slack / 2, _SAME_SIZE):
                 break
             fraction = (-slack / 2 - passed.excess) / (failed.excess - passed.excess)
             # Fall back on bisection, as false position is slow on a convex curve.
             fraction = min(max(fraction, 0.02), 0.98) if streak < 2 and fraction > 0 else 0.5
             step = passed.step * math.exp(fraction * width)
         else:
-            stride = (-slack / 2 - trial.excess) / slope
-            step = trial.step * math.exp(min(max(stride, -_LONGEST_STRIDE), _LONGEST_STRIDE))
-            step = min(max(step, limits[0]), limits[1])
+            step = _next_step(trial.step, (-slack / 2 - trial.excess) / slope, limits)
             if step == trial.step:
                 break
         before, trial = trial, attempt(step)
         streak = streak + 1 if (before.excess <= 0) == (trial.excess <= 0) else 0
-        secant = (trial.excess - before.excess) / math.log(trial.step / before.step)
-        slope = secant if math.isfinite(secant) and secant / slope > 0.25 else slope / 4
+        slope = _next_slope(slope, trial.excess - before.excess, trial.step / before.step)
     return (trial if trial.excess <= 0 or passed is None else passed), slope
+
+
+def _next_step(
+    step: float, stride: float, limits: tuple[float, float], longest: float = _LONGEST_STRIDE
+) -> float:
+    return min(max(step * math.exp(min(max(stride, -longest), longest)), limits[0]), limits[1])
+
+
+def _next_slope(slope: float, rise: float, step_ratio: float) -> float:
+    """The secant's slope, unless it is far flatter than the last or has the wrong sign."""
+    secant = rise / math.log(step_ratio)
+    return secant if math.isfinite(secant) and secant / slope > 0.25 else slope / 4

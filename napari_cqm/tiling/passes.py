@@ -27,6 +27,7 @@ def map_tiles(
     title: str,
     halo: int = 0,
     tile: Shape | None = None,
+    part: Sequence[int] | None = None,
     threads: int | None = None,
     on_result: Callable[[T], T] | None = None,
 ) -> list[tuple[Region, T]]:
@@ -36,10 +37,11 @@ def map_tiles(
     over it. The sources share their height and width. The function must be picklable and must not
     write to its inputs.
 
-    Tiles hold whole spectra unless `tile` sets their shape. `threads` overrides dask's number of
-    workers, for tiles that need much memory. `on_result` is `run_graph`'s `on_step`.
+    Tiles hold whole spectra unless `tile` sets their shape. `part` picks some by their numbers.
+    `threads` overrides dask's number of workers, for tiles that need much memory. `on_result` is
+    `run_graph`'s `on_step`.
     """
-    regions, graph, keys = _tile_graph(function, sources, halo, tile)
+    regions, graph, keys = _tile_graph(function, sources, halo, tile, part)
     return list(zip(regions, run_graph(graph, keys, keys, title, on_result, threads), strict=True))
 
 
@@ -74,13 +76,18 @@ def _discard(result: object) -> None:
 
 
 def _tile_graph(
-    function: Callable[..., Any], sources: Sequence[Source], halo: int, tile: Shape | None
+    function: Callable[..., Any],
+    sources: Sequence[Source],
+    halo: int,
+    tile: Shape | None,
+    part: Sequence[int] | None = None,
 ) -> tuple[list[Region], dict[Any, Any], list[Any]]:
     shape = sources[0].shape
     deepest = max(leaf.shape[0] for source in sources for leaf in (source, *source.leaves()))
     deepest = max(deepest, min(_MIN_BANDS, tile_voxels() // _FREE_PIXELS))
     tile = tile or (shape[0], *tile_shape((deepest, *shape[1:]), halo)[1:])
     regions, copies = blocks(shape, tile), copies_for_pass(sources, tile)
+    regions = regions if part is None else [regions[index] for index in part]
     name, graph = f"tile-{uuid.uuid4().hex}", {}
     for index, region in enumerate(regions):
         padded = with_halo(region, (0, halo, halo), shape)

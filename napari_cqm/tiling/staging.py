@@ -99,6 +99,13 @@ def computed_once(sources: Sequence[Source]) -> Iterator[None]:
         small = all(fits_in_memory(needed.box_bytes) for needed in arrays.values())
         if small or not all(_streams(leaf, needed) for leaf, needed in arrays.items()):
             copies = {**shared, **_copy(arrays)}
+    with sharing(copies):
+        yield
+
+
+@contextmanager
+def sharing(copies: Copies) -> Iterator[None]:
+    """Let the passes inside read these copies, instead of making their own."""
     token = _SHARED.set(copies)
     try:
         yield

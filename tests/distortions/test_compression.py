@@ -321,7 +321,7 @@ def test_extreme_values_and_bounds_give_a_result_or_a_refusal(codec):
 
 
 def test_many_bands_are_coded_up_to_a_limit():
-    spectra = np.sin(np.arange(3000) / 50)[:, None, None] * np.arange(16).reshape(4, 4)
+    spectra = np.sin(np.arange(20000) / 50)[:, None, None] * np.arange(16).reshape(4, 4)
     coded = cqm.compress(cqm.as_cube(spectra, band_axis=0), max_error=0.05)
     assert np.abs(np.asarray(coded) - spectra).max() <= 0.05
     assert coded.metadata["bits_per_sample"] < 2
@@ -341,6 +341,35 @@ def test_a_search_that_starts_on_a_sample_is_checked_on_the_whole(monkeypatch, a
         coded.metadata["bits_per_sample"] if "rate" in asked else cqm.rmse(cube, coded).score / 30
     )
     assert 0.95 < reached <= 1
+
+
+@pytest.mark.usefixtures("small_blocks")
+@pytest.mark.parametrize("rate", [1, 3])
+def test_many_blocks_reach_a_rate_in_about_one_pass(monkeypatch, rate):
+    cube, calls, encode = cqm.sample_cube()[::10], [], encoder.encode_block
+    monkeypatch.setattr(
+        encoder, "encode_block", lambda *a, **k: calls.append(k["corner"]) or encode(*a, **k)
+    )
+    steered = cqm.compress(cube, "jpeg2000", rate=rate)
+    assert set(calls) == set(steered.source.blocks)
+    assert len(calls) < 1.4 * len(steered.source.blocks)
+    reached = steered.metadata["bits_per_sample"]
+    assert 0.95 * rate <= reached <= rate
+    monkeypatch.setattr(encoder, "_MANY_BLOCKS", math.inf)
+    even = cqm.compress(cube, "jpeg2000", rate=reached)
+    assert decibels(steered, cube) > decibels(even, cube) - 0.3
+
+
+@pytest.mark.usefixtures("small_blocks")
+def test_a_rate_holds_when_one_block_has_all_the_detail():
+    values = np.zeros((4, 256, 256), np.float32)
+    values[:, 64:96, 96:128] = np.random.default_rng(0).random((4, 32, 32))
+    assert 0.95 * 0.5 <= cqm.compress(values, rate=0.5).metadata["bits_per_sample"] <= 0.5
+
+
+def test_lerc_at_a_very_low_rate_is_no_worse_than_each_bands_mean(salinas):
+    means = np.asarray(salinas).mean(axis=(1, 2), keepdims=True)
+    assert decibels(cqm.compress(salinas, "lerc", rate=0.1), salinas) > decibels(means, salinas)
 
 
 def test_a_pickle_outlives_the_scratch_files(scene, memory_limit):

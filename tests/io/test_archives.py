@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import subprocess
 from pathlib import Path
 
 import numpy as np
@@ -136,6 +137,25 @@ def test_xarray_finds_the_position_and_no_data_of_a_pyramid(tmp_path, dtype, nod
         "spatial:",
         "proj:",
     ]
+
+
+def gdal_version():
+    if not shutil.which("gdal_translate"):
+        return ()
+    words = subprocess.check_output(["gdal_translate", "--version"], text=True).split()
+    return tuple(map(int, words[1].split(".")[:2]))
+
+
+@pytest.mark.skipif(gdal_version() < (3, 13), reason="needs the programs of GDAL 3.13 or later")
+@pytest.mark.usefixtures("small_pyramids")
+@pytest.mark.parametrize(("dtype", "nodata"), [("int16", -9999), ("float32", np.nan)])
+def test_gdal_reads_a_plain_zarr(tmp_path, dtype, nodata):
+    cqm.save_cube(cube := georeferenced(tmp_path / "a.tif", dtype, nodata), tmp_path / "a.zarr")
+    subprocess.run(["gdal_translate", "-q", "a.zarr/0", "b.tif"], cwd=tmp_path, check=True)
+    with rasterio.open(tmp_path / "b.tif") as file:
+        np.testing.assert_array_equal(file.read(), np.asarray(cube), strict=True)
+        np.testing.assert_equal(file.nodata, nodata)
+        assert (file.transform, file.crs) == (TRANSFORM, "EPSG:32633")
 
 
 def test_without_no_data_the_fill_value_is_no_value_of_the_cube(tmp_path):

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 from xml.sax.saxutils import escape, quoteattr
 
+import dask.system
 import numpy as np
 import tifffile
 
@@ -80,6 +81,7 @@ def write_coded(cube: Cube, paths: list[Path]) -> None:
             compression="zlib",
             predictor=_predictor_helps(source),
             buffersize=_BUFFER_BYTES,
+            maxworkers=dask.system.CPU_COUNT,
             **layout,
         )
     add_checksums(paths[0])
