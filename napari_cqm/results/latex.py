@@ -74,7 +74,8 @@ def latex_table(table: Table, caption: str, label: str) -> str:
                 floats.append([])
             room = (room if floats[-1] else _PAGE_LINES + _HEADER_LINES) - needed
             floats[-1] += _tabular(table, part, columns, widths, stacked)
-    caption = _escape(" ".join(filter(None, [table.title, caption])))
+    title = re.sub(r"(?<![.:!?\s])$", ".", table.title) if table.title and caption else table.title
+    caption = _escape(" ".join(filter(None, [title, caption])))
     first = [rf"\caption{{{caption}}}", *([rf"\label{{{label}}}"] if label else [])]
     for note in map(without_folders, table.note_lines):
         words = " ".join(map(_breakable, note.split(" ")))

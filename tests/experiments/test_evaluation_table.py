@@ -102,6 +102,7 @@ def test_latex_compiles(table, tmp_path):
 def test_latex_has_titles_a_caption_a_label_and_a_table_by_scene(table):
     latex = table.to_latex(caption="Results on CAVE, 5% noise.", label="tab:cave")
     assert r"\caption{Results on CAVE, 5\% noise. Means over 8 scenes" in latex
+    assert r"\caption{Results on CAVE. Means" in table.to_latex(caption="Results on CAVE")
     assert r"\label{tab:cave}" in latex
     assert r"\label{tab:results}" in table.to_latex()
     by_scene = table.to_latex(by_scene="mae")

@@ -270,9 +270,8 @@ class Evaluation(Tabular):
             own = f"{headings[by_scene]} of each scene{self._under_protocol}."
             table = replace(table, header=["Scene", *self.methods], caption=own)
         if label is None:
-            label = re.sub(r"[^\w:-]", "-", f"tab:results-{by_scene or ''}", flags=re.ASCII).strip(
-                "-"
-            )
+            label = "tab:results" if by_scene is None else f"tab:results-{by_scene}"
+            label = re.sub(r"[^\w:-]", "-", label, flags=re.ASCII).rstrip("-")
         return self._save(replace(table, title=caption).to_latex(label=label), path)
 
     def to_table(
