@@ -27,6 +27,24 @@ def is_xarray(data: Any) -> bool:
     return hasattr(data, "dims") and hasattr(data, "coords")
 
 
+def match_labels(array: Any, like: Any) -> Any:
+    """A DataArray with its dimensions, and the entries along each, in the order of another's."""
+    if not set(array.dims) <= set(like.dims):
+        return array
+    for name in set(array.dims).intersection(array.indexes, like.indexes):
+        ours, theirs = array.indexes[name], like.indexes[name]
+        if ours.is_unique and theirs.isin(ours).all():
+            array = array if ours.equals(theirs) else array.sel({name: theirs})
+        elif ours.dtype.kind == "f" and _is_falling(ours) != _is_falling(theirs):
+            # Two programs round one grid's coordinates differently.
+            array = array.isel({name: slice(None, None, -1)})
+    return array.transpose(*(name for name in like.dims if name in array.dims))
+
+
+def _is_falling(index: Any) -> bool:
+    return len(index) > 1 and bool(index[0] > index[-1])
+
+
 def only_data_array(data: Any, name: str) -> Any:
     """The only cube in an xarray Dataset. Any other object is returned as it is."""
     if not hasattr(data, "data_vars"):
@@ -200,6 +218,8 @@ def _is_exotic_float(data: Any) -> bool:
 
 
 def _to_numpy(data: Any, name: str) -> Array:
+    if isinstance(data, (list, tuple)):
+        data = [from_tensor(each, name) for each in data]
     try:
         array = np.asarray(data)
     except (TypeError, ValueError, RuntimeError) as error:

@@ -14,7 +14,7 @@ import numpy as np
 
 from napari_cqm.cube import Cube
 from napari_cqm.errors import CqmError, suppress_notes, warn
-from napari_cqm.io.arrays import describe_array, from_tensor, is_xarray
+from napari_cqm.io.arrays import describe_array, from_tensor, is_xarray, match_labels
 from napari_cqm.io.formats import INDICES
 from napari_cqm.io.inputs import as_cube
 from napari_cqm.io.layers import Drawing, full_resolution, is_layer, path_read_elsewhere
@@ -58,13 +58,14 @@ def _whole_numbers(values: Array) -> Array:
 
 
 def _plane(given: Any, image_shape: tuple[int, int], keyword: str, cube_layer: Any) -> Array:
-    lossy = False
+    lossy, is_labeled = False, is_xarray(given)
+    is_bare = hasattr(given, "shape") and not (is_labeled or isinstance(given, Cube))
     if isinstance(given, (str, os.PathLike)):
         with suppress_notes("color", "alpha"):
             given = open_cube(given)
     if isinstance(given, Cube):
         given = label_image(given)
-    elif is_xarray(given):
+    elif is_labeled:
         given = _line_up(given, cube_layer, keyword)
     given = from_tensor(full_resolution(given), keyword)
     if path := path_read_elsewhere(given):
@@ -83,13 +84,46 @@ def _plane(given: Any, image_shape: tuple[int, int], keyword: str, cube_layer: A
             f"{keyword} has shape {values.shape}, but the image is {tuple(image_shape)} as (y, x). "
             "Give a 2-D array of that shape."
         )
+    if is_bare and is_xarray(cube_layer):
+        _warn_if_flipped(values, cube_layer, keyword)
     return _restore_levels(values, keyword, lossy=True) if lossy else values
+
+
+def _warn_if_flipped(values: Array, given_cube: Any, keyword: str) -> None:
+    """A bare array may follow the rows of the user's DataArray, or those of our maps."""
+    with suppress_notes():
+        flips = tuple(np.flatnonzero(describe_array(given_cube, keyword)[0].flips))
+    if flips and not np.array_equal(values, np.flip(values, flips)):
+        problem = (
+            f"The cube is not stored north up, and the array given as {keyword} has no "
+            "coordinates. It is read north up, like a result's map."
+        )
+        advice = "If it follows the cube's stored order, give it as a DataArray."
+        warn(Note(problem, advice, kind="orientation"))
+
+
+def _on_grid_of(mask: Any, given_cube: Any, keyword: str) -> Any:
+    """The mask in the order that the cube is read in, or None if their labels differ."""
+    with suppress_notes():
+        declared, axes = describe_array(given_cube, keyword)
+    names = mask.dims if axes is None else [given_cube.dims[axis] for axis in axes[1:]]
+    theirs = given_cube.indexes
+    if set(mask.dims) != set(names) or len(names) != 2 or not set(names) <= set(given_cube.dims):
+        return None
+    if not all(mask.indexes[n].equals(theirs.get(n)) for n in names if n in mask.indexes):
+        return None
+    steps = (slice(None, None, -1 if flip else 1) for flip in declared.flips)
+    return mask.drop_vars(list(mask.coords)).transpose(*names)[*steps]
 
 
 def _line_up(mask: Any, given_cube: Any, keyword: str) -> Array:
     """A DataArray's values in the order of the cube's rows and columns."""
-    if is_xarray(given_cube) and set(mask.dims) <= set(given_cube.dims):
-        mask = mask.transpose(*(name for name in given_cube.dims if name in mask.dims))
+    if is_xarray(given_cube):
+        if mask.ndim == 3 and 1 in mask.shape:
+            mask = mask.squeeze(mask.dims[mask.shape.index(1)])
+        mask = match_labels(mask, given_cube)
+        if (placed := _on_grid_of(mask, given_cube, keyword)) is not None:
+            mask, given_cube = placed, None
     # A mask made by comparing a cube may have kept that cube's gains and wavelengths.
     mask = mask.copy(deep=False)
     kept = ("grid_mapping",) if mask.dtype == bool else ("grid_mapping", "_FillValue", "nodata")
@@ -111,8 +145,8 @@ def _line_up(mask: Any, given_cube: Any, keyword: str) -> Array:
         reverse = np.array(describe_array(mask, keyword)[0].flips)
         if reverse.any():
             problem = (
-                f"The {keyword} is not stored north up, and {cube.name} has no coordinates. They "
-                "are matched as they are stored."
+                f"The array given as {keyword} is not stored north up, and {cube.name} has no "
+                "evenly spaced coordinates. They are matched as they are stored."
             )
             advice = f"Give both with coordinates, or {keyword}=mask.values to confirm."
             warn(Note(problem, advice, kind="orientation"))

@@ -8,7 +8,7 @@ from napari_cqm.compiled import kernel
 from napari_cqm.compiled.blocks import Block, block_of, row_of
 from napari_cqm.compiled.vectors import prefetch
 from napari_cqm.errors import CqmError, warn
-from napari_cqm.metadata.data_range import RangeOrigin
+from napari_cqm.metadata.data_range import Basis, RangeOrigin
 from napari_cqm.notes import Note
 from napari_cqm.pairs.misalignment import (
     GridSample,
@@ -27,6 +27,7 @@ from napari_cqm.values.ranges import DARKEST_REFLECTANCE, range_owner, ratio
 #: A test that has less than this fraction of the reference's valid voxels has lost data.
 MIN_COVERAGE = 0.99
 _WARNING_COVERAGE = 0.5
+_CHOSEN_RANGES = (RangeOrigin.CALLER, RangeOrigin.PROTOCOL)
 
 
 class PairStatistics(NamedTuple):
@@ -107,6 +108,7 @@ class PairStatistics(NamedTuple):
             )
         if not self._warn_of_fill(pair, masked):
             _warn_of_tiny_floats(pair)
+            self._warn_of_stale_range(pair)
             self._warn_of_units(pair)
         self._warn_of_mismatch(pair, masked)
 
@@ -166,6 +168,19 @@ class PairStatistics(NamedTuple):
                 )
                 warn(Note(problem, "To leave it out, set nodata='auto'.", argument="nodata"))
         return found
+
+    def _warn_of_stale_range(self, pair: Pair) -> None:
+        """xarray and ENVI keep a declared range when the values are divided by it."""
+        value, origin = pair.reference_range
+        declared = origin.basis == Basis.DECLARED and origin not in _CHOSEN_RANGES
+        is_float = range_owner(pair.reference).dtype.kind == "f"
+        if declared and is_float and value >= 255 and DARKEST_REFLECTANCE < max(self.highs) <= 2:
+            problem = (
+                f"{pair.reference.name} declares a range of {value:g}, but its largest value is "
+                f"{self.highs[0]:.3g}."
+            )
+            advice = "If it was divided by that range already, set data_range=1."
+            warn(Note(problem, advice, kind="stale_range", argument="data_range"))
 
     def _warn_of_units(self, pair: Pair) -> None:
         # The mean of signed values may be near 0 whatever their scale.

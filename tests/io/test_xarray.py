@@ -133,3 +133,53 @@ def test_the_range_of_uint8_outlasts_a_change_to_floats():
     counts = cqm.as_cube(np.full((2, 8, 9), 40, np.uint8), band_axis=0)
     assert cqm.blur(counts, sigma=1).to_xarray().attrs["data_range"] == 255
     assert "data_range" not in counts.to_xarray().attrs
+
+
+@pytest.mark.parametrize(
+    "regrid",
+    [
+        lambda array: array,
+        lambda array: array.assign_coords(y=4100015 + np.arange(6) ** 2),
+        lambda array: array.rename(y="u", x="v").assign_coords(u=range(6), v=range(6)),
+    ],
+    ids=["even", "uneven", "other names"],
+)
+@pytest.mark.parametrize(
+    "stored",
+    [
+        lambda mask: mask[::-1].T,
+        lambda mask: mask[[2, 0, 1, 5, 4, 3]],
+        lambda mask: mask.drop_vars(list(mask.coords)),
+    ],
+    ids=["flipped", "shuffled", "no coordinates"],
+)
+def test_a_mask_on_the_cubes_own_grid_is_matched_by_its_labels(stored, regrid):
+    reference = regrid(south_up(VALUES.astype(float)))
+    mask, batch = reference[0] > 2000, reference.expand_dims("time")
+    expected = pytest.approx(float(reference.where(mask).mean()))
+    assert cqm.mae(reference, 2 * reference, mask=stored(mask)).score == expected
+    assert cqm.score_batch(batch, 2 * batch, "mae", mask=stored(mask))["mae"][0] == expected
+
+
+def test_a_bare_mask_for_a_south_up_cube_is_read_north_up_and_says_so():
+    reference = south_up(VALUES.astype(float))
+    with pytest.warns(cqm.CqmWarning, match="read north up"):
+        result = cqm.mae(reference, 2 * reference, mask=np.indices((6, 6))[0] == 0)
+    assert result.score == pytest.approx(VALUES[:, -1].mean())
+
+
+def test_batches_are_lined_up_as_cubes_are():
+    reference = south_up(np.where(VALUES < 300, -9999, VALUES)).assign_attrs(_FillValue=-9999)
+    test = south_up(VALUES + np.arange(4)[:, None, None] * 100.0)
+    references = reference.expand_dims("time").transpose("time", "y", "band", "x")
+    tests = test[:, ::-1].expand_dims("time").transpose("time", "x", "y", "band")
+    found = cqm.score_batch(references, tests, "sam")["sam"][0]
+    assert found == pytest.approx(cqm.sam(reference, test).score)
+
+
+def test_a_range_that_outlasts_a_division_is_doubted():
+    array = cqm.as_cube(VALUES, band_axis=0, data_range=10000).to_xarray()
+    scaled = (array / 10000).assign_attrs(array.attrs)
+    with pytest.warns(cqm.CqmWarning, match="declares a range of 10000"):
+        cqm.psnr(scaled, scaled + 0.1)
+    assert cqm.psnr(scaled, scaled + 0.1, data_range=1).score == pytest.approx(20)

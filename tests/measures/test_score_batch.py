@@ -113,7 +113,11 @@ def test_lost_data_is_told_once_in_a_loop():
 
 @pytest.mark.parametrize(
     ("batch", "message"),
-    [(255 * TRUTH, "far above their range"), (TRUTH[..., :24].transpose(0, 2, 3, 1), "looks like")],
+    [
+        (255 * TRUTH, "far above their range"),
+        (TRUTH[..., :24].transpose(0, 2, 3, 1), "looks like"),
+        (TRUTH.transpose(0, 2, 3, 1), "looks like"),
+    ],
 )
 def test_a_plainly_wrong_range_or_axis_is_a_warning(batch, message):
     with pytest.warns(cqm.CqmWarning, match=message):
@@ -180,6 +184,8 @@ def test_a_tensor_works_wherever_a_cube_does(tensor, tmp_path):
         cqm.evaluate(references, tests, measures="mae").to_csv()
         == cqm.evaluate(truth, output, measures="mae").to_csv()
     )
+    listed = cqm.score_batch(truth, [tensor(scene)[0] for scene in TESTS], "mae")
+    assert as_lists(listed) == as_lists(cqm.score_batch(truth, output, "mae"))
     (reference, truth), (test, output) = tensor(TRUTH[:1]), tensor(TESTS[0])
     mask, selected = tensor(np.float32(TRUTH[0, 0] > 0.5))
     assert cqm.sam(reference, test, mask=mask).score == cqm.sam(truth, output, mask=selected).score

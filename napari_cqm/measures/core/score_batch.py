@@ -4,7 +4,7 @@ import copy
 import uuid
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import dask.base
 import dask.config
@@ -14,7 +14,8 @@ from dask.task_spec import Task
 
 from napari_cqm.cube import Cube, replace_cube
 from napari_cqm.errors import CqmError, suppress_notes, warn
-from napari_cqm.io.arrays import real_array
+from napari_cqm.io.arrays import is_xarray, match_labels, real_array
+from napari_cqm.io.conventions.axes import named_axes, suggests_bands_last
 from napari_cqm.io.inputs import as_cube
 from napari_cqm.io.masks import checked_mask
 from napari_cqm.measures.core.compare import requests_for
@@ -59,7 +60,8 @@ def score_batch(
     ----------
     references, tests
         Arrays or tensors of one shape, (N, C, H, W) by default. Tensors may need gradients, be
-        bfloat16 or be on any device. The scores have no gradient.
+        bfloat16 or be on any device. The scores have no gradient. DataArrays are lined up by
+        their dimensions and coordinates, and a dimension named for the bands overrides `band_axis`.
     measures
         Names or sets as for `compare`. The default is PSNR, SSIM and SAM.
     data_range
@@ -88,7 +90,10 @@ def score_batch(
     """
     batches = _bands_first(references, tests, band_axis)
     pair = _first_pair(batches, data_range, wavelengths)
-    selected = None if mask is None else checked_mask(mask, pair.reference.shape[1:])
+    if is_xarray(mask) and is_xarray(references):
+        mask = _values(mask, references, "mask")
+    image_shape = pair.reference.shape[1:]
+    selected = None if mask is None else checked_mask(mask, image_shape, pair.reference)
     if protocol is None:
         named = requests_for(DEFAULT_MEASURES if measures is None else measures, options)
         checked = checked_requests(named.values(), pair.reference, pair.test)
@@ -229,9 +234,18 @@ def _score_small_scenes(
     return [scene for part in done for scene in part]
 
 
+def _values(given: Any, references: Any, name: str) -> Array:
+    """An array's values. A DataArray's are in the references' order, with NaN for no data."""
+    if is_xarray(given):
+        given = match_labels(given, references) if is_xarray(references) else given
+        if (fill := given.attrs.get("_FillValue")) is not None:
+            given = given.where(given != fill)
+    return cast(Array, real_array(given, name))
+
+
 def _bands_first(references: CubeLike, tests: CubeLike, band_axis: int) -> list[Array]:
     """Both batches as (N, C, H, W) arrays, without copying them."""
-    arrays = real_array(references, "references"), real_array(tests, "tests")
+    arrays = _values(references, None, "references"), _values(tests, references, "tests")
     shape = arrays[0].shape
     if len(shape) != 4 or 0 in shape or shape != arrays[1].shape:
         raise CqmError(
@@ -242,7 +256,10 @@ def _bands_first(references: CubeLike, tests: CubeLike, band_axis: int) -> list[
     if band_axis not in (1, -3, 3, -1):
         problem = f"band_axis must be 1 for (N, C, H, W) or -1 for (N, H, W, C), not {band_axis!r}."
         raise CqmError(Note(problem, argument="band_axis"))
-    if band_axis == 1 and shape[1] == shape[2] != shape[3]:
+    axes = named_axes([str(name) for name in getattr(references, "dims", ())[1:]], shape[1:])
+    if axes is not None and axes[0] is not None:
+        band_axis = axes[0] + 1
+    elif band_axis == 1 and suggests_bands_last(shape[1:]):
         problem = "The batch is read as (N, C, H, W), but its shape looks like (N, H, W, C)."
         advice = "Pass band_axis=-1 if it is, or band_axis=-3 if it is not."
         warn(Note(problem, advice, argument="band_axis"))
