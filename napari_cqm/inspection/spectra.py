@@ -14,8 +14,10 @@ from napari_cqm.inspection.places import (
     pixel_at,
     points_of,
 )
+from napari_cqm.io.arrays import is_xarray
 from napari_cqm.io.inputs import as_cube
 from napari_cqm.io.layers import Drawing, is_layer, is_points_layer
+from napari_cqm.io.masks import checked_labels
 from napari_cqm.sources import Array
 from napari_cqm.sources.base import SCRATCH_COPIES
 from napari_cqm.sources.cache import fits_in_memory
@@ -72,8 +74,7 @@ def spectra_at(cube: CubeLike, places: MaskLike) -> "pd.DataFrame":
     """
     import pandas as pd
 
-    layer = cube if is_layer(cube) else None
-    cube = as_cube(cube)
+    layer, cube = cube, as_cube(cube)
     columns = {} if cube.wavelengths is None else {"wavelength": cube.wavelengths}
     for name, spectrum in _named_spectra(cube, places, layer).items():
         if spectrum.spread is None:
@@ -128,8 +129,13 @@ def _named_spectra(cube: Cube, places: Any, layer: Any) -> dict[str, Spectrum]:
             for number, pixel in enumerate(pixels, start=1)
             if pixel is not None
         }
-    if is_layer(places) or getattr(places, "shape", None) in (image_shape, (1, *image_shape)):
-        marked = Drawing.of(places, layer) if is_layer(places) else np.asarray(places)
+    shapes = [image_shape, (1, *image_shape), *([image_shape[::-1]] if is_xarray(places) else [])]
+    if is_layer(places) or getattr(places, "shape", None) in shapes:
+        marked = (
+            Drawing.of(places, layer)
+            if is_layer(places)
+            else checked_labels(places, image_shape, layer)
+        )
         found = read_areas(cube, areas_of(marked, image_shape))
         return {f"region {label}": spectrum for label, spectrum in found.items()}
     spectra = {}

@@ -92,7 +92,7 @@ def _plane(given: Any, image_shape: tuple[int, int], keyword: str, cube_layer: A
 def _warn_if_flipped(values: Array, given_cube: Any, keyword: str) -> None:
     """A bare array may follow the rows of the user's DataArray, or those of our maps."""
     with suppress_notes():
-        flips = tuple(np.flatnonzero(describe_array(given_cube, keyword)[0].flips))
+        flips = tuple(np.flatnonzero(describe_array(given_cube, keyword)[0].flips).tolist())
     if flips and not np.array_equal(values, np.flip(values, flips)):
         problem = (
             f"The cube is not stored north up, and the array given as {keyword} has no "

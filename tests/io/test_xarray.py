@@ -159,6 +159,7 @@ def test_a_mask_on_the_cubes_own_grid_is_matched_by_its_labels(stored, regrid):
     expected = pytest.approx(float(reference.where(mask).mean()))
     assert cqm.mae(reference, 2 * reference, mask=stored(mask)).score == expected
     assert cqm.score_batch(batch, 2 * batch, "mae", mask=stored(mask))["mae"][0] == expected
+    assert cqm.spectra_at(reference, stored(mask))["region 1 mean"].mean() == expected
 
 
 def test_a_bare_mask_for_a_south_up_cube_is_read_north_up_and_says_so():
