@@ -92,7 +92,9 @@ from .quality.colorfulness import colorfulness as colorfulness
 from .quality.combine import combine_quality as combine_quality
 from .quality.naturalness import naturalness as naturalness
 from .quality.preference import preference_model as preference_model
+from .quality.preference.model import Prediction as Prediction
 from .quality.preference.model import PreferenceModel as PreferenceModel
+from .quality.preference.model import Surface as Surface
 from .rendering.colorimetry import to_lab as to_lab
 from .rendering.colorimetry import to_xyz as to_xyz
 from .rendering.pictures import to_false_color as to_false_color
@@ -106,6 +108,7 @@ from .studies.analysis.categorical import CategoricalScale as CategoricalScale
 from .studies.analysis.kernels import KernelFit as KernelFit
 from .studies.analysis.linear import LinearMetric as LinearMetric
 from .studies.analysis.psychometric import PsychometricFit as PsychometricFit
+from .studies.designs import Trial as Trial
 from .studies.session import Session as Session
 from .studies.study import Study as Study
 from .viewer.show import show as show

@@ -116,7 +116,14 @@ def test_a_signature_may_only_gain_optional_keywords(new, holds):
 
 def test_every_class_that_a_function_returns_can_be_imported():
     exported = [getattr(cqm, name) for name in cqm.__all__]
-    for name, value in public_names():
+    methods = [
+        (f"{name}.{key}", getattr(member, "fget", member))
+        for name, value in public_names()
+        if inspect.isclass(value)
+        for key, member in vars(value).items()
+        if not key.startswith("_") and key not in PRIVATE_MEMBERS.get(name, ())
+    ]
+    for name, value in [*public_names(), *methods]:
         if inspect.isfunction(value):
             returned = inspect.signature(value).return_annotation
             for kind in (returned, *typing.get_args(returned)):

@@ -19,6 +19,7 @@ from .analysis.preference import quality_loss as quality_loss
 from .analysis.psychometric import PsychometricFit as PsychometricFit
 from .analysis.psychometric import fit_psychometric as fit_psychometric
 from .create import create_study as create_study
+from .designs import Trial as Trial
 from .session import Session as Session
 from .simulation import simulate as simulate
 from .study import Study as Study

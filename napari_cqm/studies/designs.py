@@ -37,7 +37,17 @@ INSTRUCTIONS = (
 
 @dataclass(frozen=True)
 class Trial:
-    """One screen. `shown` names its stimuli from left to right; None is the reference."""
+    """One screen of a session.
+
+    Attributes
+    ----------
+    number : int
+        Its place in the session, counted from 1.
+    scene : str
+        The scene's name.
+    shown : tuple of str or None
+        The stimuli from left to right. None is the reference.
+    """
 
     number: int
     scene: str
