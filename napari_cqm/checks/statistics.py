@@ -1,4 +1,4 @@
-"""The one pass over a capture: sums of every voxel, and samples for the other estimates."""
+"""A capture's statistics from one pass: sums of every voxel, and samples for other estimates."""
 
 import itertools
 from functools import partial

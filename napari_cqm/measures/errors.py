@@ -8,7 +8,14 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 
 from napari_cqm.measures.core.run import DataRange, measure_one
-from napari_cqm.measures.core.spec import Calculation, Measure, Outcome, lazy_volume, left_out_notes
+from napari_cqm.measures.core.spec import (
+    STORED_UNITS,
+    Calculation,
+    Measure,
+    Outcome,
+    lazy_volume,
+    left_out_notes,
+)
 from napari_cqm.options import POSITIVE, Option
 from napari_cqm.pairs.pair import Pair
 from napari_cqm.pairs.tile import PairTile
@@ -325,7 +332,7 @@ def mrae(
 
 
 class _ErrorCalculation(Calculation):
-    convention = "in the reference's stored units"
+    convention = STORED_UNITS
     terms: tuple[Term, ...] = (Term.SQUARES,)
     stacks_along = "bands"
     uses_range = False
@@ -358,7 +365,7 @@ class _ErrorCalculation(Calculation):
 
 
 class _Mse(_ErrorCalculation):
-    convention = "in the reference's stored units, squared"
+    convention = f"{STORED_UNITS}, squared"
 
     def formula(self, sums: _Sums, voxels: Array) -> Any:
         return mean_of(sums[Term.SQUARES], voxels)

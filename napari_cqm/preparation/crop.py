@@ -11,13 +11,18 @@ from napari_cqm.io.masks import checked_mask
 from napari_cqm.options import is_number
 from napari_cqm.preparation.wavelengths import wavelengths_of
 from napari_cqm.sources import Array
-from napari_cqm.typing import CubeLike
+from napari_cqm.typing import CubeLike, MaskLike
 
 # Wavelengths that were converted from another unit may miss a round limit by this much.
 _SAME_NM = 1e-4
 
 
-def crop(cube: CubeLike, region: Any = None, *, wavelengths: Any = None) -> Cube:
+def crop(
+    cube: CubeLike,
+    region: MaskLike | tuple[slice, slice] | None = None,
+    *,
+    wavelengths: tuple[float, float] | None = None,
+) -> Cube:
     """The part of a cube in the box around a region, and between two wavelengths.
 
     To crop by band and pixel numbers, index the cube: ``cube[10:20, 100:300, ::2]``.

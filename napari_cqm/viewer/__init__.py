@@ -1,4 +1,4 @@
-"""All that knows napari or Qt.
+"""The napari plugin. No other package uses napari or Qt.
 
 `workspace`     The model that all pages share: the chosen layers, and every score. Free of Qt.
 `layer_data`    Cubes, maps, pictures and series as layer data; `multiscale` for large ones.

@@ -1,4 +1,4 @@
-"""Why two cubes differ.
+"""Diagnosis of the causes of the difference between two cubes.
 
 `sample` reads the pair. `fit` finds the uniform `model` that turns the reference into the test, and
 `refine` adds the causes that vary over the image or the bands. `budget` divides the error among the

@@ -11,7 +11,7 @@ import numpy as np
 from napari_cqm.compiled import kernel
 from napari_cqm.errors import CqmError, warn
 from napari_cqm.measures.core.run import Request, run_requests
-from napari_cqm.measures.core.spec import Calculation, Measure, Outcome
+from napari_cqm.measures.core.spec import STORED_UNITS, Calculation, Measure, Outcome
 from napari_cqm.measures.core.table import find_measure
 from napari_cqm.measures.scc import SCC
 from napari_cqm.metadata.data_range import RangeOrigin, ValueRange
@@ -367,7 +367,7 @@ class _RescaledCalculation(Calculation):
         self.halo, self.settled, self.unit = self.inner.halo, self.inner.settled, self.inner.unit
         self.uses_range, self.needs_spectra = rescaling.white is not None, self.inner.needs_spectra
         # The rescaling takes the place of the stored units.
-        own = self.inner.convention.removeprefix("in the reference's stored units")
+        own = self.inner.convention.removeprefix(STORED_UNITS)
         self.convention = ", ".join(filter(None, [rescaling.description, own]))
 
     def on_tile(self, tile: PairTile) -> Totals:

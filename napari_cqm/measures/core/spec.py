@@ -61,6 +61,9 @@ data_range : float or (float, float), optional
 maps : bool, default True
     Whether to keep the map."""
 
+#: The convention of a score that is not divided by the range.
+STORED_UNITS = "in the reference's stored units"
+
 
 @dataclass(frozen=True)
 class Need:

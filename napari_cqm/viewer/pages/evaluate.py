@@ -1,6 +1,5 @@
 """The Evaluate page: several methods scored over a test set."""
 
-import tempfile
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -25,6 +24,7 @@ from napari_cqm.measures.core.protocols import PROTOCOLS
 from napari_cqm.measures.core.table import MEASURES, PRESETS
 from napari_cqm.notes import Note
 from napari_cqm.results.result import Comparison
+from napari_cqm.scratch import Scratch
 from napari_cqm.viewer.calls import Code, call
 from napari_cqm.viewer.layer_data import LayerData, cube_data, result_title
 from napari_cqm.viewer.layers import put_on_top
@@ -238,10 +238,8 @@ class EvaluateWidget(CqmWidget):
         self.export_button.setEnabled(False)
         self.body.addWidget(self.tabs, 1)
         self.footer.addWidget(row(self.run_button, self.export_button))
-        self._scratch = tempfile.TemporaryDirectory(
-            prefix="napari-cqm-", ignore_cleanup_errors=True
-        )
-        self.lifetime.at_end(self._scratch.cleanup)
+        self._scratch = Scratch()
+        self.lifetime.at_end(self._scratch.discard)
         inputs = Remedy("Show the inputs", partial(self.tabs.setCurrentIndex, 0))
         self.remedies = dict.fromkeys(("wavelengths", "data_range", "band_axis"), inputs)
         self._code = ""
@@ -250,7 +248,7 @@ class EvaluateWidget(CqmWidget):
     def run(self) -> None:
         with self.context.reporting():
             references, methods, keywords = self.inputs.arguments()
-            journal = Path(self._scratch.name, "scores.jsonl")
+            journal = self._scratch.path
 
             def work() -> Evaluation:
                 # The table shows its own problems and notes.
