@@ -13,6 +13,7 @@ from napari_cqm.compiled.vectors import (
     maximum,
     minimum,
     polynomial,
+    rint,
     rough_exp2,
     rough_log2,
     where,
@@ -23,8 +24,6 @@ _LOG_2 = math.log(2)
 # Whole multiples of the first part are exact.
 _LOG_2_PARTS = 0.693359375, -2.1219444005469058e-4
 _TAN_22_5 = math.sqrt(2) - 1
-# Adding and subtracting this rounds a float64 to a whole number.
-_ROUNDER = 1.5 * 2**52
 
 _EXP = tuple(1 / math.factorial(n) for n in range(14))
 _ARTANH = tuple(1 / n for n in range(1, 23, 2))
@@ -38,7 +37,7 @@ _INVERSE_CUBE_ROOT = (1 / 3, 2 / 9, 14 / 81)
 @inlined
 def exp(x: Any) -> Any:
     """e to the power of x, for x within ±700."""
-    whole = _round(x * (1 / _LOG_2))
+    whole = rint(x * (1 / _LOG_2))
     rest = x - whole * _LOG_2_PARTS[0] - whole * _LOG_2_PARTS[1]
     return polynomial(rest, _EXP) * rough_exp2(whole)
 
@@ -46,7 +45,7 @@ def exp(x: Any) -> Any:
 @inlined
 def log(x: Any) -> Any:
     """The natural logarithm of x > 0."""
-    whole = _round(rough_log2(x))
+    whole = rint(rough_log2(x))
     power = rough_exp2(whole)
     ratio = (x - power) / (x + power)
     return whole * _LOG_2 + 2 * ratio * polynomial(ratio * ratio, _ARTANH)
@@ -55,20 +54,31 @@ def log(x: Any) -> Any:
 @inlined
 def log_ratio(x: Any, y: Any) -> Any:
     """``log(x / y)`` of x, y > 0, with a single division."""
-    whole = _round(rough_log2(x) - rough_log2(y))
+    whole = rint(rough_log2(x) - rough_log2(y))
     near = y * rough_exp2(whole)
     ratio = (x - near) / (x + near)
     return whole * _LOG_2 + 2 * ratio * polynomial(ratio * ratio, _ARTANH)
 
 
 @inlined
-def power_float32(x: Any, exponent: float) -> Any:
-    """A power of x > 0 to float32 precision, which takes half as long."""
-    whole = _round(rough_log2(x))
+def log2_float32(x: Any) -> Any:
+    """log2 of x > 0 to float32 precision, which takes half as long. x may be float32 too."""
+    whole = rint(rough_log2(x))
     ratio = (x - rough_exp2(whole)) / (x + rough_exp2(whole))
-    bits = (whole + 2 / _LOG_2 * ratio * polynomial(ratio * ratio, _SINGLE_ARTANH)) * exponent
-    whole = _round(bits)
-    return polynomial((bits - whole) * _LOG_2, _SINGLE_EXP) * rough_exp2(whole)
+    return whole + 2 / _LOG_2 * ratio * polynomial(ratio * ratio, _SINGLE_ARTANH)
+
+
+@inlined
+def exp2_float32(x: Any) -> Any:
+    """The inverse of `log2_float32`, for x within the limits of `rough_exp2`."""
+    whole = rint(x)
+    return polynomial((x - whole) * _LOG_2, _SINGLE_EXP) * rough_exp2(whole)
+
+
+@inlined
+def power_float32(x: Any, exponent: float) -> Any:
+    """A power of x > 0 to float32 precision."""
+    return exp2_float32(log2_float32(x) * exponent)
 
 
 @inlined
@@ -84,7 +94,7 @@ def cube_root(x: Any) -> Any:
 
 @inlined
 def sin(angle: Any) -> Any:
-    angle = angle - 360 * _round(angle * (1 / 360))
+    angle = angle - 360 * rint(angle * (1 / 360))
     folded = maximum(-180 - angle, minimum(180 - angle, angle))
     return folded * polynomial(folded * folded, _SINE)
 
@@ -107,8 +117,3 @@ def polar_angle(x: Any, y: Any) -> Any:
     angle = where(up > across, 90 - angle, angle)
     angle = where(x < 0, 180 - angle, angle)
     return where(y < 0, 360 - angle, angle) + 0 * x
-
-
-@inlined
-def _round(x: Any) -> Any:
-    return x + _ROUNDER - _ROUNDER

@@ -36,7 +36,6 @@ BYTES = 64
 
 _INDEX = ir.IntType(32)
 _ADDRESS = ir.IntType(8).as_pointer()
-_BITS = ir.VectorType(ir.IntType(64), FLOATS)
 _FUSED = ("contract",)
 
 
@@ -174,9 +173,13 @@ def advance(code: _Emitter, pointer: Any, count: Any) -> Any:
     return code.builder.gep(pointer, [count])
 
 
-@_instruction(lambda pointer, value: pointer.dtype)
+@_instruction(
+    lambda pointer, value: Vector(pointer.dtype) if isinstance(value, Vector) else pointer.dtype
+)
 def narrow(code: _Emitter, pointer: Any, value: Any) -> Any:
-    """A number in the pointer's type. numba would otherwise widen float32 to float64."""
+    """A number or a vector in the pointer's type. numba would otherwise widen float32."""
+    if isinstance(code.result, Vector):
+        return code.builder.fptrunc(value, code.result_type)
     return code.context.cast(code.builder, value, code.arguments[1], code.result)
 
 
@@ -286,22 +289,40 @@ def polynomial(code: _Emitter, vector: Any, coefficients: Any) -> Any:
     return terms[0]
 
 
+def _float_layout(code: _Emitter) -> tuple[Any, int, int]:
+    """A float vector's type as integers, the bits before its fraction, and its exponent's bias."""
+    width = code.result.dtype.bitwidth
+    leading, bias = {32: (9, 127), 64: (12, 1023)}[width]
+    return ir.VectorType(ir.IntType(width), FLOATS), leading, bias
+
+
 @_instruction(_like_first)
 def rough_log2(code: _Emitter, vector: Any) -> Any:
-    """log2 of positive float64 lanes: exact at powers of two, and a straight line between them."""
-    builder = code.builder
-    bits = builder.lshr(builder.bitcast(vector, _BITS), _BITS([12] * FLOATS))
-    # Exponent and fraction become the fraction of a number between 4096 and 8192.
-    bits = builder.or_(bits, builder.bitcast(vector.type([4096.0] * FLOATS), _BITS))
-    return builder.fsub(builder.bitcast(bits, vector.type), vector.type([4096.0 + 1023] * FLOATS))
+    """log2 of positive lanes: exact at powers of two, and a straight line between them."""
+    builder, (integers, leading, bias) = code.builder, _float_layout(code)
+    bits = builder.lshr(builder.bitcast(vector, integers), integers([leading] * FLOATS))
+    # Exponent and fraction become the fraction of a number between `base` and twice that.
+    base = 2.0**leading
+    bits = builder.or_(bits, builder.bitcast(vector.type([base] * FLOATS), integers))
+    return builder.fsub(builder.bitcast(bits, vector.type), vector.type([base + bias] * FLOATS))
 
 
 @_instruction(_like_first)
 def rough_exp2(code: _Emitter, vector: Any) -> Any:
-    """The inverse of `rough_log2`, for lanes within ±1022."""
-    builder = code.builder
-    bits = builder.bitcast(builder.fadd(vector, vector.type([4096.0 + 1023] * FLOATS)), _BITS)
-    return builder.bitcast(builder.shl(bits, _BITS([12] * FLOATS)), vector.type)
+    """The inverse of `rough_log2`, for lanes within ±1022, or ±126 in float32."""
+    builder, (integers, leading, bias) = code.builder, _float_layout(code)
+    shifted = builder.fadd(vector, vector.type([2.0**leading + bias] * FLOATS))
+    bits = builder.shl(builder.bitcast(shifted, integers), integers([leading] * FLOATS))
+    return builder.bitcast(bits, vector.type)
+
+
+@_instruction(_like_first)
+def rint(code: _Emitter, vector: Any) -> Any:
+    """The nearest whole number, for lanes within ±2^51, or ±2^22 in float32."""
+    integers, leading, _ = _float_layout(code)
+    # A sum this large has no bits left for a fraction. Not every processor has an instruction.
+    large = vector.type([1.5 * 2 ** (integers.element.width - leading)] * FLOATS)
+    return code.builder.fsub(code.builder.fadd(vector, large, flags=_FUSED), large, flags=_FUSED)
 
 
 @_instruction(_like_first)
@@ -363,6 +384,13 @@ def interleave(code: _Emitter, a: Any, b: Any, c: Any, d: Any) -> Any:
     order = [index % 4 * FLOATS + index // 4 for index in range(4 * FLOATS)]
     parts = [code.shuffle(ab, cd, order[at : at + FLOATS]) for at in range(0, len(order), FLOATS)]
     return code.context.make_tuple(code.builder, code.result, parts)
+
+
+@_instruction(_like_first)
+def add_pairs(code: _Emitter, first: Any, second: Any) -> Any:
+    """The sums of lanes 0 and 1, 2 and 3 and so on, of one float vector and then the other."""
+    even, odd = (code.shuffle(first, second, list(range(at, 2 * FLOATS, 2))) for at in (0, 1))
+    return code.builder.fadd(even, odd)
 
 
 def _define(

@@ -1,26 +1,34 @@
 """Multi-scale structural similarity."""
 
+import math
 from dataclasses import replace
-from typing import NamedTuple
+from itertools import zip_longest
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from napari_cqm.compiled import kernel
-from napari_cqm.compiled.blocks import Block, block_of, row_of
-from napari_cqm.compiled.elementary import power_float32
+from napari_cqm.compiled import inlined, kernel
+from napari_cqm.compiled.blocks import Block, block_of, round_up, row_of
+from napari_cqm.compiled.elementary import exp2_float32, log2_float32
 from napari_cqm.compiled.vectors import (
     FLOATS,
-    advance,
+    add_pairs,
+    load,
     load_until,
+    narrow,
     prefetch,
+    splat,
     start_of,
+    store,
     store_until,
+    unless_nan,
     where,
+    widen,
 )
 from napari_cqm.errors import CqmError
+from napari_cqm.measures._ssim_kernels import SsimBuffers
 from napari_cqm.measures.core.run import DataRange, measure_one
 from napari_cqm.measures.core.spec import Calculation, Measure, Outcome
-from napari_cqm.measures.core.volume_sums import volume_sums
 from napari_cqm.measures.ssim_window import SsimWindow, gaussian_taps
 from napari_cqm.notes import Note
 from napari_cqm.options import Option
@@ -37,6 +45,10 @@ _RADIUS = 5
 _FULL = SsimWindow(gaussian_taps(2 * _RADIUS + 1, 1.5), np.ones(1), 0.01**2, 0.03**2)
 # So large a C1 makes the luminance term 1.
 _CONTRAST_STRUCTURE = replace(_FULL, c1=1e12)
+# Bands are scored in batches of about this many voxels, which stay in the cache.
+_BATCH_VOXELS = 2**20
+# log2 of the smallest float32 with all its digits.
+_LEAST_LOG = -126
 
 
 def ms_ssim(
@@ -113,6 +125,32 @@ class _Axis(NamedTuple):
         return axis, zeros, slice(start % 2, start % 2 + 2 * len(padded))
 
 
+class _Scale(NamedTuple):
+    """One scale of a tile. Every batch reuses its arrays, as fresh memory is slow to come by."""
+
+    y: _Axis
+    x: _Axis
+    exponent: float
+    #: How many selected pixels each cell holds, or 0 where it has no whole window.
+    weights: Array
+    window: SsimWindow
+    tile: PairTile
+    buffers: SsimBuffers
+    terms: Array
+
+
+class _Logs(NamedTuple):
+    """For the map: how a scale's terms become log2 of their product with all coarser ones."""
+
+    wanted: bool
+    exponent: float
+    #: The logarithms of the next scale, which may be empty, and the phase of each axis.
+    coarser: Block
+    phases: tuple[int, int]
+    #: Room for a row of those, with each one twice. It is 0 at first.
+    line: Array
+
+
 class _MsSsim(Calculation):
     def __init__(self, pair: Pair, *, scales: int) -> None:
         self.image_shape, cell = pair.reference.shape[1:], 2 ** (scales - 1)
@@ -127,39 +165,45 @@ class _MsSsim(Calculation):
         self.convention = f"{scales} scales, band by band, range {pair.data_range:g}"
 
     def on_tile(self, tile: PairTile) -> Totals:
+        bands, height, width = shape_of(tile.region)
+        step = min(max(_BATCH_VOXELS // (height * width), 1), bands)
+        scales = self._scales(_take_bands(tile, slice(0, step)))
+        losses = np.zeros((len(scales), bands, FLOATS))
+        counts = np.outer([scale.weights.sum(dtype=float) for scale in scales], np.ones(bands))
+        products = np.zeros((height * tile.maps, round_up(width, FLOATS)))
+        for start in range(0, bands, step):
+            batch = slice(start, min(start + step, bands))
+            volumes = _score_scales(_take_bands(tile, batch), scales)
+            if tile.has_nan:
+                counts[:, batch] = [
+                    np.tensordot(~np.isnan(terms), scale.weights.astype(float))
+                    for terms, scale in zip(volumes, scales, strict=True)
+                ]
+            _add_scales(volumes, scales, losses[:, batch], products)
+        means = mean_of(products[:, :width], tile.valid_bands) if tile.maps else None
+        return Totals({"loss": losses.sum(axis=2), "count": counts}, map=means)
+
+    def _scales(self, tile: PairTile) -> list[_Scale]:
         y, x = (
             _Axis(size, range(padded.start, padded.stop), np.arange(region.start, region.stop))
             for size, padded, region in zip(
                 self.image_shape, tile.padded[1:], tile.region[1:], strict=True
             )
         )
-        level, losses, counts, volumes = tile, [], [], []
+        scales: list[_Scale] = []
         # A cell counts by its selected pixels, so cells that two tiles share add up.
-        pixels = tile.selected.astype(float)
-        for scale in range(len(self.exponents)):
-            if scale:
+        pixels = tile.selected.astype(np.float32)
+        for exponent in self.exponents:
+            if scales:
                 pixels = _sum_cells(pixels, y, x)
-                level, y, x = _halve(level, y, x)
-            window = _FULL if scale == len(self.exponents) - 1 else _CONTRAST_STRUCTURE
-            terms = window.volume(level)
-            weights = pixels * level.inside_border(_RADIUS, _RADIUS, (y.size, x.size))
-            count = np.full(len(terms), weights.sum())
-            if level.has_nan:
-                count = np.tensordot(~np.isnan(terms), weights)
-            losses.append(count - volume_sums(terms, weights)[0])
-            counts.append(count)
-            volumes.append((terms, y, x))
-        sums = {"loss": np.array(losses), "count": np.array(counts)}
-        return Totals(sums, map=self._map(volumes, tile) if tile.maps else None)
-
-    def _map(self, volumes: list[tuple[Array, _Axis, _Axis]], tile: PairTile) -> Array:
-        """The mean over bands of the product of the scales' terms. It overwrites the terms."""
-        coarser = np.ones((len(tile.reference), 0, 0), np.float32)
-        for (terms, y, x), exponent in zip(volumes[::-1], self.exponents[::-1], strict=True):
-            line = np.ones(terms.shape[2] + 2, np.float32)
-            _multiply_scale(block_of(terms), exponent, block_of(coarser), (y.phase, x.phase), line)
-            coarser = terms
-        return np.asarray(mean_of(volume_sums(coarser, tile.selected)[1], tile.valid_bands))
+                tile, y, x = _empty_half(tile, y, x)
+            weights = pixels * tile.inside_border(_RADIUS, _RADIUS, (y.size, x.size))
+            terms = np.empty(shape_of(tile.region), np.float32)
+            window = _FULL if len(scales) == len(self.exponents) - 1 else _CONTRAST_STRUCTURE
+            scales.append(
+                _Scale(y, x, exponent, weights, window, tile, window.buffers(tile), terms)
+            )
+        return scales
 
     def finish(self, totals: Totals) -> Outcome:
         means = 1 - mean_of(totals.sums["loss"], totals.sums["count"])
@@ -167,23 +211,56 @@ class _MsSsim(Calculation):
         return Outcome(mean_of(np.nansum(per_band), np.isfinite(per_band).sum()), per_band)
 
 
-def _halve(tile: PairTile, y: _Axis, x: _Axis) -> tuple[PairTile, _Axis, _Axis]:
-    """The tile with the valid voxels of each 2 x 2 cell averaged."""
-    (y, top, rows), (x, left, columns) = y.halve(), x.halve()
-    arrays = []
-    for values in (tile.reference, tile.test):
+def _score_scales(tile: PairTile, scales: list[_Scale]) -> list[Array]:
+    """Each scale's terms for a batch of bands."""
+    bands, volumes = slice(0, len(tile.reference)), []
+    for scale, coarser in zip_longest(scales, scales[1:]):
+        volumes.append(scale.terms[bands])
+        scale.window.fill_volume(tile, scale.buffers, volumes[-1])
+        if coarser:
+            half = _take_bands(coarser.tile, bands)
+            _halve(tile, scale.y, scale.x, half)
+            tile = half
+    return volumes
+
+
+def _add_scales(volumes: list[Array], scales: list[_Scale], losses: Array, products: Array) -> None:
+    """Add to the (scale, band, lane) losses, and to each pixel's sum of the scales' products.
+
+    `products` has rows of whole vectors, or no rows if no map is wanted. The terms are overwritten.
+    """
+    coarser, line = block_of(volumes[0][:, :0, :0]), np.zeros(products.shape[1] + 2, np.float32)
+    for index, scale in reversed(list(enumerate(scales))):
+        terms, phases = block_of(volumes[index]), (scale.y.phase, scale.x.phase)
+        logs = _Logs(len(products) > 0, scale.exponent, coarser, phases, line)
+        _add_terms(terms, scale.weights, losses[index], logs, products[:0] if index else products)
+        coarser = terms
+
+
+def _take_bands(tile: PairTile, bands: slice) -> PairTile:
+    return replace(
+        tile,
+        reference=tile.reference[bands],
+        test=tile.test[bands],
+        region=(bands, *tile.region[1:]),
+        padded=(bands, *tile.padded[1:]),
+    )
+
+
+def _halve(tile: PairTile, y: _Axis, x: _Axis, out: PairTile) -> None:
+    """Average the valid voxels of each 2 x 2 cell."""
+    (_, top, rows), (_, left, columns) = y.halve(), x.halve()
+    for values, means in ((tile.reference, out.reference), (tile.test, out.test)):
         if top or left:
             values = np.pad(values, ((0, 0), (top, 0), (left, 0)))
-        values = values[:, rows, columns]
-        if tile.has_nan:
-            corners = [values[:, row::2, column::2] for row in (0, 1) for column in (0, 1)]
-            valid = np.sum(~np.isnan(corners), axis=0)
-            arrays.append(
-                mean_of(np.nansum(corners, axis=0), valid).astype(values.dtype, order="C")
-            )
-        else:
-            arrays.append(np.empty((len(values), len(y.padded), len(x.padded)), values.dtype))
-            _average_cells(block_of(values), block_of(arrays[-1]))
+        _average_cells(block_of(values[:, rows, columns]), block_of(means))
+
+
+def _empty_half(tile: PairTile, y: _Axis, x: _Axis) -> tuple[PairTile, _Axis, _Axis]:
+    """The tile at the next scale, for `_halve` to fill, and its axes."""
+    (y, top, _), (x, left, _) = y.halve(), x.halve()
+    shape = 2, len(tile.reference), len(y.padded), len(x.padded)
+    reference, test = np.empty(shape, tile.reference.dtype)
     region = tile.region[0], y.region, x.region
     padded = (
         tile.padded[0],
@@ -196,11 +273,7 @@ def _halve(tile: PairTile, y: _Axis, x: _Axis) -> tuple[PairTile, _Axis, _Axis]:
     if top or left:
         first, second = (s._replace(low=min(s.low, 0), high=max(s.high, 0)) for s in summaries)
         summaries = first, second
-    return (
-        PairTile(arrays[0], arrays[1], tile.data_range, region, padded, selected, summaries),
-        y,
-        x,
-    )
+    return PairTile(reference, test, tile.data_range, region, padded, selected, summaries), y, x
 
 
 def _sum_cells(values: Array, y: _Axis, x: _Axis) -> Array:
@@ -217,33 +290,63 @@ def _sum_cells(values: Array, y: _Axis, x: _Axis) -> Array:
 def _average_cells(values: Block, out: Block) -> None:
     for band in range(out.bands):
         for y in range(out.height):
-            upper, lower = row_of(values, band, 2 * y), row_of(values, band, 2 * y + 1)
-            row = row_of(out, band, y)
-            for x in range(0, values.width, 16):
-                prefetch(row_of(values, band, 2 * y + 4), x)
-                prefetch(row_of(values, band, 2 * y + 5), x)
-            for x in range(out.width):
-                total = upper[2 * x] + upper[2 * x + 1] + lower[2 * x] + lower[2 * x + 1]
-                row[x] = total * np.float32(0.25)
+            for x in range(0, out.width, FLOATS):
+                left = _add_rows(values, band, 2 * y, 2 * x)
+                right = _add_rows(values, band, 2 * y, min(2 * x + FLOATS, values.width))
+                means = add_pairs(left[0], right[0]) / add_pairs(left[1], right[1])
+                store_until(row_of(out, band, y), x, out.width, means)
+
+
+@inlined
+def _add_rows(values: Block, band: int, top: int, x: int) -> tuple[Any, Any]:
+    """The sums and counts of the valid values in two rows, from column `x` on."""
+    total = count = zero = splat(row_of(values, band, top), 0)
+    for y in range(top, top + 2):
+        row = row_of(values, band, y)
+        prefetch(row_of(values, band, y + 4), x)
+        value = narrow(row, load_until(row, x, values.width))
+        total = total + unless_nan(value, value, zero)
+        count = count + unless_nan(value, splat(row, 1), zero)
+    return total, count
 
 
 @kernel
-def _multiply_scale(
-    terms: Block, exponent: float, coarser: Block, corner: tuple[int, int], line: Array
-) -> None:
-    """Replace each term by ``max(term, 0)^exponent``, times its coarser cell if there is one."""
-    width, factors = terms.width, advance(start_of(line), corner[1])
-    for band in range(terms.bands):
-        for y in range(terms.height):
-            if coarser.width and (y == 0 or (y + corner[0]) % 2 == 0):
-                cells = row_of(coarser, band, (y + corner[0]) // 2)
-                for x in range(coarser.width):
-                    line[2 * x] = line[2 * x + 1] = cells[x]
-            row = row_of(terms, band, y)
+def _add_terms(terms: Block, weights: Array, losses: Array, logs: _Logs, products: Array) -> None:
+    """Add 1 - term to each band's lanes. A map's logarithms overwrite the terms."""
+    width = terms.width
+    for y in range(terms.height):
+        for band in range(terms.bands):
+            row, lanes = row_of(terms, band, y), start_of(losses[band])
+            loss = zero = splat(row, 0)
             for x in range(0, width, FLOATS):
-                term = load_until(row, x, width)
-                power = where(term > 0, power_float32(where(term > 0, term, 1), exponent), 0 * term)
-                store_until(row, x, width, power * load_until(factors, x, width))
+                prefetch(row_of(terms, band, y + 1), x)
+                term = narrow(row, load_until(row, x, width))
+                weight = narrow(row, load_until(start_of(weights[y]), x, width))
+                loss = loss + unless_nan(term, 1 - term, zero) * weight
+            store(lanes, 0, load(lanes, 0) + widen(loss))
+            if logs.wanted:
+                _take_logs(row, width, band, y, logs)
+            if len(products):
+                _add_powers(row, width, start_of(products[y]))
+
+
+@inlined
+def _take_logs(row: Any, width: int, band: int, y: int, logs: _Logs) -> None:
+    cells, line = row_of(logs.coarser, band, (y + logs.phases[0]) // 2), start_of(logs.line)
+    for x in range(logs.coarser.width):
+        line[2 * x] = line[2 * x + 1] = cells[x]
+    for x in range(0, width, FLOATS):
+        term = narrow(row, load_until(row, x, width))
+        log = where(term > 0, log2_float32(term) * logs.exponent, -math.inf)
+        store_until(row, x, width, log + load(line, logs.phases[1] + x))
+
+
+@inlined
+def _add_powers(row: Any, width: int, sums: Any) -> None:
+    for x in range(0, width, FLOATS):
+        log = narrow(row, load_until(row, x, width))
+        power = where(log > _LEAST_LOG, exp2_float32(log), 0)
+        store(sums, x, load(sums, x) + widen(power))
 
 
 MS_SSIM = Measure(

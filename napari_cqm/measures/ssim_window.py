@@ -65,42 +65,29 @@ class SsimWindow:
             pixel_loss=np.empty(selected.shape if tile.maps else (0, 0)),
             band_loss=aligned_zeros((len(tile.reference), FLOATS), np.float64),
         )
-        self._run(tile, out)
+        self._run(tile, self.buffers(tile), out)
         return out.pixel_loss, out.band_loss.sum(axis=1)
 
     def volume(self, tile: PairTile) -> Array:
         """SSIM at each measured voxel, NaN at invalid ones."""
         if not self._is_compiled:
             return self._with_scipy(tile).astype(np.float32)
-        out = _NOTHING._replace(volume=np.empty(shape_of(tile.region), np.float32))
-        self._run(tile, out)
-        return out.volume
+        out = np.empty(shape_of(tile.region), np.float32)
+        self.fill_volume(tile, self.buffers(tile), out)
+        return out
 
-    @property
-    def _is_compiled(self) -> bool:
-        # Exponents need each cube's own variance, which the kernel never forms.
-        return self.exponents == (1, 1, 1) and len(self.spatial_taps) <= 2 * RADIUS + 1
+    def fill_volume(self, tile: PairTile, work: SsimBuffers, out: Array) -> None:
+        """Write the `volume` of a compiled window into a contiguous float32 array."""
+        self._run(tile, work, _NOTHING._replace(volume=out))
 
-    def _run(self, tile: PairTile, out: SsimOutput) -> None:
-        reference, test = tile.reference, tile.test
-        if not self._fits_float32(tile):
-            reference, test = np.asarray(reference, np.float64), np.asarray(test, np.float64)
-        dtype, moments, spectral = reference.dtype, 4 + tile.has_nan, len(self.spectral_taps) > 1
-        ring = min(SPAN, len(reference)) if spectral else 1
-        _, height, width = shape_of(tile.region)
+    def buffers(self, tile: PairTile) -> SsimBuffers:
+        """The kernel's scratch arrays. They also serve tiles that differ only in their values."""
+        dtype = tile.reference.dtype if self._fits_float32(tile) else np.dtype(float)
+        ring = min(SPAN, len(tile.reference)) if len(self.spectral_taps) > 1 else 1
+        moments, (_, height, width) = 4 + tile.has_nan, shape_of(tile.region)
         patch_width = _even_parts(width, WIDTH, INTERLEAVE)
         patch_height = _even_parts(height, _PATCH_PIXELS // patch_width, GROUP)
-        settings = SsimSettings(
-            *self._levels(tile),
-            1 / tile.data_range,
-            self.c1,
-            self.c2,
-            moments,
-            patch_height,
-            patch_width,
-            spectral,
-        )
-        work = SsimBuffers(
+        return SsimBuffers(
             _broadcast_taps(self.spatial_taps, dtype),
             _broadcast_taps(self.spectral_taps, dtype),
             aligned_zeros((2, INTERLEAVE), dtype),
@@ -112,6 +99,25 @@ class SsimWindow:
             np.zeros(SPAN, np.int64),
             aligned_zeros((patch_height, patch_width), dtype),
             aligned_zeros((patch_height, patch_width), np.float64),
+        )
+
+    @property
+    def _is_compiled(self) -> bool:
+        # Exponents need each cube's own variance, which the kernel never forms.
+        return self.exponents == (1, 1, 1) and len(self.spatial_taps) <= 2 * RADIUS + 1
+
+    def _run(self, tile: PairTile, work: SsimBuffers, out: SsimOutput) -> None:
+        reference, test = (np.asarray(v, work.lines.dtype) for v in (tile.reference, tile.test))
+        patch_height, patch_width = work.selected.shape
+        settings = SsimSettings(
+            *self._levels(tile),
+            1 / tile.data_range,
+            self.c1,
+            self.c2,
+            len(work.lines),
+            patch_height,
+            patch_width,
+            len(self.spectral_taps) > 1,
         )
         box: Any = tuple(edge for part in tile.core for edge in (part.start, part.stop))
         ssim_losses(block_of(reference), block_of(test), box, settings, work, out)
