@@ -137,15 +137,15 @@ class _Cc(Calculation):
 
 
 @inlined
-def first_valid(values: Block, band: int, weights: Block, left: int = 0) -> tuple[int, int]:
+def _first_valid(values: Block, band: int, weights: Block) -> tuple[int, int]:
     """The (y, x) of a band's first value that is not NaN and has weight, or (-1, -1).
 
     Differences from such a value are exactly 0 for a constant, and lose no digits to an offset.
     """
     for y in range(weights.height):
         for x in range(weights.width):
-            if row_of(weights, 0, y)[x] > 0 and not math.isnan(row_of(values, band, y)[left + x]):
-                return y, left + x
+            if row_of(weights, 0, y)[x] > 0 and not math.isnan(row_of(values, band, y)[x]):
+                return y, x
     return -1, -1
 
 
@@ -154,7 +154,7 @@ def _add_products(cubes: tuple[Block, Block], weights: Block, out: Array) -> Non
     """Fill (band, 7): an origin for each cube, and from those, the sums of a, b, ab, a² and b²."""
     (reference, test), width = cubes, weights.width
     for band in range(reference.bands):
-        top, left = first_valid(reference, band, weights)
+        top, left = _first_valid(reference, band, weights)
         if top < 0:
             continue
         sums = out[band]

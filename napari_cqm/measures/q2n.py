@@ -1,23 +1,25 @@
 """Q2n: the universal quality index of whole spectra, taken as hypercomplex numbers."""
 
 import itertools
+import math
 from functools import cache
+from typing import Any
 
 import numpy as np
 
-from napari_cqm.compiled import kernel
-from napari_cqm.compiled.blocks import Block, block_of, row_of, sum_lanes
+from napari_cqm.compiled import inlined, kernel
+from napari_cqm.compiled.blocks import Block, aligned_zeros, block_of, round_up, row_of, sum_lanes
 from napari_cqm.compiled.vectors import (
     FLOATS,
     advance,
+    load,
     load_until,
     prefetch,
     splat,
+    store,
     store_until,
     unless_nan,
-    where,
 )
-from napari_cqm.measures.cc import first_valid
 from napari_cqm.measures.core.run import DataRange, measure_one
 from napari_cqm.measures.core.spec import Calculation, Measure, Outcome
 from napari_cqm.options import Option
@@ -121,80 +123,120 @@ def _take(values: Array, indices: Array, axis: int) -> Array:
 def _block_indices(pair: list[Array], side: int) -> Array:
     """The index of each block of two (band, y, x) arrays that hold whole blocks."""
     bands, height, width = pair[0].shape
-    rows, columns = height // side, width // side
-    step = min(max(_BATCH_VOXELS // (bands * side * side), 1), columns)
-    centered, ones = np.empty((2, step, bands, side * side)), np.ones((1, side, side), np.float32)
-    indices = np.empty((rows, columns))
-    for row, first in itertools.product(range(rows), range(0, columns, step)):
-        count = min(step, columns - first)
-        box = np.s_[:, row * side : (row + 1) * side, first * side : (first + count) * side]
-        moments = np.zeros((2, count, bands, 3))
-        for values, out, found in zip(pair, centered[:, :count], moments, strict=True):
-            _center_blocks(block_of(values[box]), block_of(ones), block_of(out), found)
-        products = centered[0, :count] @ centered[1, :count].swapaxes(1, 2)
-        counts, means, squares = np.moveaxis(moments, -1, 0)
-        batch = _index(counts, means, squares, products)
-        # Rounding must not take identical blocks away from 1.
-        for block in np.flatnonzero((moments[0] == moments[1]).all(axis=(1, 2)) & ~np.isnan(batch)):
-            if np.array_equal(centered[0, block], centered[1, block]):
-                batch[block] = 1
-        indices[row, first : first + count] = batch
+    rows, columns, pixels = height // side, width // side, side * side
+    step = min(max(_BATCH_VOXELS // (bands * pixels), 1), columns)
+    # Bands a multiple of 4 KiB apart would all fall in the same cache sets.
+    centered = aligned_zeros((2, step, bands, round_up(pixels, FLOATS) + FLOATS), np.float64)
+    first, second = centered[0, ..., :pixels], centered[1, ..., :pixels].swapaxes(1, 2)
+    cubes, scratch = tuple(map(block_of, pair)), tuple(map(block_of, centered))
+    moments, indices = np.empty((2, step, bands, 3)), np.empty((rows, columns))
+    parts, signs = _product_table(bands)
+    buffers = np.empty((2, bands)), np.empty(parts)
+    for row, column in itertools.product(range(rows), range(0, columns, step)):
+        count = min(step, columns - column)
+        _center_blocks(cubes, (row * side, column * side), side, count, scratch, moments)
+        products = first[:count] @ second[:count]
+        _score_blocks(scratch, moments, products, signs, buffers, indices[row, column:])
     return indices
 
 
 @kernel
-def _center_blocks(values: Block, ones: Block, out: Block, moments: Array) -> None:
-    """Fill (block, band, pixel) `out` with a row of blocks less their means, and 0 for NaN.
+def _center_blocks(
+    cubes: Any, corner: tuple[int, int], side: int, count: int, out: Any, moments: Array
+) -> None:
+    """Fill each cube's (block, band, pixel) `out` with a row of blocks less their means.
 
-    `moments` is (block, band, 3): the count, the mean and the centered sum of squares.
+    `moments` is (cube, block, band, 3): the count, the mean and the centered sum of squares.
     """
-    side = ones.width
-    for band in range(values.bands):
-        for block in range(out.bands):
-            left, target = block * side, row_of(out, block, band)
-            top, first = first_valid(values, band, ones, left)
-            origin = np.float64(row_of(values, band, top)[first]) if top >= 0 else 0.0
-            count = total = squares = zero = splat(target, 0)
-            for y in range(side):
-                row = advance(row_of(values, band, y), left)
-                for x in range(0, side, FLOATS):
-                    prefetch(row_of(values, band + 1, y), left + x)
-                    step = load_until(row, x, side) - origin
-                    valid = unless_nan(step, load_until(row_of(ones, 0, 0), x, side), zero)
-                    count, total = count + valid, total + where(valid > 0, step, 0)
-            shift = sum_lanes(total) / max(sum_lanes(count), 1)
-            for y in range(side):
-                row = advance(row_of(values, band, y), left)
-                for x in range(0, side, FLOATS):
-                    step = load_until(row, x, side) - origin - shift
-                    step = unless_nan(step, step, zero) * load_until(row_of(ones, 0, 0), x, side)
-                    squares = squares + step * step
-                    store_until(advance(target, y * side), x, side, step)
-            found = moments[block, band]
-            found[0], found[1], found[2] = sum_lanes(count), origin + shift, sum_lanes(squares)
+    for cube in range(2):
+        values = cubes[cube]
+        for band in range(values.bands):
+            for block in range(count):
+                left, target = corner[1] + block * side, row_of(out[cube], block, band)
+                # What follows the last pixel counts as invalid.
+                store(target, side * side, splat(target, math.nan))
+                for y in range(side):
+                    row = advance(row_of(values, band, corner[0] + y), left)
+                    for x in range(0, side, FLOATS):
+                        prefetch(row_of(values, band + 1, corner[0] + y), left + x)
+                        store_until(advance(target, y * side), x, side, load_until(row, x, side))
+                found = moments[cube, block, band]
+                found[0], found[1], found[2] = _center(target, side * side)
 
 
-def _index(counts: Array, means: Array, squares: Array, products: Array) -> Array:
-    """Each block's index, from (cube, block, band) moments and (block, band, band) products."""
-    bands = products.shape[1]
-    std = np.sqrt(squares[0] / np.maximum(counts[0] - 1, 1))
-    std[std == 0] = _TINY
-    # The original leaves a test band unscaled where the reference's mean is 0.
-    test_scale = np.where(means[0] == 0, 1, std)
-    parts, places, signs = _product_table(bands)
-    # The reference's means are all 1 by now, and so are both cubes' in the added bands.
-    norms = (((means[1] - means[0]) / test_scale + 1) ** 2).sum(axis=1) + parts - bands
-    luminance = 2 * np.sqrt(parts * norms) / (parts + norms)
-    variance = (squares[0] / std**2 + squares[1] / test_scale**2).sum(axis=1)
-    terms = signs * products / std[:, :, None] / test_scale[:, None]
-    covariance = np.array([np.bincount(places.ravel(), each.ravel(), parts) for each in terms])
-    structure = np.where(variance > 0, mean_of(2 * np.linalg.norm(covariance, axis=1), variance), 1)
-    return np.where(counts[0].any(axis=1), structure * luminance, np.nan)
+@inlined
+def _center(values: Any, size: int) -> tuple[float, float, float]:
+    """Subtract the mean, and put 0 for NaN. Give the count, the mean and the sum of squares."""
+    # Differences from a valid value are exactly 0 in a flat block, and lose no digits to an offset.
+    origin = 0.0
+    for x in range(size):
+        if not math.isnan(values[x]):
+            origin = values[x]
+            break
+    count = total = squares = zero = splat(values, 0)
+    for x in range(0, size, FLOATS):
+        step = load(values, x) - origin
+        count = count + unless_nan(step, splat(values, 1), zero)
+        total = total + unless_nan(step, step, zero)
+    shift = sum_lanes(total) / max(sum_lanes(count), 1)
+    for x in range(0, size, FLOATS):
+        step = load(values, x) - origin - shift
+        step = unless_nan(step, step, zero)
+        squares = squares + step * step
+        store(values, x, step)
+    return sum_lanes(count), origin + shift, sum_lanes(squares)
+
+
+@kernel
+def _score_blocks(
+    centered: Any, moments: Array, products: Array, signs: Array, buffers: Any, out: Array
+) -> None:
+    """Each block's index, from its moments and its (band, band) products."""
+    (gains, covariance), bands = buffers, len(signs)
+    parts = len(covariance)
+    for block in range(len(products)):
+        # The reference's means are all 1 once scaled, and so are both cubes' in the added bands.
+        norm, variance, valid, same = float(parts - bands), 0.0, False, True
+        for band in range(bands):
+            a, b = moments[0, block, band], moments[1, block, band]
+            std = math.sqrt(a[2] / max(a[0] - 1, 1)) or _TINY
+            # The original leaves a test band unscaled where the reference's mean is 0.
+            test_std = std if a[1] else 1.0
+            gains[0, band], gains[1, band] = 1 / std, 1 / test_std
+            mean = (b[1] - a[1]) / test_std + 1
+            norm += mean * mean
+            variance += a[2] / (std * std) + b[2] / (test_std * test_std)
+            valid, same = valid or a[0] > 0, same and a[1] == b[1]
+        for part in range(parts):
+            covariance[part] = 0
+        for i in range(bands):
+            for j in range(bands):
+                covariance[i ^ j] += signs[i, j] * products[block, i, j] * gains[0, i] * gains[1, j]
+        squares = 0.0
+        for part in range(parts):
+            squares += covariance[part] * covariance[part]
+        structure = 2 * math.sqrt(squares) / variance if variance > 0 else 1.0
+        out[block] = structure * 2 * math.sqrt(parts * norm) / (parts + norm)
+        if not valid:
+            out[block] = math.nan
+        elif same and _are_equal(centered[0], centered[1], block):
+            # Rounding must not take identical blocks away from 1.
+            out[block] = 1
+
+
+@inlined
+def _are_equal(first: Block, second: Block, block: int) -> bool:
+    for band in range(first.height):
+        a, b = row_of(first, block, band), row_of(second, block, band)
+        for x in range(first.width - FLOATS):
+            if a[x] != b[x]:
+                return False
+    return True
 
 
 @cache
-def _product_table(bands: int) -> tuple[int, Array, Array]:
-    """How many parts the numbers have, and the part and sign that each pair of bands adds to."""
+def _product_table(bands: int) -> tuple[int, Array]:
+    """How many parts the numbers have, and the sign with which bands i and j add to part i ^ j."""
     signs, conjugate = np.ones((1, 1), np.int8), np.ones(1, np.int8)
     while len(signs) < bands:
         down = conjugate[:, None]
@@ -202,8 +244,7 @@ def _product_table(bands: int) -> tuple[int, Array, Array]:
             [[signs, down * conjugate * signs], [down * signs.T, -conjugate * signs.T]]
         )
         conjugate = np.append(conjugate, np.full_like(conjugate, -1))
-    numbers = np.arange(bands)
-    return len(signs), numbers[:, None] ^ numbers, (signs * conjugate)[:bands, :bands]
+    return len(signs), (signs * conjugate)[:bands, :bands].copy()
 
 
 Q2N = Measure(
