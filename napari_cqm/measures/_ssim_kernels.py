@@ -26,6 +26,7 @@ from napari_cqm.compiled.vectors import (
     deinterleave,
     interleave,
     load,
+    load_until,
     maximum,
     narrow,
     prefetch,
@@ -67,7 +68,7 @@ class SsimSettings(NamedTuple):
     c2: float
     #: 4, or 5 where there are invalid voxels.
     moments: int
-    #: Multiples of GROUP and of DEAL.
+    #: Multiples of GROUP and of INTERLEAVE.
     patch_height: int
     patch_width: int
     #: Whether the window spans bands.
@@ -79,7 +80,7 @@ class SsimBuffers(NamedTuple):
 
     spatial_taps: Array  # (RADIUS + 1, FLOATS): the first half, and the middle
     spectral_taps: Array
-    edges: Array  # (2, DEAL)
+    edges: Array  # (2, INTERLEAVE)
     lines: Array  # (moments, patch_height + 2 RADIUS, LINE)
     planes: Array  # (ring, patch_height · moments · patch_width and padding)
     means: Array  # (GROUP, moments, patch_width)
@@ -127,7 +128,7 @@ def ssim_losses(
                     patch = filtered, top, height, left
                     plane = advance(planes, filtered % ring * plane_size)
                     _raw_moments(reference, test, patch, settings, work)
-                    _filter_plane(reference, test, patch, settings, work, plane)
+                    _filter_plane(height, settings, work, plane)
                     filtered += 1
                 for step in range(group + 2 * radius):
                     neighbor = reflect(lead - radius + step, reference.bands)
@@ -196,6 +197,9 @@ def _raw_moments(
         y = reflect(top - RADIUS + step, reference.height)
         a_row, b_row = row_of(reference, band, y), row_of(test, band, y)
         for x in range(0, settings.patch_width + INTERLEAVE, INTERLEAVE):
+            for cache_line in range(left + x, left + x + INTERLEAVE, 16):
+                prefetch(row_of(reference, band, y + 2), cache_line)
+                prefetch(row_of(test, band, y + 2), cache_line)
             a_phases = _phases(a_row, left - RADIUS + x, reference.width, edges)
             b_phases = _phases(
                 b_row, left - RADIUS + x, reference.width, advance(edges, INTERLEAVE)
@@ -215,27 +219,24 @@ def _raw_moments(
 
 @inlined
 def _phases(row: Any, start: int, width: int, spare: Any) -> Any:
-    """The DEAL columns from `start` on, mirrored at the row's ends."""
+    """The INTERLEAVE columns from `start` on, mirrored at the row's ends."""
     values = advance(row, start)
     if start < 0 or start + INTERLEAVE > width:
+        first, last = max(-start, 0), min(width - start, INTERLEAVE)
+        for x in range(first, last, FLOATS):
+            store_until(spare, x, last, load_until(values, x, last))
+        for x in range(first):
+            spare[x] = row[reflect(start + x, width)]
         # Columns further than the halo past the end feed no pixel that is kept.
-        for x in range(min(width + RADIUS - start, INTERLEAVE)):
+        for x in range(max(last, 0), min(last + RADIUS, INTERLEAVE)):
             spare[x] = row[reflect(start + x, width)]
         values = spare
     return deinterleave(values, GROUP, None)
 
 
 @inlined
-def _filter_plane(
-    reference: Block,
-    test: Block,
-    patch: tuple[int, int, int, int],
-    settings: SsimSettings,
-    work: SsimBuffers,
-    plane: Any,
-) -> None:
+def _filter_plane(height: int, settings: SsimSettings, work: SsimBuffers, plane: Any) -> None:
     """Filter the lines along y and then x."""
-    band, top, height, left = patch
     taps, width = start_of(work.spatial_taps), settings.patch_width
     for moment in range(settings.moments):
         for y in range(0, height, GROUP):
@@ -245,13 +246,8 @@ def _filter_plane(
                 for x in range(phase, phase + width // GROUP + FLOATS, FLOATS):
                     _filter_group(advance(lines, x), _ROW_OFFSETS, taps, advance(lines, x), LINE)
             for row in range(GROUP):
-                # The next band arrives meanwhile: the first moments fetch its upper rows.
-                step = min(moment // 2 * height + y + row, height + 2 * RADIUS - 1)
-                upcoming = row_of(test if moment % 2 else reference, band + 1, top - RADIUS + step)
                 result = advance(plane, ((y + row) * settings.moments + moment) * width)
                 for x in range(0, width, INTERLEAVE):
-                    for cache_line in range(x, x + INTERLEAVE, 16):
-                        prefetch(upcoming, left + cache_line)
                     line = advance(lines, row * LINE + x // GROUP)
                     _filter_group(line, _COLUMN_OFFSETS, taps, advance(result, x), FLOATS)
 

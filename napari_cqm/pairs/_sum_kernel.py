@@ -61,12 +61,12 @@ def scan(
             for band in range(reference.bands):
                 for y in range(top, top + rows):
                     a, b = row_of(reference, band, y), row_of(test, band, y)
-                    a_summary, has_nan = _scan_run(a_summary, a, left, whole, right)
-                    b_summary, _ = _scan_run(b_summary, b, left, whole, right)
-                    if not (bands.bands or by_pixel) or weights[band] == 0:
-                        continue
                     then, below = (band + 1, y) if by_pixel else (band, y + 1)
                     upcoming = row_of(reference, then, below), row_of(test, then, below)
+                    a_summary, has_nan = _scan_run(a_summary, a, upcoming[0], left, whole, right)
+                    b_summary, _ = _scan_run(b_summary, b, upcoming[1], left, whole, right)
+                    if not (bands.bands or by_pixel) or weights[band] == 0:
+                        continue
                     # Up to the second of these columns, there is no NaN, mask or partial vector.
                     columns = left, left if has_nan or masked else whole, right
                     row = (a, b), upcoming, columns, band, y, weights[band]
@@ -75,11 +75,12 @@ def scan(
 
 
 @inlined
-def _scan_run(summary: Any, row: Any, left: int, whole: int, right: int) -> Any:
+def _scan_run(summary: Any, row: Any, upcoming: Any, left: int, whole: int, right: int) -> Any:
     """The summary updated with a run, and whether the run holds NaN."""
     lows, highs, total, any_nan = summary
     zero = sums = splat(row, 0)
     for x in range(left, whole, FLOATS):
+        prefetch(upcoming, x)
         values = load(row, x)
         lows, highs, sums = minimum(values, lows), maximum(values, highs), sums + values
     run_sum = sum_lanes(sums)
