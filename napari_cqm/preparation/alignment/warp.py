@@ -19,6 +19,7 @@ from napari_cqm.compiled.vectors import (
     advance,
     deinterleave,
     load,
+    narrow,
     start_of,
     store,
     store_until,
@@ -49,12 +50,18 @@ def corners(shape: tuple[int, ...], margin: float = 0.0) -> Array:
 
 def overlap_mask(matrix: Array, shape: tuple[int, ...], old_shape: tuple[int, ...]) -> Array:
     """Which pixels of a new image lie wholly on the old one."""
-    y, x = np.ogrid[: shape[0], : shape[1]]
     inside = np.ones(shape, bool)
-    for (per_y, per_x, start), size in zip(matrix[:2], old_shape, strict=True):
+    for (per_y, per_x, start), size in zip(matrix[:2].astype(float), old_shape, strict=True):
         room = size / 2 - (abs(per_y) + abs(per_x)) / 2 + _OVERHANG
-        inside &= np.abs(per_y * y + (start - (size - 1) / 2) + per_x * x) <= room
+        _keep_within(inside, per_y, per_x, start - (size - 1) / 2, room)
     return inside
+
+
+@kernel
+def _keep_within(inside: Array, per_y: float, per_x: float, start: float, room: float) -> None:
+    for y in range(inside.shape[0]):
+        for x in range(inside.shape[1]):
+            inside[y, x] &= abs(per_y * y + start + per_x * x) <= room
 
 
 def interpolate(plane: Array, matrix: Array, shape: tuple[int, ...], order: int) -> Array:
@@ -101,7 +108,8 @@ def _warp_rows(
                 for x in range(0, out.width, FLOATS):
                     starts = advance(start_of(corners), x)
                     down, across = load(start_of(fractions[0]), x), load(start_of(fractions[1]), x)
-                    value = _interpolate(plane, padded.width, starts, down, across, cubic)
+                    place = narrow(plane, down), narrow(plane, across)
+                    value = widen(_interpolate(plane, padded.width, starts, place, cubic))
                     store(row, x, value + load(row, x) if sample else value)
         for band in range(out.bands):
             for x in range(0, out.width, FLOATS):
@@ -126,7 +134,8 @@ def _locate(
 
 
 @inlined
-def _interpolate(plane: Any, width: int, starts: Any, down: Any, across: Any, cubic: bool) -> Any:
+def _interpolate(plane: Any, width: int, starts: Any, place: Any, cubic: bool) -> Any:
+    down, across = place
     second = _along_row(advance(plane, width), starts, across, cubic)
     third = _along_row(advance(plane, 2 * width), starts, across, cubic)
     if not cubic:
@@ -140,9 +149,7 @@ def _interpolate(plane: Any, width: int, starts: Any, down: Any, across: Any, cu
 @inlined
 def _along_row(row: Any, starts: Any, t: Any, cubic: bool) -> Any:
     a, b, c, d = deinterleave(row, 1, starts)
-    if cubic:
-        return _cubic(widen(a), widen(b), widen(c), widen(d), t)
-    return _linear(widen(b), widen(c), t)
+    return _cubic(a, b, c, d, t) if cubic else _linear(b, c, t)
 
 
 @inlined
@@ -155,7 +162,9 @@ def _linear(a: Any, b: Any, t: Any) -> Any:
 def _cubic(a: Any, b: Any, c: Any, d: Any, t: Any) -> Any:
     s = 1 - t
     outer = -0.5 * t * s
-    return b + outer * s * (a - b) + (1 + s * s * (1.5 * s - 2.5)) * (c - b) + outer * t * (d - b)
+    inner = 1 + s * s * (1.5 * s - 2.5)
+    # The small steps are summed first, so an offset costs one rounding.
+    return b + (outer * s * (a - b) + inner * (c - b) + outer * t * (d - b))
 
 
 class WarpedSource(View):
@@ -198,6 +207,5 @@ def _warp(
         result = _resample(values, into_box, shape, order, (down, across))
     else:
         result = np.array([interpolate(plane, into_box, shape, 0) for plane in values])
-    if not inside.all():
-        result[:, ~inside] = np.nan
+    np.copyto(result, np.nan, where=~inside)
     return result
