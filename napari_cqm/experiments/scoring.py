@@ -24,6 +24,7 @@ from napari_cqm.experiments.resume import (
     cube_fingerprint,
 )
 from napari_cqm.experiments.scenes import NAMED_VARIABLE, CubeInput
+from napari_cqm.io.arrays import is_xarray
 from napari_cqm.io.masks import checked_mask
 from napari_cqm.io.text.json_values import to_json
 from napari_cqm.measures.core.compare import compare
@@ -139,13 +140,22 @@ class SceneTask:
             # One pair's maps should be freed before the next pair's are made.
             del pair, done
 
+    def compare(self, reference: Cube, test: Cube, **changes: Any) -> Comparison:
+        """Score one of the scene's pairs."""
+        mask, given = self.scorer.keywords.get("mask"), self.reference.content
+        if mask is not None and is_xarray(given):
+            # The cube no longer has the labels that line a mask up.
+            changes.setdefault("mask", checked_mask(mask, reference.shape[1:], given))
+        return self.scorer.compare(reference, test, **changes)
+
     def _open_reference(self) -> tuple[Cube, str]:
         """The reference, and the part of the key that the scene's pairs share."""
         cube, key = self.reference.open(), ""
         if self.saved is not None:
             scorer, keywords = self.scorer, dict(self.scorer.keywords)
             if keywords.get("mask") is not None:
-                keywords["mask"] = checked_mask(keywords["mask"], cube.shape[1:])
+                given = self.reference.content if is_xarray(self.reference.content) else None
+                keywords["mask"] = checked_mask(keywords["mask"], cube.shape[1:], given)
             measures = scorer.measures, scorer.own_measures
             settings = __version__, measures, keywords, scorer.resample
             key = tokenize(settings, self.name, cube_fingerprint(self.reference, cube))
@@ -163,7 +173,7 @@ class SceneTask:
         warnings, quiet = self._split_guesses(opening, given, test)
         for note in warnings:
             warn(note)
-        results = self.scorer.compare(reference, test)
+        results = self.compare(reference, test)
         if self.scorer.keywords.get("align"):
             quiet.append(_alignment_note(test.name, results))
         kept = results if self.scorer.whole_results else without_maps(results)

@@ -20,7 +20,7 @@ from napari_cqm.preparation.band_response import (
     averaged_bands,
 )
 from napari_cqm.sources import Array
-from napari_cqm.typing import CubeLike
+from napari_cqm.typing import CubeLike, WavelengthsLike
 from napari_cqm.values import valid_source
 
 # Bands were cut out where a step is this many times both the median step and its neighbors.
@@ -30,7 +30,9 @@ _NARROWER = 0.9
 _LIST_SUFFIXES = (".txt", ".csv", ".tsv")
 
 
-def resample(cube: CubeLike, wavelengths: Any, *, fwhm: Any = None) -> Cube:
+def resample(
+    cube: CubeLike, wavelengths: WavelengthsLike | CubeLike, *, fwhm: float | CubeLike | None = None
+) -> Cube:
     """The cube at other wavelengths: interpolated, or averaged as a coarser sensor would.
 
     Without `fwhm`, each spectrum is interpolated linearly at the new wavelengths, so a narrow line

@@ -9,6 +9,7 @@ from napari_cqm.cube import Cube
 from napari_cqm.errors import CqmError
 from napari_cqm.io.inputs import as_cube
 from napari_cqm.results.result import Result
+from napari_cqm.typing import CubeLike
 from napari_cqm.viewer.layer_data import (
     RESULT_KEY,
     TITLE_KEY,
@@ -25,7 +26,9 @@ from napari_cqm.viewer.layers import (
 )
 
 
-def show(thing: Any, viewer: Any = None, *, volumes: bool = False) -> list[Any]:
+def show(
+    thing: CubeLike | Result | Mapping[str, Any], viewer: Any = None, *, volumes: bool = False
+) -> list[Any]:
     """Add a Cube, a Result or a comparison to a viewer as layers, and return them.
 
     A cube stays lazy. A result adds its map, lined up with its cubes' layers; of several maps only

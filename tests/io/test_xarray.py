@@ -159,6 +159,9 @@ def test_a_mask_on_the_cubes_own_grid_is_matched_by_its_labels(stored, regrid):
     expected = pytest.approx(float(reference.where(mask).mean()))
     assert cqm.mae(reference, 2 * reference, mask=stored(mask)).score == expected
     assert cqm.score_batch(batch, 2 * batch, "mae", mask=stored(mask))["mae"][0] == expected
+    table = cqm.evaluate([reference], {"twice": [2 * reference]}, measures="mae", mask=stored(mask))
+    assert table.to_frame()["score"].item() == expected
+    assert table.compare(table.scenes[0], "twice")["mae"].score == expected
     assert cqm.spectra_at(reference, stored(mask))["region 1 mean"].mean() == expected
 
 

@@ -329,7 +329,7 @@ class Evaluation(Tabular):
             raise unknown_name("scene", scene, self.scenes)
         # The notes have these warnings already.
         with suppress_notes():
-            return task.scorer.compare(task.reference.open(), task.tests[method].open(), **changes)
+            return task.compare(task.reference.open(), task.tests[method].open(), **changes)
 
     def _save(self, text: str, path: PathLike | None) -> str:
         if path is not None:
