@@ -105,7 +105,9 @@ def files_to_verify(path: PathLike) -> list[Path]:
 
 
 def _is_plain_folder(path: Path) -> bool:
-    return path.is_dir() and not is_zarr(path) and path.suffix.lower() != ".zarr"
+    # A store that has lost its description must not be passed over.
+    is_store = path.suffix.lower() == ".zarr" or (path / "c.0.0.0").is_file()
+    return path.is_dir() and not is_zarr(path) and not is_store
 
 
 def _cubes_under(folder: Path, visited: set[Path]) -> Iterator[Path]:
@@ -128,7 +130,9 @@ def verify_file(path: Path) -> str:
     check_readable(path)
     with reading(path), suppress_notes():
         faults: list[str] | None = None
-        if (kind := format_of(path)) in (ZARR, TIFF):
+        if path.is_dir() and not is_zarr(path):
+            faults = ["its description zarr.json is missing"]
+        elif (kind := format_of(path)) in (ZARR, TIFF):
             module = kind.module.replace("reader", "checksums")
             target = path.parent if kind is ZARR and path.is_file() else path
             faults = importlib.import_module(f"napari_cqm.io.formats.{module}").find_faults(target)
@@ -143,7 +147,7 @@ def verify_file(path: Path) -> str:
 def _read_through(path: Path) -> str:
     from napari_cqm.io.codecs.source import CodedSource
     from napari_cqm.io.conventions.variables import SeveralCubesError
-    from napari_cqm.io.open import open_cube
+    from napari_cqm.io.open import open_cube, stored_levels
     from napari_cqm.sources.regions import whole
 
     try:
@@ -157,10 +161,11 @@ def _read_through(path: Path) -> str:
             current_monitor().check()
             source.block_bytes(corner)
         return (
-            "each block passes its own checksum, but it was saved with none for its description, "
-            "or for which blocks belong to it"
+            "each block passes its own checksum, but it has none for its description, or for "
+            "which blocks belong to it"
         )
-    for leaf in dict.fromkeys(leaf for cube in cubes for leaf in cube.source.leaves()):
+    sources = [each for cube in cubes for each in (cube.source, *stored_levels(cube))]
+    for leaf in dict.fromkeys(leaf for each in sources for leaf in each.leaves()):
         for region in leaf.chunks(whole(leaf.shape)):
             current_monitor().check()
             leaf.read(region)

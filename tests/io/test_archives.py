@@ -1,6 +1,7 @@
 """Archives: other programs open them, and damage to them is never silent."""
 
 import json
+import os
 import shutil
 import subprocess
 from pathlib import Path
@@ -223,6 +224,51 @@ def test_an_edited_description_counts_with_a_warning(saved):
     assert any("another program" in note for note in cube.notes)
     with pytest.raises(cqm.CqmError, match="not as it was saved"):
         cqm.verify(saved)
+
+
+@pytest.mark.parametrize(
+    "item",
+    [
+        "<GeoTransform>1, 2, 0, 3, 0, -2</GeoTransform>",
+        '<PAMRasterBand band="1"><NoDataValue>5</NoDataValue></PAMRasterBand>',
+        '<PAMRasterBand band="2"><Offset>5</Offset></PAMRasterBand>',
+    ],
+)
+def test_so_does_a_sidecar_that_overrides_it(tmp_path, item):
+    path = archive(tmp_path, "coded.tif")
+    Path(f"{path}.aux.xml").write_text(f"<PAMDataset>{item}</PAMDataset>")
+    os.utime(path, (0, 0))
+    with pytest.warns(cqm.CqmWarning, match="overrode it with coded.tif.aux.xml"):
+        cqm.open_cube(path, calibrate=False)
+    with pytest.raises(cqm.CqmError, match=r"overridden by coded\.tif\.aux\.xml"):
+        cqm.verify(path)
+
+
+def test_gdals_statistics_and_an_envi_namesake_override_nothing(tmp_path):
+    with rasterio.open(path := archive(tmp_path, "coded.tif")) as file:
+        file.stats()
+    assert Path(f"{path}.aux.xml").is_file()
+    cqm.save_cube(np.ones((4, 54, 40)), path.with_suffix(".hdr"))
+    assert cqm.verify(path).complete
+    assert not cqm.open_cube(path).notes
+
+
+def test_a_renamed_store_without_its_description_is_not_passed_over(tmp_path):
+    (archive(tmp_path, "coded.zarr").rename(tmp_path / "scene") / "zarr.json").unlink()
+    with pytest.raises(cqm.CqmError, match="scene"):
+        cqm.verify(tmp_path)
+
+
+@pytest.mark.usefixtures("small_pyramids")
+@pytest.mark.parametrize("name", ["1/zarr.json", "1/c/0/0/0"])
+def test_the_levels_of_a_store_without_checksums_are_read_too(tmp_path, name):
+    path = archive(tmp_path, "plain.zarr")
+    node = json.loads((path / "zarr.json").read_text())
+    del node["attributes"]["napari_cqm_checksums"], node["attributes"]["napari_cqm"]["checksums"]
+    (path / "zarr.json").write_text(json.dumps(node))
+    (path / name).unlink() if "json" in name else (path / name).write_bytes(b"cut")
+    with pytest.raises(cqm.CqmError, match=r"1/zarr\.json is missing|Cannot read"):
+        cqm.verify(path)
 
 
 @pytest.mark.filterwarnings("ignore:Consolidated metadata")

@@ -45,11 +45,9 @@ def unseal(sealed: Any) -> dict[str, Any] | None:
     return fields if is_sound and fields.get("version") == VERSION else None
 
 
-def changed_description(path: Path) -> Note:
-    problem = (
-        f"The description of {path} has changed since it was saved: another program edited it, or "
-        "it is damaged."
-    )
+def changed_description(path: Path, sidecar: str = "") -> Note:
+    cause = f"overrode it with {sidecar}" if sidecar else "edited it, or it is damaged"
+    problem = f"The description of {path} has changed since it was saved: another program {cause}."
     advice = "It is used as it stands. Check its wavelengths, range, no-data value and position."
     return Note(problem, advice, kind="changed_description")
 

@@ -8,12 +8,14 @@ from typing import Any, NamedTuple
 
 import tifffile
 
+from napari_cqm.errors import suppress_notes
 from napari_cqm.io.files import checksums
 from napari_cqm.io.files.checksums import DIGITS, checksum, nth_checksum
 from napari_cqm.progress import current_monitor, progress
 
 TAG = 65301
 _ROOM_FOR_FIELDS = 200
+_SIDECARS = ("{name}.aux.xml", "{name}.hdr", "{stem}.hdr", "{stem}.tfw", "{name}w", "{stem}.wld")
 
 
 class TileChecksums(NamedTuple):
@@ -60,6 +62,21 @@ def read_checksums(file: Any) -> TileChecksums | None:
     return TileChecksums(fields["tiles"], edited)
 
 
+def overriding_sidecars(file: Any) -> str:
+    """The names of the files beside it, if they change how it opens. Statistics do not."""
+    path = Path(file.filehandle.path)
+    if (mask := Path(f"{path}.msk")).is_file():
+        return mask.name
+    names = [each.format(name=path.name, stem=path.stem) for each in _SIDECARS]
+    if not (found := [name for name in names if path.with_name(name).is_file()]):
+        return ""
+    from napari_cqm.io.formats.tiff.metadata import tiff_metadata
+
+    with suppress_notes():
+        own, merged = (tiff_metadata(file, file.series[0], "", sidecars=s) for s in (False, True))
+    return "" if repr(own) == repr(merged) else " or ".join(found)
+
+
 def _is_marked(description: str) -> bool:
     with suppress(ValueError, TypeError, KeyError):
         return checksums.MARK in json.loads(description)["napari_cqm"]
@@ -87,10 +104,16 @@ def _tiles(file: Any) -> Iterator[bytes]:
 def find_faults(path: Path) -> list[str] | None:
     """What differs from the checksums, as clauses; None if the file has none."""
     with tifffile.TiffFile(path) as file:
+        if not file.pages:
+            raise ValueError("it holds no image")
         if (saved := read_checksums(file)) is None:
             return None
         if not saved.digits:
             return [checksums.LOST]
         tiles = enumerate(_tiles(file))
         faults = [f"its tile {i} has changed" for i, data in tiles if not saved.holds(i, data)]
-    return ["its description has changed"] * saved.edited + faults
+        if saved.edited:
+            return ["its description has changed", *faults]
+        if names := overriding_sidecars(file):
+            return [f"its description is overridden by {names}", *faults]
+    return faults

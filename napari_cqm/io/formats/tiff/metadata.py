@@ -42,8 +42,8 @@ _GDAL_ITEMS = {
 _ITEM_DEFAULTS = {"good_bands": "1", "gains": "1", "offsets": "0", "band_names": ""}
 
 
-def tiff_metadata(file: Any, series: Any, origin: str) -> FileMetadata:
-    """The metadata of one series in the file."""
+def tiff_metadata(file: Any, series: Any, origin: str, *, sidecars: bool = True) -> FileMetadata:
+    """The metadata of one series in the file, with or without that of the files beside it."""
     tags = series.keyframe.tags
     described = json_description(series.keyframe.description)
     record = described.pop(KEY, None)
@@ -56,7 +56,7 @@ def tiff_metadata(file: Any, series: Any, origin: str) -> FileMetadata:
     try:
         if GDAL_METADATA in tags:
             _add_gdal(declared, _gdal_items(tags[GDAL_METADATA].value), series.keyframe)
-        if sidecar.is_file():
+        if sidecars and sidecar.is_file():
             text = read_text(sidecar, limit=HEADER_BYTES, quiet=True)
             _add_gdal(declared, _sidecar_items(text), series.keyframe)
         if file.is_ome:
@@ -75,8 +75,9 @@ def tiff_metadata(file: Any, series: Any, origin: str) -> FileMetadata:
         record.setdefault("shape", _described_size(described))
         if saved := read_record(record, origin):
             _add_record(declared, saved, series.keyframe, origin)
-    _add_envi_header(declared, Path(file.filehandle.path), series)
-    add_sidecar_position(declared, Path(file.filehandle.path))
+    if sidecars:
+        _add_envi_header(declared, Path(file.filehandle.path), series)
+        add_sidecar_position(declared, Path(file.filehandle.path))
     return declared
 
 

@@ -24,7 +24,7 @@ from napari_cqm.io.files.checksums import changed_description, lost_checksums
 from napari_cqm.io.files.paths import NotACubeError
 from napari_cqm.io.files.stored import LoadedArray, RawArray, StoredArray
 from napari_cqm.io.formats import INDICES
-from napari_cqm.io.formats.tiff.checksums import read_checksums
+from napari_cqm.io.formats.tiff.checksums import overriding_sidecars, read_checksums
 from napari_cqm.io.formats.tiff.masks import add_masks, alpha_to_mask
 from napari_cqm.io.formats.tiff.metadata import json_description, tiff_metadata
 from napari_cqm.io.formats.tiff.pages import TiffPages
@@ -50,6 +50,8 @@ def read(path: Path, variable: str | None) -> ReadResult:
         if saved := read_checksums(file):
             if saved.edited:
                 warn(changed_description(path) if saved.digits else lost_checksums(path))
+            elif names := overriding_sidecars(file):
+                warn(changed_description(path, names))
             if saved.digits and isinstance(found.array, TiffPages):
                 found.array.checksums = saved
         found.declared, page = tiff_metadata(file, chosen, str(path)), chosen.keyframe

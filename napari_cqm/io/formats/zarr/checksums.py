@@ -152,9 +152,12 @@ def _missing_chunks(root: Path) -> list[str]:
     attributes = read_json(root / DESCRIPTION).get("attributes") or {}
     if _RECORD not in attributes or "ome" not in attributes:
         return []
+    levels = [each["path"] for each in attributes["ome"]["multiscales"][0]["datasets"]]
+    if lost := [level for level in levels if not (root / level / DESCRIPTION).is_file()]:
+        return [f"its description {level}/{DESCRIPTION} is missing" for level in lost]
     return [
         f"its chunk {level}/{name} is missing"
-        for level in (each["path"] for each in attributes["ome"]["multiscales"][0]["datasets"])
+        for level in levels
         for name, _ in ChunkChecksums.for_array(read_json(root / level / DESCRIPTION)).files()
         if not (root / level / name).is_file()
     ]
