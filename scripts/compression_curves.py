@@ -1,6 +1,6 @@
 """Print the tables of docs/compression.md and draw its curves. It needs the real test data.
 
-Usage: python scripts/compression_curves.py DATA_FOLDER [curves] [bounds] [plain]
+Usage: python scripts/compression_curves.py DATA_FOLDER [codecs] [plain]
 """
 
 import math
@@ -23,34 +23,36 @@ def add_row(*cells):
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
 
 
-def curves(scenes):
-    plots = []
+def start_table(*titles):
+    print()
+    add_row(*titles)
+    print("|---" * len(titles) + "|")
+
+
+def codecs(scenes):
+    plots, titles, rows = [], [], {codec: [] for codec in CODECS}
     for name, cube in scenes.items():
-        found = cqm.rate_distortion(cube, CODECS, RATES)
+        found, bound = cqm.rate_distortion(cube, CODECS, RATES), round(cube.data_range / 1000)
         plots.append(
             LinePlot("bits per sample", "PSNR (dB)", found.curves("psnr"), name, log_x=True)
         )
+        titles += [f"{name}, BD-rate", "lossless", f"±{bound}"]
         differences = found.bd_rates("jpeg2000")["psnr"]
-        add_row(name, *RATES, "bytes beside `jpeg2000`")
-        for codec in CODECS:
-            points = [found.results.get((codec, rate)) for rate in RATES]
-            scores = [f"{point['psnr'].score:.1f}" if point else "" for point in points]
-            add_row(f"`{codec}`", *scores, f"{differences[codec]:+.0f}%")
+        for codec, row in rows.items():
+            row.append("" if codec == "jpeg2000" else f"{differences[codec]:+.0f}%")
+            coded = (cqm.compress(cube, codec, max_error=each) for each in (0, bound))
+            row.extend(f"{each.metadata['bits_per_sample']:.2f}" for each in coded)
+    start_table("codec", *titles)
+    for codec, row in rows.items():
+        add_row(f"`{codec}`", *row)
     PICTURE.write_bytes(draw_figure(Chart("curves", "", plots), "png"))
-
-
-def bounds(scenes):
-    for codec in CODECS:
-        coded = (
-            cqm.compress(cube, codec, max_error=bound)
-            for cube in scenes.values()
-            for bound in (0, round(cube.data_range / 1000))
-        )
-        add_row(f"`{codec}`", *(f"{each.metadata['bits_per_sample']:.2f}" for each in coded))
 
 
 def plain(scenes):
     """One basis for the whole cube, 16-bit scores and one codestream, beside ours at its rate."""
+    start_table(
+        "scene", "bits per sample", "its basis not counted", "its basis at 2 bytes per value"
+    )
     # Four blocks that differ as much as they can: the scene, reversed, dimmed, and nearly black.
     values = np.asarray(scenes["CAVE"])
     mosaic = np.block([[values, values[::-1]], [values // 4, values // 64]])
@@ -83,7 +85,7 @@ def main(folder, *tables):
         "CAVE": cqm.as_cube(np.asarray(cqm.open_cube(cubes / "stuffed_toys_ms")), data_range=65535),
         "Indian Pines": cqm.as_cube(pines, band_axis=-1, data_range=pines.max()),
     }
-    for table in (curves, bounds, plain):
+    for table in (codecs, plain):
         if table.__name__ in tables or not tables:
             table(scenes)
 
