@@ -159,7 +159,9 @@ def compress(
         source, label, request["max_error"] = encoder.encode_within(0), "lossless", 0.0
         found = {STATISTICS: {"pae": {"mean": 0.0, "p99": 0.0, "worst": 0.0}}}
     if not found.get(STATISTICS):
-        found[STATISTICS] = {"pae": map_statistics(encoder.peak_errors(source), low_is_bad=False)}
+        errors, unit = encoder.peak_errors(source)
+        spread = map_statistics(errors, low_is_bad=False)
+        found[STATISTICS] = {"pae": {key: unit * value for key, value in spread.items()}}
     step = {"operation": "compress", "codec": source.codec, **request}
     step |= {"drop_bad_bands": True} if drop else {}
     size = source.coded_bytes

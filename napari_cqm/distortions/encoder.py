@@ -203,15 +203,17 @@ class Encoder:
         advice = "Change the codec, or give a rate, max_error or keep."
         raise NotExactError(Note(problem, advice, argument="codec"))
 
-    def peak_errors(self, source: CodedSource) -> Array:
-        """The map of each pixel's largest error. It needs no decoded copy of the cube."""
+    def peak_errors(self, source: CodedSource) -> tuple[Array, float]:
+        """The map of each pixel's largest error, and its unit. It needs no decoded copy."""
+        # Maps are float32, which cannot hold every float64.
+        unit = math.ldexp(1, math.frexp(self.span)[1])
         with Mosaic(source.shape[1:]) as mosaic:
 
             def place(tile: Any) -> None:
                 mosaic.put(*tile)
 
             map_tiles(
-                _peak_errors,
+                partial(_peak_errors, unit),
                 [valid_source(self.valid), source],
                 title="Measuring the errors",
                 tile=source.chunk_shape,
@@ -219,7 +221,7 @@ class Encoder:
                 on_result=place,
             )
             errors: Array = mosaic.arrays()["errors"]
-        return errors
+        return errors, unit
 
     def sample(self) -> Self | None:
         """The encoder of a mosaic of evenly spread patches, or None if the cube is small."""
@@ -252,7 +254,7 @@ class _BlockCoder:
 
     def __call__(self, step: float, region: Region, padded: Region, values: Array) -> bytes | Path:
         top, left, validity = region[1].start, region[2].start, self.validity
-        with WORKING.lock:
+        with WORKING.turn(values.size):
             current_monitor().check()
             if self.drop_bad_bands:
                 blank = storable((validity.nodata or 0,), values.dtype).sum(dtype=values.dtype)
@@ -278,12 +280,14 @@ class _BlockCoder:
         return file
 
 
-def _peak_errors(region: Region, padded: Region, original: Array, decoded: Array) -> Any:
+def _peak_errors(
+    unit: float, region: Region, padded: Region, original: Array, decoded: Array
+) -> Any:
     errors = np.full(original.shape[1:], np.nan)
     with np.errstate(invalid="ignore", over="ignore"):
         for plane, coded in zip(original, decoded, strict=True):
             np.fmax(errors, np.abs(plane.astype(np.float64) - coded), out=errors)
-        return region, {"errors": errors.astype(np.float32)}
+        return region, {"errors": (errors / unit).astype(np.float32)}
 
 
 def _patch_indices(size: int, count: int) -> Array:

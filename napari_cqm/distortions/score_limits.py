@@ -54,6 +54,11 @@ class ScoreLimits:
                 raise CqmError(
                     f"No cube can keep {name} at {limit:g}: its best is {measure.best:g}."
                 )
+            if percentile is not None and not _fits_a_map(limit):
+                problem = f"Maps are float32, so percentile cannot hold {name} to {limit:g}."
+                raise CqmError(
+                    Note(problem, "Rescale the cube, or drop percentile.", argument="percentile")
+                )
 
     def encode(self, encoder: Encoder, max_error: float | None) -> tuple[CodedSource, TrialScores]:
         """The smallest encoding found that meets the limits on the whole cube."""
@@ -105,7 +110,7 @@ class ScoreLimits:
             self._limits.items(), self._requests, results, strict=True
         ):
             outcome.scores[name] = outcome.limited[name] = result.score
-            if result.map is not None:
+            if result.map is not None and _fits_a_map(result.score):
                 outcome.statistics[name] = map_statistics(result.map, damage_is_low(result))
             if self._percentile is not None:
                 if result.map is None or result.map_higher_is_better != result.higher_is_better:
@@ -124,6 +129,10 @@ def _with_reference_options(request: Request, pair: Pair) -> Request:
     if calculation.obstacle:
         raise CqmError(calculation.obstacle)
     return Request(request.measure, {**request.options, **calculation.settled})
+
+
+def _fits_a_map(value: float) -> bool:
+    return not math.isfinite(value) or value == 0 or 1e-37 < abs(value) < 1e37
 
 
 def map_percentile(values: Array, percentile: float, low_is_bad: bool) -> float:

@@ -320,6 +320,16 @@ def test_extreme_values_and_bounds_give_a_result_or_a_refusal(codec):
     np.testing.assert_array_equal(cqm.compress(values), values)
 
 
+@pytest.mark.parametrize("scale", [1e-60, 1e60])
+def test_errors_beyond_float32_are_not_reported_as_zero_or_infinite(scale):
+    values = np.random.default_rng(0).random((3, 9, 9)) * scale
+    coded = cqm.compress(values, max_error=scale / 10)
+    worst = np.abs(np.asarray(coded) - values).max()
+    assert coded.metadata["statistics"]["pae"]["worst"] / worst == pytest.approx(1)
+    with pytest.raises(cqm.CqmError, match="Maps are float32"):
+        cqm.compress(values, keep={"pae": scale / 10}, percentile=100)
+
+
 def test_many_bands_are_coded_up_to_a_limit():
     spectra = np.sin(np.arange(20000) / 50)[:, None, None] * np.arange(16).reshape(4, 4)
     coded = cqm.compress(cqm.as_cube(spectra, band_axis=0), max_error=0.05)

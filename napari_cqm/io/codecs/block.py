@@ -1,11 +1,14 @@
 """Coded blocks: a codec's stream with a header, error corrections and exact values."""
 
+import ctypes
 import math
 import os
 import struct
+import sys
 import threading
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,6 +36,8 @@ _FLOAT_MARGIN = 1 - 2**-10
 LARGEST_VALUE, SMALLEST_SPAN = 1e100, 1e-100
 # Steps beyond these multiples of a block's span gain nothing, and would overflow.
 _FINEST_STEP, _COARSEST_STEP = 2**-44, 2**8
+_MALLOC_TRIM = getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None
+_TRIMMED_FROM_VOXELS = 2**22
 
 
 class _OneAtATime:
@@ -46,6 +51,14 @@ class _OneAtATime:
 
     def reset(self) -> None:
         self.lock = threading.Lock()
+
+    @contextmanager
+    def turn(self, voxels: int) -> Iterator[None]:
+        with self.lock:
+            yield
+            # glibc keeps what a thread has freed for that thread, which adds up over the threads.
+            if voxels >= _TRIMMED_FROM_VOXELS and _MALLOC_TRIM:
+                _MALLOC_TRIM(ctypes.c_size_t(0))
 
 
 WORKING = _OneAtATime()

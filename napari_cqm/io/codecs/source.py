@@ -109,7 +109,7 @@ class CodedSource(Source):
         return values
 
     def _decode(self, corner: tuple[int, int]) -> Array:
-        with WORKING.lock:
+        with WORKING.turn(math.prod(self.chunk_shape)):
             data = self.block_bytes(corner)
             try:
                 return decode_block(CODECS[self.codec], data)
