@@ -1,5 +1,9 @@
 """Band-to-band registration: each band's shift from a middle band."""
 
+import itertools
+from collections.abc import Callable
+from functools import lru_cache, partial
+
 import numpy as np
 
 from napari_cqm.preparation.alignment.pictures import doubled_angles, gradients
@@ -22,32 +26,48 @@ def band_shifts(windows: list[Array], usable: Array) -> Array:
     shifts, bands = np.full((len(usable), 2), np.nan), np.flatnonzero(usable)
     if len(bands) < 2 or min(windows[0].shape[1:]) < _MIN_SIDE:
         return shifts
-    middle = len(bands) // 2
-    start = _edge_spectra(windows, bands[middle])
-    shifts[bands[middle]] = 0
-    for side in (bands[middle + 1 :], bands[:middle][::-1]):
-        last, last_shift = start, np.zeros(2)
+    middle = bands[len(bands) // 2]
+    start = _edge_spectra(windows, middle)
+    shifts[middle] = 0
+    halves: list[Callable[[int], Array]] = [
+        lru_cache(3)(partial(_edge_spectra, [np.array_split(w, 2, axis)[index] for w in windows]))
+        for axis, index in itertools.product((1, 2), (0, 1))
+    ]
+    for side in (bands[bands > middle], bands[bands < middle][::-1]):
+        last, last_spectra, last_shift = middle, start, np.zeros(2)
         for band in side:
             current_monitor().check()
             spectra = _edge_spectra(windows, band)
             shift, margin = _match(start, spectra)
-            # Where the scene itself differs between bands, as with shadows, its edges seem to move.
-            if not (np.hypot(*shift) < _SMALL or np.hypot(*shift) > margin):
-                step, step_margin = _match(last, spectra)
-                is_jump = np.hypot(*step) > max(step_margin, _SMALL)
-                is_same = np.hypot(*step) < _SMALL and step_margin < 1
-                shift = last_shift + step
-                if is_jump or (is_same and np.hypot(*shift) < _SMALL):
-                    shifts[band] = shift
-                elif is_same:
-                    shift = last_shift
-            else:
+            if np.hypot(*shift) < _SMALL or _is_real(shift, margin, halves, middle, band):
                 shifts[band] = shift
+            else:
+                # A band that is unlike the middle one may still be like its neighbor.
+                step, margin = _match(last_spectra, spectra)
+                is_same = np.hypot(*step) < _SMALL and margin < 1
+                shift = last_shift + step
+                if is_same and np.hypot(*shift) >= _SMALL:
+                    shift = last_shift
+                elif is_same or _is_real(step, margin, halves, last, band):
+                    shifts[band] = shift
             if np.isfinite(shift).all():
-                last, last_shift = spectra, shift
+                last, last_spectra, last_shift = band, spectra, shift
     if np.count_nonzero(np.isfinite(shifts).any(axis=1)) < 2:
         shifts[:] = np.nan
     return shifts
+
+
+def _is_real(
+    shift: Array, margin: float, halves: list[Callable[[int], Array]], first: int, second: int
+) -> bool:
+    """Whether a shift is beyond its margin, and shows in three of the image's four halves.
+
+    Where the scene itself differs between bands, as with shadows, some of its edges seem to move.
+    """
+    if not (size := np.hypot(*shift)) > max(margin, _SMALL):
+        return False
+    errors = (np.hypot(*(_match(half(first), half(second))[0] - shift)) for half in halves)
+    return len(list(itertools.islice((each for each in errors if each < size / 2), 3))) == 3
 
 
 def _edge_spectra(windows: list[Array], band: int) -> Array:

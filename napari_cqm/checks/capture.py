@@ -37,6 +37,7 @@ _BAD_SNR, _BAD_FRACTION, _BAD_DETAIL = 10, 0.25, 5
 # The differences between rows are this fraction of the band's spread if it is all noise.
 _ALL_NOISE = 0.9
 _TEXTURE = 1.5
+_CENTERED = "many values are far below 0, as when a mean or too bright a dark is subtracted"
 #: The worst first: what loses data, then what spoils it, then what can be left out.
 _SEVERITY = (
     *("references", "no_picture", "blank_rows", "dark_too_bright", "saturated", "white_saturated"),
@@ -125,8 +126,14 @@ def _measure(
     lines = lines - dark[:, None].astype(lines.dtype)
     flat = lines.reshape(len(lines), -1)
     detail = np.sqrt(nan_mean(np.square(flat - nan_mean(flat, 1)[:, None]), 1))
-    snr = signal / noise.sigma
     roughness = np.sqrt(nan_mean(np.square(rows[:, 1] - rows[:, 0]).reshape(len(rows), -1), 1) / 2)
+    centered = _is_centered(flat, signal, np.fmin(noise.sigma, roughness))
+    if centered:
+        # These are all judged against the amount of light.
+        signal, found = signal * np.nan, found._replace(spikes=found.spikes[:0])
+        lines, dead[:] = lines * np.nan, False
+        margins = margins[0], margins[1] & found.blank[1]
+    snr = signal / noise.sigma
     bad = (
         _bad_bands(snr, detail, noise, roughness)
         | ((voxels == 0) | (detail == 0) & (clipping.counts == 0)) & cube.good_bands
@@ -163,14 +170,23 @@ def _measure(
     )
     contrast = np.hypot(signal, detail) / noise.sigma
     # Fine texture is as rough as noise, but larger than the noise that was found.
-    has_scene = _ALL_NOISE * _spread_in_columns(lines) > roughness
+    has_scene = centered | (_ALL_NOISE * _spread_in_columns(lines) > roughness)
     has_scene |= roughness > _TEXTURE * np.nan_to_num(noise.sigma)
     is_featureless = lines.shape[1] >= MIN_ROWS and not has_scene.any()
     has_white = references.stripes is not None
     evidence = SupportingValues(
         found.brightest, dead, margins, gaps, is_featureless, left, contrast, has_white
     )
-    return replace(health, unknown=_unknown(health, noise, lines.shape[1])), evidence
+    unknown = _unknown(health, noise, lines.shape[1])
+    if centered:
+        unknown |= dict.fromkeys(("snr", "stripes", "dead_columns", "bad_pixels"), _CENTERED)
+    return replace(health, unknown=unknown), evidence
+
+
+def _is_centered(values: Array, signal: Array, noise: Array) -> bool:
+    """Whether many bands of (band, n) values go below 0 by more than their noise and mean."""
+    below = np.sqrt(nan_mean(np.square(np.minimum(values, 0)), 1))
+    return bool(np.mean(below > np.maximum(noise, signal)) > 0.25)
 
 
 def _spread_in_columns(lines: Array) -> Array:
@@ -250,7 +266,7 @@ def _unknown(health: Health, noise: Noise, rows: int) -> dict[str, str]:
         reason = (
             "the image is too small"
             if min(cube.shape[1:]) < 24
-            else "they share too few edges with the middle band"
+            else "they share too few edges with the middle band, or parts of the image disagree"
         )
         add("band_shift", np.isnan(health.band_shift[:, 0]), reason)
     return unknown

@@ -148,7 +148,8 @@ def unverified_limits(health: Health, own: Mapping[str, float | None]) -> Iterat
     """A failure for each of the caller's limits whose value is unknown."""
     for name, limit in own.items():
         if limit is not None and math.isnan(health.summary[name]):
-            reason = health.unknown.get("noise" if name == "snr" else name, "the data do not tell")
+            key = "noise" if name == "snr" and name not in health.unknown else name
+            reason = health.unknown.get(key, "the data do not tell")
             text = Note(f"The limit on {name} cannot be checked: {reason}.", kind="unverified")
             yield Finding(text.kind, text=text, failed=True)
 

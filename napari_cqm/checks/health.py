@@ -20,8 +20,10 @@ SUBJECTS = {
     "saturation": "saturation",
     "range_used": "use of the sensor's range",
     "noise": "noise",
+    "snr": "signal-to-noise ratio",
     "stripes": "stripes",
     "dead_columns": "dead columns",
+    "bad_pixels": "dead and hot pixels",
     "band_shift": "band shift",
 }
 
@@ -98,7 +100,7 @@ class Health(Tabular):
             "band_shift": reduce(np.max, shift_sizes(self.band_shift)),
             "bad_bands": len(self.bad_bands),
             "dead_columns": np.nan if "dead_columns" in self.unknown else len(self.dead_columns),
-            "bad_pixels": len(self.bad_pixels),
+            "bad_pixels": np.nan if "bad_pixels" in self.unknown else len(self.bad_pixels),
         }
 
     @property
@@ -113,9 +115,12 @@ class Health(Tabular):
 
     @property
     def doubts(self) -> list[str]:
-        """A sentence for each thing that is unknown."""
+        """A sentence for each reason that something is unknown."""
+        subjects: dict[str, list[str]] = {}
+        for key, reason in self.unknown.items():
+            subjects.setdefault(reason, []).append(SUBJECTS[key])
         return [
-            f"Cannot tell the {SUBJECTS[key]}: {reason}." for key, reason in self.unknown.items()
+            f"Cannot tell the {' or the '.join(each)}: {why}." for why, each in subjects.items()
         ]
 
     def to_table(self) -> Table:

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 from scipy import ndimage
+from skimage.filters import sobel, window
+from skimage.registration import phase_cross_correlation
 
 import napari_cqm as cqm
 from napari_cqm.cli import main
@@ -150,7 +152,10 @@ def test_a_real_scan_and_its_references(data_folder):
 
 def test_the_customary_bad_bands_of_salinas(salinas):
     customary = {*range(107, 112), *range(153, 167), 223}
-    found = set(cqm.check_capture(salinas).bad_bands.tolist())
+    health = cqm.check_capture(salinas)
+    found = set(health.bad_bands.tolist())
+    # Band 169 seems shifted by half a pixel, but the halves of the image disagree.
+    assert "band_shift" not in causes(health)
     assert customary <= found <= {band + step for band in {0, *customary} for step in range(-2, 3)}
 
 
@@ -159,6 +164,34 @@ def test_the_toys_have_no_band_shift_and_no_bad_band(cave):
     health = cqm.check_capture(cave)
     assert np.hypot(*health.band_shift[30]) < 0.3
     assert (causes(health), health.passed) == (["border"], True)
+
+
+def test_the_color_fringes_in_a_corner_are_those_that_scikit_image_finds(cave):
+    corner = np.asarray(cave[:16:5, :128, :128], float)
+    first, middle = (sobel(band) * window("hann", band.shape) for band in corner[[0, 2]])
+    expected, *_ = phase_cross_correlation(first, middle, upsample_factor=20, normalization=None)
+    assert np.hypot(*expected) > 1
+    np.testing.assert_allclose(cqm.check_capture(corner).band_shift[0], expected, atol=0.2)
+
+
+def test_the_corn_kernel_drifts_as_its_outline_does(data_folder):
+    cube = np.asarray(cqm.open_cube(data_folder / "cubes/envi/corn-kernel-hyperspectral.hdr"))
+    bands = cube[212:564].reshape(22, 16, *cube.shape[1:]).mean(axis=1)
+    shifts = cqm.check_capture(bands).band_shift[:, 1]
+    bands, shifts = bands[np.isfinite(shifts)], shifts[np.isfinite(shifts)]
+    outlines = (band > (band.min() + band.max()) / 2 for band in bands[[0, -1]])
+    (_, first), (_, last) = map(ndimage.center_of_mass, outlines)
+    assert last - first < -2
+    assert shifts[-1] - shifts[0] == pytest.approx(last - first, rel=0.25)
+
+
+@pytest.mark.parametrize("axes", [(1, 2), 0, None], ids=["of bands", "of pixels", "overall"])
+def test_values_less_their_mean_are_not_judged_as_light(scenes, axes):
+    scene = scenes["AVIRIS"][::3]
+    health = cqm.check_capture(scene - scene.mean(axes, keepdims=True), limits={"snr": 5})
+    assert causes(health) == ["unverified"]
+    assert np.isnan(health.snr).all()
+    assert "far below 0" in health.findings[0].text
 
 
 def test_references_give_the_noise_and_remove_their_own_stripes():
