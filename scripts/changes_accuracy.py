@@ -60,6 +60,7 @@ TROUBLES: dict[str, Trouble] = {
     "vignetting": _vignette,
     "stray light, 2% of white": lambda values, *_: values + 0.02,
     "blur of σ 2 pixels": lambda values, *_: ndimage.gaussian_filter(values, (0, 2, 2)),
+    "motion blur of 7 pixels": lambda values, *_: ndimage.uniform_filter1d(values, 7, axis=1),
     "wavelengths off by 1 nm": _drift,
     "stripes of 1%": _stripes,
     "a response of power 1.05": lambda values, *_: np.maximum(values, 0) ** 1.05,
@@ -126,7 +127,7 @@ def interleaved(scene: cqm.Cube) -> list[str]:
 def widespread(scene: cqm.Cube, fraction: float) -> list[str]:
     """For each kind of change on the left part: how much of it is marked, or a warning."""
     where = np.indices(scene.shape[1:])[1] < fraction * scene.shape[2]
-    first, cells = capture(scene, 0, moved=False), [f"{fraction:.0%}"]
+    first, cells = capture(scene, 0, moved=False), [scene.name, f"{fraction:.0%}"]
     for kind in KINDS:
         found = cqm.find_changes(first, capture(fade(scene, where, 3, kind), 0))
         marked = np.mean(found.labels[where & np.isfinite(found.map)] > 0)
@@ -157,8 +158,8 @@ def main(arguments: list[str] | None = None) -> None:
     rows = [[name, *troubled(three, seeds[:3], each)] for name, each in TROUBLES.items()]
     header = ["other patches", "without a doubt", "warned", "disc found"]
     print_table(f"Of {3 * len(seeds[:3])} pairs", ["the second capture has", *header], rows)
-    rows = [widespread(scenes["CAVE"], fraction) for fraction in (0.2, 0.4, 0.6, 0.85)]
-    print_table("A wide change of 3 ΔE00", ["of the image", *KINDS], rows)
+    rows = [widespread(scene, fraction) for scene in three for fraction in (0.2, 0.4, 0.6, 0.85)]
+    print_table("A wide change of 3 ΔE00", ["scene", "of the image", *KINDS], rows)
     whole = [open_scene(folder, name, whole=True) for name in SCENES]
     print_table(
         "Even against odd pixels", ["scene", "patches", "top strength"], map(interleaved, whole)

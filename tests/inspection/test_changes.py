@@ -2,6 +2,7 @@
 
 import dataclasses
 import datetime
+import re
 import threading
 from functools import cache
 
@@ -9,9 +10,11 @@ import dask
 import numpy as np
 import pytest
 from scipy import ndimage
+from scipy.interpolate import CubicSpline
 from skimage.measure import grid_points_in_poly
 
 import napari_cqm as cqm
+from napari_cqm.errors import collect_notes
 from napari_cqm.inspection.changes.hint import look_like_two_captures
 from napari_cqm.inspection.changes.result import time_axis, time_series
 from napari_cqm.inspection.changes.search import label_areas
@@ -189,6 +192,50 @@ def test_a_mostly_different_pair_is_called_so(scene, first, damage):
         found = search(first, again(scene, edit=edits[damage]))
     assert found.finding.startswith("Much of second differs")
     assert [note.kind for note in found.notes] == ["mostly_different"]
+
+
+@pytest.mark.parametrize(
+    ("changed", "light", "kinds"),
+    [(0.2, 1, []), (0.8, 1, ["mostly_different"]), (0.8, 1.3, ["wide_change"])],
+)
+def test_the_unchanged_rest_is_not_marked_without_a_warning(scene, first, changed, light, kinds):
+    where = np.indices(scene.shape[1:])[0] < changed * scene.shape[1]
+    with collect_notes(silently=True):
+        found = search(first, again(scene, edit=lambda v: light * v * (1 - 0.12 * where)))
+    assert found.patches
+    assert [note.kind for note in found.notes] == kinds
+
+
+@pytest.mark.parametrize("names", [("first", "second"), ("second", "first")])
+def test_a_blurred_capture_is_named_and_its_edges_are_no_change(scene, first, names):
+    specks = np.array(scene)
+    specks[:, 20:22, 30:32] = specks[:, 85:87, 100:102] = 0.9
+    faded = fade(like(scene, specks), disc(scene, PLACE), 4)
+    cubes = {
+        "first": capture(like(scene, specks), 0, moved=False),
+        "second": again(faded, edit=lambda v: ndimage.gaussian_filter(v, (0, 2, 2))),
+    }
+    with pytest.warns(cqm.CqmWarning, match="second is much more blurred than first"):
+        found = search(*map(cubes.get, names))
+    assert (found.labels[PLACE], found.labels[20, 30], found.labels[85, 100]) == (1, 0, 0)
+    assert found.to_frame()["doubt"][1:].all()
+
+
+def test_a_drift_of_the_wavelengths_is_sized_and_is_no_change(scene, first):
+    def drift(values):
+        return CubicSpline(scene.wavelengths, values)(scene.wavelengths + 3)
+
+    found = search(first, again(fade(scene, disc(scene, PLACE), 2), edit=drift))
+    assert found.labels[PLACE] == len(found.patches) == 1
+    stated = re.search(r"wavelengths off by about (\S+) nm", str(found))
+    assert float(stated[1]) == pytest.approx(3, rel=0.25)
+
+
+def test_noise_in_a_plain_scene_is_no_drift_and_no_blur(scene):
+    plain = like(scene, np.linspace(0.1, 0.8, 11)[:, None, None] * np.ones((60, 60)))
+    found = search(capture(plain, 0, moved=False, noise=0.05), again(plain))
+    assert (found.patches, found.notes) == ((), ())
+    assert "wavelengths" not in str(found)
 
 
 def test_glints_saturation_and_the_mask_are_not_examined(scene, first):

@@ -29,7 +29,9 @@ SCALES = (1.5, 3.0)
 REACH = 10
 #: The width of the edge of either capture that is not examined.
 BORDER = 3
-_GROUPS, _VISIBLE = 16, (400, 700)
+_GROUPS, _LONGEST_VISIBLE = 16, 700
+# Fewer groups than this show no slope. Without wavelengths, they count as this many nm apart.
+_FEWEST_IN_SPECTRUM, _NOMINAL_STEP = 6, 20.0
 # A band that lacks this fraction of the pixels is left out, rather than those pixels.
 _MOST_MISSING = 0.1
 # Bands whose gains differ by more than this are evened before they are averaged.
@@ -71,6 +73,19 @@ class Captures(NamedTuple):
     @property
     def used_bands(self) -> Array:
         return self.group_of >= 0
+
+    @property
+    def slopes(self) -> Array:
+        """The matrix that takes the groups to their slopes per nm, or 0 if they are no spectrum."""
+        count, nm = len(self.groups), self.pair.wavelengths
+        if count < _FEWEST_IN_SPECTRUM or self.pair.rgb:
+            return np.zeros((count, count), np.float32)
+        steps = np.full(count - 1, _NOMINAL_STEP)
+        if nm is not None:
+            # Where two detectors overlap, groups can all but coincide.
+            steps = np.diff([nm[group].mean() for group in self.groups])
+            steps = np.maximum(steps, max(0.2 * steps.mean(), 1e-3))
+        return np.asarray(np.gradient(np.eye(count), np.r_[0, steps.cumsum()], axis=0), np.float32)
 
 
 class Features(NamedTuple):
@@ -153,7 +168,7 @@ def _group_bands(wavelengths: Array | None, usable: Array) -> list[Array]:
     parts = [(bands, _GROUPS)]
     if wavelengths is not None:
         bands = bands[np.argsort(wavelengths[bands], kind="stable")]
-        seen = wavelengths[bands] <= _VISIBLE[1]
+        seen = wavelengths[bands] <= _LONGEST_VISIBLE
         parts = [(bands, _GROUPS)]
         if covers_visible(wavelengths, usable) and seen.mean() < 0.5:
             parts = [(bands[seen], _GROUPS // 2), (bands[~seen], _GROUPS * 3 // 4)]
@@ -242,7 +257,7 @@ def places(region: Region, image_shape: tuple[int, ...]) -> list[Array]:
 
 
 class Tile:
-    """A tile's planes and derivatives, from which `smoothed` makes the features at each scale."""
+    """A tile's planes and derivatives, from which `smooth` makes the features at each scale."""
 
     def __init__(
         self,

@@ -11,7 +11,7 @@ from napari_cqm.color import srgb
 from napari_cqm.color.differences import Formula
 from napari_cqm.color.spaces import xyz_to_lab
 from napari_cqm.color.spectra import Tristimulus, covers_visible
-from napari_cqm.inspection.changes.captures import Captures, Exclusion
+from napari_cqm.inspection.changes.captures import Captures, Exclusion, Features
 from napari_cqm.inspection.changes.model import THRESHOLD
 from napari_cqm.inspection.changes.result import Change
 from napari_cqm.inspection.changes.search import MOVED, Search, label_areas
@@ -32,6 +32,12 @@ _SPECK = 25
 _MUCH, _PLAINLY = 0.3, 0.02
 # Or if the color of the fitted light has this standard deviation across the image.
 _MOST_TINT = 0.008
+# Patches on this fraction of the lit area could be the unchanged rest of a wider change.
+_WIDE = 0.06
+# A change of light up to this size is too usual to suggest one.
+_USUAL_LIGHT = 0.08
+# A drift of the wavelengths is named from this many nm.
+_NAMED_DRIFT = 0.5
 # A disc 12 pixels across keeps this much of its change at the coarser scale.
 _SMOOTHED_DISC = 0.86
 _REASONS = {
@@ -71,11 +77,11 @@ def describe_change(
     colors: Colors | None,
     area: Area,
     spectra: Array,
-    found: tuple[float, Array],
+    strength: float,
+    marks: Array,
 ) -> Change:
-    """`spectra` are the linear means; `found` is the strength, and the area's `Search.changed`."""
-    pair, (strength, marks) = captures.pair, found
-    detected = bool(marks.any())
+    """`spectra` are the linear means, and `marks` the area's pixels of `Search.changed`."""
+    pair, detected = captures.pair, bool(marks.any())
     stored = (srgb.encode(spectra) if pair.rgb else spectra) * pair.data_range
     known = np.flatnonzero(np.isfinite(spectra).all(axis=0))
     if not len(known):
@@ -181,7 +187,7 @@ def why_mostly_different(found: Search) -> str | None:
         np.linalg.norm(each, axis=0)
         for each in (smooth, light.residual(fine) - smooth, coarse.test)
     )
-    lit = level >= 0.15 * np.quantile(level, 0.95)
+    lit = _lit_pixels(coarse)
     # Smoothing takes noise away, but not a wide change.
     differs = (size > _PLAINLY * level) & (size > 2.5 * np.median(rough[lit]))
     contrast = np.linalg.norm(coarse.test - coarse.test.mean(axis=1, keepdims=True), axis=0)
@@ -200,7 +206,52 @@ def why_mostly_different(found: Search) -> str | None:
     tint = np.average(np.var(gains - common, axis=1), weights=ours) ** 0.5
     if tint > _MOST_TINT:
         return "in color from one part of the image to another, which light seldom does"
+    marked, rest, _ = _rival_lights(found)
+    # A slight change can undo a slight change of light by chance.
+    if 2 * marked + _USUAL_LIGHT / 2 < rest:
+        return "less in the marked areas than in the rest"
     return None
+
+
+def could_be_reversed(found: Search) -> bool:
+    """Whether the light changed so much that it could hide a change of all but the patches."""
+    marked, rest, between = _rival_lights(found)
+    return rest > max(min(marked, between), _USUAL_LIGHT)
+
+
+def _rival_lights(found: Search) -> list[float]:
+    """The size of the change of light in wide patches, in the rest, and between the two."""
+    at, lit = found.grid[-1], _lit_pixels(found.grid[-1])
+    y, x = ((np.vstack([at.y, at.x]).T + 1) * found.changed.shape / 2).astype(int).T
+    marked = found.changed[y, x] > 0
+    if not _WIDE < marked[lit].mean() < 1:
+        return [0, 0, 0]
+    ours, theirs = (
+        np.maximum([each[:, lit & part].mean(axis=1) for part in (marked, ~marked)], 1e-12)
+        for each in (at.reference, at.test)
+    )
+    logs, weights = np.log(theirs / ours), ours.sum(axis=0) / ours.sum()
+    logs = np.vstack([logs, logs[0] - logs[1]])
+    # A lamp changes its brightness more readily than its color.
+    brightness = logs @ weights
+    color = np.sqrt((logs - brightness[:, None]) ** 2 @ weights)
+    return list(map(float, np.hypot(brightness, 3 * color)))
+
+
+def _lit_pixels(at: Features) -> Array:
+    level = np.linalg.norm(at.test, axis=0)
+    return np.asarray(level >= 0.15 * np.quantile(level, 0.95))
+
+
+def focus_difference(found: Search) -> float:
+    """The σ² in pixels of the test's extra blur. It is negative if the reference has more."""
+    (fine, coarse), model = found.grid, found.model
+    ours = np.mean(fine.reference - coarse.reference, axis=0)
+    theirs = np.mean(fine.test - coarse.test, axis=0)
+    # Where they share no detail, the fitted blur only smooths the reference's noise.
+    if ours @ theirs <= 0.5 * np.linalg.norm(ours) * np.linalg.norm(theirs):
+        return 0
+    return 2 * float(np.median(model.light.optics[:, 2] / np.maximum(model.noise[0].gain, 1e-6)))
 
 
 def why_poor_stable(found: Search) -> str | None:
@@ -214,12 +265,16 @@ def why_poor_stable(found: Search) -> str | None:
 
 def light_by_band(found: Search) -> Array:
     """The test's mean level over the reference's, as the fitted light has it."""
-    at, light, captures = found.grid[-1], found.model.light, found.captures
+    captures = found.captures
+    by_band = np.where(captures.used_bands, _light_by_group(found)[captures.group_of], np.nan)
+    return np.asarray(by_band * captures.band_gains)
+
+
+def _light_by_group(found: Search) -> Array:
+    at, light = found.grid[-1], found.model.light
     ours = at.reference.mean(axis=1)
     theirs = np.mean(light.gain_at(at.y[0], at.x[0]) * at.reference, axis=1) + light.offset
-    ratios = np.divide(theirs, ours, out=np.full_like(ours, np.nan), where=ours > 0)
-    by_band = np.where(captures.used_bands, ratios[captures.group_of], np.nan)
-    return np.asarray(by_band * captures.band_gains)
+    return np.asarray(np.divide(theirs, ours, out=np.full_like(ours, np.nan), where=ours > 0))
 
 
 def describe_sensitivity(fractions: Array, delta_e: Array) -> str:
@@ -240,12 +295,15 @@ def describe_light(found: Search, *, stable: bool, masked: bool) -> str:
     at, light = found.grid[-1], found.model.light
     weights = np.maximum(at.reference.mean(axis=1), 1e-12)
     gains = light.gain_at(at.y[0], at.x[0])
-    ratios = np.mean(gains * at.reference, axis=1) / weights + light.offset / weights
+    ratios = np.nan_to_num(_light_by_group(found), nan=1)
     overall = max(float(np.average(ratios, weights=weights)), 1e-6)
     step = overall - 1
-    size = f"{overall:.3g} times as bright" if abs(step) > 0.5 else f"{abs(step):.1%} "
-    size += "" if abs(step) > 0.5 else "brighter" if step > 0 else "darker"
-    parts = [size if abs(step) >= 0.0005 else "as bright overall"]
+    if abs(step) > 0.5:
+        parts = [f"{overall:.3g} times as bright"]
+    elif abs(step) >= 0.0005:
+        parts = [f"{abs(step):.1%} {'brighter' if step > 0 else 'darker'}"]
+    else:
+        parts = ["as bright overall"]
     spreads = {
         "from band to band": np.ptp(ratios[weights >= 0.2 * weights.mean()]),
         "across the image": np.ptp(np.average(gains, axis=0, weights=weights)),
@@ -256,8 +314,10 @@ def describe_light(found: Search, *, stable: bool, masked: bool) -> str:
         parts.append(
             f"with black {'raised' if black > 0 else 'lowered'} by {abs(black):.0%} of the mean"
         )
+    if abs(light.drift) >= _NAMED_DRIFT and found.captures.pair.wavelengths is not None:
+        parts.append(f"with the wavelengths off by about {abs(light.drift):.1f} nm")
     if not stable:
-        whole = "all that is in the mask" if masked else "the whole object"
+        whole = "most of what is in the mask" if masked else "most or all of the object"
         return (
             f"Taken for a change of light: {', '.join(parts)}. A change of {whole} would "
             "look the same, unless an unchanged area is marked as stable."

@@ -1,4 +1,4 @@
-"""`find_changes`."""
+"""`find_changes`: the search of each test, and one set of patches for them all."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial, reduce
@@ -36,6 +36,7 @@ from napari_cqm.metadata.data_range import RangeOrigin
 from napari_cqm.metadata.history import with_step
 from napari_cqm.notes import Note, unique_notes
 from napari_cqm.pairs.pair import Pair, differing_wavelengths
+from napari_cqm.preparation.alignment.align import Alignment
 from napari_cqm.preparation.alignment.align import align as align_cubes
 from napari_cqm.sources import Array, ArraySource, DerivedSource, Region
 from napari_cqm.tiling.maps import strips
@@ -43,6 +44,8 @@ from napari_cqm.typing import CubeLike, MaskLike
 from napari_cqm.values import valid_source
 
 _MOST_PATCHES = 200
+# The σ² in pixels of a blur that gets a warning.
+_MUCH_BLUR = 1.5
 
 
 class _Searched(NamedTuple):
@@ -96,7 +99,8 @@ def find_changes(
     Warns
     -----
     CqmWarning
-        If much of a test differs, or if its alignment is in doubt.
+        If much of a test differs, if the patches could be the unchanged part, if the focus
+        differs much, or if the alignment is in doubt.
 
     Raises
     ------
@@ -176,7 +180,7 @@ def _checked_region(keyword: str, given: Any, shape: tuple[int, int], layer: Any
 def _drawn_areas(regions: Any, shape: tuple[int, int], layer: Any) -> dict[int, Area]:
     if is_layer(regions):
         regions = Drawing.of(regions, layer)
-    marked = regions if isinstance(regions, Drawing) else checked_labels(regions, shape)
+    marked = regions if isinstance(regions, Drawing) else checked_labels(regions, shape, layer)
     if not (areas := areas_of(marked, shape)):
         raise CqmError("regions marks no pixels of the reference. Mark some, or leave it out.")
     return areas
@@ -246,6 +250,20 @@ def _doubts(found: Search, test: Cube, *, has_stable: bool) -> Iterator[Note]:
         )
         advice = "Check that the captures match, and mark what has not changed as stable."
         yield Note(problem, advice, kind="mostly_different", argument="stable")
+    elif not has_stable and describe.could_be_reversed(found):
+        problem = (
+            f"The patches in {test.name} are wide, and the light seems to have changed too. They "
+            "could be all that stayed the same while the rest changed."
+        )
+        advice = "Mark what has not changed as stable."
+        yield Note(problem, advice, kind="wide_change", argument="stable")
+    if abs(blur := describe.focus_difference(found)) > _MUCH_BLUR:
+        softer, sharper = (test, reference) if blur > 0 else (reference, test)
+        problem = (
+            f"{softer.name} is much more blurred than {sharper.name}. Near edges, a change can be "
+            "missed or measured wrongly, and a weak patch can be false."
+        )
+        yield Note(problem, "Check the focus.", kind="other_focus")
     ours, theirs = reference.wavelengths, test.wavelengths
     if ours is None or theirs is None:
         return
@@ -257,7 +275,7 @@ def _doubts(found: Search, test: Cube, *, has_stable: bool) -> Iterator[Note]:
         yield Note(problem, kind="other_bands")
 
 
-def _align(reference: Cube, test: Cube) -> Any:
+def _align(reference: Cube, test: Cube) -> Alignment:
     try:
         return align_cubes(reference, test)
     except CqmError as error:
@@ -325,9 +343,9 @@ def _measure(
             area = areas[number]
             inside, box = area.inside, (area.rows, area.columns)
             strength = float(np.fmax.reduce(survey.map[box][inside]))
-            found = strength, changed[box][inside]
-            spectra = means.reshape(2, -1)
-            changes[number][name] = describe.describe_change(captures, colors, area, spectra, found)
+            changes[number][name] = describe.describe_change(
+                captures, colors, area, means.reshape(2, -1), strength, changed[box][inside]
+            )
     return tuple(
         Patch(kind, number, *area.middle, sizes[number], changes[number], area)
         for number, area in areas.items()

@@ -24,16 +24,21 @@ _OUTLIER, _RIM = 2.2, 7
 # The first fits use this fraction of the pixels of each brightness, so that a large change cannot
 # pull the light toward itself.
 _CORE, _STRATA = 0.55, 6
-# The standard deviations of a local shift in pixels, of a local blur in pixels², and of a shift
-# of the wavelengths in groups. About ten times as much passes for no change.
-_SHIFT, _FOCUS, _WAVELENGTH = 0.1, 0.06, 0.004
+# The standard deviations of a local shift in pixels, of a local blur in pixels², and of a local
+# drift of the wavelengths in nm. About ten times as much passes for no change.
+_SHIFT, _FOCUS, _WAVELENGTH = 0.1, 0.06, 0.08
+# The standard deviation in nm of the whole capture's drift, and a local drift's share of it.
+_DRIFT, _LOCAL_DRIFT = 10, 0.3
 # No noise is taken to be below these fractions of the scene's level and of the pixel's.
 _FLOOR, _RELATIVE_FLOOR = 2e-4, 4e-4
 # A polynomial of each degree is not used if extrapolating it makes its error this much larger.
 _MOST_EXTRAPOLATION = {2: 12, 1: 40}
 # With fewer independent pixels than this, the finest scale's noise stands for all scales.
 _FEWEST_INDEPENDENT = 20
+# The noise that the first fits assume, as a fraction of the scene's level.
 _FIRST_NOISE = 0.002
+# A difference of focus widens the allowance for edges by this factor at most.
+_MOST_WIDENING = 25
 
 
 def polynomial_terms(y: Array, x: Array) -> Array:
@@ -42,7 +47,7 @@ def polynomial_terms(y: Array, x: Array) -> Array:
 
 @dataclass(frozen=True)
 class Light:
-    """``test = gain(y, x) · reference + offset``, plus a shift and a blur, for each group."""
+    """``test = gain(y, x) · reference + offset``, plus a shift, a blur and a drift, by group."""
 
     #: (group, term) for `polynomial_terms`.
     gain: Array
@@ -50,13 +55,17 @@ class Light:
     #: (group, 3): the weights of the two gradients and the Laplacian.
     optics: Array
     degree: int
+    #: How many nm the test's bands lie above the reference's, and the (group, group) matrix that
+    #: gives what 1 nm adds to the reference.
+    drift: float
+    slopes: Array
 
     def gain_at(self, y: Array, x: Array, groups: Array | slice = slice(None)) -> Array:
         return np.tensordot(self.gain[groups], polynomial_terms(y, x), 1)
 
     def residual(self, at: Features) -> Array:
         left = at.test - self.gain_at(at.y[0], at.x[0]) * at.reference
-        left -= self.offset[:, None]
+        left -= self.offset[:, None] + (self.drift * self.slopes) @ at.reference
         for weight, plane in zip(self.optics.T, (at.down, at.across, at.laplacian), strict=True):
             left -= weight[:, None] * plane
         return np.asarray(left)
@@ -73,8 +82,7 @@ class ResidualCovariance:
     #: The test's level over the reference's, in each group.
     gain: Array
     whitening: Array
-    #: Whether neighboring groups are neighboring wavelengths.
-    spectral: bool
+    light: Light
     #: The distance that counts as a strength of 1.
     unit: float = 1.0
     #: The covariance of the light's parameters, if it is used beyond the pixels that it fits.
@@ -91,12 +99,15 @@ class ResidualCovariance:
             for group, design in enumerate(_designs(at, len(error[0]) - 4)):
                 variance[group] += np.sum(design * (error[group] @ design), axis=0)
         scale = 1 / np.sqrt(variance)
+        # The Laplacian is only the first term of a blur. The rest grows with its weight squared.
+        blur = self.light.optics[:, 2] / np.maximum(self.gain, 1e-6)
+        edges = self.gain * np.minimum(1 + blur**2, _MOST_WIDENING)
         effects = [(_SHIFT, at.down), (_SHIFT, at.across), (_FOCUS, at.laplacian)]
-        if self.spectral:
-            effects.append((_WAVELENGTH, np.gradient(at.reference, axis=0)))
-        gained = scale * self.gain[:, None]
-        vectors = [(size * self.whitening) @ (plane * gained) for size, plane in effects]
-        vectors.append(self.whitening @ (residual * scale))
+        planes = [size * edges[:, None] * plane for size, plane in effects]
+        if self.light.slopes.any():
+            drift = _WAVELENGTH + _LOCAL_DRIFT * abs(self.light.drift)
+            planes.append((drift * self.light.slopes) @ at.reference)
+        vectors = [self.whitening @ (plane * scale) for plane in (*planes, residual)]
         # Each effect adds a rank to the covariance. Eliminating them is Woodbury's identity.
         count = len(vectors)
         gram = {
@@ -124,7 +135,7 @@ class Model:
 
 
 def fit_model(
-    grid: list[Features], everywhere: Features, shape: tuple[int, ...], step: int, spectral: bool
+    grid: list[Features], everywhere: Features, shape: tuple[int, ...], step: int, slopes: Array
 ) -> Model:
     """Fit the pixels of a grid, given at each scale, and leave out those that changed.
 
@@ -139,26 +150,31 @@ def fit_model(
     strata = np.array_split(
         np.argsort(np.mean(at.reference / level, axis=0), kind="stable"), _STRATA
     )
+    # The slopes are those of each spectrum over the mean one, whose own drift is left to the gain.
+    typical = np.maximum(level, 0.05 * level.mean())
+    slopes = _gains(at)[:, None] * typical * slopes / typical.T
     variance = (_FIRST_NOISE * level) ** 2 * (0.1 + np.abs(at.reference) / level)
     kept = np.ones(at.y.size, bool)
     degrees = [0, 1, 1, 2, 2, 2]
     with progress("Fitting the light", len(degrees) + 3) as done:
         for each in degrees:
-            light, _ = _fit_light(at.at(kept), variance[:, kept] * overlap, min(each, degree))
+            light, _ = _fit_light(
+                at.at(kept), variance[:, kept] * overlap, min(each, degree), slopes
+            )
             misfit = np.mean(light.residual(at) ** 2 / variance, axis=0)
             for stratum in filter(len, strata):
                 kept[stratum] = misfit[stratum] <= np.quantile(misfit[stratum], _CORE)
             done()
         for _ in range(3):
-            noise = _fit_noise(at.at(kept), light, overlap, spectral)
+            noise = _fit_noise(at.at(kept), light, overlap)
             strength = noise.strength(at, light.residual(at))
             kept = _unchanged_pixels(strength, np.vstack([at.y, at.x]).T * shape / 2)
             unchanged = at.at(kept)
-            light, error = _fit_light(unchanged, noise.variance(unchanged) * overlap, degree)
+            light, error = _fit_light(
+                unchanged, noise.variance(unchanged) * overlap, degree, slopes
+            )
             done()
-    noises = [
-        _fit_noise(g.at(kept), light, n, spectral) for g, n in zip(grid, overlaps, strict=True)
-    ]
+    noises = [_fit_noise(g.at(kept), light, n) for g, n in zip(grid, overlaps, strict=True)]
     if not np.array_equal(at.x, everywhere.x):
         noises = [replace(each, light_error=error) for each in noises]
     return Model(light, noises)
@@ -191,10 +207,12 @@ def _designs(at: Features, degree_terms: int) -> Iterator[Array]:
         yield np.vstack([terms * ours, np.ones_like(ours), *optics])
 
 
-def _fit_light(at: Features, variance: Array, degree: int) -> tuple[Light, Array]:
-    """Weighted least squares for each group, and the covariance of its parameters."""
+def _fit_light(at: Features, variance: Array, degree: int, slopes: Array) -> tuple[Light, Array]:
+    """Weighted least squares for each group, with one drift for all; and each one's covariance."""
     count = _TERMS[degree]
-    solution = np.zeros((len(at.reference), count + 4), np.float32)
+    # Each group is fitted to the difference and to a drift of 1 nm. What is left sizes the drift.
+    targets = np.stack([at.test - at.reference, slopes @ at.reference], axis=1)
+    solutions, products = np.zeros((len(at.reference), count + 4, 2)), np.array([0, _DRIFT**-2])
     covariance = np.zeros((len(at.reference), count + 4, count + 4))
     for index, design in enumerate(_designs(at, count)):
         weighted = design / variance[index]
@@ -203,10 +221,21 @@ def _fit_light(at: Features, variance: Array, degree: int) -> tuple[Light, Array
         ridge = np.full(count + 4, 1e-10 * gram[0, 0] + 1e-6)
         ridge[count], ridge[count + 1 :] = 1e-3 * gram[count, count], 1e-8 * gram[0, 0] + 1e-6
         covariance[index] = np.linalg.inv(gram + np.diag(ridge))
-        solution[index] = covariance[index] @ (weighted @ (at.test[index] - design[0]))
+        solutions[index] = covariance[index] @ (weighted @ targets[index].T)
+        left = targets[index] - solutions[index].T @ design
+        products += left @ (targets[index, 1] / variance[index])
+    drift = float(products[0] / products[1])
+    solution = (solutions @ [1, -drift]).astype(np.float32)
     gain = np.pad(solution[:, :count], [(0, 0), (0, _TERMS[-1] - count)])
     gain[:, 0] += 1
-    return Light(gain, solution[:, count], solution[:, count + 1 :], degree), covariance
+    offset, optics = solution[:, count], solution[:, count + 1 :]
+    return Light(gain, offset, optics, degree, drift, slopes), covariance
+
+
+def _gains(at: Features) -> Array:
+    """The test's level over the reference's, in each group."""
+    ours, theirs = (np.sqrt(np.mean(each**2, axis=1)) for each in (at.reference, at.test))
+    return np.asarray(np.divide(theirs, ours, out=np.ones_like(ours), where=ours > 0))
 
 
 def _variance_terms(at: Features, darkest: Array) -> list[Array]:
@@ -216,12 +245,11 @@ def _variance_terms(at: Features, darkest: Array) -> list[Array]:
     return [np.ones((1, 1), np.float32), level, level**2, edges, at.laplacian**2, at.detail]
 
 
-def _fit_noise(at: Features, light: Light, overlap: float, spectral: bool) -> ResidualCovariance:
+def _fit_noise(at: Features, light: Light, overlap: float) -> ResidualCovariance:
     """`overlap` is the number of these pixels that count as one independent one."""
     residual = light.residual(at) * np.sqrt(at.coverage)
     groups, pixels = residual.shape
-    ours, theirs = (np.sqrt(np.mean(each**2, axis=1)) for each in (at.reference, at.test))
-    gain = np.divide(theirs, ours, out=np.ones_like(ours), where=ours > 0)
+    gain, theirs = _gains(at), np.sqrt(np.mean(at.test**2, axis=1))
     darkest = np.maximum(np.quantile(at.reference, 0.01, axis=1), 0).astype(np.float32)
     terms = np.stack(np.broadcast_arrays(*_variance_terms(at, darkest)), axis=1)
     floor = np.zeros((groups, terms.shape[1]), np.float32)
@@ -237,7 +265,7 @@ def _fit_noise(at: Features, light: Light, overlap: float, spectral: bool) -> Re
     diagonal = shrinkage * np.diag(covariance) + np.mean(lowest / variance, axis=1)
     covariance = (1 - shrinkage) * covariance + np.diag(diagonal)
     whitening = np.linalg.inv(np.linalg.cholesky(covariance)).astype(np.float32)
-    noise = ResidualCovariance(weights, darkest, gain, whitening, spectral)
+    noise = ResidualCovariance(weights, darkest, gain, whitening, light)
     typical = math.sqrt(chdtri(groups, 0.5))
     excess = float(np.median(noise.strength(at, light.residual(at)))) / typical
     # With few groups the distance has a long tail, and its median would be too small a unit.

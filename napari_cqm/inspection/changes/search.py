@@ -72,8 +72,7 @@ def search(captures: Captures, *, has_stable: bool) -> Search:
     pair, shape = captures.pair, captures.pair.reference.shape[1:]
     grid, step = _read_grid(captures, stable=False)
     fitted, step = _read_grid(captures, stable=True) if has_stable else (grid, step)
-    spectral = len(captures.groups) > 5 and not pair.rgb
-    model = fit_model(fitted, grid[-1], shape, step, spectral)
+    model = fit_model(fitted, grid[-1], shape, step, captures.slopes)
     bright = float(np.quantile(grid[0].reference.mean(axis=0), 0.99))
     (strength, outlined, moved, glare, status), _ = stitch(
         partial(_search_tile, model, shape, bright),
