@@ -3,6 +3,7 @@
 import numpy as np
 
 from napari_cqm.compiled import kernel
+from napari_cqm.compiled.vectors import FLOATS, load, splat, start_of, store
 from napari_cqm.sources import Array
 
 # The result is NaN if missing pixels have more than this fraction of the weights.
@@ -55,7 +56,8 @@ def filter_at(values: Array, tile: Array, y: Array, x: Array, taps: Array, out: 
     taps. `out` is (filter along y, filter along x, point).
     """
     _, filters, size = taps.shape
-    sums, patch = np.empty((filters, size), np.float32), np.empty((size, size), np.float32)
+    sums = np.empty((filters, -(-size // FLOATS) * FLOATS), np.float32)
+    patch = np.empty((size, size), np.float32)
     _filter_at(np.ascontiguousarray(values, np.float32), tile, y, x, taps, sums, patch, out)
 
 
@@ -72,6 +74,7 @@ def _filter_at(
 ) -> None:
     _, height, width = values.shape
     phases, filters, size = taps.shape
+    source, target, padded = start_of(values), start_of(sums), sums.shape[1]
     for point in range(len(tile)):
         row, column = int(np.floor(y[point])), int(np.floor(x[point]))
         down = int((y[point] - row) * (phases - 1) + 0.5)
@@ -89,14 +92,16 @@ def _filter_at(
             if result == result:
                 out[0, 0, point] = result
                 continue
+        # Whole vectors reach beyond the patch, but must stay within the array.
+        first = (plane * height + top) * width + left
+        complete &= first + (size - 1) * width + padded <= values.size
         if complete:
             for k in range(filters):
-                for j in range(size):
-                    sums[k, j] = 0
-                for i in range(size):
-                    weight = taps[down, k, i]
-                    for j in range(size):
-                        sums[k, j] += weight * values[plane, top + i, np.uint32(left + j)]
+                for j in range(0, padded, FLOATS):
+                    columns = splat(source, 0)
+                    for i in range(size):
+                        columns = columns + taps[down, k, i] * load(source, first + i * width + j)
+                    store(target, k * padded + j, columns)
             for j in range(size):
                 complete &= sums[0, j] == sums[0, j]
         if not complete:
