@@ -126,7 +126,7 @@ def test_one_map_is_on_show_and_the_user_keeps_others(viewer, dock, pair, run, q
     np.testing.assert_array_equal(layer.extent.world, pair[1].extent.world[:, 1:])
     assert layer.colorbar.visible
     pair[1].name = "renamed"
-    widget.options.sections["ssim3d"].form.controls["window"].value = "7"
+    widget.options.section("ssim3d").form.controls["window"].value = "7"
     run(widget)
     assert len(widget.workspace.scores) == 6
     click_cell(qtbot, widget, 1, 1)
@@ -230,7 +230,7 @@ def test_a_registered_measure_appears_and_can_be_replaced(viewer, dock, pair, ru
         return np.abs(reference - test).max(axis=0) ** power
 
     widget.measures.tick_only(["mine"])
-    widget.options.sections["mine"].form.controls["power"].value = "0.707"
+    widget.options.section("mine").form.controls["power"].value = "0.707"
     run(widget)
     np.testing.assert_allclose(maps(viewer)[0].data, difference**0.707, rtol=1e-4)
 
@@ -238,7 +238,7 @@ def test_a_registered_measure_appears_and_can_be_replaced(viewer, dock, pair, ru
     def mine(reference, test, *, twice: bool = True, note: str = "a"):  # noqa: F811
         return np.abs(reference - test).max(axis=0) * (2 if twice else 1)
 
-    assert list(widget.options.sections["mine"].form.controls) == ["twice", "note"]
+    assert list(widget.options.section("mine").form.controls) == ["twice", "note"]
     assert widget.measures.ticked == ["mine"]
     assert widget.workspace.scores[0].outdated == ["mine was registered again"]
     run(widget)
@@ -250,7 +250,7 @@ def test_the_table_and_the_call_can_be_copied(
     viewer, dock, pair, run, qtbot, save_as, choose, tmp_path
 ):
     widget = dock("Compare")
-    widget.options.sections["sidm"].form.controls["sigma"].native.setText("0,25")
+    widget.options.section("sidm").form.controls["sigma"].native.setText("0,25")
     run(widget)
     choose(widget.scores.table_button, "Copy")
     pasted = list(csv.DictReader(QApplication.clipboard().text().splitlines(), delimiter="\t"))
@@ -300,13 +300,13 @@ def test_measures_that_cannot_run_are_disabled_with_the_reason(viewer, dock, pai
     assert list(widget.status.buttons) == ["Go to Cube settings"]
     click(qtbot, widget.header.wavelengths.set_button)
     assert not item.isDisabled()
-    assert widget.options.sections["ssim3d"].isHidden()
-    assert not widget.options.sections["delta_e"].isHidden()
+    assert widget.options.section("ssim3d").isHidden()
+    assert not widget.options.section("delta_e").isHidden()
 
 
 def test_a_bad_option_is_named(dock, pair, run, viewer):
     widget = dock("Compare")
-    widget.options.sections["bdmm"].form.controls["weights"].native.setText("1 2")
+    widget.options.section("bdmm").form.controls["weights"].native.setText("1 2")
     run(widget)
     assert "BDMM: Weights must be 3 numbers" in widget.status.text
     assert not maps(viewer)

@@ -73,11 +73,11 @@ def test_the_scores_get_the_room_and_run_stays_put(compare, viewer, dock, wait_i
     assert compare.tabs.isVisible()
     assert compare.run_button.mapTo(compare, QPoint()) == place
 
-    compare.options.sections["sam"].form.set_value("min_brightness", 0.1)
+    compare.options.section("sam").form.set_value("min_brightness", 0.1)
     viewer.window.remove_dock_widget(compare)
     again = dock("Compare")
     assert set(again.measures.ticked) == {"mae", "sam"}
-    assert again.options.sections["sam"].form.values() == {"min_brightness": 0.1}
+    assert again.options.section("sam").form.values() == {"min_brightness": 0.1}
 
 
 def test_a_sentence_says_what_the_scores_come_to(compare, viewer, press):

@@ -84,7 +84,7 @@ class MeasureOptions(QScrollArea):
 
     def __init__(self) -> None:
         super().__init__()
-        self.sections = {name: Section(measure) for name, measure in MEASURES.items()}
+        self._sections: dict[str, Section] = {}
         self.shared = OptionForm("Compare", [_DATA_RANGE], {_DATA_RANGE.name: None})
         self.advanced = QCheckBox("Show rarely used options")
         self.advanced.setToolTip("Constants, exponents and weightings that seldom need changing.")
@@ -92,7 +92,7 @@ class MeasureOptions(QScrollArea):
         content = QWidget()
         layout = self._column = tight(QVBoxLayout(content))
         layout.setSpacing(8)
-        for part in (self.shared, *self.sections.values(), self.advanced):
+        for part in (self.shared, self.advanced):
             layout.addWidget(part)
         layout.addStretch()
         self.setWidgetResizable(True)
@@ -100,14 +100,23 @@ class MeasureOptions(QScrollArea):
         self.setWidget(content)
         self.advanced.toggled.connect(self._refresh)
         self.shared.changed.connect(self.changed)
-        for section in self.sections.values():
+
+    def section(self, name: str) -> Section:
+        """A measure's section. Building all would delay the page, so each waits for its use."""
+        if name not in self._sections:
+            later = list(MEASURES)[list(MEASURES).index(name) :]
+            below = next((self._sections[n] for n in later if n in self._sections), self.advanced)
+            section = self._sections[name] = Section(MEASURES[name])
             section.changed.connect(self.changed)
+            section.hide()
+            self._column.insertWidget(self._column.indexOf(below), section)
+        return self._sections[name]
 
     def state(self) -> dict[str, Any]:
         """What the user has entered for the ticked measures, as plain values."""
         state: dict[str, Any] = {"": {"entries": self.shared.entries()}}
         for name in self._ticked:
-            section = self.sections[name]
+            section = self.section(name)
             variants = [str(choice) for choice, box in section.variants.items() if box.isChecked()]
             state[name] = {"entries": section.form.entries(), "variants": variants}
         return state
@@ -116,23 +125,20 @@ class MeasureOptions(QScrollArea):
         """Take what `state` gave. It may come from a file, so whatever does not fit is skipped."""
         with suppress(AttributeError, KeyError, TypeError):
             self.shared.set_entries(state[""]["entries"])
-            for name in state.keys() & self.sections.keys():
-                self.sections[name].form.set_entries(state[name]["entries"])
-                for choice, box in self.sections[name].variants.items():
+            for name in state.keys() & set(MEASURES):
+                self.section(name).form.set_entries(state[name]["entries"])
+                for choice, box in self.section(name).variants.items():
                     box.setChecked(str(choice) in state[name]["variants"])
 
     def add(self, measure: Measure) -> None:
         """Give a measure that was just registered a new section."""
-        for name in [name for name in self.sections if MEASURES[name] is measure]:
-            self.sections.pop(name).setParent(None)
-        self.sections[measure.name] = Section(measure)
-        self.sections[measure.name].changed.connect(self.changed)
-        self._column.insertWidget(self._column.indexOf(self.advanced), self.sections[measure.name])
+        for name in [name for name in self._sections if MEASURES[name] is measure]:
+            self._sections.pop(name).setParent(None)
         self._refresh()
 
     def in_words(self, name: str) -> str:
         """A measure's options that differ from their defaults, as the form shows them."""
-        forms = self.sections[name].form, self.shared
+        forms = self.section(name).form, self.shared
         return ", ".join(filter(None, (form.in_words() for form in forms)))
 
     def show_only(self, names: Sequence[str]) -> None:
@@ -141,12 +147,13 @@ class MeasureOptions(QScrollArea):
 
     def request(self, names: Sequence[str]) -> tuple[list[str], dict[str, dict[str, Any]]]:
         """The `measures` and `options` of `compare` for these measures."""
-        options = {name: self.sections[name].form.values() for name in names}
-        asked = [variant for name in names for variant in self.sections[name].names]
+        options = {name: self.section(name).form.values() for name in names}
+        asked = [variant for name in names for variant in self.section(name).names]
         return asked, {name: values for name, values in options.items() if values}
 
     def _refresh(self) -> None:
-        for name, section in self.sections.items():
+        for name in {*self._ticked, *self._sections}:
+            section = self.section(name)
             section.form.show_advanced(self.advanced.isChecked())
             has_rows = bool(section.variants) or not section.form.is_empty
             section.setVisible(name in self._ticked and has_rows)

@@ -292,7 +292,7 @@ class CompareWidget(CqmWidget):
     def _leave_out_dark(self) -> None:
         for name in self.measures.ticked:
             if MIN_BRIGHTNESS in MEASURES[name].options:
-                self.options.sections[name].form.set_value(MIN_BRIGHTNESS.name, DARK)
+                self.options.section(name).form.set_value(MIN_BRIGHTNESS.name, DARK)
         self.run()
 
     def _announce_measure(self, name: str) -> None:
@@ -310,7 +310,7 @@ class CompareWidget(CqmWidget):
             return
         self.measures.tick_only(PRESETS[name])
         if name == "thesis":
-            for kernel in self.options.sections["sidm"].variants.values():
+            for kernel in self.options.section("sidm").variants.values():
                 kernel.setChecked(True)
 
     def _on_ticks(self) -> None:
