@@ -120,7 +120,7 @@ def _draw_marker(painter: QPainter, box: QRectF, scale: float, corner: Array) ->
     square = QRectF(left, top, MARKER * scale, MARKER * scale)
     for grow, level in ((1, 255), (2, 0)):
         painter.setPen(QPen(gray(level), 1))
-        painter.drawRect(square.adjust(-grow, -grow, grow - 1, grow - 1))
+        painter.drawRect(square.adjusted(-grow, -grow, grow - 1, grow - 1))
 
 
 def _draw_button(painter: QPainter, box: QRectF, button: Button) -> None:
