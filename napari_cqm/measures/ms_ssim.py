@@ -168,20 +168,15 @@ class _MsSsim(Calculation):
         bands, height, width = shape_of(tile.region)
         step = min(max(_BATCH_VOXELS // (height * width), 1), bands)
         scales = self._scales(_take_bands(tile, slice(0, step)))
-        losses = np.zeros((len(scales), bands, FLOATS))
-        counts = np.outer([scale.weights.sum(dtype=float) for scale in scales], np.ones(bands))
+        sums = np.zeros((len(scales), bands, 2, FLOATS))
         products = np.zeros((height * tile.maps, round_up(width, FLOATS)))
         for start in range(0, bands, step):
             batch = slice(start, min(start + step, bands))
             volumes = _score_scales(_take_bands(tile, batch), scales)
-            if tile.has_nan:
-                counts[:, batch] = [
-                    np.tensordot(~np.isnan(terms), scale.weights.astype(float))
-                    for terms, scale in zip(volumes, scales, strict=True)
-                ]
-            _add_scales(volumes, scales, losses[:, batch], products)
+            _add_scales(volumes, scales, sums[:, batch], products)
         means = mean_of(products[:, :width], tile.valid_bands) if tile.maps else None
-        return Totals({"loss": losses.sum(axis=2), "count": counts}, map=means)
+        losses, counts = sums.sum(axis=3).transpose(2, 0, 1)
+        return Totals({"loss": losses, "count": counts}, map=means)
 
     def _scales(self, tile: PairTile) -> list[_Scale]:
         y, x = (
@@ -224,8 +219,8 @@ def _score_scales(tile: PairTile, scales: list[_Scale]) -> list[Array]:
     return volumes
 
 
-def _add_scales(volumes: list[Array], scales: list[_Scale], losses: Array, products: Array) -> None:
-    """Add to the (scale, band, lane) losses, and to each pixel's sum of the scales' products.
+def _add_scales(volumes: list[Array], scales: list[_Scale], sums: Array, products: Array) -> None:
+    """Add to each scale's `sums`, and to each pixel's sum over bands of the scales' product.
 
     `products` has rows of whole vectors, or no rows if no map is wanted. The terms are overwritten.
     """
@@ -233,7 +228,7 @@ def _add_scales(volumes: list[Array], scales: list[_Scale], losses: Array, produ
     for index, scale in reversed(list(enumerate(scales))):
         terms, phases = block_of(volumes[index]), (scale.y.phase, scale.x.phase)
         logs = _Logs(len(products) > 0, scale.exponent, coarser, phases, line)
-        _add_terms(terms, scale.weights, losses[index], logs, products[:0] if index else products)
+        _add_terms(terms, scale.weights, sums[index], logs, products[:0] if index else products)
         coarser = terms
 
 
@@ -311,31 +306,34 @@ def _add_rows(values: Block, band: int, top: int, x: int) -> tuple[Any, Any]:
 
 
 @kernel
-def _add_terms(terms: Block, weights: Array, losses: Array, logs: _Logs, products: Array) -> None:
-    """Add 1 - term to each band's lanes. A map's logarithms overwrite the terms."""
+def _add_terms(terms: Block, weights: Array, sums: Array, logs: _Logs, products: Array) -> None:
+    """Add valid terms' losses and weights to the (band, 2, lane) `sums`, and do the map's part."""
     width = terms.width
     for y in range(terms.height):
         for band in range(terms.bands):
-            row, lanes = row_of(terms, band, y), start_of(losses[band])
-            loss = zero = splat(row, 0)
+            row, lanes = row_of(terms, band, y), start_of(sums[band])
+            loss = count = zero = splat(row, 0)
             for x in range(0, width, FLOATS):
-                prefetch(row_of(terms, band, y + 1), x)
                 term = narrow(row, load_until(row, x, width))
                 weight = narrow(row, load_until(start_of(weights[y]), x, width))
                 loss = loss + unless_nan(term, 1 - term, zero) * weight
+                count = count + unless_nan(term, weight, zero)
             store(lanes, 0, load(lanes, 0) + widen(loss))
+            store(lanes, FLOATS, load(lanes, FLOATS) + widen(count))
             if logs.wanted:
-                _take_logs(row, width, band, y, logs)
+                _take_logs(terms, band, y, logs)
             if len(products):
                 _add_powers(row, width, start_of(products[y]))
 
 
 @inlined
-def _take_logs(row: Any, width: int, band: int, y: int, logs: _Logs) -> None:
+def _take_logs(terms: Block, band: int, y: int, logs: _Logs) -> None:
+    row, upcoming, width = row_of(terms, band, y), row_of(terms, band, y + 1), terms.width
     cells, line = row_of(logs.coarser, band, (y + logs.phases[0]) // 2), start_of(logs.line)
     for x in range(logs.coarser.width):
         line[2 * x] = line[2 * x + 1] = cells[x]
     for x in range(0, width, FLOATS):
+        prefetch(upcoming, x)
         term = narrow(row, load_until(row, x, width))
         log = where(term > 0, log2_float32(term) * logs.exponent, -math.inf)
         store_until(row, x, width, log + load(line, logs.phases[1] + x))

@@ -1,14 +1,21 @@
 """Q2n: the universal quality index of whole spectra, taken as hypercomplex numbers."""
 
-import itertools
 import math
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from napari_cqm.compiled import inlined, kernel
-from napari_cqm.compiled.blocks import Block, aligned_zeros, block_of, round_up, row_of, sum_lanes
+from napari_cqm.compiled.blocks import (
+    Block,
+    aligned_zeros,
+    block_of,
+    round_up,
+    row_of,
+    sum_lanes,
+    transpose,
+)
 from napari_cqm.compiled.vectors import (
     FLOATS,
     advance,
@@ -16,6 +23,7 @@ from napari_cqm.compiled.vectors import (
     load_until,
     prefetch,
     splat,
+    start_of,
     store,
     store_until,
     unless_nan,
@@ -34,6 +42,8 @@ from napari_cqm.typing import CubeLike, MaskLike
 _TINY = 2.0**-52
 # Blocks are scored in batches of about this many voxels, which stay in the cache.
 _BATCH_VOXELS = 2**18
+# The pixels whose products are added at once.
+_RUN = 128
 
 
 def q2n(
@@ -120,48 +130,72 @@ def _take(values: Array, indices: Array, axis: int) -> Array:
     return values.take(indices, axis)
 
 
+class _Buffers(NamedTuple):
+    """Scratch arrays. Bands and pixels are padded with zeros to whole vectors."""
+
+    centered: tuple[Block, Block]  # (block, band, pixel) of each cube: values less their means
+    moments: Array  # (cube, block, band, 3): count, mean and centered sum of squares
+    spectra: Array  # (_RUN, FLOATS): some bands of the test, pixel by pixel
+    products: Array  # (band, band)
+    gains: Array  # (cube, band)
+    covariance: Array  # (part)
+
+
 def _block_indices(pair: list[Array], side: int) -> Array:
     """The index of each block of two (band, y, x) arrays that hold whole blocks."""
     bands, height, width = pair[0].shape
-    rows, columns, pixels = height // side, width // side, side * side
-    step = min(max(_BATCH_VOXELS // (bands * pixels), 1), columns)
-    # Bands a multiple of 4 KiB apart would all fall in the same cache sets.
-    centered = aligned_zeros((2, step, bands, round_up(pixels, FLOATS) + FLOATS), np.float64)
-    first, second = centered[0, ..., :pixels], centered[1, ..., :pixels].swapaxes(1, 2)
-    cubes, scratch = tuple(map(block_of, pair)), tuple(map(block_of, centered))
-    moments, indices = np.empty((2, step, bands, 3)), np.empty((rows, columns))
+    indices, depth = np.empty((height // side, width // side)), round_up(bands, FLOATS)
+    # Without the extra vector, bands would be a multiple of 4 KiB apart, in the same cache sets.
+    pixels = round_up(side * side, FLOATS) + FLOATS
+    batch = min(max(_BATCH_VOXELS // (depth * pixels), 1), width // side)
+    centered = aligned_zeros((2, batch, depth, pixels), np.float64)
     parts, signs = _product_table(bands)
-    buffers = np.empty((2, bands)), np.empty(parts)
-    for row, column in itertools.product(range(rows), range(0, columns, step)):
-        count = min(step, columns - column)
-        _center_blocks(cubes, (row * side, column * side), side, count, scratch, moments)
-        products = first[:count] @ second[:count]
-        _score_blocks(scratch, moments, products, signs, buffers, indices[row, column:])
+    work = _Buffers(
+        (block_of(centered[0]), block_of(centered[1])),
+        np.empty((2, batch, bands, 3)),
+        aligned_zeros((_RUN, FLOATS), np.float64),
+        aligned_zeros((depth, depth), np.float64),
+        np.empty((2, bands)),
+        np.empty(parts),
+    )
+    _score_blocks((block_of(pair[0]), block_of(pair[1])), side, signs, work, indices)
     return indices
 
 
 @kernel
-def _center_blocks(
-    cubes: Any, corner: tuple[int, int], side: int, count: int, out: Any, moments: Array
+def _score_blocks(
+    cubes: tuple[Block, Block], side: int, signs: Array, work: _Buffers, out: Array
 ) -> None:
-    """Fill each cube's (block, band, pixel) `out` with a row of blocks less their means.
-
-    `moments` is (cube, block, band, 3): the count, the mean and the centered sum of squares.
-    """
-    for cube in range(2):
-        values = cubes[cube]
-        for band in range(values.bands):
+    (rows, columns), batch = out.shape, work.centered[0].bands
+    for row in range(rows):
+        for first in range(0, columns, batch):
+            count = min(batch, columns - first)
+            for cube in range(2):
+                box = row * side, first * side, side, count
+                _center_blocks(cubes[cube], box, work.centered[cube], work.moments[cube])
             for block in range(count):
-                left, target = corner[1] + block * side, row_of(out[cube], block, band)
-                # What follows the last pixel counts as invalid.
-                store(target, side * side, splat(target, math.nan))
-                for y in range(side):
-                    row = advance(row_of(values, band, corner[0] + y), left)
-                    for x in range(0, side, FLOATS):
-                        prefetch(row_of(values, band + 1, corner[0] + y), left + x)
-                        store_until(advance(target, y * side), x, side, load_until(row, x, side))
-                found = moments[cube, block, band]
-                found[0], found[1], found[2] = _center(target, side * side)
+                _multiply_bands(block, len(signs), side * side, work)
+                out[row, first + block] = _index(block, signs, work)
+
+
+@inlined
+def _center_blocks(
+    values: Block, box: tuple[int, int, int, int], out: Block, moments: Array
+) -> None:
+    """Center `count` blocks that lie side by side, and find their moments."""
+    top, left, side, count = box
+    for band in range(values.bands):
+        for block in range(count):
+            start, target = left + block * side, row_of(out, block, band)
+            # What follows the last pixel counts as invalid.
+            store(target, side * side, splat(target, math.nan))
+            for y in range(side):
+                row = advance(row_of(values, band, top + y), start)
+                for x in range(0, side, FLOATS):
+                    prefetch(row_of(values, band + 1, top + y), start + x)
+                    store_until(advance(target, y * side), x, side, load_until(row, x, side))
+            found = moments[block, band]
+            found[0], found[1], found[2] = _center(target, side * side)
 
 
 @inlined
@@ -187,41 +221,68 @@ def _center(values: Any, size: int) -> tuple[float, float, float]:
     return sum_lanes(count), origin + shift, sum_lanes(squares)
 
 
-@kernel
-def _score_blocks(
-    centered: Any, moments: Array, products: Array, signs: Array, buffers: Any, out: Array
-) -> None:
-    """Each block's index, from its moments and its (band, band) products."""
-    (gains, covariance), bands = buffers, len(signs)
-    parts = len(covariance)
-    for block in range(len(products)):
-        # The reference's means are all 1 once scaled, and so are both cubes' in the added bands.
-        norm, variance, valid, same = float(parts - bands), 0.0, False, True
-        for band in range(bands):
-            a, b = moments[0, block, band], moments[1, block, band]
-            std = math.sqrt(a[2] / max(a[0] - 1, 1)) or _TINY
-            # The original leaves a test band unscaled where the reference's mean is 0.
-            test_std = std if a[1] else 1.0
-            gains[0, band], gains[1, band] = 1 / std, 1 / test_std
-            mean = (b[1] - a[1]) / test_std + 1
-            norm += mean * mean
-            variance += a[2] / (std * std) + b[2] / (test_std * test_std)
-            valid, same = valid or a[0] > 0, same and a[1] == b[1]
-        for part in range(parts):
-            covariance[part] = 0
-        for i in range(bands):
-            for j in range(bands):
-                covariance[i ^ j] += signs[i, j] * products[block, i, j] * gains[0, i] * gains[1, j]
-        squares = 0.0
-        for part in range(parts):
-            squares += covariance[part] * covariance[part]
-        structure = 2 * math.sqrt(squares) / variance if variance > 0 else 1.0
-        out[block] = structure * 2 * math.sqrt(parts * norm) / (parts + norm)
-        if not valid:
-            out[block] = math.nan
-        elif same and _are_equal(centered[0], centered[1], block):
-            # Rounding must not take identical blocks away from 1.
-            out[block] = 1
+@inlined
+def _multiply_bands(block: int, bands: int, pixels: int, work: _Buffers) -> None:
+    """Sum the products of each band of the reference with each of the test, over a block.
+
+    BLAS would start threads of its own, which fight with dask's.
+    """
+    (a, b), spectra, depth = work.centered, start_of(work.spectra), len(work.products)
+    step, zero = a.width, splat(spectra, 0)
+    for first in range(0, pixels, _RUN):
+        run = min(_RUN, pixels - first)
+        for j in range(0, bands, FLOATS):
+            for x in range(0, run, FLOATS):
+                square = advance(row_of(b, block, j), first + x)
+                transpose(square, step, None, advance(spectra, x * FLOATS), FLOATS)
+            # Four bands at once share their loads, and keep enough sums under way.
+            for i in range(0, bands, 4):
+                values, sums = advance(row_of(a, block, i), first), (zero, zero, zero, zero)
+                for x in range(run):
+                    spectrum = load(spectra, x * FLOATS)
+                    sums = (
+                        sums[0] + spectrum * values[x],
+                        sums[1] + spectrum * values[step + x],
+                        sums[2] + spectrum * values[2 * step + x],
+                        sums[3] + spectrum * values[3 * step + x],
+                    )
+                for index in range(4):
+                    row = advance(start_of(work.products), (i + index) * depth)
+                    store(row, j, sums[index] + (load(row, j) if first else zero))
+
+
+@inlined
+def _index(block: int, signs: Array, work: _Buffers) -> float:
+    """A block's index, from its moments and products."""
+    gains, covariance = work.gains, work.covariance
+    bands, parts = len(signs), len(covariance)
+    # The reference's means are all 1 once scaled, and so are both cubes' in the added bands.
+    norm, variance, valid, same_means = float(parts - bands), 0.0, False, True
+    for band in range(bands):
+        a, b = work.moments[0, block, band], work.moments[1, block, band]
+        std = math.sqrt(a[2] / max(a[0] - 1, 1)) or _TINY
+        # The original leaves a test band unscaled where the reference's mean is 0.
+        test_std = std if a[1] else 1.0
+        gains[0, band], gains[1, band] = 1 / std, 1 / test_std
+        mean = (b[1] - a[1]) / test_std + 1
+        norm += mean * mean
+        variance += a[2] / (std * std) + b[2] / (test_std * test_std)
+        valid, same_means = valid or a[0] > 0, same_means and a[1] == b[1]
+    if not valid:
+        return math.nan
+    # Rounding must not take identical blocks away from 1.
+    if same_means and _are_equal(work.centered[0], work.centered[1], block):
+        return 1.0
+    for part in range(parts):
+        covariance[part] = 0
+    for i in range(bands):
+        for j in range(bands):
+            covariance[i ^ j] += signs[i, j] * work.products[i, j] * gains[0, i] * gains[1, j]
+    squares = 0.0
+    for part in range(parts):
+        squares += covariance[part] * covariance[part]
+    structure = 2 * math.sqrt(squares) / variance if variance > 0 else 1.0
+    return structure * 2 * math.sqrt(parts * norm) / (parts + norm)
 
 
 @inlined
