@@ -106,6 +106,24 @@ def test_tiles_change_nothing(shape, asked):
             np.testing.assert_allclose(tiled[key].map, result.map, rtol=1e-4, atol=1e-5)
 
 
+def test_ms_ssim_in_batches_is_that_of_each_band():
+    reference, test = noisy_pair((5, 515, 530))
+    reference[1, 40:90, 300:] = reference[4, ::50, ::70] = np.nan
+    whole = cqm.ms_ssim(reference, test, data_range=1)
+    bands = [cqm.ms_ssim(a, b, data_range=1) for a, b in zip(reference, test, strict=True)]
+    np.testing.assert_allclose(whole.per_band, [band.score for band in bands], atol=1e-6)
+    np.testing.assert_allclose(whole.map, np.nanmean([band.map for band in bands], 0), atol=1e-5)
+
+
+def test_ms_ssims_map_at_one_scale_is_ssims_and_never_negative():
+    reference, test = noisy_pair((1, 40, 53))
+    test[:, 20:] = 1 - test[:, 20:]
+    terms = cqm.ssim(reference, test, data_range=1).map
+    assert terms.min() < 0
+    found = cqm.ms_ssim(reference, test, scales=1, data_range=1).map
+    np.testing.assert_allclose(found, np.maximum(terms, 0) ** 1.0001, atol=1e-6)
+
+
 def test_scikit_images_default_ssim():
     reference, test = noisy_pair((3, 30, 40), dtype=float)
     wanted = structural_similarity(reference, test, data_range=1, channel_axis=0)

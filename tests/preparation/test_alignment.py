@@ -139,6 +139,17 @@ def test_tiles_of_a_warp_agree_with_the_whole(order, request):
     np.testing.assert_allclose(cube, whole, atol=1e-9)
 
 
+@pytest.mark.parametrize("order", [1, 3])
+def test_a_float32_warp_keeps_its_digits_on_an_offset(order):
+    values = (VALUES + 1e4).astype(np.float32)
+    matrix = np.array([[0.9, -0.3, 20.2], [0.3, 0.9, -11.7], [0, 0, 1]])
+    single, double = (
+        WarpedSource(ArraySource(each), matrix, (130, 160), order).read()
+        for each in (values, values.astype(float))
+    )
+    np.testing.assert_allclose(single, double, rtol=2e-7)
+
+
 def test_points_serve_where_the_images_cannot():
     flat = np.ones((2, 40, 50))
     found = cqm.align(flat, flat, points=[((5, 5), (7, 4))])
