@@ -1,5 +1,6 @@
 """Fixtures that the whole suite shares."""
 
+import gc
 import json
 import os
 from contextlib import ExitStack
@@ -22,6 +23,15 @@ os.environ["NAPARI_COLORMAP_BACKEND"] = "Pure Python"
 # Tests compile what they use. The variable reaches the processes that they start too.
 os.environ["DASK_NAPARI_CQM__WARM_UP"] = "False"
 dask.config.refresh()
+# These reach pytest's workers, which fill the cores already: more threads would only spin.
+for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+    os.environ.setdefault(name, "1")
+os.environ.setdefault("LP_NUM_THREADS", "0")
+# glibc would hand each large array's memory back to the system, and fault it in again for the next.
+os.environ.setdefault("MALLOC_MMAP_THRESHOLD_", str(2**25))
+os.environ.setdefault("MALLOC_TRIM_THRESHOLD_", str(2**28))
+# Importing and compiling make millions of objects, which the default would walk again and again.
+gc.set_threshold(100_000)
 
 settings.register_profile(
     "seeded",
@@ -106,6 +116,11 @@ def pytest_collection_modifyitems(items):
         item.add_marker(pytest.mark.xdist_group("screen" if on_screen else item.path.stem))
         if on_screen:
             item.add_marker(pytest.mark.screen)
+
+
+def pytest_collection_finish():
+    """The modules and the tests last until the end, so no search for garbage need visit them."""
+    gc.freeze()
 
 
 @pytest.fixture

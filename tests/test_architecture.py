@@ -4,6 +4,7 @@ import ast
 import pkgutil
 import subprocess
 import sys
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -41,15 +42,18 @@ TIER_OF = {part: tier for tier, parts in enumerate(TIERS) for part in parts}
 GUI_PACKAGES = {"magicgui", "napari", "pyqtgraph", "qtpy", "superqt", "vispy"}
 
 
+@cache
 def imports():
     """(the importing part, the imported module's name, the file) for every import."""
+    found = []
     for file in PACKAGE.rglob("*.py"):
         part = file.relative_to(PACKAGE).parts[0].removesuffix(".py")
         for node in ast.walk(ast.parse(file.read_text("utf-8"))):
             if isinstance(node, ast.Import):
-                yield from ((part, alias.name.split("."), file) for alias in node.names)
+                found += [(part, alias.name.split("."), file) for alias in node.names]
             elif isinstance(node, ast.ImportFrom):
-                yield part, node.module.split("."), file
+                found.append((part, node.module.split("."), file))
+    return found
 
 
 def test_imports_point_one_way():

@@ -40,6 +40,7 @@ def assert_documented(printed):
                     assert abs(float(cell) - float(written)) < 1.5 * 10**-digits, (heading, ours)
 
 
+@pytest.mark.slow
 def test_every_outside_check_holds_and_is_documented(script, data_folder, capsys):
     validate = script("validate")
     status, printed = validate.main([str(data_folder)]), capsys.readouterr().out
@@ -136,6 +137,7 @@ def test_rebuilt_images_of_tid2013_have_piqs_mdsi(script, data_folder):
         assert found == pytest.approx(expected, abs=2e-6), key
 
 
+@pytest.mark.slow
 def test_on_two_scenes_mdsi_agrees_with_observers_better_than_psnr(script, data_folder):
     observers, folder, names = script("observers"), data_folder / "observers", ["mdsi", "psnr"]
     table = pd.read_csv(folder / "tid2013.csv").query("scene <= 2 and level % 2 == 1")

@@ -17,6 +17,7 @@ def folders(save):
         save(f"lr=0.1/{scene}.tif", 0.03)
 
 
+@pytest.mark.slow
 def test_a_table_with_its_report_and_figures(run, folders, tmp_path):
     line = "evaluate truth Ours=ours lr=0.1 --protocol mst --report out.html --figures figures"
     header, ours, other, *caption = run(line).stdout.splitlines()

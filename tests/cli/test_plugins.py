@@ -47,6 +47,7 @@ def run_installed(tmp_path):
     return run
 
 
+@pytest.mark.slow
 def test_it_is_listed_with_its_options_and_a_broken_plugin_is_one_warning(run_installed):
     listing = run_installed("measures")
     assert "Added\n  Lab-Error" in listing.stdout

@@ -254,6 +254,7 @@ def test_library_code_and_recursion_have_a_stable_fingerprint():
     assert code_fingerprint(measure) == code_fingerprint(measure)
 
 
+@pytest.mark.slow
 def test_a_right_table_of_five_methods_gives_no_warning(tmp_path):
     sample = np.asarray(cqm.sample_cube()) / np.float32(10000)
     truth = np.stack([sample[:, y : y + 64, x : x + 64] for y in (40, 130) for x in (60, 200)])

@@ -135,6 +135,7 @@ def test_a_report_has_no_twin_charts_and_a_score_under_each_picture():
     assert paragraph.count("data_range=1") == 1
 
 
+@pytest.mark.slow
 def test_a_browser_shows_the_report(table, tmp_path):
     seen = seen_in_browser(cqm.save_report(table, tmp_path / "report.html"))
     assert ODD in seen["text"]

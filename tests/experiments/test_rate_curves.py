@@ -54,6 +54,7 @@ def test_a_rate_out_of_reach_is_left_out_with_a_warning(scene):
 
 
 @pytest.mark.filterwarnings("ignore:Some curves share only part")
+@pytest.mark.slow
 def test_the_report_has_the_curves_and_differences(found, tmp_path):
     page = cqm.save_report(found, tmp_path / "rd.html", figures=tmp_path).read_text("utf-8")
     assert f"{found.bd_rates().loc['sperr', 'psnr']:.6g}" in page

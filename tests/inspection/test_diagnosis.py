@@ -19,7 +19,8 @@ open_scene = cache(known_damage.open_scene)
 
 @pytest.fixture(params=SCENES)
 def scene(request, data_folder):
-    return open_scene(data_folder, request.param)
+    """A corner of each scene. tests/test_scripts.py diagnoses them whole."""
+    return open_scene(data_folder, request.param)[:, :96, :96]
 
 
 @pytest.fixture

@@ -87,6 +87,7 @@ def mutated(content, rng):
     return content
 
 
+@pytest.mark.slow
 def test_a_mutated_header_raises_only_our_error(tmp_path):
     text = header_text(
         fwhm="{9, 9, 9, 9, 9, 9}",

@@ -50,6 +50,7 @@ def test_each_protocol_gives_its_scripts_scores(pair, theirs, name):
     assert set(results.to_frame()["protocol"]) == {name}
 
 
+@pytest.mark.slow
 def test_all_protocols_side_by_side_on_float32_counts(pair, theirs):
     cubes = [cqm.as_cube((values * 65535).astype("f4"), data_range=65535) for values in pair]
     wanted = {

@@ -230,6 +230,7 @@ def mine(reference, test):
     ],
     ids=["cluster", "processes"],
 )
+@pytest.mark.slow
 def test_a_notebooks_function_runs_in_other_processes(scheduler):
     script = f"{NOTEBOOK}\nwith {scheduler}: cells()"
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)

@@ -102,6 +102,7 @@ def test_inverted_contrast(toys, linear):
     assert "contrast is inverted" in found.description
 
 
+@pytest.mark.slow
 def test_red_against_near_infrared(data_folder):
     file = data_folder / "cubes" / "other" / "Indian_pines_corrected.npy"
     values = np.load(file).astype(float)

@@ -73,6 +73,7 @@ def test_a_diagnosis(tmp_path):
 
 
 @pytest.mark.parametrize(("suffix", "start"), [("pdf", b"%PDF"), ("svg", b"<?xml")])
+@pytest.mark.slow
 def test_figures_are_saved_singly(pair, tmp_path, suffix, start):
     swept = cqm.sweep(pair[0], "noise", [0.01, 0.1], measures="psnr")
     folder = tmp_path / "figures"

@@ -76,6 +76,7 @@ def test_incomplete_pairs_recover_a_scale_wider_than_three_jnds():
     assert errors(scale, "jnd", truth).max() < 0.3
 
 
+@pytest.mark.slow
 def test_intervals_hold_the_truth_about_as_often_as_they_claim():
     truth, held = {"x": -0.6, "y": 0.0, "z": 0.6}, []
     for seed in range(60):

@@ -3,11 +3,12 @@
 import gc
 import os
 import threading
+from types import SimpleNamespace
 
 import napari
 import pytest
 from qtpy.QtCore import QEvent, QSettings
-from qtpy.QtWidgets import QApplication, QFileDialog
+from qtpy.QtWidgets import QApplication, QFileDialog, QFrame
 
 from napari_cqm.viewer.compat import guard_canvas
 from napari_cqm.viewer.workspace import workspace_of
@@ -43,14 +44,27 @@ def _session_viewer(qapp):
     yield viewer
     viewer.close()
     _settle()
-    gc.unfreeze()
 
 
 @pytest.fixture
-def viewer(_session_viewer, caplog):
+def _lean_napari(request):
+    """Spares napari the slow work for each layer that no test looks at."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("napari._vispy.canvas.gc", SimpleNamespace(collect=lambda: None))
+        button = "napari._qt.widgets.qt_viewer_buttons.QtViewerPushButton"
+        patch.setattr(f"{button}._refresh_qss", lambda _: None)
+        if not request.node.get_closest_marker("napari_controls"):
+            for part in ("nsliders", "slider", "range", "display"):
+                patch.setattr(f"napari._qt.widgets.qt_dims.QtDims._update_{part}", lambda _: None)
+            container = "napari._qt.layer_controls.qt_layer_controls_container"
+            patch.setattr(f"{container}.create_qt_layer_controls", lambda _: QFrame())
+        yield
+
+
+@pytest.fixture
+def viewer(_session_viewer, _lean_napari, caplog):
     """An empty viewer. Opening one is slow, so tests share it."""
-    # napari collects garbage at each removal of a layer, which would walk the whole test session.
-    gc.collect()
+    # The collection at the end then visits only what this test has made.
     gc.freeze()
     # Software OpenGL would redraw the whole window at each change. Screenshots still work.
     _session_viewer.window._qt_window.setUpdatesEnabled(False)
@@ -69,6 +83,7 @@ def viewer(_session_viewer, caplog):
     _session_viewer.dims.ndisplay = 2
     _session_viewer.canvas.grid.enabled = False
     _session_viewer.theme = "dark"
+    gc.collect()
     # A page shows its own faults as messages, which a test may never look at.
     assert "Unexpected error" not in [record.message for record in caplog.get_records("call")]
 

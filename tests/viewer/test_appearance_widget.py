@@ -288,6 +288,7 @@ def test_closing_takes_the_preview_and_the_callbacks(viewer, dock, toys, wait_id
     assert [len(emitter.callbacks) for emitter in emitters] == before
 
 
+@pytest.mark.slow
 def test_the_viewer_can_close_mid_run(own_viewer, gated, wait_idle):
     cube, gate = gated
     cqm.show(cube, own_viewer)

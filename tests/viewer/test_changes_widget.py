@@ -60,6 +60,7 @@ def test_a_click_on_a_patch_zooms_flickers_and_plots(viewer, cubes, dock, press,
     assert test.visible
 
 
+@pytest.mark.slow
 def test_a_series_with_a_region_and_a_report(viewer, cubes, dock, press, save_as, tmp_path):
     cqm.show(cubes, viewer)
     page, (reference, *tests) = dock("Changes"), list(viewer.layers)[:3]

@@ -99,6 +99,7 @@ def slow_pair():
         yield start
 
 
+@pytest.mark.slow
 def test_the_cave_scene_gives_the_expected_scores(viewer, dock, qtbot, run, cave, expected):
     bare = cqm.as_cube(np.asarray(cave), data_range=65535, name="toys")
     cqm.show([bare, cqm.pca_compress(bare, components=2)], viewer)
@@ -364,6 +365,7 @@ def test_deleting_a_layer_stops_the_run(viewer, qtbot, wait_idle, slow_pair):
     assert not source.reads[:, -1].any()
 
 
+@pytest.mark.slow
 def test_closing_the_viewer_stops_the_run(own_viewer, qtbot, slow_pair):
     _, source = slow_pair(qtbot, own_viewer)
     own_viewer.close()
@@ -383,6 +385,7 @@ def test_closing_the_widget_releases_its_callbacks(viewer, dock, pair):
     assert len(workspace_of(viewer).cubes_changed) == listeners
 
 
+@pytest.mark.slow
 def test_a_note_stays_on_its_row_and_in_the_exports(
     viewer, dock, run, wait_idle, save_as, tmp_path
 ):

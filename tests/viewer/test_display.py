@@ -90,6 +90,7 @@ def test_a_sentence_says_what_the_scores_come_to(compare, viewer, press):
     assert "differ by 2% of the data range" in compare.scores.summary.text()
 
 
+@pytest.mark.slow
 def test_one_click_shows_all_maps_and_a_table_opens_in_a_window(compare, viewer, press, wait_idle):
     press(compare, compare.scores.all_button)
     assert viewer.canvas.grid.enabled

@@ -91,6 +91,7 @@ def test_export_report_and_figures(page, tmp_path, save_as, wait_idle):
     assert len(list(tmp_path.glob("*.pdf"))) == 5
 
 
+@pytest.mark.slow
 def test_other_pages_report_their_own_results(viewer, dock, tmp_path, save_as, wait_idle):
     cube = cqm.sample_cube()[:, :40, :40]
     cqm.show([cube, cqm.blur(cube, sigma=1)], viewer)

@@ -18,6 +18,8 @@ from napari_cqm.viewer.layers import blank_labels, cube_of, put_layer, replace_c
 from napari_cqm.viewer.workspace import workspace_of
 from tests.cubes import noisy_pair
 
+pytestmark = pytest.mark.napari_controls
+
 
 @pytest.fixture
 def pair(small_pyramids):
@@ -160,6 +162,7 @@ def test_a_step_through_the_bands_computes_what_is_on_screen(viewer):
     assert layer.get_value((7, 100, 100)) == (len(layer.data) - 1, 7)
 
 
+@pytest.mark.slow
 def test_new_content_keeps_the_view_or_takes_a_new_layer(viewer, pair):
     first, second = cqm.compare(*pair, ["mae", "sam"]).values()
     layer = put_layer(viewer, map_data(first), slot="map")

@@ -32,6 +32,7 @@ def fringes(viewer):
     return np.abs(picture[..., 0] - picture[..., 1]).mean()
 
 
+@pytest.mark.slow
 def test_raw_captures_become_an_aligned_pair(viewer, dock, press):
     viewer.open_sample("napari-cqm", "raw_captures")
     page = dock("Prepare")
@@ -62,6 +63,7 @@ def test_flicker_takes_turns_and_leaves_with_its_page(viewer, dock, wait_idle, q
     qtbot.waitUntil(lambda: find_layer(viewer, SLOT) is None)
 
 
+@pytest.mark.slow
 def test_a_drawn_rectangle_crops_both_and_they_stay_in_place(viewer, dock, press):
     show_pair(viewer, cqm.blur(SCENE, sigma=1))
     page = dock("Prepare")

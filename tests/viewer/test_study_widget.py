@@ -205,6 +205,7 @@ def test_a_half_painted_map_survives_and_its_mean_becomes_a_layer(widget, viewer
     assert viewer.layers[0].name.startswith("Simulated PIDM")
 
 
+@pytest.mark.slow
 def test_a_ruler_and_two_layers_make_scenes_that_the_copied_call_repeats(widget, viewer, tmp_path):
     cube, versions = spectra(16)
     ruler = cqm.quality_ruler(cube)

@@ -93,6 +93,7 @@ def test_band_statistics_wait_for_their_tab_and_can_be_cancelled(inspect, cubes,
     np.testing.assert_allclose(user.run_copied_call()["statistics_2"].mean, flat[1].mean(axis=1))
 
 
+@pytest.mark.slow
 def test_true_and_false_color(inspect, cubes, viewer):
     user = inspect(*cubes)
     tab = user.widget.color
@@ -138,6 +139,7 @@ def test_an_infrared_cube_gets_false_color_and_a_large_one_levels(inspect, pair,
     assert (layer.data.shapes[:2], tuple(layer.scale)) == (((40, 60, 3), (20, 30, 3)), (1, 1))
 
 
+@pytest.mark.slow
 def test_side_by_side_and_back(inspect, cubes, pair, viewer):
     user = inspect(*cubes, cqm.compare(*cubes, ["mae", "sam"]))
     widget, grid = user.widget, viewer.canvas.grid
