@@ -14,7 +14,6 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-import dask.config
 import locket
 
 from napari_cqm.errors import CqmError
@@ -74,6 +73,9 @@ def scratch_space(nbytes: int) -> Iterator[Scratch]:
 
 
 def _root() -> Path:
+    # napari asks the reader about every file, and declining must not wait for dask.
+    import dask.config
+
     return Path(dask.config.get("temporary-directory", None) or tempfile.gettempdir()).absolute()
 
 
