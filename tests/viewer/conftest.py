@@ -48,16 +48,19 @@ def _session_viewer(qapp):
 
 @pytest.fixture
 def _lean_napari(request):
-    """Spares napari the slow work for each layer that no test looks at."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("napari._vispy.canvas.gc", SimpleNamespace(collect=lambda: None))
-        button = "napari._qt.widgets.qt_viewer_buttons.QtViewerPushButton"
-        patch.setattr(f"{button}._refresh_qss", lambda _: None)
+    """The quick run spares napari the work for each layer that no test looks at."""
+    stubs = {}
+    if request.config.getoption("markexpr") == "not slow":
+        stubs["_vispy.canvas.gc"] = SimpleNamespace(collect=lambda: None)
+        stubs["_qt.widgets.qt_viewer_buttons.QtViewerPushButton._refresh_qss"] = lambda _: None
         if not request.node.get_closest_marker("napari_controls"):
             for part in ("nsliders", "slider", "range", "display"):
-                patch.setattr(f"napari._qt.widgets.qt_dims.QtDims._update_{part}", lambda _: None)
-            container = "napari._qt.layer_controls.qt_layer_controls_container"
-            patch.setattr(f"{container}.create_qt_layer_controls", lambda _: QFrame())
+                stubs[f"_qt.widgets.qt_dims.QtDims._update_{part}"] = lambda _: None
+            container = "_qt.layer_controls.qt_layer_controls_container"
+            stubs[f"{container}.create_qt_layer_controls"] = lambda _: QFrame()
+    with pytest.MonkeyPatch.context() as patch:
+        for name, stub in stubs.items():
+            patch.setattr(f"napari.{name}", stub)
         yield
 
 
