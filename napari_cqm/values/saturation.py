@@ -81,7 +81,7 @@ def band_peaks(values: Array, ceiling: Array) -> Peaks:
         tops.astype(float), counts, counts.copy(), np.full(len(tops), -np.inf), 0 * counts
     )
     for index in np.flatnonzero(counts > 2):
-        band, level, lower = values[index], tops[index], []
+        band, level, lower = _near_top(values[index]), tops[index], []
         for _ in range(_NEXT_VALUES):
             level = band.max(where=band < level, initial=-np.inf)
             lower.append((level, np.count_nonzero(band == level)))
@@ -89,6 +89,13 @@ def band_peaks(values: Array, ceiling: Array) -> Peaks:
     for index in np.flatnonzero(tops >= ceiling):
         peaks.at_ceiling[index] = np.count_nonzero(values[index] >= ceiling[index])
     return peaks
+
+
+def _near_top(band: Array) -> Array:
+    """A part of the band that has all of its top value and of the `_NEXT_VALUES` below that."""
+    some = band.flat[:: band.size // 500 + 1]
+    levels = np.unique(some[~np.isnan(some)])
+    return band[band >= levels[-_NEXT_VALUES - 1]] if len(levels) > _NEXT_VALUES else band
 
 
 def merge_peaks(first: Peaks, second: Peaks) -> Peaks:

@@ -1,13 +1,15 @@
 """Dividing the squared error among causes. Variances are in units of the squared range."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from napari_cqm.inspection.diagnosis._kernels import band_sums
 from napari_cqm.inspection.diagnosis.defects import Defects, find_defects, worse_bands
 from napari_cqm.inspection.diagnosis.model import STAGES, DegradationModel
 from napari_cqm.inspection.diagnosis.residual import noise_variances, stripe_variance
-from napari_cqm.inspection.diagnosis.sample import Sample, mean_square
+from napari_cqm.inspection.diagnosis.sample import Sample, band_energies, mean_square
 from napari_cqm.progress import current_monitor
 from napari_cqm.sources import Array
 
@@ -63,6 +65,16 @@ class Budget:
         return shares
 
 
+class _Effect(NamedTuple):
+    #: Its sum of squares in each band.
+    energies: Array
+    #: The error's sum of squares without it, and the part of its own that lies in the bands' means.
+    left: float
+    in_means: float
+    #: How much it lowers each pixel's squared error.
+    gained: Array
+
+
 def share_key(cause: str) -> str:
     """The key of `SHARES` that a cause counts toward."""
     return next((key for key, finer in SHARES.items() if cause in (key, *finer)), "unexplained")
@@ -92,18 +104,23 @@ def _budget_or_weak_cause(
     error, residual = sample.test - sample.reference, sample.test - predicted
     whole = mean_square(error)
     model.blank_border(residual)
+    # From here on, NaN in the residual and the error marks what is left out.
     ignored = np.isnan(residual) | np.isnan(error)
     counted = ignored.size - np.count_nonzero(ignored)
     if not counted and model.causes:
         return model.causes[0]
-    error[ignored] = 0
-    by_band = _band_sums(error)
+    error[ignored] = np.nan
+    by_band = band_energies(error)
     total = by_band.sum() or 1.0
-    defects = find_defects(np.where(ignored, np.nan, sample.test), predicted, sample.reference)
-    parts = {kind: _band_sums(error[mask][None])[0] / total for kind, mask in defects.masks.items()}
+    test = sample.test if counted == ignored.size else np.where(ignored, np.nan, sample.test)
+    defects = find_defects(test, predicted, sample.reference)
+    del test
+    parts = {
+        kind: band_energies(error[mask][None])[0] / total for kind, mask in defects.masks.items()
+    }
     ignored |= defects.voxels
-    residual[ignored] = 0
-    rest, squares = _band_sums(residual).sum() / total, _pixel_sums(residual)
+    residual[ignored] = np.nan
+    rest = band_energies(residual).sum() / total
 
     effects, left, in_means = {}, {}, 0.0
     # The cheap causes come first, as finding a weak one starts the work again.
@@ -112,15 +129,10 @@ def _budget_or_weak_cause(
         stage = _stage_of(cause)
         simpler = model.without(cause)(inputs[stage], pixels, stage)
         unblurred = simpler if cause == "blur" else unblurred
-        effect = predicted - simpler
-        effect[ignored | np.isnan(effect)] = 0
-        effects[cause] = _band_sums(effect) / total
-        if cause == "gain":
-            counts = np.maximum(np.count_nonzero(~ignored, axis=(1, 2, 3)), 1)
-            in_means = np.sum(effect.sum(axis=(1, 2, 3), dtype=float) ** 2 / counts) / total
-        left[cause] = _band_sums(error - effect).sum() / total
-        effect += residual
-        gained = _pixel_sums(effect) - squares
+        effect = _effect(predicted, simpler, residual, error)
+        effects[cause], left[cause] = effect.energies / total, effect.left / total
+        in_means = effect.in_means / total if cause == "gain" else in_means
+        gained = effect.gained
         improved = np.count_nonzero(gained > 0) >= _MIN_IMPROVED * np.count_nonzero(gained)
         slight = effects[cause].sum() < _SIDE_EFFECT and _is_slight(model, cause)
         if gained.sum(dtype=float) <= 0 or not improved or slight:
@@ -128,15 +140,14 @@ def _budget_or_weak_cause(
     sizes = {cause: effect.sum() for cause, effect in effects.items()}
     explained = max(1 - rest - sum(parts.values()), 0)
 
-    # A dead band is fitted by a gain of 0, so bands are also judged before their gains.
-    views = residual, np.where(ignored, 0, sample.test - inputs[-2])
-    worse = sorted(set.union(*(worse_bands(_band_sums(view) / total) for view in views)))
-    worse = [
-        band for band in worse if by_band[band] > 2 * by_band[max(band - 2, 0) : band + 3].min()
-    ]
+    worse = [b for b, own in enumerate(by_band) if own > 2 * by_band[max(b - 2, 0) : b + 3].min()]
     if counted < _MIN_PIXELS * len(error):
         worse = []
-    residual[ignored] = np.nan
+    if worse:
+        # A dead band is fitted by a gain of 0, so bands are also judged before their gains.
+        views = residual, np.where(ignored, 0, sample.test - inputs[-2])
+        found = set.union(*(worse_bands(band_energies(view) / total) for view in views))
+        worse = sorted(found.intersection(worse))
     stripes = stripe_variance(residual, predicted, 2), stripe_variance(residual, predicted, 3)
     noise, lost = noise_variances(residual, predicted)
     usable = ignored.size - np.count_nonzero(ignored)
@@ -166,14 +177,21 @@ def _budget_or_weak_cause(
     )
 
 
-def _band_sums(values: Array) -> Array:
-    """Each band's sum of squares."""
-    return np.array([np.square(band).sum() for band in values], float)
-
-
-def _pixel_sums(values: Array) -> Array:
-    """Each pixel's sum of squares."""
-    return np.asarray(np.einsum("b...,b...->...", values, values))
+def _effect(predicted: Array, simpler: Array, residual: Array, error: Array) -> _Effect:
+    """What a cause adds to the prediction, where the residual is not NaN."""
+    energies, left, in_means = np.zeros(len(error)), 0.0, 0.0
+    gained = np.zeros_like(residual[0])
+    # Band by band, the work stays in the processor's cache.
+    for band, errors in enumerate(residual):
+        effect, ignored = predicted[band] - simpler[band], np.isnan(errors)
+        effect[ignored | np.isnan(effect)] = 0
+        energies[band] = band_energies(effect[None])[0]
+        left += band_energies((error[band] - effect)[None])[0]
+        in_means += band_sums(effect[None])[0][0] ** 2 / max(np.count_nonzero(~ignored), 1)
+        effect *= effect + 2 * errors
+        effect[ignored] = 0
+        gained += effect
+    return _Effect(energies, float(left), float(in_means), gained)
 
 
 def _is_slight(model: DegradationModel, cause: str) -> bool:

@@ -54,15 +54,16 @@ def mask_suspects(sample: Sample) -> Sample:
     for values, other, sign in (test, reference, 1), (test, reference, -1), (reference, test, 1):
         for band, pile in _piles(values, sign).items():
             # Values that escape clipping by their noise are biased, so their whole range goes.
-            levels = sign * other[band][pile & ~suspect[band]]
-            limit = np.nanquantile(levels, 0.02) if np.isfinite(levels).any() else np.inf
-            valid = np.count_nonzero(~np.isnan(test[band]))
-            beyond = pile | (sign * other[band] > limit)
-            enough = np.count_nonzero(~beyond & ~np.isnan(test[band])) >= _MIN_KEPT * valid
+            levels, valid = sign * other[band], ~np.isnan(test[band])
+            piled = levels[pile & ~suspect[band] & ~np.isnan(levels)]
+            beyond = pile | (levels > (np.quantile(piled, 0.02) if len(piled) else np.inf))
+            enough = np.count_nonzero(valid & ~beyond) >= _MIN_KEPT * np.count_nonzero(valid)
             suspect[band] |= beyond if enough else pile
-    if not suspect.any() or np.isnan(test[~suspect]).all():
+    if not suspect.any():
         return sample
-    return replace(sample, test=np.where(suspect, np.nan, test))
+    masked = test.copy()
+    masked[suspect] = np.nan
+    return sample if np.isnan(masked).all() else replace(sample, test=masked)
 
 
 def find_defects(test: Array, predicted: Array, reference: Array | None = None) -> Defects:
@@ -77,8 +78,7 @@ def find_defects(test: Array, predicted: Array, reference: Array | None = None) 
     cut = {"low": ends["low"] & (error > 0), "high": ends["high"] & (error < 0)}
     masks, voxels = {}, np.zeros(test.shape, bool)
     for kind, axis in _LINE_AXES.items():
-        lines = _constant_lines(test, axis)
-        if (dead := _dead_lines(lines, test, predicted, cut, axis)).any():
+        if (dead := _dead_lines(test, predicted, cut, axis)).any():
             masks[kind] = dead & ~voxels & ~np.isnan(test)
             voxels |= dead
     stuck = _stuck(test, error, ends["low"] | ends["high"], cut["low"] | cut["high"])
@@ -92,7 +92,8 @@ def find_defects(test: Array, predicted: Array, reference: Array | None = None) 
     for end, pile in ends.items():
         if np.count_nonzero(cut[end]) < _MIN_CLIPPED:
             continue
-        pile &= ~voxels & (np.count_nonzero(pile, pixels, keepdims=True) >= _MIN_CLIPPED)
+        pile[[np.count_nonzero(band) < _MIN_CLIPPED for band in pile]] = False
+        pile[voxels] = False
         beyond = pile & cut[end]
         if np.count_nonzero(beyond) < _MIN_CLIPPED:
             continue
@@ -138,18 +139,21 @@ def _constant_lines(test: Array, axis: int) -> Array:
     from scipy.ndimage import median_filter
 
     ranges = _range(test, axis)
+    across = 5 - axis
+    lines, nearby = np.moveaxis(np.nan_to_num(ranges), across, -1), np.zeros_like(ranges)
+    # The median is slow, and matters only where a line is far flatter than some other.
+    uneven = lines.min(axis=-1) <= _MAX_DEAD_RANGE * lines.max(axis=-1)
+    np.moveaxis(nearby, across, -1)[uneven] = median_filter(lines[uneven], 15, axes=1)
     # A dead line may still have read noise.
-    nearby = median_filter(np.nan_to_num(ranges), 15, axes=5 - axis)
     constant = ranges <= _MAX_DEAD_RANGE * nearby
     if constant.any():
         constant &= np.count_nonzero(~np.isnan(test), axis, keepdims=True) >= _MIN_LINE
     return np.asarray(constant & (constant.mean(axis=(1, 2, 3), keepdims=True) < _MAX_CONSTANT))
 
 
-def _dead_lines(
-    lines: Array, test: Array, predicted: Array, cut: dict[str, Array], axis: int
-) -> Array:
+def _dead_lines(test: Array, predicted: Array, cut: dict[str, Array], axis: int) -> Array:
     """The constant lines whose error is large, and is not clipping."""
+    lines = _constant_lines(test, axis)
     dead = np.zeros_like(lines)
     for band in np.flatnonzero(lines.any(axis=(1, 2, 3))):
         error = test[band] - predicted[band]

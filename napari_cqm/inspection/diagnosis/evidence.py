@@ -13,9 +13,12 @@ import numpy as np
 from napari_cqm.inspection.diagnosis.budget import Budget
 from napari_cqm.inspection.diagnosis.sample import (
     Sample,
+    band_energies,
     band_means,
     mean_product,
     mean_square,
+    patch_boxes,
+    pixel_energies,
     scatter,
     spread,
 )
@@ -74,7 +77,7 @@ class Evidence:
 
     def __init__(self, sample: Sample, budget: Budget) -> None:
         self._sample, self._budget = sample, budget
-        energy = np.array([np.nansum(np.square(band)) for band in budget.residual], float)
+        energy = band_energies(budget.residual)
         self._bands = _by_quantile(energy, _BANDS)
         self._boxes = _patches(budget.residual[self._bands])
         self.residual = self._select(budget.residual)
@@ -87,8 +90,9 @@ class Evidence:
             and energy.any()
         )
 
-    def _select(self, values: Array) -> Array:
-        return np.stack([values[self._bands, *box] for box in self._boxes], axis=1)
+    def _select(self, values: Array, bands: Array | None = None) -> Array:
+        bands = self._bands if bands is None else bands
+        return np.stack([values[bands, *box] for box in self._boxes], axis=1)
 
     @cached_property
     def predicted(self) -> Array:
@@ -140,7 +144,7 @@ class Evidence:
     def _next_bands(self) -> Array:
         whole = self._budget.residual
         bands = np.where(self._bands + 1 < len(whole), self._bands + 1, self._bands - 1)
-        values = np.stack([whole[bands, *box] for box in self._boxes], axis=1)
+        values = self._select(whole, bands)
         return values if len(whole) > 1 else np.zeros_like(values)
 
     @cached_property
@@ -185,28 +189,26 @@ class Evidence:
         bands = spread(len(predicted), len(y) // 8)
         if len(bands) < _MIN_BANDS:
             return SpectralMap()
+        here, beside = (
+            np.ravel_multi_index((tile, y, columns), residual.shape[1:])
+            for columns in (x, abs(x - 1) % residual.shape[3])
+        )
         spectra, errors, neighbors = (
-            values[bands[:, None], tile, y, columns].T.astype(float)
-            for values, columns in (
-                (predicted, x),
-                (residual, x),
-                (predicted, abs(x - 1) % residual.shape[3]),
-            )
+            np.stack([values[band].take(pixels) for band in bands], axis=1, dtype=float)
+            for values, pixels in ((predicted, here), (residual, here), (predicted, beside))
         )
         energy, mean = np.sum(errors**2) / len(y) + 1e-300, spectra.mean(axis=0)
         spectra, neighbors = spectra - mean, neighbors - mean
         design = np.c_[spectra, np.ones(len(y))]
         left = _cross_validated_residual(design, errors, np.arange(len(y)) % 2 == 0)
-        matrix = np.linalg.lstsq(spectra, errors, rcond=1e-7)[0]
-        coherent = _correlation(spectra @ matrix, neighbors @ matrix) > 0.3
+        matrix = np.linalg.pinv(spectra.T @ spectra, 1e-14, hermitian=True) @ (spectra.T @ errors)
+        fitted = spectra @ matrix
+        coherent = _correlation(fitted, neighbors @ matrix) > 0.3
         found = partial(SpectralMap, float(1 - np.sum(left**2) / len(y) / energy), coherent)
-        before, after, mapped = (
-            np.linalg.eigvalsh(np.cov(each.T))[::-1]
-            for each in (spectra, spectra + errors, spectra + spectra @ matrix)
-        )
+        before, after = _principal_variances(spectra), _principal_variances(spectra + errors)
         before = before[before > 1e-9 * before[0]]
         # The test's own noise would hide the missing components, so the map's output is tried too.
-        for variances in (after, mapped) if coherent else (after,):
+        for variances in (after, _principal_variances(spectra + fitted)) if coherent else (after,):
             ratios = np.maximum(variances[: len(before)] / before, 1e-8)
             falls = np.flatnonzero((ratios[1:] < ratios[:-1] / 100) & (ratios[1:] < 0.01))
             if len(falls):
@@ -340,7 +342,7 @@ class Evidence:
         """
         budget = self._budget
         known = ~np.isnan(budget.residual).all(axis=0)
-        squares = sum(np.square(np.nan_to_num(band)) for band in budget.residual)
+        squares = pixel_energies(budget.residual)
         edges = sum(
             np.nan_to_num(g) ** 2
             for g in np.gradient(budget.predicted[self._bands[0]], axis=(1, 2))
@@ -366,14 +368,8 @@ def _by_quantile(weights: Array, count: int) -> Array:
 
 
 def _patches(residual: Array) -> list[tuple[int, slice, slice]]:
-    _, tiles, height, width = residual.shape
-    rows, columns = (size // math.ceil(size / _PATCH_SIDE) for size in (height, width))
-    boxes = [
-        (tile, slice(y, y + rows), slice(x, x + columns))
-        for tile in range(tiles)
-        for y in range(0, height - rows + 1, rows)
-        for x in range(0, width - columns + 1, columns)
-    ]
+    rows, columns = (size // math.ceil(size / _PATCH_SIDE) for size in residual.shape[2:])
+    boxes = patch_boxes(residual.shape, rows, columns)
     if len(boxes) * rows * columns <= _PIXELS:
         return boxes
     energy = np.array([np.nansum(residual[:, *box] ** 2) for box in boxes], float)
@@ -382,6 +378,10 @@ def _patches(residual: Array) -> list[tuple[int, slice, slice]]:
 
 def _correlation(first: Array, second: Array) -> float:
     return mean_product(first, second) / (math.sqrt(mean_square(first) * mean_square(second)) or 1)
+
+
+def _principal_variances(spectra: Array) -> Array:
+    return np.linalg.eigvalsh(np.cov(spectra.T))[::-1]
 
 
 def _diagonal_detail(values: Array) -> Array:
@@ -409,11 +409,12 @@ def _level_step(values: Array) -> float:
 
 def _cross_validated_residual(design: Array, targets: Array, half: Array) -> Array:
     """What linear regression leaves of each half of the rows, when fitted to the other."""
-    left, design = targets.copy(), design.astype(float)
+    left, design = targets.copy(), np.asarray(design, float)
     for train in half, ~half:
-        gram = design[train].T @ design[train]
+        rows = design[train]
+        gram = rows.T @ rows
         gram += np.diag(1e-11 * gram.diagonal() + 1e-300)
-        left[~train] -= design[~train] @ np.linalg.solve(gram, design[train].T @ targets[train])
+        left[~train] -= design[~train] @ np.linalg.solve(gram, rows.T @ targets[train])
     return left
 
 

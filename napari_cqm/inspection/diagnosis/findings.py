@@ -152,7 +152,7 @@ class FindingWriter:
             score = "" if cause == "unexplained" else f" Without it, PSNR would be over {floor} dB."
         title = "Sharpening" if cause == "blur" and self._model.blur < 0 else TITLES[cause]
         note = Note(f"{title}, {share_text(share)}: {what}.{score}", f"{advice}.", kind=cause)
-        bands = tuple(self.sample.bands[list(bands)])
+        bands = tuple(self.sample.bands[list(bands)].tolist())
         return Finding(cause, float(share), psnr, note, bands=bands, place=place)
 
     def _shift(self) -> _Description:
@@ -217,7 +217,8 @@ class FindingWriter:
         shift = self._model.wavelength_shift
         ways = "toward shorter wavelengths", "toward longer wavelengths"
         ways = ("earlier", "later") if self.wavelengths is None else ways
-        what = f"the test's spectral features lie {abs(shift):.2f} {self._unit} {ways[shift > 0]}"
+        size = f"{abs(shift):.{_decimals(shift, 2)}f} {self._unit}"
+        what = f"the test's spectral features lie {size} {ways[shift > 0]}"
         return _Description(what, "Check the wavelengths of both cubes, then resample")
 
     def _smile(self) -> _Description:
@@ -247,9 +248,12 @@ class FindingWriter:
 
     def _gain(self) -> _Description:
         gain, offset = np.asarray(self._model.gain), np.asarray(self._model.offset)
-        what = f"the test's bands are {_span(gain, '.3f')} times the reference's"
-        if abs(offset).max() >= 0.0005:
-            what += f", plus {_span(100 * offset.round(4) + 0, '.2f')}% of the range"
+        added = abs(offset).max()
+        digits = _decimals(max(abs(gain - 1).max(), added), 3)
+        what = f"the test's bands are {_span(gain, f'.{digits}f')} times the reference's"
+        if round(added, digits):
+            percents = 100 * offset.round(digits + 1) + 0
+            what += f", plus {_span(percents, f'.{digits - 1}f')}% of the range"
         if self._is_capture:
             return _Description(
                 what, "Check the exposure, the light, and the white and dark references"
@@ -349,7 +353,7 @@ class FindingWriter:
         return _Description(what, "Look at the residual")
 
     def _stuck(self) -> _Description:
-        pixels = self.sample.position(*np.nonzero(self.budget.defects.masks["stuck"].any(axis=0)))
+        pixels = self.sample.position(*np.nonzero(self.budget.defects.pixels("stuck")))
         y, x = pixels[0].tolist()
         what = f"the pixel at y = {y}, x = {x} holds one wrong value in every band"
         if len(pixels) > 1:
@@ -426,9 +430,15 @@ class FindingWriter:
 
 def _displacement(dy: float, dx: float) -> str:
     steps = (dy, "down" if dy > 0 else "up"), (dx, "right" if dx > 0 else "left")
+    digits = _decimals(max(abs(dy), abs(dx)), 2)
     return " and ".join(
-        f"{abs(step):.2f} pixels {way}" for step, way in steps if abs(step) >= 0.005
+        f"{abs(step):.{digits}f} pixels {way}" for step, way in steps if round(step, digits)
     )
+
+
+def _decimals(size: float, least: int) -> int:
+    """The decimals that keep a size from being printed as 0."""
+    return next((digits for digits in range(least, 9) if round(size, digits)), least)
 
 
 def _span(values: Array, style: str) -> str:

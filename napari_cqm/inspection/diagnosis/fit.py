@@ -22,6 +22,7 @@ from napari_cqm.inspection.diagnosis.sample import (
     Sample,
     band_means,
     mean_square,
+    patch_boxes,
     per_band,
     spread,
 )
@@ -64,6 +65,9 @@ def fit_model(sample: Sample, unclipped: Sample, positions: Array) -> ModelFit:
         model, reason = _fit_wavelengths(model, *_block_means(*_complete_spectra(filtered, usable)))
         unscaled = model.shift_spectra(filtered)
         model, gain_known = fit_gains(model, *_block_means(unscaled, usable))
+        if not model.causes:
+            # Another round would start from the same model.
+            break
         predicted = model.apply_gain(unscaled)
     if reason:
         unknown["wavelength_shift"] = reason
@@ -80,10 +84,10 @@ def _subtract_mean(values: Array) -> Array:
 def _regression(reference: Array, test: Array) -> tuple[Array, Array, Array]:
     """Each band's two variances and their covariance. Those that are only rounding are 0."""
     x, y = _subtract_mean(reference), _subtract_mean(test)
-    xx, yy = band_means(x * x), band_means(y * y)
+    xx, yy = band_means(x, x), band_means(y, y)
     xx[xx <= _ROUNDING * band_means(reference) ** 2] = 0
     yy[yy <= _ROUNDING * band_means(test) ** 2] = 0
-    return xx, yy, np.where(xx * yy > 0, band_means(x * y), 0)
+    return xx, yy, np.where(xx * yy > 0, band_means(x, y), 0)
 
 
 def _overlap(reference: Array, test: Array, shift: tuple[int, int]) -> tuple[Array, Array]:
@@ -129,16 +133,11 @@ def _integer_shift(sample: Sample) -> tuple[int, int]:
 def _patches(sample: Sample, shift: tuple[int, int]) -> tuple[Array, Array]:
     """A few patches of both cubes, spread over the parts that have detail."""
     reference, test = _overlap(sample.reference, sample.test, shift)
-    bands, tiles, height, width = test.shape
+    bands, _, height, width = test.shape
     if test.size <= _PATCH_VOXELS:
         return reference, test
     rows, columns = (size // max(size // _PATCH_SIDE, 1) for size in (height, width))
-    boxes = [
-        (tile, slice(y, y + rows), slice(x, x + columns))
-        for tile in range(tiles)
-        for y in range(0, height - rows + 1, rows)
-        for x in range(0, width - columns + 1, columns)
-    ]
+    boxes = patch_boxes(test.shape, rows, columns)
     some = spread(bands, 4)
     seen = np.where(np.isnan(test[some]), np.nan, reference[some])
     detail = np.array([np.nansum(_subtract_mean(seen[:, *box]) ** 2) for box in boxes])
@@ -169,16 +168,23 @@ def _same_pixels(reference: Array, test: Array) -> tuple[Array, Array]:
 
 def _group_means(reference: Array, test: Array) -> tuple[Array, Array]:
     """Both cubes as a few weighted sums of bands. Bands that fit badly weigh less."""
-    misfit = band_means(_subtract_mean(test - reference) ** 2)
+    errors = test - reference
+    errors -= per_band(band_means(errors), errors)
+    misfit = band_means(errors, errors)
     typical = np.median(misfit) or 1.0
     weights = typical / np.maximum(misfit, typical)
     groups = np.arange(len(test)) * min(_BAND_GROUPS, len(test)) // len(test)
     mixing = (weights * (groups == np.unique(groups)[:, None])).astype(test.dtype)
 
     def mix(values: Array) -> Array:
+        values = _subtract_mean(values)
         missing = np.isnan(values)
-        sums = np.tensordot(mixing, np.where(missing, 0, _subtract_mean(values)), 1)
-        present = np.tensordot(mixing, ~missing, 1) / per_band(mixing.sum(axis=1), sums)
+        values[missing] = 0
+        sums = np.tensordot(mixing, values, 1)
+        if not missing.any():
+            return np.asarray(sums, float)
+        present = np.tensordot(mixing, (~missing).astype(values.dtype), 1)
+        present /= per_band(mixing.sum(axis=1), sums)
         return np.asarray(sums / np.where(present > 0.5, present, np.nan), float)
 
     return mix(reference), mix(test)
@@ -227,14 +233,14 @@ def _fit_in_space(
     if not total or left > (1 - _MIN_R_SQUARED) * total:
         return unknown("the cubes share too little detail")
     slight = {"blur": abs(best.blur) < _SLIGHT_BLUR, "shift": np.hypot(*best.shift) < _SLIGHT_SHIFT}
+    chance = 20 / np.isfinite(second).sum()
     for cause, is_slight in slight.items():
-        needed = (_CLEARLY_SIGNIFICANT if is_slight else _SIGNIFICANT) + 20 / np.isfinite(
-            second
-        ).sum()
+        needed = (_CLEARLY_SIGNIFICANT if is_slight else _SIGNIFICANT) + chance
         simpler = np.sum(misfit(best.without(cause)) ** 2)
         # Smoothing noise also blurs the scene, so it cannot remove nearly all of the misfit.
-        doubtful = simpler < 6 * left and _only_smooths_noise(best, cause, reference, test)
-        if doubtful or simpler <= needed * left + floor:
+        if simpler <= needed * left + floor or (
+            simpler < 6 * left and _only_smooths_noise(best, cause, reference, test)
+        ):
             best, left = best.without(cause), simpler
     return best, {}
 
@@ -243,8 +249,9 @@ def _misfit(reference: Array, test: Array, model: DegradationModel) -> Array:
     """The test minus the filtered reference, with each plane's best gain and offset."""
     x = _subtract_mean(np.where(np.isnan(test), np.nan, model.filter(reference)))
     y = _subtract_mean(np.where(np.isnan(x), np.nan, test))
-    slopes = band_means(x * y) / np.maximum(band_means(x * x), 1e-300)
-    return np.asarray(np.nan_to_num(y - per_band(slopes, x) * x).ravel())
+    y -= per_band(band_means(x, y) / np.maximum(band_means(x, x), 1e-300), x) * x
+    y[np.isnan(y)] = 0
+    return y.ravel()
 
 
 def _only_smooths_noise(model: DegradationModel, cause: str, reference: Array, test: Array) -> bool:

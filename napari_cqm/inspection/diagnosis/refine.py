@@ -7,7 +7,7 @@ codecs and denoisers change, so a true cause explains most of what is left and a
 from collections.abc import Collection
 from dataclasses import replace
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -50,10 +50,12 @@ _MIN_FRACTION = 0.002
 
 
 class _Regressors(NamedTuple):
-    """One term's derivatives: `scale` is (band, point), and each plane broadcasts with it."""
+    """One term's derivatives, as a scale times each of some planes."""
 
+    #: (band, point)
     scale: Array
-    planes: list[Array]
+    #: (plane, band, point), or (plane, point) if all bands share them.
+    planes: Array
 
 
 class _Points:
@@ -110,26 +112,29 @@ class _NormalEquations:
         # The residual is the last column.
         self.gram = np.zeros((len(residual), count + 1, count + 1))
         self.means, self.count = np.zeros((len(residual), count + 1)), 0
+        design = np.empty((count + 1, residual.shape[1]))
         for band, errors in enumerate(residual):
-            rows = [
-                scale[band] * (plane[band] if plane.ndim == 2 else plane)
-                for scale, planes in regressors.values()
-                for plane in planes
-            ]
-            design = np.array([*rows, errors])
-            if (valid := ~np.isnan(design.sum(axis=0))).any():
-                design = design[:, valid]
-                self.means[band] = design.mean(axis=1)
+            for term, (scale, planes) in regressors.items():
+                first = self.columns[term][0]
+                planes = planes[:, band] if planes.ndim == 3 else planes
+                np.multiply(scale[band], planes, out=design[first : first + len(planes)])
+            design[-1] = errors
+            missing = np.flatnonzero(np.isnan(design.sum(axis=0)))
+            if valid := len(errors) - len(missing):
+                design[:, missing] = 0
+                self.means[band] = design.sum(axis=1) / valid
                 design -= self.means[band, :, None]
-                self.gram[band], self.count = design @ design.T, self.count + valid.sum()
+                design[:, missing] = 0
+                self.gram[band], self.count = design @ design.T, self.count + valid
 
     def _regressors(self, derivatives: Array) -> dict[str, _Regressors]:
         model, pixels, values = self.model, self.pixels, self.spectra
         gain = np.broadcast_to(np.asarray(model.gain)[:, None], values.shape)
         lit = gain * (1 + model.field("uneven_light", pixels))
-        slope = lit * (model.tone(values + 1e-6) - model.tone(values)) / 1e-6
+        toned = model.tone(values)
+        slope = lit * (model.tone(values + 1e-6) - toned) / 1e-6
         v, u = model.normalize(*pixels)
-        found = {"gain": _Regressors(np.ones_like(values), [self.shaded])}
+        found: dict[str, tuple[Array, Any]] = {"gain": (np.ones_like(values), self.shaded[None])}
         if _SPATIAL & set(self.terms):
             dy, dx, laplacian = (
                 model.without("smile").shift_spectra(each)
@@ -141,28 +146,26 @@ class _NormalEquations:
             )
         for term in self.terms:
             if term in ("shift", "band_shift"):
-                found[term] = _Regressors(-slope, [dy, dx])
+                found[term] = -slope, [dy, dx]
             elif term == "affine":
-                found[term] = _Regressors(-slope, [dy * v, dy * u, dx * v, dx * u])
+                found[term] = -slope, [dy * v, dy * u, dx * v, dx * u]
             elif term == "keystone":
-                found[term] = _Regressors(-slope, [dy * v, dx * u])
+                found[term] = -slope, [dy * v, dx * u]
             elif term == "blur":
-                found[term] = _Regressors(slope, [laplacian / 2])
+                found[term] = slope, [laplacian / 2]
             elif term in _SPECTRAL:
                 varied = "spectral_blur" if term == "spectral_blur" else "wavelength_shift"
                 nudged = _with_coefficients(model, varied, _coefficients(model, varied, 1) + 1e-3)
                 change = (nudged.shift_spectra(derivatives[0, 0], pixels) - values) / 1e-3
                 planes = model.smile_basis(pixels)
-                found[term] = _Regressors(slope * change, planes if term == "smile" else planes[:1])
+                found[term] = slope * change, planes if term == "smile" else planes[:1]
             elif term == "tone_curve":
-                hats = [np.interp(values, model.knots, unit) for unit in np.eye(len(model.knots))]
-                found[term] = _Regressors(lit, hats)
+                found[term] = lit, _hats(values, model.knots)
+            elif term == "uneven_light":
+                found[term] = gain * toned, model.field_basis(pixels)
             else:
-                scale = (
-                    gain * model.tone(values) if term == "uneven_light" else np.ones_like(values)
-                )
-                found[term] = _Regressors(scale, model.field_basis(pixels))
-        return found
+                found[term] = np.ones_like(values), model.field_basis(pixels)
+        return {t: _Regressors(scale, np.asarray(planes)) for t, (scale, planes) in found.items()}
 
     def solve(self, terms: Collection[str], removed: Collection[str] = ()) -> tuple[float, Array]:
         """The least squared error by `terms`, with `removed` set to 0, and the step to it."""
@@ -297,7 +300,7 @@ def _best_candidate(equations: _NormalEquations, active: list[str], floor: float
     least = min(errors.values(), default=now)
     if now < _TO_TRY * least:
         return None
-    # Near a tie, the gains must be compared, not what they leave.
+    # Near a tie, a term must also remove nearly as much error as the best one does.
     return next(
         term
         for term, error in errors.items()
@@ -408,6 +411,14 @@ def _tone_knots(values: Array) -> Array:
     levels = np.nanquantile(values, np.linspace(0, 1, 201))
     spacing = np.linspace(0, 1, 201) + 2 * np.sqrt((levels - levels[0]) / (np.ptp(levels) or 1))
     return np.unique(np.interp(np.linspace(0, spacing[-1], _KNOTS), spacing, levels))
+
+
+def _hats(values: Array, knots: Array) -> Array:
+    """The weight of each knot in the linear interpolation at these (band, point) values."""
+    indices = np.arange(len(knots))
+    hats = np.interp(values, knots, indices) - indices[:, None, None]
+    np.subtract(1, np.abs(hats, out=hats), out=hats)
+    return np.asarray(np.maximum(hats, 0, out=hats))
 
 
 def _coefficients(model: DegradationModel, term: str, count: int) -> Array:

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from napari_cqm.cube import Cube
+from napari_cqm.inspection.diagnosis._kernels import band_sums, line_sums
 from napari_cqm.inspection.diagnosis.model import DegradationModel
 from napari_cqm.inspection.diagnosis.sample import (
     Pixels,
@@ -14,6 +15,7 @@ from napari_cqm.inspection.diagnosis.sample import (
     mean_product,
     mean_square,
     per_band,
+    pixel_energies,
     spread,
 )
 from napari_cqm.pairs.pair import Pair
@@ -36,31 +38,23 @@ def stripe_variance(residual: Array, predicted: Array, axis: int) -> float:
     """
     if residual.shape[axis] < MIN_STRIPE:
         return 0.0
-    offsets, products, powers = [], [], []
-    for part, scene in zip(
-        *(np.array_split(v, _SEGMENTS, axis) for v in (residual, predicted)), strict=True
-    ):
-        valid = ~np.isnan(part)
-        part, scene = np.where(valid, part, 0), np.where(valid, scene, 0)
-        counts = np.count_nonzero(valid, axis)
-        offsets.append(part.sum(axis) / np.where(counts, counts, np.nan))
-        summed = "btyx,btyx->btx" if axis == 2 else "btyx,btyx->bty"
-        products.append(np.einsum(summed, part, scene).astype(float))
-        powers.append(np.einsum(summed, scene, scene).astype(float))
+    counts, sums, products, powers = line_sums(residual, predicted, axis, _SEGMENTS)
+    offsets = sums / np.where(counts, counts, np.nan)
     # What all lines have in common is no stripe.
     offsets = [each - per_band(band_means(each), each) for each in offsets]
-    pairs = [pair for pair in itertools.combinations(offsets, 2) if np.isfinite(sum(pair)).any()]
-    additive = min((mean_product(*pair) for pair in pairs), default=0.0)
-    if not (power := np.sum(powers)):
+    pairs = [band_sums(a[None], b[None]) for a, b in itertools.combinations(offsets, 2)]
+    additive = min((float(total[0] / count[0]) for total, count in pairs if count[0]), default=0.0)
+    by_band = powers.sum(axis=(0, 2, 3), dtype=float)
+    if not by_band.any():
         return max(additive, 0.0)
-    common = np.sum(products, (0, 2, 3)) / np.maximum(np.sum(powers, (0, 2, 3)), 1e-300)
-    gains = [(a - common[:, None, None] * b, b) for a, b in zip(products, powers, strict=True)]
+    common = products.sum(axis=(0, 2, 3), dtype=float) / np.maximum(by_band, 1e-300)
+    products -= per_band(common, powers[0]) * powers
     variances = [
-        np.vdot(a, c) / weight
-        for (a, b), (c, d) in itertools.combinations(gains, 2)
-        if (weight := np.vdot(b, d))
+        mean_product(products[i], products[j]) / weight
+        for i, j in itertools.combinations(range(_SEGMENTS), 2)
+        if (weight := mean_product(powers[i], powers[j]))
     ]
-    scale = power / np.count_nonzero(~np.isnan(residual))
+    scale = by_band.sum() / counts.sum(dtype=float)
     return float(max(additive, min(variances, default=0.0) * scale, 0.0))
 
 
@@ -68,10 +62,10 @@ def noise_variances(residual: Array, predicted: Array) -> tuple[Array, float]:
     """Each band's variance of noise, and the variance of fine detail that the test has lost.
 
     Both are uncorrelated between neighbors, but lost detail is anticorrelated with the reference.
-    If both cubes are noisy, the noise is the sum of second.
+    If both cubes are noisy, the noise is the sum of the two.
     """
     high_pass = _haar(residual, np.subtract)
-    white = np.minimum(band_means(high_pass * high_pass), band_means(residual * residual))
+    white = np.minimum(band_means(high_pass, high_pass), band_means(residual, residual))
     noisy = float(np.clip(2 * (1 - _lost_fraction(high_pass, _haar(predicted, np.subtract))), 0, 1))
     everywhere = _fraction_in_flat_areas(high_pass, _haar(predicted, np.add))
     noise = white * noisy * everywhere * _band_independence(high_pass)
@@ -80,11 +74,11 @@ def noise_variances(residual: Array, predicted: Array) -> tuple[Array, float]:
 
 def _haar(values: Array, combine: np.ufunc) -> Array:
     """One value for 2 x 2 pixels. Differences keep the variance of noise and cancel stripes."""
-    for axis in (2, 3):
-        if (size := values.shape[axis]) > 1:
-            lines = np.moveaxis(values, axis, 0)
-            values = np.moveaxis(combine(lines[1::2], lines[: size - 1 : 2]) / 2**0.5, 0, axis)
-    return values
+    axes = [axis for axis in (2, 3) if values.shape[axis] > 1]
+    for axis in axes:
+        lines = np.moveaxis(values, axis, 0)
+        values = np.moveaxis(combine(lines[1::2], lines[:-1:2]), 0, axis)
+    return np.asarray(values / 2 ** (len(axes) / 2))
 
 
 def _lost_fraction(high_pass: Array, detail: Array) -> float:
@@ -117,9 +111,11 @@ def _fraction_in_flat_areas(high_pass: Array, scene: Array) -> float:
     if min(scene.shape[2:]) < MIN_STRIPE // 2:
         return 1.0
     known = np.count_nonzero(~np.isnan(high_pass), axis=0).ravel()
-    power = np.nansum(high_pass * high_pass, axis=0).ravel() / np.maximum(known, 1)
+    power = pixel_energies(high_pass).ravel() / np.maximum(known, 1)
     level = np.nansum(scene, axis=0).ravel()
-    edges = sum(np.nansum(np.diff(scene, axis=a, prepend=np.nan) ** 2, 0) for a in (2, 3))
+    edges = np.zeros_like(scene[0])
+    edges[:, 1:] = pixel_energies(np.diff(scene, axis=2))
+    edges[..., 1:] += pixel_energies(np.diff(scene, axis=3))
     edges = maximum_filter(edges, (1, 3, 3)).ravel()
     indices = np.flatnonzero(known)
     if len(indices) < _MIN_PIXELS or not power.any():
@@ -133,8 +129,6 @@ def _fraction_in_flat_areas(high_pass: Array, scene: Array) -> float:
 
 def own_noise(values: Array) -> Array:
     """Each band's noise, from pairs of neighbors in the flattest quarter of the image."""
-    from spectral import noise_from_diffs
-
     bands, tiles, height, width = values.shape
     starts = tiles, height, max(width - 3, 1)
     indices = spread(math.prod(starts), min(_NOISE_PIXELS, _NOISE_VOXELS // bands))
@@ -145,9 +139,8 @@ def own_noise(values: Array) -> Array:
         return np.full(bands, np.nan)
     # The pixels on either side judge the flatness, so that the choice does not favor low noise.
     roughness = np.square(runs[:, 0] - runs[:, 3]).sum(axis=1)
-    pairs = runs[roughness.argsort()[: len(runs) // 4], 1:3]
-    covariance: Array = np.atleast_2d(noise_from_diffs(pairs, "right").cov)
-    return np.sqrt(covariance.diagonal())
+    flat = runs[roughness.argsort()[: len(runs) // 4]]
+    return np.asarray(np.std(flat[:, 1] - flat[:, 2], axis=0, ddof=1) / math.sqrt(2))
 
 
 def residual_cube(pair: Pair, model: DegradationModel, bands: Array) -> Cube:

@@ -33,6 +33,7 @@ from napari_cqm.progress import progress
 from napari_cqm.results.finding import Finding
 from napari_cqm.results.table import Cell, Table, Tabular, one_line
 from napari_cqm.sources import Array
+from napari_cqm.text import count_of
 from napari_cqm.typing import CubeLike, MaskLike
 
 if TYPE_CHECKING:
@@ -76,8 +77,8 @@ class Diagnosis(Tabular):
     worse_bands : tuple of int
         The bands whose error is far above their neighbors'.
     visible : float
-        The fraction of pixels beyond a just noticeable color difference, or NaN if the cubes have
-        no color. That is 1 in CIEDE2000, which `delta_e` maps.
+        The fraction of pixels whose colors differ by more than 1 in CIEDE2000, which is just
+        noticeable. It is NaN if the cubes have no color.
     psnr : float
         The pair's PSNR in dB.
     findings : tuple of Finding
@@ -232,8 +233,9 @@ def diagnose(
 
     def sentences() -> Iterator[str]:
         if sample.coverage < 1:
-            tiles = f"{len(sample.corners)} tiles with {share_text(sample.coverage)} of the pixels"
-            yield f"The cubes are large, so all of this is from a sample: {tiles}."
+            tiles = count_of(len(sample.corners), "tile")
+            part = f"{tiles} with {share_text(sample.coverage)} of the pixels"
+            yield f"The cubes are large, so all of this is from a sample: {part}."
         if not budget.error:
             yield "The values that were compared are identical: there is nothing to explain."
             return

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from napari_cqm.inspection.diagnosis._kernels import band_sums
 from napari_cqm.notes import Note
 from napari_cqm.pairs.checks import PairStatistics
 from napari_cqm.pairs.pair import Pair
@@ -83,8 +84,13 @@ def read_sample(pair: Pair, mask: Array | None) -> Sample:
             step()
     statistics = PairStatistics.combine([PairStatistics.of(tile, shape) for tile in tiles])
     statistics.check(pair, masked=mask is not None)
-    reference = np.stack([tile.reference for tile in tiles], axis=1)
-    test = np.stack([tile.test for tile in tiles], axis=1)
+    # Left to itself, `stack` would keep a file's interleave, in which every later pass is slow.
+    reference, test = (
+        np.empty((shape[0], len(tiles), *tiles[0].test.shape[1:]), tiles[0].test.dtype)
+        for _ in range(2)
+    )
+    np.stack([tile.reference for tile in tiles], axis=1, out=reference)
+    np.stack([tile.test for tile in tiles], axis=1, out=test)
     inside = np.stack([tile.selected for tile in tiles])
     del tiles
     test[:, ~inside] = np.nan
@@ -144,21 +150,38 @@ def scatter(usable: Array | np.bool_, count: int) -> tuple[Array, Array, Array]:
     return tile, y, x
 
 
-def band_means(values: Array) -> Array:
-    """The mean of each band's values that are not NaN; 0 where it has none."""
-    flat = values.reshape(len(values), -1)
-    # Pairwise sums are exact enough in float32, and much faster than casting.
-    sums, counts = flat.sum(axis=1).astype(float), np.full(len(flat), flat.shape[1])
-    for band in np.flatnonzero(np.isnan(sums)):
-        missing = np.isnan(flat[band])
-        sums[band] = np.where(missing, 0, flat[band]).sum()
-        counts[band] -= np.count_nonzero(missing)
+def patch_boxes(shape: tuple[int, ...], rows: int, columns: int) -> list[tuple[int, slice, slice]]:
+    """The (tile, y, x) index of each whole patch of this size in a (band, tile, y, x) array."""
+    _, tiles, height, width = shape
+    return [
+        (tile, slice(y, y + rows), slice(x, x + columns))
+        for tile in range(tiles)
+        for y in range(0, height - rows + 1, rows)
+        for x in range(0, width - columns + 1, columns)
+    ]
+
+
+def band_means(values: Array, factors: Array | None = None) -> Array:
+    """Each band's mean of the values, or of their products with the factors; 0 if all are NaN."""
+    sums, counts = band_sums(values, factors)
     return np.asarray(sums / np.maximum(counts, 1))
+
+
+def band_energies(values: Array) -> Array:
+    """Each band's sum of squares, without NaN."""
+    return band_sums(values, values)[0]
+
+
+def pixel_energies(values: Array) -> Array:
+    """Each pixel's sum of squares, without NaN."""
+    missing = np.isnan(values)
+    values = np.where(missing, 0, values) if missing.any() else values
+    return np.asarray(np.einsum("b...,b...->...", values, values))
 
 
 def mean_product(first: Array, second: Array) -> float:
     """The mean of their product where it is not NaN; 0 if it is NaN everywhere."""
-    return float(band_means((first * second)[None])[0])
+    return float(band_means(first[None], second[None])[0])
 
 
 def mean_square(values: Array) -> float:
