@@ -212,3 +212,23 @@ def test_the_filter_matches_scipy(shape):
     down, across = model.filter_taps(1.3, 0), model.filter_taps(-0.4, 1)
     expected = ndimage.convolve1d(ndimage.convolve1d(values, down, 1), across, 2)
     np.testing.assert_allclose(_kernels.convolve(values, down, across), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_sums_match_numpy(dtype):
+    values, scene = np.random.default_rng(0).random((2, 3, 2, 19, 21), dtype)
+    values[values < 0.2] = np.nan
+    expected = np.nanmean(values * scene, axis=(1, 2, 3))
+    np.testing.assert_allclose(sample.band_means(values, scene), expected, rtol=1e-5)
+    terms = np.array([values * 0 + 1, values, values * scene, values * 0 + scene**2])
+    for axis in (2, 3):
+        sums = [np.nansum(part, axis + 1) for part in np.array_split(terms, 8, axis + 1)]
+        found = _kernels.line_sums(values, scene, axis, 8)
+        np.testing.assert_allclose(found, np.stack(sums, axis=1), rtol=1e-5)
+
+
+def test_a_slight_shift_or_gain_is_not_printed_as_none():
+    scene = ndimage.gaussian_filter(np.random.default_rng(0).random((6, 48, 48)), (0, 2, 2))
+    moved = ndimage.shift(scene, (0, 0, 0.003), mode="nearest")
+    assert "0.003 pixels right" in diagnose(scene, moved).findings[0].text
+    assert "1.0002 times" in diagnose(scene, scene * 1.0002).findings[0].text
