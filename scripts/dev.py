@@ -39,6 +39,7 @@ KERNEL_TESTS = """
     measures/color measures/test_bdmm.py measures/test_errors.py measures/test_protocols.py
     measures/test_sidm.py measures/test_spectral_shape.py measures/test_ssim.py
     measures/test_uqi.py test_elementary.py pairs/test_rules.py pairs/test_tile_sums.py
+    inspection/test_causes.py preparation/test_alignment.py
 """.split()  # noqa: SIM905
 BROWSERS = ("chromium", "chromium-browser", "google-chrome")
 

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from napari_cqm.compiled import inlined, kernel
+from napari_cqm.compiled.blocks import sum_lanes
 from napari_cqm.compiled.vectors import (
     FLOATS,
     absolute,
     advance,
-    lane,
     load,
     load_until,
     splat,
@@ -128,7 +128,7 @@ def _filter_rows(
             for j in range(0, padded, FLOATS):
                 weights = load(start_of(across), m * padded + j)
                 total = total + load(start_of(sums), k * padded + j) * weights
-            out[k, m] = _sum_lanes(total)
+            out[k, m] = sum_lanes(total)
 
 
 @inlined
@@ -144,19 +144,11 @@ def _fill_missing(patch: Array, down: Array, across: Array) -> None:
             total = total + unless_nan(values, values * weights, zero)
             present = present + unless_nan(values, weights, zero)
             missing = missing + unless_nan(values, zero, absolute(weights))
-    enough = _sum_lanes(missing) <= _MAX_MISSING_WEIGHT
-    fill = splat(pixels, _sum_lanes(total) / _sum_lanes(present) if enough else np.nan)
+    enough = sum_lanes(missing) <= _MAX_MISSING_WEIGHT
+    fill = splat(pixels, sum_lanes(total) / sum_lanes(present) if enough else np.nan)
     for start in range(0, patch.size, FLOATS):
         values = load(pixels, start)
         store(pixels, start, unless_nan(values, values, fill))
-
-
-@inlined
-def _sum_lanes(vector: Any) -> Any:
-    even, odd = lane(vector, 0), lane(vector, 1)
-    for index in range(2, FLOATS, 2):
-        even, odd = even + lane(vector, index), odd + lane(vector, index + 1)
-    return even + odd
 
 
 def band_sums(values: Array, factors: Array | None = None) -> tuple[Array, Array]:
@@ -192,7 +184,7 @@ def _band_sums(first: Array, second: Array, multiply: bool, sums: Array, counts:
                 values = values * factors
             total = total + unless_nan(values, values, zero)
             missing = missing + unless_nan(values, zero, zero + 1.0)
-        sums[band], counts[band] = _sum_lanes(total), size - _sum_lanes(missing)
+        sums[band], counts[band] = sum_lanes(total), size - sum_lanes(missing)
 
 
 def line_sums(residual: Array, scene: Array, axis: int, segments: int) -> Array:
