@@ -188,15 +188,27 @@ class _MsSsim(Calculation):
         scales: list[_Scale] = []
         # A cell counts by its selected pixels, so cells that two tiles share add up.
         pixels = tile.selected.astype(np.float32)
+        # One large allocation is kept for the next tile, where several small ones are handed back.
+        unused = np.empty(len(self.exponents) * math.prod(shape_of(tile.region)), np.float32)
         for exponent in self.exponents:
             if scales:
                 pixels = _sum_cells(pixels, y, x)
                 tile, y, x = _empty_half(tile, y, x)
             weights = pixels * tile.inside_border(_RADIUS, _RADIUS, (y.size, x.size))
-            terms = np.empty(shape_of(tile.region), np.float32)
+            shape = shape_of(tile.region)
+            terms, unused = np.split(unused, [math.prod(shape)])
             window = _FULL if len(scales) == len(self.exponents) - 1 else _CONTRAST_STRUCTURE
             scales.append(
-                _Scale(y, x, exponent, weights, window, tile, window.buffers(tile), terms)
+                _Scale(
+                    y,
+                    x,
+                    exponent,
+                    weights,
+                    window,
+                    tile,
+                    window.buffers(tile),
+                    terms.reshape(shape),
+                )
             )
         return scales
 
