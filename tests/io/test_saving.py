@@ -324,3 +324,10 @@ def test_a_bit_depth_is_still_one_when_saved(tmp_path, suffix):
     (tmp_path / "a.png").write_bytes(imagecodecs.png_encode(ramp(dtype="u2")[0]))
     cqm.save_cube(tmp_path / "a.png", tmp_path / f"b{suffix}")
     assert cqm.mae(cqm.as_cube(ramp()[0], data_range=4095), tmp_path / f"b{suffix}").score == 0
+
+
+def test_a_long_double_in_the_metadata_is_saved_as_a_number(tmp_path):
+    cube = cqm.as_cube(np.ones((2, 4, 5), np.float32), band_axis=0)
+    cube = replace_cube(cube, metadata={"lamp": np.longdouble(2.5)})
+    cqm.save_cube(cube, tmp_path / "scene.zarr")
+    assert cqm.open_cube(tmp_path / "scene.zarr").metadata["lamp"] == 2.5

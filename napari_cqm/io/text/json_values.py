@@ -29,7 +29,8 @@ def to_json(
 
     def convert(value: Any, depth: int) -> Any:
         if isinstance(value, np.generic):
-            value = value.item()
+            # A long double's item is itself.
+            value = float(value) if isinstance(value, np.floating) else value.item()
         if isinstance(value, float) and not math.isfinite(value):
             return non_finite(value)
         if value is None or isinstance(value, (str, int, float)):
